@@ -1,0 +1,135 @@
+"""Readable policies for discrete-continuous MDPs, with proven bounds on their regret.
+
+The method is that of Gimelfarb, Taitler and Sanner, "Bounded-Error Policy Optimization for
+Mixed Discrete-Continuous MDPs via Constraint Generation in Nonlinear Programming".
+
+The public API is what this module, `cgpo_framework.plugin` and `cgpo_framework.testing`
+export. Names load on first use, so that the command starts quickly.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+__version__ = "0.1.0"
+
+_HOMES = {
+    "commands.comparing": "Comparison compare",
+    "commands.inspecting": "inspect",
+    "commands.outputs": "export report",
+    "commands.registering": "plugins register unregister",
+    "commands.scaffolding": "new_plugin",
+    "commands.simulating": "Simulation simulate",
+    "commands.solving": "Interrupted certify solve",
+    "commands.verifying": "Verification verify",
+    "engine.records": "Iteration",
+    "engine.result": "Result",
+    "errors": "CgpoError InputError SolverError TimeLimitError",
+    "hookspecs": "hookimpl",
+    "model.domain": "Domain",
+    "model.expr": "Expr",
+    "model.functions": "acos all_of any_of asin atan ceil clip cos exp floor log maximum minimum "
+    "sign sin sqrt tan tanh total where",
+    "model.policy": "Policy",
+    "runfile.document": "load_run",
+}
+
+if TYPE_CHECKING:
+    from cgpo_framework.commands.comparing import Comparison, compare
+    from cgpo_framework.commands.inspecting import inspect
+    from cgpo_framework.commands.outputs import export, report
+    from cgpo_framework.commands.registering import plugins, register, unregister
+    from cgpo_framework.commands.scaffolding import new_plugin
+    from cgpo_framework.commands.simulating import Simulation, simulate
+    from cgpo_framework.commands.solving import Interrupted, certify, solve
+    from cgpo_framework.commands.verifying import Verification, verify
+    from cgpo_framework.engine.records import Iteration
+    from cgpo_framework.engine.result import Result
+    from cgpo_framework.errors import CgpoError, InputError, SolverError, TimeLimitError
+    from cgpo_framework.hookspecs import hookimpl
+    from cgpo_framework.model.domain import Domain
+    from cgpo_framework.model.expr import Expr
+    from cgpo_framework.model.functions import (
+        acos,
+        all_of,
+        any_of,
+        asin,
+        atan,
+        ceil,
+        clip,
+        cos,
+        exp,
+        floor,
+        log,
+        maximum,
+        minimum,
+        sign,
+        sin,
+        sqrt,
+        tan,
+        tanh,
+        total,
+        where,
+    )
+    from cgpo_framework.model.policy import Policy
+    from cgpo_framework.runfile.document import load_run
+else:
+
+    def __getattr__(name: str) -> object:
+        for home, names in _HOMES.items():
+            if name in names.split():
+                return getattr(import_module(f"{__name__}.{home}"), name)
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+    def __dir__() -> list[str]:
+        return __all__
+
+
+__all__ = [
+    "CgpoError",
+    "Comparison",
+    "Domain",
+    "Expr",
+    "InputError",
+    "Interrupted",
+    "Iteration",
+    "Policy",
+    "Result",
+    "Simulation",
+    "SolverError",
+    "TimeLimitError",
+    "Verification",
+    "acos",
+    "all_of",
+    "any_of",
+    "asin",
+    "atan",
+    "ceil",
+    "certify",
+    "clip",
+    "compare",
+    "cos",
+    "exp",
+    "export",
+    "floor",
+    "hookimpl",
+    "inspect",
+    "load_run",
+    "log",
+    "maximum",
+    "minimum",
+    "new_plugin",
+    "plugins",
+    "register",
+    "report",
+    "sign",
+    "simulate",
+    "sin",
+    "solve",
+    "sqrt",
+    "tan",
+    "tanh",
+    "total",
+    "unregister",
+    "verify",
+    "where",
+]

@@ -1,0 +1,182 @@
+"""From what the user typed to a problem, a template and options."""
+
+from __future__ import annotations
+
+import inspect
+import os
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, TypedDict
+
+import attrs
+
+from cgpo_framework.engine.options import Options
+from cgpo_framework.errors import InputError, unknown
+from cgpo_framework.model.domain import Domain, Range, read_settings
+from cgpo_framework.model.finishing import adjust, finish
+from cgpo_framework.model.problem import Problem
+from cgpo_framework.model.rule_builder import build_template
+from cgpo_framework.model.template import Template
+from cgpo_framework.registry import blamed, registry
+
+Word = str | os.PathLike[str]
+#: A registered name, files, a repository name and instance, or the Python objects themselves.
+ProblemLike = Word | Sequence[Word | int] | Domain | Problem | Callable[..., Domain]
+
+
+class ProblemArguments(TypedDict, total=False):
+    """The options that change a problem."""
+
+    settings: Mapping[str, Any]
+    horizon: int | None
+    init: Mapping[str, Range]
+    action: Mapping[str, Range]
+    p: float | None
+    confidence: float | None
+
+
+class ClassArguments(TypedDict, total=False):
+    """The options that change a policy class."""
+
+    features: Mapping[str, Sequence[str]]
+    values: Mapping[str, Sequence[float | str]]
+    box: Mapping[str, Range]
+    share: bool
+
+
+class ProofArguments(TypedDict, total=False):
+    """The options that steer any run."""
+
+    method: str
+    solver: str
+    gap: float
+    time_limit: float
+    seed: int
+    strict_epsilon: float
+    solver_parameters: Mapping[str, Any]
+
+
+class CertifyArguments(ProblemArguments, ProofArguments, total=False):
+    """The keyword arguments of `certify`."""
+
+
+class SolveArguments(CertifyArguments, ClassArguments, total=False):
+    """The keyword arguments of `solve`."""
+
+    stop: Sequence[str]
+
+
+class InspectArguments(ProblemArguments, ClassArguments, total=False):
+    """The keyword arguments of `inspect`."""
+
+
+def check_arguments(given: Mapping[str, Any], allowed: Any) -> None:
+    """Refuse a misspelt keyword argument."""
+    for name in given:
+        if name not in allowed.__annotations__:
+            raise unknown("argument", name, allowed.__annotations__)
+
+
+def read_options(given: Mapping[str, Any]) -> Options:
+    """The run's options among the keyword arguments."""
+    found = {
+        name: given[name] for name in attrs.fields_dict(Options) if given.get(name) is not None
+    }
+    stop = found.get("stop", ())
+    found["stop"] = (stop,) if isinstance(stop, str) else tuple(stop)
+    found["solver_parameters"] = {
+        key: str(value) for key, value in found.get("solver_parameters", {}).items()
+    }
+    return Options(**found)
+
+
+def load_problem(problem: ProblemLike, given: Mapping[str, Any]) -> Problem:
+    """The problem, with the user's changes."""
+    settings = dict(given.get("settings") or {})
+    horizon, p, confidence = given.get("horizon"), given.get("p"), given.get("confidence")
+    if isinstance(problem, Problem):
+        if settings or p is not None or confidence is not None:
+            raise InputError(
+                "A saved problem has its settings and intervals built in. To change them, name the PROBLEM too."
+            )
+    else:
+        finished = finish(_domain(problem, settings), horizon, p, confidence)
+        problem = attrs.evolve(
+            finished, settings={name: str(value) for name, value in settings.items()}
+        )
+    return adjust(problem, given.get("init") or {}, given.get("action") or {}, horizon)
+
+
+def load_template(
+    problem: Problem, policy: str | Sequence[str], given: Mapping[str, Any]
+) -> Template:
+    """The class that `policy` names, or the one that its holes span."""
+    parts = [policy] if isinstance(policy, str) else list(policy)
+    if not parts or (len(parts) > 1 and not all("=" in part for part in parts)):
+        raise InputError(
+            "Give one --policy class, or rules with holes. To try several classes, use compare."
+        )
+    return build_template(
+        problem,
+        "; ".join(part.strip() for part in parts),
+        lambda name: registry().get("policy", name),
+        given.get("features") or {},
+        given.get("values") or {},
+        given.get("box") or {},
+        bool(given.get("share")),
+    )
+
+
+def domain_from(
+    function: Callable[..., Domain] | Domain, settings: Mapping[str, Any], who: str
+) -> Domain:
+    """Call a domain's function with checked settings."""
+    if isinstance(function, Domain):
+        read_settings({}, settings)
+        return function
+    parameters = inspect.signature(function).parameters.values()
+    defaults = {
+        each.name: each.default
+        for each in parameters
+        if each.kind not in (each.VAR_KEYWORD, each.VAR_POSITIONAL)
+    }
+    checked = read_settings(defaults, settings)
+    for name, default in defaults.items():
+        if default is inspect.Parameter.empty and name not in checked:
+            raise InputError(f"{who} needs the setting {name}. Give it with --set {name}=VALUE.")
+    with blamed(who):
+        domain = function(**checked)
+    if not isinstance(domain, Domain):
+        raise InputError(f"{who} returned {type(domain).__name__}. Return the Domain.")
+    return domain
+
+
+def _domain(problem: Any, settings: Mapping[str, Any]) -> Domain:
+    if isinstance(problem, Domain) or callable(problem):
+        return domain_from(problem, settings, "The domain")
+    words = [
+        str(word) for word in ([problem] if isinstance(problem, str | os.PathLike) else problem)
+    ]
+    if not words:
+        raise InputError(
+            f"Name a PROBLEM: a file, or one of {', '.join(registry().names('domain'))}."
+        )
+    if registry().has("domain", words[0]):
+        if len(words) > 1:
+            raise InputError(
+                f"The domain {words[0]} takes no instance, but {words[1]!r} follows it. Use --set NAME=VALUE for settings."
+            )
+        return domain_from(registry().get("domain", words[0]), settings, f"The domain {words[0]}")
+    names = registry().names("domain")
+    for name, reader in registry().all("format").items():
+        try:
+            accepted = reader.accepts(words)
+            names += [] if accepted else reader.names()
+        except Exception:  # a broken reader must not keep the others from their turn
+            continue
+        if accepted:
+            with blamed(f"The {name} reader"):
+                return domain_from(
+                    registry().get("format", name).load(words, settings), {}, f"The {name} reader"
+                )
+    hint = f"A PROBLEM can also be .rddl files, a .py file, or with the extra `repo` an rddlrepository name and instance. {registry().failure_hint()}"
+    raise unknown("domain", words[0], names, hint)

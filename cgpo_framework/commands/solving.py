@@ -1,0 +1,249 @@
+"""`solve` and `certify`."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any, Unpack
+
+import attrs
+import numpy as np
+
+from cgpo_framework.commands.loading import (
+    CertifyArguments,
+    ProblemLike,
+    SolveArguments,
+    check_arguments,
+    load_problem,
+    load_template,
+    read_options,
+)
+from cgpo_framework.engine.clock import Clock, Stop
+from cgpo_framework.engine.loop import Loop
+from cgpo_framework.engine.options import Options
+from cgpo_framework.engine.records import Certificate, Iteration
+from cgpo_framework.engine.result import Result
+from cgpo_framework.engine.search import Search
+from cgpo_framework.errors import InputError, SolverError, TimeLimitError
+from cgpo_framework.model.finishing import require_bounded_actions
+from cgpo_framework.model.policy import Policy
+from cgpo_framework.registry import registry
+from cgpo_framework.runfile.document import as_result
+from cgpo_framework.runfile.files import AnyPath, check_writable
+from cgpo_framework.runfile.problems import encode_template, problem_fingerprint
+
+Observer = Callable[[Iteration], object]
+
+
+class Interrupted(KeyboardInterrupt):
+    """Ctrl-C or SIGTERM stopped a run. `result` is the best so far, if there is one."""
+
+    def __init__(self, reason: str, result: Result | None) -> None:
+        super().__init__(reason)
+        self.reason, self.result = reason, result
+
+
+def solve(
+    problem: ProblemLike | None = None,
+    policy: str | Sequence[str] | None = None,
+    *,
+    out: AnyPath | None = None,
+    resume: Result | AnyPath | None = None,
+    observer: Observer | None = None,
+    **arguments: Unpack[SolveArguments],
+) -> Result:
+    """Find the policy of a class with the least worst-case regret, and bound that regret.
+
+    `policy` is a class name or rules with holes. The keyword arguments are the command's
+    options (docs/api.md). With `resume`, the problem and the class default to the saved ones.
+    """
+    check_arguments(arguments, SolveArguments)
+
+    saved = None if resume is None else as_result(resume)
+
+    def prepare(options: Options, clock: Clock) -> Search:
+        loaded = load_problem(
+            saved.problem if problem is None and saved else problem or (), arguments
+        )
+        if saved is not None and problem_fingerprint(saved.problem) != problem_fingerprint(loaded):
+            raise InputError(
+                f"The run to resume is of a different problem ({saved.problem.name}, horizon {saved.problem.horizon}, "
+                f"settings {saved.problem.settings}). Repeat its options, leave out PROBLEM, or start afresh without --resume."
+            )
+        require_bounded_actions(loaded)
+        if policy:
+            template = load_template(loaded, policy, arguments)
+        elif saved is not None and saved.template is not None:
+            template = attrs.evolve(saved.template, problem=loaded)
+        else:
+            raise InputError(
+                f"Give a policy class with --policy: one of {', '.join(registry().names('policy'))}."
+            )
+        return Search(loaded, template, options, clock)
+
+    def begin(loop: Loop) -> Iterator[str]:
+        search = loop.search
+        if saved is not None:
+            _carry_on(loop, saved)
+        best = search.best
+        search.propose(search.template.defaults if best is None else best.weights)
+        return search.strategy.iterations()
+
+    return execute(prepare, begin, arguments, observer, out)
+
+
+def certify(
+    problem: ProblemLike | None = None,
+    rules: str | Sequence[str] | Policy | None = None,
+    *,
+    from_run: Result | AnyPath | None = None,
+    out: AnyPath | None = None,
+    observer: Observer | None = None,
+    **arguments: Unpack[CertifyArguments],
+) -> Result:
+    """Bound the regret of given rules, or of a saved run's policy, and find its worst scenario.
+
+    With `from_run`, the problem defaults to the saved one.
+    """
+    check_arguments(arguments, CertifyArguments)
+    if bool(rules) == (from_run is not None):
+        raise InputError(
+            "Give the policy either with --rule 'ACTION = EXPRESSION' or with --from RUN."
+        )
+
+    def prepare(options: Options, clock: Clock) -> Search:
+        saved = None if from_run is None else as_result(from_run)
+        loaded = load_problem(
+            saved.problem if problem is None and saved else problem or (), arguments
+        )
+        require_bounded_actions(loaded)
+        given = saved.policy if saved else rules or ()
+        policy = Policy(
+            loaded,
+            given.rules
+            if isinstance(given, Policy)
+            else [given]
+            if isinstance(given, str)
+            else given,
+        )
+        search = Search(loaded, None, options, clock)
+        search.candidate = policy, None
+        return search
+
+    return execute(prepare, begin_certifying, arguments, observer, out)
+
+
+def begin_certifying(loop: Loop) -> Iterator[str]:
+    """The two iterations of a `certify` run."""
+    search = loop.search
+    assert search.candidate is not None
+    policy = search.candidate[0]
+    search.record(Certificate(policy))
+
+    def steps() -> Iterator[str]:
+        search.strategy.refute(policy)
+        yield "simulation"
+        found = search.certify()
+        if not found.final:
+            search.clock.check(margin=0.3)
+        yield "proof"
+
+    loop.rules = {}
+    return steps()
+
+
+def execute(
+    prepare: Callable[[Options, Clock], Search],
+    begin: Callable[[Loop], Iterator[str]],
+    arguments: Mapping[str, Any],
+    observer: Observer | None = None,
+    out: AnyPath | None = None,
+) -> Result:
+    """Run under the clock, and come back with the best result whatever stops the run."""
+    options = read_options(arguments)
+    if out is not None:
+        check_writable(out)
+    clock = Clock(options.time_limit)
+    search = loop = None
+    with clock.listening(), registry().recording() as plugins:
+        try:
+            with clock.enforced():
+                search = prepare(options, clock)
+                loop = Loop(search, plugins, observer, out)
+                search.solvers.check()
+                search.seed_pool()
+                reason = loop.run(begin(loop))
+        except Stop:
+            reason = clock.reason
+        except MemoryError:
+            reason = "out_of_memory"
+        except SolverError as error:
+            # The solver that the user named cannot take the problem: that is bad input.
+            if (
+                search is None
+                or search.best is None
+                or not (search.solvers.automatic or search.solvers.used)
+            ):
+                raise
+            search.note(str(error))
+            reason = "solver_error"
+        finally:
+            if search is not None:
+                search.solvers.close()
+        result = None
+        if loop is not None and loop.search.best is not None:
+            result = loop.result(reason)
+            if not loop.save(result):
+                result = attrs.evolve(result, notes=tuple(loop.search.notes))
+    if clock.interruption:
+        raise Interrupted(clock.interruption, result)
+    if result is None:
+        cure = (
+            "Use a smaller problem"
+            if reason == "out_of_memory"
+            else "Raise --time-limit, or use a smaller problem"
+        )
+        raise TimeLimitError(
+            f"The run stopped ({reason}) while the problem was still being set up. {cure}."
+        )
+    return result
+
+
+def _carry_on(loop: Loop, saved: Result) -> None:
+    """Take over a saved run's scenarios and, if the class is the same, its bounds."""
+    search = loop.search
+    places = [search.pool.add(each.start, each.noise, each.plan) for each in saved.scenarios]
+    if (
+        saved.template is None
+        or saved.weights is None
+        or encode_template(saved.template) != encode_template(search.template)
+    ):
+        search.note("The saved run is of another class, so only its scenarios were taken over.")
+        return
+    loop.history += [
+        attrs.evolve(each, scenario=None if each.scenario is None else places[each.scenario])
+        for each in saved.iterations
+    ]
+    weights = np.array(saved.weights)
+    certificate = Certificate(search.template.policy(weights), weights)
+    if saved.options.strict_epsilon not in (0, search.options.strict_epsilon):
+        search.note(
+            "The saved bounds rest on another --strict-epsilon, so they were not taken over."
+        )
+        search.record(certificate)
+        return
+    if saved.upper_bound is not None and certificate.policy.rules == saved.policy.rules:
+        certificate = attrs.evolve(
+            certificate,
+            upper_bound=saved.upper_bound,
+            proved_by=("the resumed run", *saved.upper_bound_by),
+        )
+    search.note(
+        f"Resumed with {len(saved.scenarios)} scenarios. Saved bounds are taken on trust; `cgpo verify` proves them again."
+    )
+    for text in saved.notes:
+        if "poorly scaled" in text:
+            search.note(text)
+    search.solvers.used.update({each.name: each for each in saved.solvers})
+    search.record(certificate)
+    search.raise_lower_bound(saved.lower_bound or 0.0, "the resumed run")

@@ -1,0 +1,104 @@
+"""The time limit and the interrupts of a run.
+
+Long steps ask the clock how much time they have. Whatever overruns all the same, be it model
+building or a plugin, is cut short by an exception raised from outside.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import ctypes
+import signal
+import threading
+import time
+from collections.abc import Iterator
+from typing import Any
+
+_GRACE = 0.4  # seconds past the limit, for a solver to hand in its bound
+
+
+class Stop(BaseException):
+    """Unwinds a run. It is no `Exception`, so that plugins' handlers let it pass."""
+
+
+class Clock:
+    """Counts from its creation."""
+
+    def __init__(self, limit: float) -> None:
+        self.limit = limit
+        #: "interrupted" after Ctrl-C and "terminated" after SIGTERM.
+        self.interruption: str | None = None
+        self._started = time.monotonic()
+        self._armed = False
+
+    @property
+    def elapsed(self) -> float:
+        """Seconds so far."""
+        return time.monotonic() - self._started
+
+    @property
+    def remaining(self) -> float:
+        """Seconds left."""
+        return max(0.0, self.limit - self.elapsed)
+
+    @property
+    def reason(self) -> str:
+        """The stop reason of a run that ended with `Stop`."""
+        return self.interruption or "time_limit"
+
+    def check(self, margin: float = 0.0) -> None:
+        """End the run here if no more than `margin` seconds are left."""
+        if self.interruption or self.remaining <= margin:
+            raise Stop
+
+    @contextlib.contextmanager
+    def listening(self) -> Iterator[None]:
+        """Take over Ctrl-C and SIGTERM. Outside `enforced` they are only noted."""
+        previous = {}
+        if threading.current_thread() is threading.main_thread():
+            for name in ("SIGINT", "SIGTERM", "SIGALRM"):
+                if hasattr(signal, name):
+                    number = getattr(signal, name)
+                    previous[number] = signal.signal(number, self._on_signal)
+        try:
+            yield
+        finally:
+            for number, handler in previous.items():
+                signal.signal(number, handler if handler is not None else signal.SIG_DFL)
+
+    @contextlib.contextmanager
+    def enforced(self) -> Iterator[None]:
+        """Raise `Stop` in the block on an interrupt, or soon after the limit. Needs `listening`."""
+        done, target = threading.Event(), threading.current_thread()
+
+        def watch() -> None:
+            while not done.wait(0.1):  # again and again, in case something swallows it
+                if self._armed and (self.interruption or self.elapsed > self.limit + _GRACE):
+                    _interrupt(target)
+                    done.wait(0.3)
+
+        watcher = threading.Thread(target=watch, daemon=True)
+        watcher.start()
+        try:
+            self._armed = True
+            yield
+        finally:
+            self._armed = False
+            done.set()
+            watcher.join()
+
+    def _on_signal(self, number: int, frame: Any) -> None:
+        if number in (signal.SIGINT, signal.SIGTERM):
+            self.interruption = "interrupted" if number == signal.SIGINT else "terminated"
+        if self._armed and (self.interruption or not self.remaining):
+            raise Stop
+
+
+def _interrupt(thread: threading.Thread) -> None:
+    assert thread.ident is not None
+    if thread is threading.main_thread() and hasattr(signal, "SIGALRM"):
+        signal.pthread_kill(thread.ident, signal.SIGALRM)  # this also ends a sleep or a read
+    else:
+        ctypes.pythonapi.PyThreadState_SetAsyncExc(
+            ctypes.c_ulong(thread.ident), ctypes.py_object(Stop)
+        )

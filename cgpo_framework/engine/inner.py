@@ -1,0 +1,160 @@
+"""The inner problem: the worst scenario for one policy, and a bound on its regret."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import attrs
+import numpy as np
+
+from cgpo_framework.engine.nudging import nudge
+from cgpo_framework.engine.records import ABSOLUTE_GAP
+from cgpo_framework.engine.solvers import Answer
+from cgpo_framework.engine.violations import DEPTH, SHALLOWEST, broken_by_depth
+from cgpo_framework.errors import SolverError
+from cgpo_framework.model.expr import TRUE, Expr
+from cgpo_framework.model.intervals import Array
+from cgpo_framework.model.policy import Policy
+from cgpo_framework.model.rollout import Rollout, Unknowns, at_start, unroll
+from cgpo_framework.program.lowering import Slack, lower
+
+if TYPE_CHECKING:
+    from cgpo_framework.engine.search import Search
+
+#: Re-solves that move a solution off the boundaries that its replay fell on the wrong side of.
+MARGINS = (
+    Slack(margin=1e-7, both_sides=True),
+    Slack(margin=1e-6),
+    Slack(margin=1e-5, both_sides=True),
+)
+
+
+@attrs.frozen
+class Claim:
+    """An upper bound on some quantity, and who proved it."""
+
+    bound: float
+    by: tuple[str, ...]
+    #: Whether more time could not improve it.
+    final: bool = False
+
+
+class Inner:
+    """What the inner problems of one run share: the unknowns, and the plan's side."""
+
+    def __init__(self, search: Search) -> None:
+        self.search = search
+        self.plan_claim: Claim | None = None
+        self.planned: set[int] = set()
+
+    @cached_property
+    def unknowns(self) -> Unknowns:
+        """The start, the noise and the plan as variables."""
+        return Unknowns.of(self.search.problem)
+
+    @cached_property
+    def valid_start(self) -> Expr:
+        """The start set, within the start box."""
+        return at_start(self.search.problem, self.search.problem.valid_start, self.unknowns)
+
+    @cached_property
+    def plan(self) -> Rollout:
+        """The plan's episode."""
+        return unroll(self.search.problem, self.search.pool.planner.step, self.unknowns)
+
+    @cached_property
+    def plan_ceiling(self) -> Claim:
+        """A bound on the plan's return in every scenario, by propagation."""
+        return self.propagate(self.plan.value)
+
+    def forget_plans(self) -> None:
+        """Drop what solvers said about plans."""
+        self.plan_claim, self.planned = None, set()
+
+    def rollout(self, policy: Policy) -> Rollout:
+        """The policy's episode, on the same start and noise as the plan's."""
+        return unroll(self.search.problem, policy.simulator.step, self.unknowns)
+
+    def propagate(self, quantity: Expr) -> Claim:
+        """The best upper bound that the bounders give."""
+        best = Claim(math.inf, ())
+        for name, bounder in self.search.bounders.items():
+            if not self.search.trusts([f"{name} bounder"]):
+                continue
+            with self.search.guarded(f"bounder {name}"):
+                high = float(bounder.compile([quantity])(self.unknowns.box)[0][1])
+                if high < best.bound:
+                    best = Claim(high, (f"{name} bounder",))
+        return best
+
+    def maximise(
+        self,
+        objective: Expr,
+        requirement: Expr,
+        purpose: str,
+        seconds: float,
+        slack: Slack | None = None,
+        relative: bool = False,
+        absolute: float = ABSOLUTE_GAP / 10,
+        node_limit: int | None = None,
+        for_proof: bool = True,
+    ) -> Answer:
+        """Lower and solve. Without `slack` the bound is valid."""
+        box = {**self.unknowns.box, DEPTH: (SHALLOWEST / 4, 1.0)}
+        lowered = lower(
+            objective, requirement, box, slack or Slack(strict=self.search.options.strict_epsilon)
+        )
+        gap = min(self.search.options.gap / 10, 1e-4) * relative
+        solvers = self.search.solvers
+        return solvers.maximise(
+            lowered, purpose, seconds, absolute, gap, node_limit, for_proof and slack is None
+        )
+
+    def improve_plan(
+        self, index: int, node_limit: int | None = None, seconds: float | None = None
+    ) -> None:
+        """Give a scenario of the pool its best plan, by solver."""
+        pool, problem = self.search.pool, self.search.problem
+        scenario = pool[index]
+        if index in self.planned or scenario.plan_return >= self.plan_ceiling.bound:
+            return
+        seconds = self.search.clock.remaining / 8 if seconds is None else seconds
+        fixed = self.unknowns.fixed(scenario.start, scenario.noise)
+        plan = unroll(problem, pool.planner.step, fixed)
+        goal, finished = math.inf, False
+        for slack in (None, *MARGINS):
+            answer = self.maximise(
+                plan.value,
+                plan.legal,
+                "plan program",
+                seconds,
+                slack,
+                node_limit=node_limit,
+                for_proof=problem.has_one_scenario,
+            )
+            if answer.values is not None:
+                self.keep(*fixed.arrays(answer.values))
+            if slack is None:
+                goal, finished = answer.bound, answer.finished
+                if problem.has_one_scenario and goal < (self.plan_claim or self.plan_ceiling).bound:
+                    self.plan_claim = Claim(goal, (answer.solver,), answer.finished)
+                if not answer.finished or answer.values is None:
+                    break
+            if pool[index].plan_return >= goal - ABSOLUTE_GAP / 4 - 1e-5 * abs(goal):
+                break
+        if finished:
+            self.planned.add(index)
+
+    def keep(
+        self, start: Array, noise: Array, plan: Array | None, policy: Policy | None = None
+    ) -> int | None:
+        """Add a solver's scenario to the pool, or the neighbour of it that replays worst.
+
+        Solutions lie on boundaries, where a last digit decides the branch.
+        """
+        search = self.search
+        problem, pool = search.problem, search.pool
+        return pool.add(*nudge(problem, pool.planner, policy, start, noise, plan, search.rng))

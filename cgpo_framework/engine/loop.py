@@ -1,0 +1,130 @@
+"""The loop: iterate, observe, test for termination, and keep the run file current."""
+
+from __future__ import annotations
+
+import math
+import os
+from collections.abc import Callable, Iterator, Mapping, Sequence
+
+from cgpo_framework.engine.records import Iteration
+from cgpo_framework.engine.result import PluginUse, Result, result_of
+from cgpo_framework.engine.search import Search
+from cgpo_framework.errors import InputError
+from cgpo_framework.registry import PluginInfo, blamed, registry
+
+Rule = Callable[[Sequence[Iteration]], bool]
+
+
+class Loop:
+    """Runs a search, and can give its result at any moment."""
+
+    def __init__(
+        self,
+        search: Search,
+        plugins: Mapping[str, PluginInfo],
+        observer: Callable[[Iteration], object] | None = None,
+        out: str | os.PathLike[str] | None = None,
+    ) -> None:
+        self.search = search
+        self.history: list[Iteration] = []
+        self.rules = termination_rules(search.options.stop, search.options.gap)
+        self.observers = {
+            name: registry().get("observer", name) for name in registry().all("observer")
+        }
+        self._observer, self._plugins, self._out = observer, plugins, out
+        self._programs_seen, self._saved_at, self._save_cost = 0, -math.inf, 0.0
+        search.on_change = self.checkpoint
+
+    def run(self, steps: Iterator[str]) -> str:
+        """Iterate until a rule fires or the strategy has nothing left; return the reason."""
+        search = self.search
+        self.checkpoint()
+        for step in steps:
+            self.observe(step)
+            if search.lower_bound == math.inf:
+                return "no_legal_policy"
+            for name, rule in self.rules.items():
+                with search.guarded(f"termination rule {name}"):
+                    if rule(self.history):
+                        return name
+            search.clock.check()
+        return "gap" if search.closed else "exhausted" if search.has_class else "finished"
+
+    def observe(self, step: str) -> None:
+        """Record where the run stands, and tell the observers."""
+        search = self.search
+        assert search.candidate is not None
+        policy, weights = search.candidate
+        index, regret = search.pool.worst(policy)
+        search.audit()
+        iteration = Iteration(
+            number=len(self.history) + 1,
+            seconds=search.clock.elapsed,
+            step=step,
+            upper_bound=search.upper_bound if search.upper_bound < math.inf else None,
+            lower_bound=search.lower_bound if search.lower_bound < math.inf else 0.0,
+            rules=policy.rules,
+            weights=() if weights is None else tuple(map(float, weights)),
+            regret=regret if regret < math.inf else None,
+            scenario=index,
+            programs=tuple(search.solvers.log[self._programs_seen :]),
+        )
+        self._programs_seen = len(search.solvers.log)
+        self.history.append(iteration)
+        if self._observer is not None:
+            self._observer(iteration)
+        for name, observer in self.observers.items():
+            with search.guarded(f"observer {name}"):
+                observer(iteration)
+        if search.clock.elapsed - self._saved_at > max(0.5, 20 * self._save_cost):
+            self.checkpoint()
+
+    def result(self, stop_reason: str) -> Result:
+        """The result as things stand."""
+        plugins = [
+            PluginUse(each.name, each.distribution, each.version) for each in self._plugins.values()
+        ]
+        return result_of(self.search, stop_reason, self.history, plugins)
+
+    def checkpoint(self) -> None:
+        """Replace the run file. A failure leaves the last good one and does not stop the run."""
+        search = self.search
+        unproven = search.upper_bound == math.inf and search.clock.elapsed - self._saved_at < 0.5
+        if (
+            self._out is None
+            or unproven
+            or search.clock.elapsed - self._saved_at < 5 * self._save_cost - 0.1
+        ):
+            return
+        started = search.clock.elapsed
+        self._saved_at = math.inf  # making the result may report a change
+        try:
+            self.save(self.result("running"))
+        finally:
+            self._saved_at = search.clock.elapsed
+            self._save_cost = self._saved_at - started
+
+    def save(self, result: Result) -> bool:
+        """Write a result to the run file, if there is one; return False if that failed."""
+        try:
+            if self._out is not None:
+                result.save(self._out)
+        except InputError as error:
+            self.search.note(f"{error} The file keeps its last good contents.")
+            return False
+        return True
+
+
+def termination_rules(given: Sequence[str], gap: float) -> dict[str, Rule]:
+    """The rules for NAME or NAME=VALUE texts, after the gap rule that is always on."""
+    rules = {}
+    for text in (f"gap={gap!r}", *given):
+        name, equals, value = (part.strip() for part in text.partition("="))
+        factory = registry().get("termination", name)
+        try:
+            arguments = [float(value)] if equals else []
+        except ValueError:
+            raise InputError(f"--stop {name} takes a number, not {value!r}.") from None
+        with blamed(f"The termination rule {name}"):
+            rules[name] = factory(*arguments)
+    return rules

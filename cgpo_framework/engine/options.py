@@ -1,0 +1,48 @@
+"""The options that steer a run, checked before it starts."""
+
+from __future__ import annotations
+
+import math
+import numbers
+from typing import Any
+
+import attrs
+
+from cgpo_framework.engine.records import DEFAULT_GAP
+from cgpo_framework.errors import InputError
+
+
+def _check(flag: str, needs: str, kind: type, low: float, high: float, closed: bool) -> Any:
+    def check(instance: object, field: object, value: Any) -> None:
+        if not (isinstance(value, kind) and (low < value < high or (closed and value == low))):  # type: ignore[operator]
+            raise InputError(f"{flag} must be {needs}; got {value!r}.")
+
+    return check
+
+
+@attrs.frozen
+class Options:
+    """See docs/cli.md."""
+
+    method: str = "auto"
+    solver: str = "auto"
+    gap: float = attrs.field(
+        default=DEFAULT_GAP,
+        validator=_check("--gap", "from 0 to below 1", numbers.Real, 0, 1, True),
+    )
+    time_limit: float = attrs.field(
+        default=300.0,
+        validator=_check(
+            "--time-limit", "a positive number of seconds", numbers.Real, 0, math.inf, False
+        ),
+    )
+    seed: int = attrs.field(
+        default=0,
+        validator=_check("--seed", "a whole number from 0 up", numbers.Integral, 0, 2**63, True),
+    )
+    strict_epsilon: float = attrs.field(
+        default=0.0,
+        validator=_check("--strict-epsilon", "a small positive number", numbers.Real, 0, 0.5, True),
+    )
+    stop: tuple[str, ...] = ()
+    solver_parameters: dict[str, str] = attrs.field(factory=dict)

@@ -1,0 +1,118 @@
+"""The scenarios collected so far. Nothing enters without a replay."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+
+from cgpo_framework.engine.records import Scenario
+from cgpo_framework.model.intervals import Array
+from cgpo_framework.model.policy import Policy
+from cgpo_framework.model.problem import Problem, snap, spread
+from cgpo_framework.model.simulator import Simulator
+
+
+class Pool:
+    """Scenarios, each with the best legal plan known for it. Positions never change."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        #: Runs plans as they are.
+        self.planner = Simulator(problem)
+        self._scenarios: list[Scenario] = []
+        self._places: dict[bytes, int] = {}
+        self._arrays: tuple[Array, Array, Array] | None = None
+
+    def __len__(self) -> int:
+        return len(self._scenarios)
+
+    def __iter__(self) -> Iterator[Scenario]:
+        return iter(self._scenarios)
+
+    def __getitem__(self, index: int) -> Scenario:
+        return self._scenarios[index]
+
+    @cached_property
+    def repairer(self) -> Simulator:
+        """Runs plans after moving their actions inside state-dependent bounds."""
+        return Simulator.repairing(self.problem)
+
+    @property
+    def arrays(self) -> tuple[Array, Array, Array]:
+        """All starts, all noise and all plans' returns, stacked."""
+        if self._arrays is None:
+            problem, count = self.problem, len(self)
+            self._arrays = (
+                np.array([each.start for each in self]).reshape(count, len(problem.states)),
+                np.array([each.noise for each in self]).reshape(
+                    count, problem.horizon, len(problem.draws)
+                ),
+                np.array([each.plan_return for each in self]),
+            )
+        return self._arrays
+
+    def add(self, start: Array, noise: Array, plan: Array | None = None) -> int | None:
+        """Move a scenario into range, replay its plan and keep it; return its position.
+
+        An illegal plan is left out. A start outside the start set is refused, with None.
+        """
+        start, noise = snap(self.problem.states, start), snap(self.problem.draws, noise)
+        if not self.planner.valid_start(start):
+            return None
+        scenario = Scenario(start, noise)
+        if plan is not None:
+            plan = snap(self.problem.actions, plan)
+            replay = self.planner.run(start, noise, plan)
+            if replay.faults and self.problem.restricts_actions:
+                plan = self.repairer.run(start, noise, plan, record=True).actions
+                plan = snap(self.problem.actions, np.nan_to_num(plan))
+                replay = self.planner.run(start, noise, plan)
+            if not replay.faults:
+                scenario = Scenario(start, noise, plan, float(replay.returns))
+        key = start.tobytes() + noise.tobytes()
+        index = self._places.get(key, len(self))
+        self._arrays = None
+        if index == len(self):
+            self._scenarios.append(scenario)
+            self._places[key] = index
+        elif scenario.plan_return > self[index].plan_return:
+            self._scenarios[index] = scenario
+        return index
+
+    def regrets(self, policy: Policy) -> Array:
+        """The policy's regret in each scenario; infinite where it violates."""
+        start, noise, plan_returns = self.arrays
+        run = policy.simulator.run(start, noise)
+        with np.errstate(invalid="ignore"):
+            return np.where(run.faults > 0, math.inf, plan_returns - run.returns)
+
+    def worst(self, policy: Policy) -> tuple[int, float]:
+        """The position of the policy's worst scenario, and its regret there."""
+        regrets = self.regrets(policy)
+        index = int(np.argmax(regrets))
+        if regrets[index] < 0:  # the policy's own actions are a plan too
+            start, noise = self[index].start, self[index].noise
+            self.add(
+                start, noise, np.nan_to_num(policy.simulator.run(start, noise, record=True).actions)
+            )
+            return index, 0.0
+        return index, float(regrets[index])
+
+    def sample(self, rng: np.random.Generator, count: int) -> tuple[Array, Array]:
+        """Starts and noise from all over the set, with many corners. Starts may be invalid."""
+        problem = self.problem
+        shares = rng.random((count, problem.horizon + 1, len(problem.states) + len(problem.draws)))
+        style = rng.integers(5, size=(count, 1, 1))
+        shares = np.where(style == 1, shares[:, :1], shares)  # each draw stays put over time
+        shares = np.where(
+            style == 2,
+            np.sort(shares, axis=1) if rng.random() < 0.5 else -np.sort(-shares, axis=1),
+            shares,
+        )
+        lean = np.where(style == 3, rng.random((count, 1, 1)), 0.5)
+        shares = np.where(style == 0, shares, shares > lean)
+        start = spread(problem.states, shares[:, 0, : len(problem.states)])
+        return start, spread(problem.draws, shares[:, 1:, len(problem.states) :])

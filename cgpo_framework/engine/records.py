@@ -1,0 +1,115 @@
+"""The values that a run passes around and keeps."""
+
+from __future__ import annotations
+
+import math
+
+import attrs
+
+from cgpo_framework.model.intervals import Array
+from cgpo_framework.model.policy import Policy
+from cgpo_framework.program.program import ProgramSize
+
+ABSOLUTE_GAP = 1e-4
+DEFAULT_GAP = 1e-3
+#: Solvers work to tolerances, so a bound holds to within this much, plus this share of itself.
+TOLERANCE = 1e-6
+
+
+def allowed_gap(upper: float, gap: float) -> float:
+    """How far the lower bound may be from the upper in an `optimal` result."""
+    return max(ABSOLUTE_GAP, gap * upper)
+
+
+def gap_closed(upper: float | None, lower: float | None, gap: float) -> bool:
+    """The test for `optimal`."""
+    return (
+        upper is not None
+        and lower is not None
+        and upper < math.inf
+        and upper - lower <= allowed_gap(upper, gap)
+    )
+
+
+def exceeds(value: float, bound: float) -> bool:
+    """Whether a value is above a bound by more than the tolerance."""
+    return value > bound + TOLERANCE * (1 + min(abs(value), abs(bound)))
+
+
+@attrs.frozen(eq=False)
+class Scenario:
+    """A start state, base draws by step, and a legal plan with its replayed return.
+
+    One that only shows a violation has no plan, and a return of minus infinity.
+    """
+
+    start: Array
+    noise: Array
+    plan: Array | None = None
+    plan_return: float = -math.inf
+
+
+@attrs.frozen(eq=False)
+class Proof:
+    """A prover's answer: a bound for a policy that never violates, or else infinity.
+
+    The scenarios that decide it go into `search.pool`, where they are replayed.
+    """
+
+    upper_bound: float
+
+
+@attrs.frozen(eq=False)
+class Certificate:
+    """All that is known about one policy."""
+
+    policy: Policy
+    weights: Array | None = None
+    #: Infinite unless there is a bound and violations are ruled out.
+    upper_bound: float = math.inf
+    proved_by: tuple[str, ...] = ()
+    witness: Scenario | None = None
+    witnessed_regret: float = -math.inf
+    #: The label of the constraint that the policy breaks in the witness.
+    violation: str | None = None
+    #: Whether more time could not improve the bound.
+    final: bool = False
+
+    @property
+    def rank(self) -> tuple[bool, float, float]:
+        """Lower is better: certified, then undecided, then violating."""
+        undecided = self.upper_bound == math.inf and self.violation is None
+        return (
+            self.violation is not None,
+            self.upper_bound,
+            self.witnessed_regret if undecided else 0.0,
+        )
+
+
+@attrs.frozen
+class ProgramRun:
+    """One call of a solver."""
+
+    purpose: str
+    solver: str
+    status: str
+    seconds: float
+    size: ProgramSize
+
+
+@attrs.frozen
+class Iteration:
+    """Where a run stood after one iteration. The bounds are the best so far."""
+
+    number: int
+    seconds: float
+    #: What the iteration did, such as "simulation" or "inner program".
+    step: str
+    upper_bound: float | None
+    lower_bound: float
+    #: The policy that it tried, the worst regret found for it, and where in the scenarios.
+    rules: tuple[str, ...] = ()
+    weights: tuple[float, ...] = ()
+    regret: float | None = None
+    scenario: int | None = None
+    programs: tuple[ProgramRun, ...] = ()

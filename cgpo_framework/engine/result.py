@@ -1,0 +1,184 @@
+"""What a run returns."""
+
+from __future__ import annotations
+
+import json
+import math
+import os
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, Literal
+
+import attrs
+
+from cgpo_framework.engine.explanation import WorstScenario, explain
+from cgpo_framework.engine.options import Options
+from cgpo_framework.engine.records import ABSOLUTE_GAP, TOLERANCE, Iteration, Scenario
+from cgpo_framework.engine.solvers import SolverUse
+from cgpo_framework.engine.violations import SHALLOWEST
+from cgpo_framework.model.policy import Policy
+from cgpo_framework.model.problem import Problem
+from cgpo_framework.model.template import Template
+from cgpo_framework.registry import registry
+
+if TYPE_CHECKING:
+    from cgpo_framework.engine.search import Search
+
+Status = Literal["optimal", "bounded", "violation", "uncertified"]
+
+
+@attrs.frozen
+class PluginUse:
+    """A plugin that a run used."""
+
+    name: str
+    distribution: str | None
+    version: str | None
+
+
+@attrs.frozen(eq=False, repr=False, kw_only=True)
+class Result:
+    """A policy and what is proven about it. See docs/guarantee.md."""
+
+    status: Status
+    stop_reason: str
+    upper_bound: float | None
+    witnessed_regret: float | None
+    lower_bound: float | None
+    coverage: float
+    policy: Policy
+    problem: Problem
+    worst_scenario: WorstScenario | None
+    iterations: tuple[Iteration, ...]
+    #: The constraint that the policy breaks, if the status is "violation".
+    violation: str | None
+    upper_bound_by: tuple[str, ...]
+    lower_bound_by: str | None
+    assumptions: tuple[str, ...]
+    notes: tuple[str, ...]
+    seconds: float
+    options: Options
+    tolerances: dict[str, float]
+    solvers: tuple[SolverUse, ...]
+    plugins: tuple[PluginUse, ...]
+    #: The class with its parameter box, and the policy's place in it. None for `certify`.
+    template: Template | None
+    weights: tuple[float, ...] | None
+    scenarios: tuple[Scenario, ...]
+
+    @property
+    def policy_class(self) -> str | None:
+        """The name of the class that was optimised."""
+        return None if self.template is None else self.template.name
+
+    @property
+    def guarantee(self) -> str:
+        """What the result promises, in plain words."""
+        from cgpo_framework.engine.wording import guarantee
+
+        return guarantee(self)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The run file's document."""
+        from cgpo_framework.runfile.document import encode
+
+        return encode(self)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the run file, atomically."""
+        from cgpo_framework.runfile.files import write_text
+
+        write_text(path, json.dumps(self.to_dict(), allow_nan=False) + "\n")
+
+    def figures(self) -> dict[str, Any]:
+        """The report's plots, as Matplotlib figures by name."""
+        return dict(registry().get("reporter", "html").figures(self))
+
+    def __str__(self) -> str:
+        return f"{self.policy}\n{self.status}: {self.guarantee}"
+
+    def __repr__(self) -> str:
+        return f"<Result {self.status}, regret at most {self.upper_bound}: {'; '.join(self.policy.rules)}>"
+
+    def _repr_html_(self) -> str:
+        from cgpo_framework.engine.wording import summary_html
+
+        return summary_html(self)
+
+
+def result_of(
+    search: Search, stop_reason: str, iterations: Sequence[Iteration], plugins: Sequence[PluginUse]
+) -> Result:
+    """The best certificate of a run, with all that it rests on."""
+    search.audit()
+    best = search.best
+    assert best is not None
+    certified = best.upper_bound < math.inf
+    status: Status = "violation" if best.violation else "bounded" if certified else "uncertified"
+    if search.has_class and search.closed:
+        status = "optimal"
+    lower = search.lower_bound
+    return Result(
+        status=status,
+        stop_reason=stop_reason,
+        upper_bound=best.upper_bound + 0.0 if certified else None,
+        witnessed_regret=best.witnessed_regret + 0.0
+        if math.isfinite(best.witnessed_regret)
+        else None,
+        lower_bound=lower + 0.0 if search.has_class and lower < math.inf else None,
+        coverage=search.problem.coverage,
+        policy=best.policy,
+        problem=search.problem,
+        worst_scenario=None
+        if best.witness is None
+        else explain(best.policy, best.witness, best.violation),
+        iterations=tuple(iterations),
+        violation=best.violation,
+        upper_bound_by=best.proved_by,
+        lower_bound_by=search.lower_bound_by,
+        assumptions=_assumptions(search),
+        notes=tuple(search.notes),
+        seconds=search.clock.elapsed,
+        options=search.options,
+        tolerances={
+            "bound": TOLERANCE,
+            "violation": SHALLOWEST,
+            "absolute_gap": ABSOLUTE_GAP,
+            "relative_gap": search.options.gap,
+        },
+        solvers=tuple(search.solvers.used.values()),
+        plugins=tuple(plugins),
+        template=search.template if search.has_class else None,
+        weights=None if best.weights is None else tuple(map(float, best.weights)),
+        scenarios=tuple(search.pool),
+    )
+
+
+def _assumptions(search: Search) -> tuple[str, ...]:
+    problem, options = search.problem, search.options
+    starts = [
+        f"{s.label} = {s.decode(s.low)}"
+        if s.low == s.high
+        else f"{s.label} in [{s.decode(s.low)}, {s.decode(s.high)}]"
+        for s in sorted(problem.states, key=lambda state: state.low == state.high)
+    ]
+    more = f" and {len(starts) - 8} more states as the problem gives them" * (len(starts) > 8)
+    valid = ", where the invariants hold" * bool(problem.invariants)
+    discount = f", discounted by {problem.discount:g}" * (problem.discount != 1)
+    found = [f"Episodes last at most {problem.horizon} steps{discount}."]
+    if starts:
+        found.append(f"They start from {', '.join(starts[:8])}{more}{valid}.")
+    if problem.coverage < 1:
+        found.append(
+            f"Every draw stays inside its chance interval, which has probability {problem.coverage:.6g} per episode."
+        )
+    found += dict.fromkeys(
+        f"Noise {draw.label}: {draw.caveat}" for draw in problem.draws if draw.caveat
+    )
+    found.append("Actions are rounded, if discrete, and clipped to their ranges.")
+    if options.strict_epsilon:
+        found.append(
+            f"Strict epsilon (--strict-epsilon): no two compared values differ by less than {options.strict_epsilon:g} "
+            "unless they are equal. Scenarios in between are not covered."
+        )
+    found.append(f"Bounds hold to within a tolerance of {TOLERANCE:g}, absolute plus relative.")
+    return tuple(found)

@@ -1,0 +1,317 @@
+"""The state of one run, and the operations that strategies and provers work with."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import cached_property
+
+import attrs
+import numpy as np
+
+from cgpo_framework.engine.certification import Certification, broken_check
+from cgpo_framework.engine.clock import Clock
+from cgpo_framework.engine.inner import Inner
+from cgpo_framework.engine.options import Options
+from cgpo_framework.engine.outer import solve_outer
+from cgpo_framework.engine.pool import Pool
+from cgpo_framework.engine.records import Certificate, allowed_gap, exceeds, gap_closed
+from cgpo_framework.engine.solvers import Solvers
+from cgpo_framework.errors import CgpoError, InputError, SolverError, describe
+from cgpo_framework.extensions import Bounder, Prover, SearchStrategy
+from cgpo_framework.model.expr import ZERO
+from cgpo_framework.model.intervals import Array
+from cgpo_framework.model.policy import Policy
+from cgpo_framework.model.problem import Problem, exprs, snap
+from cgpo_framework.model.tape import Tape
+from cgpo_framework.model.template import Template
+from cgpo_framework.registry import registry
+
+
+class Search:
+    """One run. Strategies propose and provers prove; every number passes through here."""
+
+    def __init__(
+        self, problem: Problem, template: Template | None, options: Options, clock: Clock
+    ) -> None:
+        self.problem, self.options, self.clock = problem, options, clock
+        self._template = template
+        self.rng = np.random.default_rng(options.seed)
+        self.pool = Pool(problem)
+        self.notes: list[str] = []
+        self.solvers = Solvers(options, clock, self.note)
+        self.inner = Inner(self)
+        #: The solvers, bounders and provers that a replay has contradicted.
+        self.distrusted: set[str] = set()
+        #: Provers to leave out, because `verify` wants a second opinion on their work.
+        self.skipped_provers: set[str] = set()
+        #: Whether a prover has settled a policy, so that others are likely as cheap to settle.
+        self.has_exact_prover = False
+        #: The policy of the current iteration, with its weights.
+        self.candidate: tuple[Policy, Array | None] | None = None
+        #: Called when the best certificate or the lower bound changes.
+        self.on_change: Callable[[], None] = lambda: None
+        self._certificates: dict[tuple[str, ...], Certificate] = {}
+        self._lower_bounds: dict[str, float] = {}
+        self.strategy: SearchStrategy = registry().get("search", options.method)(self)
+
+    @property
+    def template(self) -> Template:
+        """The class that is being optimised. `certify` runs have none."""
+        if self._template is None:
+            raise InputError("This run has no policy class.")
+        return self._template
+
+    @property
+    def has_class(self) -> bool:
+        """Whether a class is being optimised."""
+        return self._template is not None
+
+    @cached_property
+    def bounders(self) -> dict[str, Bounder]:
+        """The bounders, weakest first."""
+        names = sorted(registry().all("bounder").items(), key=lambda item: item[1].strength)
+        return {name: registry().get("bounder", name) for name, _ in names}
+
+    @cached_property
+    def _provers(self) -> dict[str, Prover]:
+        found = {}
+        for name, kind in sorted(
+            registry().all("prover").items(), key=lambda item: -item[1].priority
+        ):
+            with self.guarded(f"prover {name}"):
+                found[name] = kind(self)
+        return found
+
+    @property
+    def provers(self) -> dict[str, Prover]:
+        """The provers that are in good standing, in the order to try them."""
+        return {name: prover for name, prover in self._provers.items() if self.trusts([name])}
+
+    @property
+    def best(self) -> Certificate | None:
+        """The best certificate so far; the later one wins a tie."""
+        return min(reversed(self._certificates.values()), key=lambda each: each.rank, default=None)
+
+    @property
+    def upper_bound(self) -> float:
+        """The best certified regret."""
+        return math.inf if self.best is None else self.best.upper_bound
+
+    @property
+    def lower_bound(self) -> float:
+        """No policy of the class does better. Infinite if none is legal."""
+        return min(max(self._lower_bounds.values(), default=0.0), self.upper_bound)
+
+    @property
+    def lower_bound_by(self) -> str | None:
+        """Who proved the lower bound."""
+        return max(self._lower_bounds, key=self._lower_bounds.__getitem__, default=None)
+
+    @property
+    def closed(self) -> bool:
+        """Whether the best policy is proven optimal."""
+        return gap_closed(self.upper_bound, self.lower_bound, self.options.gap)
+
+    @property
+    def target(self) -> float:
+        """The lower bound that would prove the best policy optimal, with a little to spare."""
+        upper = self.upper_bound
+        return upper if upper == math.inf else upper - 0.9 * allowed_gap(upper, self.options.gap)
+
+    def note(self, text: str) -> None:
+        """Tell the user something, once; the result keeps it."""
+        if text not in self.notes:
+            self.notes.append(text)
+
+    @contextlib.contextmanager
+    def guarded(self, who: str) -> Iterator[None]:
+        """Let the run go on if an optional plugin fails."""
+        try:
+            yield
+        except CgpoError:
+            raise
+        except Exception as error:
+            self.note(f"The {who} failed and was passed over: {describe(error)}")
+
+    def regrets(self, weights: Array) -> Array:
+        """[policy, scenario] regrets of a batch of weights over the pool; infinite if violating."""
+        start, noise, plan_returns = self.pool.arrays
+        run = self.template.simulator.run(start, noise, weights=weights[:, None, :])
+        with np.errstate(invalid="ignore"):
+            return np.where(run.faults > 0, math.inf, plan_returns - run.returns)
+
+    def propose(self, weights: Array) -> Policy:
+        """Make these weights the iteration's candidate, and return their policy."""
+        weights = snap(self.template.parameters, np.asarray(weights, dtype=float))
+        policy = self.template.policy(weights)
+        self.candidate = policy, weights
+        if self.upper_bound == math.inf and policy.rules not in self._certificates:
+            self.record(Certificate(policy, weights))  # better than nothing, if the time runs out
+        return policy
+
+    def certify(self, seconds: float | None = None, quick: bool = False) -> Certificate:
+        """Bound the candidate's regret, within `seconds`. Its worst scenario joins the pool.
+
+        A `quick` certification calls no solver.
+        """
+        assert self.candidate is not None, "call propose() first"
+        policy, weights = self.candidate
+        earlier = self._certificates.get(policy.rules)
+        if earlier is not None and earlier.final:
+            return earlier
+
+        def keep(found: Certificate) -> None:
+            if (
+                earlier is not None
+                and earlier.upper_bound < found.upper_bound
+                and not found.violation
+            ):
+                found = attrs.evolve(
+                    found, upper_bound=earlier.upper_bound, proved_by=earlier.proved_by
+                )
+            self.record(attrs.evolve(found, weights=weights))
+
+        good_enough = (
+            self.lower_bound + 0.9 * allowed_gap(self.lower_bound, self.options.gap)
+            if self.has_class
+            else 0.0
+        )
+        budget = self.clock.remaining if seconds is None else seconds
+        keep(Certification(self.inner, policy, budget, keep, quick).run(good_enough))
+        return self._certificates[policy.rules]
+
+    def record(self, certificate: Certificate) -> None:
+        """Keep a certificate, and check the bounds against each other."""
+        before = self.best
+        others = {
+            rules: each
+            for rules, each in self._certificates.items()
+            if rules != certificate.policy.rules
+        }
+        self._certificates = {
+            **others,
+            certificate.policy.rules: certificate,
+        }  # one step: a stop may come anywhere
+        self.audit()
+        if before is None or self.best is None or before.rank != self.best.rank:
+            self.on_change()
+
+    def audit(self) -> None:
+        """Replay the pool against the best certificate until one survives it."""
+        while (best := self.best) is not None and best.violation is None:
+            index, regret = self.pool.worst(best.policy)
+            witness = self.pool[index]
+            checked = attrs.evolve(
+                best,
+                witness=witness,
+                witnessed_regret=regret,
+                upper_bound=max(best.upper_bound, regret),
+            )
+            if regret == math.inf:
+                broken = broken_check(best.policy, witness.start, witness.noise)
+                checked = Certificate(best.policy, best.weights, witness=witness, violation=broken)
+            elif exceeds(regret, best.upper_bound) or not self.trusts(best.proved_by):
+                if exceeds(regret, best.upper_bound):
+                    self.disprove(
+                        best.proved_by,
+                        f"a replay reached {regret:.9g}, beyond its bound of {best.upper_bound:.9g}",
+                    )
+                checked = attrs.evolve(checked, upper_bound=math.inf, proved_by=(), final=False)
+            self._certificates[best.policy.rules] = checked
+            if self.best is checked:
+                break
+        for name, bound in list(self._lower_bounds.items()):
+            if exceeds(bound, self.upper_bound):
+                self.disprove(
+                    [name],
+                    f"its lower bound of {bound:.9g} is above a certified {self.upper_bound:.9g}",
+                )
+
+    def raise_lower_bound(self, bound: float, by: str) -> None:
+        """Record a proof that no policy of the class has a regret below `bound`."""
+        if bound > max(self._lower_bounds.values(), default=0.0) and self.trusts([by]):
+            self._lower_bounds[by] = float(bound)
+            self.audit()
+            self.on_change()
+
+    def solve_outer(
+        self,
+        scenarios: Sequence[int] | None = None,
+        seconds: float | None = None,
+        node_limit: int | None = None,
+    ) -> Array | None:
+        """Run the outer program on these positions of the pool, or all; return its weights."""
+        chosen = list(self.pool) if scenarios is None else [self.pool[index] for index in scenarios]
+        return solve_outer(
+            self, chosen, self.clock.remaining if seconds is None else seconds, node_limit
+        )
+
+    def improve_plan(self, index: int, node_limit: int | None = None) -> None:
+        """Ask a solver for the best plan in one scenario of the pool, if one can take it."""
+        with contextlib.suppress(SolverError):
+            self.inner.improve_plan(index, node_limit)
+
+    def plan_is_settled(self, index: int) -> bool:
+        """Whether a solver has found the best plan in this scenario."""
+        return index in self.inner.planned
+
+    @property
+    def plan_ceiling(self) -> float:
+        """No plan earns more than this in any scenario, by propagation."""
+        return self.inner.plan_ceiling.bound
+
+    @property
+    def solver_is_automatic(self) -> bool:
+        """Whether the choice of solver is ours."""
+        return self.solvers.automatic
+
+    def trusts(self, names: Iterable[str]) -> bool:
+        """Whether no replay has contradicted any of these."""
+        return self.distrusted.isdisjoint(names)
+
+    def disprove(self, names: Iterable[str], evidence: str) -> None:
+        """A replay contradicts a claim: say so, and drop all that its source has claimed."""
+        names = list(names)
+        suspects = [name for name in names if name in self.solvers.backends] or names
+        for name in suspects:
+            if self.options.strict_epsilon and name in self.solvers.backends:
+                self.note(
+                    f"--strict-epsilon hid a scenario from {name}: {evidence}. That bound was dropped."
+                )
+                self._lower_bounds.pop(name, None)
+            elif name not in self.distrusted:
+                self.distrusted.add(name)
+                self.note(f"Solver fault in {name}: {evidence}. Its bounds were dropped.")
+                self.solvers.distrust(name, "a replay contradicted it")
+                self._lower_bounds.pop(name, None)
+        if self.inner.plan_claim is not None and not self.trusts(self.inner.plan_claim.by):
+            self.inner.forget_plans()
+
+    def seed_pool(self) -> None:
+        """Start with one scenario from the start set."""
+        start, noise = self.pool.sample(self.rng, 1 if self.problem.has_one_scenario else 64)
+        idle = np.tile([action.rest for action in self.problem.actions], (self.problem.horizon, 1))
+        for index in np.flatnonzero(self.pool.planner.valid_start(start))[:1]:
+            self.pool.add(start[index], noise[index], idle)
+        if not self.pool:
+            answer = self.inner.maximise(
+                ZERO, self.inner.valid_start, "start program", self.clock.remaining / 2
+            )
+            if answer.values is not None:
+                self.pool.add(*self.inner.unknowns.arrays(answer.values)[:2], idle)
+        if not self.pool:
+            failing = first_broken_invariant(self.problem, start[0])
+            raise InputError(
+                f"No start state was found that keeps {failing}. Change the start with --init."
+            )
+
+
+def first_broken_invariant(problem: Problem, start: Array) -> str:
+    """The label of an invariant that a state breaks."""
+    holds = Tape([each.holds for each in problem.invariants], exprs(problem.states))(list(start))
+    return next(
+        (each.label for each, ok in zip(problem.invariants, holds, strict=True) if not ok),
+        "its values defined",
+    )

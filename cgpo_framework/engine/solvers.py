@@ -1,0 +1,287 @@
+"""Choosing a backend by capability, and replacing one that fails."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Callable, Collection
+
+import attrs
+
+from cgpo_framework.engine.clock import Clock
+from cgpo_framework.engine.options import Options
+from cgpo_framework.engine.records import ProgramRun
+from cgpo_framework.engine.worker import Worker
+from cgpo_framework.errors import InputError, SolverError, unknown
+from cgpo_framework.extensions import SolverBackend
+from cgpo_framework.model.expr import Expr
+from cgpo_framework.program.lowering import Lowered
+from cgpo_framework.program.program import Program, Solution, SolveOptions
+from cgpo_framework.registry import registry
+
+_WAY_OUT = "Use --solver open, or --solver auto to let CGPO choose."
+_WELL_SCALED, _HOPELESS = 1e8, 1e15
+
+
+@attrs.frozen
+class SolverUse:
+    """A solver that a result rests on."""
+
+    name: str
+    version: str
+    tolerances: dict[str, float]
+
+
+@attrs.frozen(eq=False)
+class Answer:
+    """A solver's answer, in terms of the expressions that were lowered."""
+
+    solver: str
+    bound: float = math.inf
+    values: dict[Expr, float] | None = None
+    finished: bool = False
+
+
+class Solvers:
+    """The backends that one run may use."""
+
+    def __init__(self, options: Options, clock: Clock, note: Callable[[str], None]) -> None:
+        self.automatic = options.solver in ("auto", "open")
+        if self.automatic:
+            found = {
+                n: b
+                for n, b in registry().all("solver").items()
+                if b.open_source or options.solver == "auto"
+            }
+        elif registry().has("solver", options.solver):
+            found = {options.solver: registry().get("solver", options.solver)}
+        else:
+            raise unknown(
+                "solver",
+                options.solver,
+                ["auto", "open", *registry().names("solver")],
+                registry().failure_hint(),
+            )
+        self.backends: dict[str, SolverBackend] = dict(
+            sorted(found.items(), key=lambda item: (-item[1].priority, item[0]))
+        )
+        self.used: dict[str, SolverUse] = {}
+        self.log: list[ProgramRun] = []
+        #: Solvers to try last, because `verify` wants a second opinion on their work.
+        self.last_resort: Collection[str] = ()
+        self._options, self._clock, self._note = options, clock, note
+        self._workers = {name: Worker(backend) for name, backend in self.backends.items()}
+        self._versions: dict[str, str] = {}
+        self._broken: dict[str, str] = {}
+        for key in options.solver_parameters:
+            if self.automatic and key.partition(":")[0] not in self.backends:
+                raise InputError(
+                    f"Say whose parameter {key!r} is: SOLVER:{key}, with one of {', '.join(self.backends)}."
+                )
+
+    def close(self) -> None:
+        """Leave no process behind."""
+        for worker in self._workers.values():
+            worker.close()
+
+    def check(self) -> None:
+        """Fail now if the user named a solver that cannot run."""
+        for name in () if self.automatic else self.backends:
+            if not self._available(name):
+                raise SolverError(f"The solver {name} cannot run: {self._broken[name]}. {_WAY_OUT}")
+
+    def refusal(self, name: str, program: Program) -> str | None:
+        """Why a backend cannot take a program, or None if it can."""
+        backend = self.backends[name]
+        if missing := program.features - backend.features:
+            return f"it does not support {', '.join(sorted(missing))}"
+        if self._available(name) and type(backend).refusal is not SolverBackend.refusal:
+            try:
+                return self._workers[name].call(self._clock.remaining + 1, "refusal", program)  # type: ignore[no-any-return]
+            except (SolverError, TimeoutError) as error:
+                self.distrust(name, f"it failed ({error})")
+        return self._broken.get(name)
+
+    def distrust(self, name: str, why: str) -> None:
+        """Use a solver no more, and say so."""
+        if name in self.backends and name not in self._broken:
+            self._broken[name] = why
+            self._workers[name].close()
+            self._note(
+                f"The solver {name} was dropped: {why}." + " Others replace it." * self.automatic
+            )
+
+    def write(self, program: Program, path: str) -> None:
+        """Save a program with the first backend that can."""
+        reasons = []
+        for name, backend in self.backends.items():
+            try:
+                if program.features <= backend.features and self._available(name):
+                    self._workers[name].call(self._clock.remaining, "write", program, path)
+                    return
+                reasons.append(f"{name}: {self.refusal(name, program)}")
+            except SolverError as error:
+                reasons.append(f"{name}: {error}")
+        raise InputError(
+            f"No solver could write {path} ({'; '.join(reasons)}). Try the suffix .lp, .mps or .cip."
+        )
+
+    def maximise(
+        self,
+        lowered: Lowered,
+        purpose: str,
+        seconds: float,
+        absolute_gap: float,
+        relative_gap: float = 0.0,
+        node_limit: int | None = None,
+        for_proof: bool = True,
+    ) -> Answer:
+        """Solve with the best backend that can. Raises `SolverError` if none can."""
+        program = lowered.program
+        if any(not row.terms and not row.low <= 0 <= row.high for row in program.rows):
+            return Answer("constant folding", -math.inf, None, True)
+        if not program.low:
+            return Answer("constant folding", program.objective.constant / lowered.scale, {}, True)
+        size = _magnitude(program)
+        if size > _HOPELESS:
+            self._note(
+                "A program held numbers beyond 1e15, which no solver handles reliably, so it was not used. Rescale the problem."
+            )
+            return Answer("no solver", finished=True)
+        doubtful = size > _WELL_SCALED or math.inf in program.high or -math.inf in program.low
+        options = SolveOptions(
+            seconds,
+            relative_gap,
+            absolute_gap * lowered.scale,
+            node_limit,
+            self._options.seed % 2**30,
+        )
+        answers, reasons = [], []
+        deadline = time.monotonic() + seconds
+        for name in sorted(self.backends, key=lambda each: each in self.last_resort):
+            reason = self.refusal(name, program)
+            if reason is None:
+                left = max(0.05, deadline - time.monotonic())
+                solution = self._solve(
+                    name, program, purpose, attrs.evolve(options, time_limit=left)
+                )
+                if solution is not None:
+                    values = None if solution.values is None else lowered.values(solution.values)
+                    answers.append(
+                        Answer(
+                            name, solution.bound / lowered.scale, values, solution.status != "limit"
+                        )
+                    )
+                    if not (doubtful and for_proof and answers[0].finished) or len(answers) == 2:
+                        break
+                    deadline = min(deadline, time.monotonic() + 2 + 3 * self.log[-1].seconds)
+            reasons.append(f"{name}: {reason or self._broken.get(name)}")
+        if not answers:
+            way_out = (
+                "Install PySCIPOpt, or enable a solver plugin." if self.automatic else _WAY_OUT
+            )
+            raise SolverError(f"No solver can take the {purpose} ({'; '.join(reasons)}). {way_out}")
+        settled = [each for each in answers if each.finished] or answers
+        if doubtful and for_proof and settled[0].bound < math.inf:
+            checked = (
+                "Two solvers ran it, and the weaker bound stands"
+                if len(settled) > 1
+                else "No second solver confirmed it"
+            )
+            self._note(
+                f"A program was poorly scaled (huge or unbounded values), so a solver's bound is less trustworthy. {checked}."
+            )
+        return max(settled, key=lambda each: each.bound)
+
+    def _available(self, name: str) -> bool:
+        if name not in self._versions and name not in self._broken:
+            try:
+                self._versions[name] = str(
+                    self._workers[name].call(min(20, self._clock.remaining + 1), "version")
+                )
+            except (SolverError, TimeoutError) as error:
+                self._broken[name] = str(error).rstrip(".") or "it did not start in time"
+                self._workers[name].close()
+                if self.automatic:
+                    self._note(f"The solver {name} is not available: {self._broken[name]}.")
+        return name not in self._broken
+
+    def _solve(
+        self, name: str, program: Program, purpose: str, options: SolveOptions
+    ) -> Solution | None:
+        self._clock.check()
+        seconds = max(0.02, min(options.time_limit, self._clock.remaining - 0.1))
+        own = {
+            key.removeprefix(f"{name}:"): value
+            for key, value in self._options.solver_parameters.items()
+            if key.startswith(f"{name}:") or ":" not in key
+        }
+        started, worker = time.monotonic(), self._workers[name]
+        try:
+            if name not in self.used:
+                backend = registry().get("solver", name)
+                self.used[name] = SolverUse(name, self._versions[name], dict(backend.tolerances))
+                if notice := worker.call(seconds + 1, "notice"):
+                    self._note(notice)
+            request = attrs.evolve(options, time_limit=seconds, parameters=own)
+            solution = _checked(worker.call(1.1 * seconds + 1, "solve", program, request), program)
+        except TimeoutError:
+            solution = Solution("limit")
+            if self.automatic and any(
+                run.solver == name and run.status == "overrun" for run in self.log
+            ):
+                self.distrust(name, "it overran its time limit twice")
+            self.log.append(
+                ProgramRun(purpose, name, "overrun", time.monotonic() - started, program.size)
+            )
+            return solution
+        except SolverError as error:
+            self.distrust(name, f"it failed on the {purpose} ({str(error).rstrip('.')})")
+            return None
+        self.log.append(
+            ProgramRun(purpose, name, solution.status, time.monotonic() - started, program.size)
+        )
+        return solution
+
+
+def _checked(solution: object, program: Program) -> Solution:
+    """Make status, bound and incumbent agree, always in the safe direction."""
+    if not isinstance(solution, Solution) or solution.status not in (
+        "optimal",
+        "limit",
+        "infeasible",
+        "unbounded",
+    ):
+        raise SolverError("it returned something other than a Solution")
+    if solution.status == "infeasible":
+        return Solution("infeasible", -math.inf)
+    bound = float(solution.bound)
+    if solution.status == "unbounded" or not abs(bound) < 1e19:
+        bound = math.inf
+    if solution.values is not None:
+        if len(solution.values) != len(program.low) or not all(map(math.isfinite, solution.values)):
+            raise SolverError("it returned values that do not fit the program")
+        goal = program.objective
+        bound = max(
+            bound, goal.constant + sum(c * solution.values[i] for i, c in goal.terms.items())
+        )
+    return attrs.evolve(solution, bound=bound)
+
+
+def _magnitude(program: Program) -> float:
+    """The largest finite number in a program; NaN counts as hopeless."""
+    numbers = [
+        *program.low,
+        *program.high,
+        *(end for row in program.rows for end in (row.low, row.high)),
+    ]
+    numbers = [abs(number) for number in numbers if abs(number) != math.inf]
+    numbers += [abs(c) for row in (*program.rows, *program.indicators) for c in row.terms.values()]
+    numbers += [
+        max(abs(each.factor), 1 / abs(each.factor or math.nan)) for each in program.functions
+    ]
+    return (
+        math.inf
+        if math.isnan(sum(numbers) + 0 * program.objective.constant)
+        else max(numbers, default=0.0)
+    )

@@ -1,0 +1,55 @@
+"""Finding a scenario in which a policy breaks a constraint, or proving that there is none."""
+
+from cgpo_framework.model.expr import Expr, variable
+from cgpo_framework.model.functions import all_of, any_of, where
+from cgpo_framework.model.graph import enclose, walk
+
+#: How far the violation is past its boundary, as a share of the compared values' size up to 1.
+DEPTH = variable(("violation depth",))
+#: Violations shallower than this are within the solvers' tolerances, and are not ruled out.
+SHALLOWEST = 1e-6
+
+
+def broken_by_depth(legal: Expr, box: dict[Expr, tuple[float, float]]) -> Expr:
+    """The opposite of `legal`, where a real `a <= b` counts as broken only from DEPTH on.
+
+    A program allows both branches on a boundary, so without the depth every policy that
+    touches a bound would seem to break it.
+    """
+    spans = enclose(walk([legal]), box)
+    forms: dict[tuple[Expr, bool], Expr] = {}  # (node, value): the node has that value
+    stack = [(legal, False)]
+    while stack:
+        node, value = stack[-1]
+        parts = _parts(node, value)
+        missing = [part for part in parts if part not in forms]
+        if missing:
+            stack += missing
+            continue
+        stack.pop()
+        built = [forms[part] for part in parts]
+        if spans[node][0] == spans[node][1]:
+            form = all_of([bool(spans[node][0]) == value])
+        elif node.op == "not":
+            form = built[0]
+        elif node.op in ("and", "or"):
+            form = all_of(built) if (node.op == "and") == value else any_of(built)
+        elif node.op == "where":
+            form = where(node.args[0], *built)
+        else:
+            form = node if value else ~node
+            strict = node.op in ("lt", "le", "eq") and value == (node.op == "lt")
+            if strict and float in (node.args[0].kind, node.args[1].kind):
+                a, b = node.args
+                size = min(1.0, max(abs(float(end)) for end in (*spans[a], *spans[b])))
+                excess = {"lt": b - a, "le": a - b, "eq": abs(a - b)}[node.op]
+                form = form & (excess >= size * DEPTH)
+        forms[node, value] = form
+    return forms[legal, False]
+
+
+def _parts(node: Expr, value: bool) -> list[tuple[Expr, bool]]:
+    if node.op == "not":
+        return [(node.args[0], not value)]
+    args = node.args if node.op in ("and", "or") else node.args[1:] if node.op == "where" else ()
+    return [(arg, value) for arg in args]

@@ -1,0 +1,190 @@
+"""A result in words and tables, the same for the terminal, notebooks, reports and exports."""
+
+from __future__ import annotations
+
+import decimal
+import html
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+from cgpo_framework.engine.explanation import ScenarioStep, Values, show
+from cgpo_framework.model.graph import inputs
+from cgpo_framework.model.problem import Variable
+
+if TYPE_CHECKING:
+    from cgpo_framework.engine.result import Result
+
+
+def rounded(value: float | None, up: bool) -> str:
+    """A bound in six digits, rounded so that it stays true."""
+    if value is None:
+        return "none"
+    with decimal.localcontext(
+        prec=6, rounding=decimal.ROUND_CEILING if up else decimal.ROUND_FLOOR
+    ):
+        return f"{float(+decimal.Decimal(f'{round(value, 9):.12g}')) + 0:.6g}"
+
+
+def guarantee(result: Result) -> str:
+    """What the result promises."""
+    if result.status == "violation":
+        return (
+            f"This policy is not safe to use: in a replayed scenario it breaks {result.violation}."
+        )
+    if result.status == "uncertified":
+        found = (
+            ""
+            if result.witnessed_regret is None
+            else f" Its regret is at least {rounded(result.witnessed_regret, False)}."
+        )
+        return f"Nothing is guaranteed: no finite bound was proven, or violations were not ruled out.{found}"
+    text = f"From any start in the start set, this policy earns at most {rounded(result.upper_bound, True)} less than the best plan"
+    if result.problem.draws:
+        text += " that knows the noise in advance"
+    if result.coverage < 1:
+        text += f", as long as the noise stays inside its intervals (probability {rounded(result.coverage, False)})"
+    if result.policy_class is None or result.lower_bound is None:
+        return f"{text}."
+    name = "with these holes" if "=" in result.policy_class else f"of class {result.policy_class}"
+    verdict = (
+        "so it is optimal" if result.status == "optimal" else "and a better one than this may exist"
+    )
+    return f"{text}. No policy {name} in the parameter box has a regret below {rounded(result.lower_bound, False)}, {verdict}."
+
+
+def facts(result: Result) -> list[tuple[str, str]]:
+    """The headline figures, as label and text."""
+
+    def by(names: Sequence[str | None]) -> str:
+        return f"  (by {', '.join(filter(None, names))})" if any(names) else ""
+
+    rows = [
+        (
+            "Status",
+            f"{result.status}  (stop reason: {result.stop_reason}, after {result.seconds:.1f} s)",
+        ),
+        ("Regret upper bound", rounded(result.upper_bound, True) + by(result.upper_bound_by)),
+        ("Witnessed regret", rounded(result.witnessed_regret, False)),
+    ]
+    if result.template is not None:
+        rows.append(
+            ("Class lower bound", rounded(result.lower_bound, False) + by([result.lower_bound_by]))
+        )
+    rows.append(("Coverage", f"{result.coverage:.6g}"))
+    if result.solvers:
+        rows.append(
+            ("Solvers", ", ".join(f"{each.name} {each.version}" for each in result.solvers))
+        )
+    return rows
+
+
+def key_variables(
+    result: Result, most: int
+) -> tuple[list[Variable], list[Variable], list[Variable]]:
+    """Up to `most` states, draws and actions each: those where policy and plan part most."""
+    problem = result.problem
+    steps = (
+        [step for step in result.worst_scenario.steps if step.running]
+        if result.worst_scenario
+        else []
+    )
+
+    def parting(variable: Variable, pairs: list[tuple[Values, Values | None]]) -> float:
+        values = [
+            (ours.get(variable.name), (theirs or ours).get(variable.name)) for ours, theirs in pairs
+        ]
+        numbers = [
+            (variable.encode(a), variable.encode(b))
+            for a, b in values
+            if a is not None and b is not None
+        ]
+        seen = [x for pair in numbers for x in pair] or [0.0]
+        return sum(abs(a - b) for a, b in numbers) / (max(map(abs, seen)) or 1.0) + 1e-3 * (
+            max(seen) > min(seen)
+        )
+
+    def top(variables: Sequence[Variable], scores: Sequence[float]) -> list[Variable]:
+        return [
+            variables[i]
+            for i in sorted(sorted(range(len(variables)), key=lambda i: -scores[i])[:most])
+        ]
+
+    actions = top(
+        problem.actions,
+        [parting(a, [(s.action, s.plan_action) for s in steps]) for a in problem.actions],
+    )
+    read = set(
+        inputs(*(result.policy.expressions[problem.actions.index(action)] for action in actions))
+    )
+    scores = [
+        parting(x, [(s.state, s.plan_state) for s in steps]) + len(steps) * (x.expr in read)
+        for x in problem.states
+    ]
+    states = top(problem.states, scores)
+    felt = set(inputs(*(problem.transitions[problem.states.index(state)] for state in states)))
+    return states, top(problem.draws, [draw.expr in felt for draw in problem.draws]), actions
+
+
+def scenario_table(
+    result: Result, most: int = 3, most_steps: int = 30
+) -> tuple[list[str], list[list[str]], str]:
+    """The worst scenario's header, its rows, and a line on what was left out."""
+    if result.worst_scenario is None:
+        return [], [], ""
+    problem = result.problem
+    states, draws, actions = key_variables(result, most)
+    steps = [step for step in result.worst_scenario.steps if step.running or step.plan_running]
+    cased = [action for action in actions if steps and action.name in steps[0].case]
+    planned = result.worst_scenario.plan_return is not None
+    header = ["step", *(each.label for each in (*states, *draws, *actions))]
+    header += ["case" if len(actions) == 1 else f"case of {action.label}" for action in cased]
+    header += [*(f"plan {action.label}" for action in actions), "reward lost"] * planned
+
+    def cells(variables: Sequence[Variable], values: Values | None, running: bool) -> list[str]:
+        return [show((values or {}).get(each.name) if running else None) for each in variables]
+
+    def row(step: ScenarioStep) -> list[str]:
+        ours = zip(
+            (states, draws, actions, cased),
+            (step.state, step.noise, step.action, step.case),
+            strict=True,
+        )
+        texts = [str(step.step), *(text for pair in ours for text in cells(*pair, step.running))]
+        lost = None if step.reward_lost is None else round(step.reward_lost, 9)
+        return texts + [*cells(actions, step.plan_action, step.plan_running), show(lost)] * planned
+
+    shown = sorted(
+        sorted(steps, key=lambda step: -abs(step.reward_lost or 0))[:most_steps],
+        key=lambda step: step.step,
+    )
+    parts = (
+        ("states", states, problem.states),
+        ("draws", draws, problem.draws),
+        ("actions", actions, problem.actions),
+        ("steps", shown, steps),
+    )
+    cut = [
+        f"{len(some)} of {len(every)} {what}"
+        for what, some, every in parts
+        if len(some) < len(every)
+    ]
+    left_out = (
+        f"Showing the {', '.join(cut)} that matter most; the run file has all." if cut else ""
+    )
+    return header, [row(step) for step in shown], left_out
+
+
+def summary_html(result: Result) -> str:
+    """A fragment for notebooks."""
+
+    def line(tag: str, texts: Sequence[str]) -> str:
+        return "<tr>" + "".join(f"<{tag}>{html.escape(text)}</{tag}>" for text in texts) + "</tr>"
+
+    header, rows, left_out = scenario_table(result)
+    summary = result.worst_scenario.summary if result.worst_scenario else ""
+    return (
+        f"<div class='tex2jax_ignore mathjax_ignore'><pre>{html.escape(str(result.policy))}</pre><p>{html.escape(result.guarantee)}</p>"
+        f"<table>{''.join(line('td', row) for row in facts(result))}</table>"
+        f"<p><b>Worst scenario.</b> {html.escape(summary)} {html.escape(left_out)}</p>"
+        f"<table>{line('th', header)}{''.join(line('td', row) for row in rows)}</table></div>"
+    )

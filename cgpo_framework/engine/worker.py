@@ -1,0 +1,139 @@
+"""Running a solver where it can be stopped.
+
+Solvers overrun their limits, swallow Ctrl-C and sometimes crash. Each runs in a forked copy
+of this process, which sees every registered plugin and can be killed. Without `fork`, a
+thread stands in: it can be abandoned, but a crash in it is a crash of the run.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import ctypes
+import os
+import queue
+import signal
+import sys
+import threading
+import time
+import warnings
+from typing import TYPE_CHECKING, Any
+
+from cgpo_framework.errors import InputError, SolverError, describe
+
+if TYPE_CHECKING:
+    from multiprocessing.connection import Connection
+
+
+class Worker:
+    """Calls the methods of one object."""
+
+    def __init__(self, target: object) -> None:
+        self._target = target
+        self._child: tuple[int, Connection] | None = None
+
+    def call(self, seconds: float, method: str, *args: Any) -> Any:
+        """The method's result. Raises `TimeoutError`, `SolverError` or `InputError`."""
+        failed, value = (
+            self._in_child(seconds, method, args)
+            if hasattr(os, "fork")
+            else self._in_thread(seconds, method, args)
+        )
+        if failed:
+            raise value
+        return value
+
+    def close(self) -> str:
+        """Kill the child, if there is one, and say how it ended."""
+        child, self._child = self._child, None
+        if child is None:
+            return ""
+        child[1].close()
+        with contextlib.suppress(ProcessLookupError, ChildProcessError):
+            os.kill(child[0], signal.SIGKILL)
+            code = os.waitstatus_to_exitcode(os.waitpid(child[0], 0)[1])
+            return (
+                f"exit code {code}" if code >= 0 else signal.strsignal(-code) or f"signal {-code}"
+            )
+        return ""
+
+    def _in_child(self, seconds: float, method: str, args: tuple[Any, ...]) -> tuple[bool, Any]:
+        try:
+            pipe = (self._child or self._fork())[1]
+            pipe.send((method, args))
+            answered = pipe.poll(min(seconds, 1e6))
+            if answered:
+                return pipe.recv()  # type: ignore[no-any-return]
+        except (EOFError, OSError) as error:
+            return True, SolverError(f"its process died ({self.close() or error})")
+        except BaseException:
+            self.close()
+            raise
+        self.close()
+        return True, TimeoutError()
+
+    def _fork(self) -> tuple[int, Connection]:
+        from multiprocessing.connection import Pipe
+
+        ours, theirs = Pipe()
+        parent = os.getpid()
+        # Held back until the child has its own handlers and the parent knows whom to kill.
+        blocked = signal.pthread_sigmask(
+            signal.SIG_BLOCK, {signal.SIGINT, signal.SIGTERM, signal.SIGALRM}
+        )
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")  # the child uses none of the parent's threads
+                pid = os.fork()
+            if pid == 0:
+                try:
+                    ours.close()
+                    _detach(parent)
+                    while True:
+                        theirs.send(_attempt(self._target, *theirs.recv()))
+                finally:
+                    os._exit(0)
+            theirs.close()
+            self._child = pid, ours
+        finally:
+            signal.pthread_sigmask(signal.SIG_SETMASK, blocked)
+        return pid, ours
+
+    def _in_thread(self, seconds: float, method: str, args: tuple[Any, ...]) -> tuple[bool, Any]:
+        answers: queue.Queue[tuple[bool, Any]] = queue.Queue()
+        threading.Thread(
+            target=lambda: answers.put(_attempt(self._target, method, args)), daemon=True
+        ).start()
+        deadline = time.monotonic() + seconds
+        while time.monotonic() < deadline:
+            with contextlib.suppress(queue.Empty):
+                return answers.get(timeout=0.1)
+        return True, TimeoutError()
+
+
+def _attempt(target: object, method: str, args: tuple[Any, ...]) -> tuple[bool, Any]:
+    try:
+        return False, getattr(target, method)(*args)
+    except InputError as error:
+        return True, InputError(str(error))
+    except Exception as error:
+        return True, SolverError(describe(error))
+
+
+def _detach(parent: int) -> None:
+    """Leave interrupts to the parent, keep off its output, and never outlive it."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    for number in (signal.SIGTERM, signal.SIGALRM):
+        signal.signal(number, signal.SIG_DFL)
+    signal.pthread_sigmask(signal.SIG_SETMASK, set())
+    for stream in (1, 2):
+        os.dup2(os.open(os.devnull, os.O_WRONLY), stream)
+    sys.stdout = sys.stderr = open(os.devnull, "w")  # noqa: SIM115 (for the life of the process)
+    if sys.platform == "linux":
+        ctypes.CDLL(None).prctl(1, signal.SIGKILL)  # PR_SET_PDEATHSIG
+
+    def watch() -> None:
+        while os.getppid() == parent:
+            time.sleep(0.2)
+        os._exit(0)
+
+    threading.Thread(target=watch, daemon=True).start()

@@ -1,0 +1,147 @@
+"""Base classes for the contributions that are more than one function."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import attrs
+
+from cgpo_framework.errors import SolverError
+
+if TYPE_CHECKING:
+    from cgpo_framework.engine.records import Proof
+    from cgpo_framework.engine.result import Result
+    from cgpo_framework.engine.search import Search
+    from cgpo_framework.model.domain import Domain
+    from cgpo_framework.model.expr import Expr, Value
+    from cgpo_framework.model.intervals import Array, Interval
+    from cgpo_framework.model.policy import Policy
+    from cgpo_framework.program.program import Program, Solution, SolveOptions
+
+
+@attrs.frozen
+class PolicyFamily:
+    """The classes whose names match a regular expression: `build(rule, *groups)`."""
+
+    pattern: str
+    build: Callable[..., Value]
+
+
+class SolverBackend(ABC):
+    """A thin adapter from `Program` to one solver. Import the solver inside the methods."""
+
+    #: The `Program.features` that it can take.
+    features: frozenset[str] = frozenset({"integer"})
+    #: Whether `--solver open` may use it.
+    open_source: bool = True
+    #: Among backends that can take a program, the highest goes first. Bundled: 10 to 30.
+    priority: int = 0
+    #: The tolerances that its bounds rest on, for the result to name.
+    tolerances: Mapping[str, float] = {}
+
+    @abstractmethod
+    def version(self) -> str:
+        """The solver's version. Raise `SolverError` if it is missing or has no licence."""
+
+    @abstractmethod
+    def solve(self, program: Program, options: SolveOptions) -> Solution:
+        """Maximise. A limit is not an error; a failure raises `SolverError`."""
+
+    def refusal(self, program: Program) -> str | None:
+        """Why it cannot take this program although it has the features, such as its size."""
+        return None
+
+    def notice(self) -> str | None:
+        """Anything to tell the user once, when a run first uses this solver."""
+        return None
+
+    def write(self, program: Program, path: str) -> None:
+        """Save the program in the solver's own format that the file's suffix names."""
+        raise SolverError("This solver has no file format. Choose another with --solver.")
+
+
+class Bounder(ABC):
+    """Encloses expressions over boxes."""
+
+    #: Among bounders, a higher number means tighter and slower. Bundled: 10 and 20.
+    strength: int = 0
+
+    @abstractmethod
+    def compile(self, roots: Sequence[Expr]) -> Callable[[Mapping[Expr, Interval]], list[Interval]]:
+        """A function from a (low, high) pair per variable to one per root.
+
+        The ends are numbers or arrays that broadcast, so one call bounds many boxes.
+        """
+
+
+class Prover:
+    """A proof technique for one run. Override either method, or both."""
+
+    #: Higher goes first.
+    priority: int = 0
+
+    def __init__(self, search: Search) -> None:
+        self.search = search
+
+    def bound_policy(self, policy: Policy) -> Proof | None:
+        """Settle a policy's regret and legality, or return None if the technique does not fit."""
+        return None
+
+    def bound_class(self, target: float, effort: int) -> Array | None:
+        """Work towards proving that no policy of the class has a regret below `target`.
+
+        Report progress through `search.raise_lower_bound`. Return weights that may do better,
+        or None. Work should grow in step with `effort`, and not depend on the clock.
+        """
+        return None
+
+
+class SearchStrategy(ABC):
+    """Drives one run through the methods of `Search`."""
+
+    #: Whether `Search.certify` may use provers and separate bounds before the inner program.
+    shortcuts: bool = True
+
+    def __init__(self, search: Search) -> None:
+        self.search = search
+
+    @abstractmethod
+    def iterations(self) -> Iterator[str]:
+        """Do the work, yielding a word or two after each iteration. Return if nothing is left."""
+
+    def refute(self, policy: Policy) -> None:  # noqa: B027 (optional)
+        """Add scenarios in which a policy does badly to `search.pool`, without a proof."""
+
+
+class ProblemFormat(ABC):
+    """Reads the words of PROBLEM on the command line."""
+
+    @abstractmethod
+    def accepts(self, words: Sequence[str]) -> bool:
+        """Whether these words are meant for this format. Keep it quick."""
+
+    @abstractmethod
+    def load(self, words: Sequence[str], settings: Mapping[str, Any]) -> Domain:
+        """Read the problem, with the user's `--set` values. Raise `InputError` if it is bad."""
+
+    def names(self) -> Sequence[str]:
+        """Names to suggest when nothing accepts what the user typed."""
+        return ()
+
+
+class Reporter(ABC):
+    """Draws results."""
+
+    @abstractmethod
+    def figures(self, result: Result) -> dict[str, Any]:
+        """Matplotlib figures by name."""
+
+    @abstractmethod
+    def page(self, result: Result) -> str:
+        """A self-contained HTML page about one run."""
+
+    @abstractmethod
+    def comparison_page(self, comparison: Any) -> str:
+        """A self-contained HTML page about a `Comparison`."""

@@ -1,0 +1,18 @@
+"""Sizes past which input is refused at once instead of exhausting time or memory."""
+
+from cgpo_framework.errors import InputError
+
+HORIZON = 10_000
+VARIABLES = 200_000
+PARAMETERS = 20_000
+RULE_LENGTH = 1_000_000
+UNROLLED_NODES = 20_000_000
+FILE_BYTES = 200_000_000
+EPISODES = 10_000_000
+
+
+def at_most(what: str, value: float, limit: int, cure: str) -> None:
+    """Refuse a size that is over its limit."""
+    if value > limit:
+        shown = f"{int(value):,}" if value < 1e18 else "over 1e18"
+        raise InputError(f"{what} is {shown}, and the limit is {limit:,}. {cure}")

@@ -1,0 +1,1 @@
+"""Problems and policies as expression graphs, and the readers of those graphs."""

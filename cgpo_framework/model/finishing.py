@@ -1,0 +1,238 @@
+"""From a `Domain` and the user's options to a checked `Problem`."""
+
+import math
+import numbers
+from collections.abc import Mapping, Sequence
+
+import attrs
+
+from cgpo_framework import limits
+from cgpo_framework.errors import InputError
+from cgpo_framework.model.definedness import use_guards
+from cgpo_framework.model.domain import Domain, Range, with_range
+from cgpo_framework.model.expr import FALSE, TRUE, Expr
+from cgpo_framework.model.functions import all_of
+from cgpo_framework.model.graph import conjuncts, enclose, inputs, walk
+from cgpo_framework.model.problem import Constraint, Draw, Problem, Variable, box, select
+
+DEFAULT_P = 0.995
+
+
+def finish(
+    domain: Domain,
+    horizon: int | None = None,
+    p: float | None = None,
+    confidence: float | None = None,
+) -> Problem:
+    """Freeze a domain. `p` is per draw and `confidence` per episode."""
+    steps = checked_horizon(domain.horizon if horizon is None else horizon)
+    states, actions, bases = (
+        [each for each in domain._variables.values() if each.role == role]
+        for role in ("state", "action", "draw")
+    )
+    missing = [state.label for state in states if state.expr not in domain._transitions]
+    if missing:
+        raise InputError(
+            f"{', '.join(missing[:5])} has no next value. Call domain.next(state, value)."
+        )
+    if not actions or domain._reward is None:
+        raise InputError(f"The domain {domain.name!r} needs at least one action and a reward.")
+    *transitions, reward = use_guards(
+        [*(domain._transitions[s.expr] for s in states), domain._reward]
+    )
+    on_states = [domain._terminal, *(each.holds for each in domain._invariants)]
+    used = inputs(*transitions, reward, *on_states, *(each.holds for each in domain._preconditions))
+    for node in used:
+        if node not in domain._variables:
+            raise InputError(
+                f"{node.value[-1]!r} belongs to another domain. Declare it in this one."
+            )
+    for node in inputs(*on_states):
+        if node.value[0] != "state":
+            raise InputError(
+                f"Invariants and termination may read states only, not the {node.value[0]} "
+                f"{node.value[1]!r}. Write them on the state, or use a precondition."
+            )
+    needed = set(used)
+    bases = [base for base in bases if base.expr in needed]
+    actions, preconditions = _move_bounds(actions, domain._preconditions)
+    limited = domain.max_active is not None and domain.max_active < len(actions)
+    return Problem(
+        name=str(domain.name),
+        horizon=steps,
+        discount=domain.discount,
+        states=tuple(states),
+        actions=tuple(actions),
+        draws=_draws(domain, bases, steps, p, confidence),
+        transitions=tuple(transitions),
+        noise_values=tuple(domain._noise[base.expr][1] for base in bases),
+        reward=reward,
+        terminal=domain._terminal,
+        preconditions=tuple(preconditions),
+        invariants=tuple(each for each in domain._invariants if each.holds is not TRUE),
+        max_active=domain.max_active if limited else None,
+        features=dict(domain._features),
+        pairs=dict(domain._pairs),
+    )
+
+
+def checked_horizon(horizon: object) -> int:
+    """A horizon that is a positive integer within the limit."""
+    if horizon is None:
+        raise InputError("The problem has no finite horizon. Give one with --horizon.")
+    if not isinstance(horizon, numbers.Integral) or int(horizon) < 1:
+        raise InputError(f"The horizon must be a whole number from 1 up, not {horizon!r}.")
+    limits.at_most("The horizon", int(horizon), limits.HORIZON, "Give a shorter --horizon.")
+    return int(horizon)
+
+
+def _draws(
+    domain: Domain, bases: Sequence[Variable], steps: int, p: float | None, confidence: float | None
+) -> tuple[Draw, ...]:
+    if p is not None and confidence is not None:
+        raise InputError("Give --p (per draw) or --confidence (per episode), not both.")
+    for flag, value in (("--p", p), ("--confidence", confidence)):
+        if value is not None and not 0 < value < 1:
+            raise InputError(
+                f"{flag} must lie strictly between 0 and 1, as 0.995 does; got {value}."
+            )
+    noises = [domain._noise[base.expr][0] for base in bases]
+    chance = DEFAULT_P if p is None else p
+    if confidence is not None:
+        # Draws that are covered in full take no share of the episode's risk.
+        whole = [noise.chance_interval(confidence).coverage >= 1 for noise in noises]
+        chance = confidence ** (1 / max(1, steps * whole.count(False)))
+    if chance > 1 - 1e-15:
+        raise InputError("That probability is too close to 1 for floating point. Give a lower one.")
+    draws = []
+    for base, noise in zip(bases, noises, strict=True):
+        found = noise.chance_interval(chance)
+        if not (
+            -math.inf < found.low <= found.high < math.inf
+            and chance - 1e-9 <= found.coverage <= 1 + 1e-9
+        ):
+            raise InputError(
+                f"The noise {base.name!r} gave {found} for p = {chance}. Lower --p, or mend its provider."
+            )
+        ranged = with_range(base, (found.low, found.high))
+        fields = attrs.asdict(ranged, recurse=False)
+        draws.append(
+            Draw(**fields, law=noise.law, coverage=min(1.0, found.coverage), caveat=found.caveat)
+        )
+    return tuple(draws)
+
+
+def _move_bounds(
+    actions: Sequence[Variable], preconditions: Sequence[Constraint]
+) -> tuple[list[Variable], list[Constraint]]:
+    """Make constant bounds in preconditions part of the actions' ranges."""
+    ranged = {action.expr: action for action in actions}
+    remaining = []
+    for constraint in preconditions:
+        kept = []
+        for part in conjuncts(constraint.holds):
+            small, large = part.args if part.op in ("le", "lt") else (FALSE, FALSE)
+            if small in ranged and large.op == "const":
+                high = _inside(large.value, -1, part)
+                ranged[small] = with_range(
+                    ranged[small], (ranged[small].low, min(ranged[small].high, high))
+                )
+            elif large in ranged and small.op == "const":
+                low = _inside(small.value, 1, part)
+                ranged[large] = with_range(
+                    ranged[large], (max(ranged[large].low, low), ranged[large].high)
+                )
+            else:
+                kept.append(part)
+        if all_of(kept) is not TRUE:
+            remaining.append(Constraint(constraint.label, all_of(kept)))
+    return list(ranged.values()), remaining
+
+
+def _inside(bound: float, inward: int, test: Expr) -> float:
+    return bound if test.op == "le" else math.nextafter(bound, inward * math.inf)
+
+
+def adjust(
+    problem: Problem,
+    init: Mapping[str, Range],
+    action: Mapping[str, Range],
+    horizon: int | None = None,
+) -> Problem:
+    """Apply --init, --action and --horizon."""
+
+    def changed(
+        variables: Sequence[Variable], ranges: Mapping[str, Range], what: str
+    ) -> tuple[Variable, ...]:
+        new = {each.name: each for each in variables}
+        for name, given in ranges.items():
+            new.update(
+                {each.name: with_range(each, given) for each in select(variables, name, what)}
+            )
+        return tuple(new.values())
+
+    states, actions = (
+        changed(problem.states, init, "state"),
+        changed(problem.actions, action, "action"),
+    )
+    for state in states:
+        if not math.isfinite(state.high - state.low):
+            raise InputError(
+                f"The start of {state.label} needs finite bounds: --init {state.label}=LOW:HIGH."
+            )
+    problem = attrs.evolve(
+        problem,
+        states=states,
+        actions=_implied_ranges(problem, states, actions),
+        horizon=problem.horizon if horizon is None else checked_horizon(horizon),
+    )
+    size = problem.size * problem.horizon
+    limits.at_most(
+        "The number of operations in an episode",
+        size,
+        limits.UNROLLED_NODES,
+        "Give a shorter --horizon.",
+    )
+    return problem
+
+
+def _implied_ranges(
+    problem: Problem, states: tuple[Variable, ...], actions: tuple[Variable, ...]
+) -> tuple[Variable, ...]:
+    """Close an open range where a precondition such as `release <= level` bounds it."""
+    ranged = {each.expr: each for each in actions}
+    tests = [
+        part
+        for each in problem.preconditions
+        for part in conjuncts(each.holds)
+        if part.op in ("le", "lt")
+    ]
+    reach = None
+    for test in tests:
+        for side, node in enumerate(test.args):
+            other = test.args[1 - side]
+            if node not in ranged or math.isfinite(ranged[node].low if side else ranged[node].high):
+                continue
+            reach = reach or attrs.evolve(problem, states=states, actions=actions).reach
+            low, high = enclose(walk([other]), {**box([*actions, *problem.draws]), **reach})[other]
+            ends = (float(low), ranged[node].high) if side else (ranged[node].low, float(high))
+            ranged[node] = with_range(ranged[node], ends)
+    return tuple(ranged.values())
+
+
+def require_bounded_actions(problem: Problem) -> None:
+    """A plan ranges over all actions, so each needs a finite range."""
+    unbounded = [each for each in problem.actions if not math.isfinite(each.high - each.low)]
+    if unbounded:
+        flags = {
+            each.group or each.label: f"{_end(each.low, 'LOW')}:{_end(each.high, 'HIGH')}"
+            for each in unbounded
+        }
+        typed = " ".join(f"--action {name}={ends}" for name, ends in flags.items())
+        raise InputError(
+            f"The action {', '.join(flags)} has no finite range. Give one with {typed}"
+        )
+
+
+def _end(value: float, placeholder: str) -> str:
+    return f"{value:g}" if math.isfinite(value) else placeholder

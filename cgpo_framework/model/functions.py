@@ -1,0 +1,69 @@
+"""The functions of the modelling language. Each takes numbers or expressions."""
+
+from collections.abc import Callable, Iterable
+from functools import reduce
+
+from cgpo_framework.model.expr import Expr, Value, apply, as_expr
+
+
+def where(condition: Value, then: Value, otherwise: Value) -> Expr:
+    """`then` if the condition holds, else `otherwise`. The branch not taken may be undefined."""
+    return apply("where", condition, then, otherwise)
+
+
+def minimum(first: Value, *others: Value) -> Expr:
+    """The smallest argument."""
+    return reduce(lambda a, b: apply("min", a, b), others, as_expr(first))
+
+
+def maximum(first: Value, *others: Value) -> Expr:
+    """The largest argument."""
+    return reduce(lambda a, b: apply("max", a, b), others, as_expr(first))
+
+
+def clip(value: Value, low: Value, high: Value) -> Expr:
+    """The value, limited to [low, high]."""
+    return minimum(maximum(value, low), high)
+
+
+def total(terms: Iterable[Value]) -> Expr:
+    """The sum of many terms, as one node."""
+    return apply("add", *terms)
+
+
+def all_of(conditions: Iterable[Value]) -> Expr:
+    """True if every condition holds."""
+    return apply("and", *conditions)
+
+
+def any_of(conditions: Iterable[Value]) -> Expr:
+    """True if some condition holds."""
+    return apply("or", *conditions)
+
+
+def sign(value: Value) -> Expr:
+    """-1, 0 or 1."""
+    return where(as_expr(value) > 0, 1, where(as_expr(value) < 0, -1, 0))
+
+
+def _function(op: str, doc: str) -> Callable[[Value], Expr]:
+    def function(value: Value) -> Expr:
+        return apply(op, value)
+
+    function.__name__ = function.__qualname__ = op
+    function.__doc__ = doc
+    return function
+
+
+floor = _function("floor", "The largest integer that is not above the value.")
+ceil = _function("ceil", "The smallest integer that is not below the value.")
+exp = _function("exp", "The exponential.")
+log = _function("log", "The natural logarithm; undefined unless the value is positive.")
+sqrt = _function("sqrt", "The square root; undefined for negative values.")
+sin = _function("sin", "The sine of an angle in radians.")
+cos = _function("cos", "The cosine of an angle in radians.")
+tan = _function("tan", "The tangent of an angle in radians.")
+tanh = _function("tanh", "The hyperbolic tangent.")
+asin = _function("asin", "The inverse sine; undefined outside [-1, 1].")
+acos = _function("acos", "The inverse cosine; undefined outside [-1, 1].")
+atan = _function("atan", "The inverse tangent.")

@@ -1,0 +1,99 @@
+"""Traversals of the expression graph. None recurses: unrolled graphs are very deep."""
+
+from collections.abc import Container, Iterable, Mapping, Sequence
+
+import numpy as np
+
+from cgpo_framework.model import intervals
+from cgpo_framework.model.expr import Expr, Value, apply, as_expr
+from cgpo_framework.model.intervals import Interval
+from cgpo_framework.model.operations import OPERATIONS
+
+
+def walk(roots: Iterable[Expr], known: Container[Expr] = ()) -> list[Expr]:
+    """Every node under the roots, once, arguments first. `known` nodes are left out."""
+    order: list[Expr] = []
+    seen: set[Expr] = set()
+    stack = [(root, False) for root in reversed(list(roots))]
+    while stack:
+        node, ready = stack.pop()
+        if ready:
+            order.append(node)
+        elif node not in seen and node not in known:
+            seen.add(node)
+            stack.append((node, True))
+            stack.extend([(arg, False) for arg in reversed(node.args) if arg not in seen])
+    return order
+
+
+def inputs(*roots: Expr) -> list[Expr]:
+    """The variables that the roots read."""
+    return [node for node in walk(roots) if node.op == "var"]
+
+
+def rebuild(order: Iterable[Expr], done: dict[Expr, Expr]) -> dict[Expr, Expr]:
+    """Extend a replacement of some nodes to all nodes of a walk."""
+    for node in order:
+        if node not in done:
+            args = [done[arg] for arg in node.args]
+            same = all(new is old for new, old in zip(args, node.args, strict=True))
+            done[node] = node if same else apply(node.op, *args)
+    return done
+
+
+def substitute(roots: Sequence[Expr], values: Mapping[Expr, Value]) -> list[Expr]:
+    """The roots with some nodes replaced, and constants folded."""
+    done = rebuild(walk(roots, values), {node: as_expr(new) for node, new in values.items()})
+    return [done[root] for root in roots]
+
+
+def typed(kind: type, number: float) -> Expr:
+    """A constant that can stand for a variable of this kind."""
+    return as_expr(bool(number) if kind is bool else number)
+
+
+def conjuncts(condition: Expr) -> list[Expr]:
+    """The parts of a nested conjunction."""
+    parts, stack = [], [condition]
+    while stack:
+        node = stack.pop()
+        if node.op == "and":
+            stack.extend(reversed(node.args))
+        else:
+            parts.append(node)
+    return list(dict.fromkeys(parts))
+
+
+def enclose_node(node: Expr, args: Sequence[Interval]) -> Interval:
+    """The interval of an operation or a constant, given its arguments' intervals."""
+    if node.op == "const":
+        return node.value, node.value
+    if node.op == "div" and node.args[1].kind is not float:
+        return intervals.divide(args[0], args[1], gap=1.0)
+    return OPERATIONS[node.op].enclose(*args)
+
+
+def enclose(order: Iterable[Expr], box: Mapping[Expr, Interval]) -> dict[Expr, Interval]:
+    """An interval for every node of a walk, given one for each variable."""
+    found = dict(box)
+    with np.errstate(all="ignore"):
+        for node in order:
+            if node not in found:
+                found[node] = enclose_node(node, [found[arg] for arg in node.args])
+    return found
+
+
+def prune(roots: Sequence[Expr], box: Mapping[Expr, Interval]) -> list[Expr]:
+    """The roots without the tests, minima and maxima that are decided all over the box."""
+    order = walk(roots)
+    spans = enclose(order, box)
+    done: dict[Expr, Expr] = {}
+    for node in order:
+        if node.kind is bool and node.args and spans[node][0] == spans[node][1]:
+            done[node] = as_expr(bool(spans[node][0]))
+        elif node.op in ("min", "max"):
+            for small, large in (node.args, node.args[::-1]):
+                if spans[small][1] <= spans[large][0]:
+                    done[node] = done[small if node.op == "min" else large]
+        rebuild([node], done)
+    return [done[root] for root in roots]

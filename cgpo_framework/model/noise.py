@@ -1,0 +1,112 @@
+"""Noise as a base draw that depends on nothing, and a function that shapes it."""
+
+from collections.abc import Callable
+from statistics import NormalDist
+from typing import Any
+
+import attrs
+import numpy as np
+
+from cgpo_framework.errors import InputError, unknown
+from cgpo_framework.model.expr import Expr
+from cgpo_framework.model.intervals import Array
+
+
+@attrs.frozen
+class Law:
+    """The distribution of a base draw, as data that a run file can hold.
+
+    `family` is "uniform" (on [0, 1]), "normal" (standard), "categorical" (of 0, 1, ..., with
+    `args` as probabilities), "empirical" (`args` is the sample) or "scipy.NAME" (`args` as
+    that distribution takes them).
+    """
+
+    family: str
+    args: tuple[float, ...] = ()
+
+    def quantile(self, share: Array) -> Array:
+        """The inverse of the distribution function."""
+        if self.family == "uniform":
+            return share
+        if self.family == "normal":
+            if np.ndim(share) == 0:  # spares a run the import of SciPy
+                return NormalDist().inv_cdf(float(share))
+            from scipy.special import ndtri
+
+            return ndtri(share)
+        if self.family == "categorical":
+            steps = np.cumsum(self.args)
+            return np.searchsorted(steps[:-1] / steps[-1], share, side="right") * 1.0
+        if self.family == "empirical":
+            return np.quantile(self.args, share, method="inverted_cdf")
+        return self.scipy().ppf(share)
+
+    def mass(self, low: float, high: float) -> float:
+        """The probability of [low, high]."""
+        if self.family == "uniform":
+            return max(0.0, min(high, 1.0) - max(low, 0.0))
+        if self.family == "normal":
+            return NormalDist().cdf(high) - NormalDist().cdf(low)
+        if self.family == "categorical":
+            return sum(p for i, p in enumerate(self.args) if low <= i <= high) / sum(self.args)
+        if self.family == "empirical":
+            return sum(low <= x <= high for x in self.args) / len(self.args)
+        law = self.scipy()
+        return float(law.cdf(high) - law.cdf(np.ceil(low) - 1 if self.whole else low))
+
+    @property
+    def whole(self) -> bool:
+        """Whether every outcome is an integer."""
+        if not self.family.startswith("scipy."):
+            return self.family == "categorical"
+        law = self.scipy()
+        return hasattr(law.dist, "pmf") and float(law.ppf(0.5)).is_integer()
+
+    def scipy(self) -> Any:
+        """The frozen SciPy distribution of a "scipy.NAME" family."""
+        from scipy import stats
+
+        name = self.family.removeprefix("scipy.")
+        kinds = (stats.rv_continuous, stats.rv_discrete)
+        if not isinstance(getattr(stats, name, None), kinds):
+            names = [key for key, value in vars(stats).items() if isinstance(value, kinds)]
+            raise unknown("SciPy distribution", name, names)
+        try:
+            law = getattr(stats, name)(*self.args)
+            if not np.isnan(law.support()[0]):
+                return law
+        except TypeError:
+            pass
+        raise InputError(f"SciPy's {name} cannot take {self.args}. Check its parameters.")
+
+
+@attrs.frozen
+class ChanceInterval:
+    """The base draws that a proof covers, and their probability."""
+
+    low: float
+    high: float
+    coverage: float
+    #: What the coverage rests on, if it is not exact. Results list it as an assumption.
+    caveat: str = ""
+
+
+@attrs.frozen
+class Noise:
+    """What a noise provider returns.
+
+    `shape` turns the base draw into the value that the domain sees, and may use states and
+    actions. `interval(p)` must cover at least p; by default it is the central one.
+    """
+
+    law: Law
+    shape: Callable[[Expr], Expr] = lambda base: base
+    interval: Callable[[float], ChanceInterval] | None = None
+
+    def chance_interval(self, p: float) -> ChanceInterval:
+        """The interval for a per-draw probability p."""
+        if self.interval is not None:
+            return self.interval(p)
+        tail = (1 - p) / 2
+        low, high = float(self.law.quantile(tail)), float(self.law.quantile(1 - tail))
+        return ChanceInterval(low, high, self.law.mass(low, high))

@@ -1,0 +1,245 @@
+"""The rule language: Python expression syntax, parsed and never executed."""
+
+import ast
+import math
+import operator
+import re
+import warnings
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+from cgpo_framework import limits
+from cgpo_framework.errors import InputError, shorten, unknown
+from cgpo_framework.model import functions
+from cgpo_framework.model.expr import Expr, apply, as_expr
+from cgpo_framework.model.printing import FUNCTION_NAMES, RESERVED_WORDS
+from cgpo_framework.model.problem import Problem, Variable, select
+
+_BINARY: dict[type, Callable[[Any, Any], Any]] = {
+    ast.Add: operator.add,
+    ast.Sub: operator.sub,
+    ast.Mult: operator.mul,
+    ast.Div: operator.truediv,
+    ast.FloorDiv: operator.floordiv,
+    ast.Mod: operator.mod,
+    ast.Pow: operator.pow,
+    ast.Lt: operator.lt,
+    ast.LtE: operator.le,
+    ast.Gt: operator.gt,
+    ast.GtE: operator.ge,
+    ast.Eq: operator.eq,
+    ast.NotEq: operator.ne,
+}
+_UNARY: dict[type, Callable[[Any], Any]] = {
+    ast.USub: operator.neg,
+    ast.UAdd: operator.pos,
+    ast.Not: operator.inv,
+}
+_TYPOGRAPHY = {
+    "\u2212": "-",
+    "\u2264": "<=",
+    "\u2265": ">=",
+    "\u2260": "!=",
+    "\u00d7": "*",
+    "\u00a0": " ",
+}
+_TOKEN = re.compile(
+    r"""(?P<text>'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*")|`(?P<quoted>[^`]*)`|\?(?P<hole>\w+)|@(?P<enum>[\w-]*\w)"""
+    r"""|(?P<number>(?:\d[\d_]*\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)|(?P<word>[^\W\d]\w*(?:-+\w+)*)|.""",
+    re.DOTALL,
+)
+_OBJECTS = re.compile(r"\(\s*@?[\w-]+(?:\s*,\s*@?[\w-]+)*\s*\)")
+_HEAD = re.compile(r"\s*(?:`([^`]*)`|([^=<>!`]+?))\s*=(?!=)", re.DOTALL)
+
+
+def split_rules(texts: Iterable[str]) -> list[str]:
+    """Single rules, from texts that may hold several, apart by semicolons or new lines."""
+    rules = []
+    for text in texts:
+        limits.at_most(
+            "The length of a rule", len(text), limits.RULE_LENGTH, "Write a shorter one."
+        )
+        current, depth = [], 0
+        for token in (*(match.group() for match in _TOKEN.finditer(text)), None):
+            depth += (token == "(") - (token == ")")
+            if token in (None, ";") or (token == "\n" and depth <= 0):
+                rules.append("".join(current).strip())
+                current = []
+            else:
+                current.append(" " if token in ("\n", "\r") else token or "")
+    return [rule for rule in rules if rule]
+
+
+def parse_rules(
+    problem: Problem, texts: Iterable[str], hole: Callable[[str, Variable], Expr] | None = None
+) -> list[Expr]:
+    """One expression per action. `hole` gives the parameter for a `?name`."""
+    found: dict[str, Expr] = {}
+    reader = _Reader(problem, hole)
+    for text in split_rules(texts):
+        head = _HEAD.match(text)
+        if head is None:
+            example = f"{problem.actions[0].label} = 0"
+            raise InputError(
+                f"The rule {shorten(text)!r} needs the form ACTION = EXPRESSION, as in {example!r}."
+            )
+        for action in select(problem.actions, head.group(1) or head.group(2) or "", "action"):
+            if action.name in found:
+                raise InputError(f"There are two rules for {action.label}. Keep one.")
+            found[action.name] = reader.read(text[head.end() :], action)
+    missing = [a.label for a in problem.actions if a.name not in found and a.default is None]
+    if missing:
+        raise InputError(
+            f"There is no rule for {', '.join(missing[:5])}. Add one, as in '{missing[0]} = 0'."
+        )
+    return [
+        found[a.name] if a.name in found else as_expr(bool(a.rest) if a.kind is bool else a.rest)
+        for a in problem.actions
+    ]
+
+
+class _Reader:
+    """Replaces names by placeholders, lets `ast` find the structure, and builds the graph."""
+
+    def __init__(self, problem: Problem, hole: Callable[[str, Variable], Expr] | None) -> None:
+        self.states = {name: state for state in problem.states for name in state.spellings}
+        self.longest = max(map(len, self.states), default=0)
+        self.by_node = {state.expr: state for state in problem.states}
+        self.groups = {state.group for state in problem.states if state.objects}
+        self.hole = hole
+        self.slots: dict[str, Expr] = {}
+
+    def read(self, text: str, action: Variable) -> Expr:
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")
+                tree = ast.parse(self._prepare(text, action).strip(), mode="eval")
+            return self._build(tree.body, action)
+        except InputError as error:
+            raise InputError(f"In the rule for {action.label}: {error}") from None
+        except (SyntaxError, ValueError) as error:
+            reason = getattr(error, "msg", str(error))
+            raise InputError(
+                f"Cannot read the rule for {action.label}, {shorten(text.strip())!r}: {reason}. "
+                "Write a Python expression, such as '5 - x if x <= 2 else 0'."
+            ) from None
+        except (RecursionError, MemoryError):
+            raise InputError(
+                f"The rule for {action.label} is nested too deeply. Simplify it."
+            ) from None
+
+    def _prepare(self, text: str, action: Variable) -> str:
+        out, place = [], 0
+        while match := _TOKEN.match(text, place):
+            token, place = match.group(), match.end()
+            if match.lastgroup == "word":
+                token, place = self._word(text, match.start(), token, action)
+            elif match.lastgroup == "quoted":
+                token = self._slot(self._state(match.group("quoted"), action).expr)
+            elif match.lastgroup == "enum":
+                token = repr(match.group("enum"))
+            elif match.lastgroup == "hole":
+                if self.hole is None:
+                    raise InputError(
+                        f"{token} is a hole. Fill it in, or let `solve --policy` choose it."
+                    )
+                token = self._slot(self.hole(match.group("hole"), action))
+            out.append(_TYPOGRAPHY.get(token, token))
+        return "".join(out)
+
+    def _word(self, text: str, start: int, word: str, action: Variable) -> tuple[str, int]:
+        """Read the longest known name: `a-b` is one state if there is such a state."""
+        ends = [m.start() for m in re.finditer("-", word[: self.longest + 1])]
+        for end in (len(word), *reversed(ends)):
+            name = word[:end]
+            objects = _OBJECTS.match(text, start + end) if name not in RESERVED_WORDS else None
+            full = name + re.sub(r"[\s@]", "", objects.group()) if objects else ""
+            if objects and (
+                full in self.states or (name in self.groups and name not in FUNCTION_NAMES)
+            ):
+                return self._slot(self._state(full, action).expr), objects.end()
+            called = text[start + end : start + end + 9].lstrip().startswith("(")
+            if name in RESERVED_WORDS or (called and name in FUNCTION_NAMES):
+                return {"true": "True", "false": "False"}.get(name, name), start + end
+            if name in self.states or name in self.groups:
+                return self._slot(self._state(name, action).expr), start + end
+        if text[start + len(word) :].startswith("("):
+            raise unknown(
+                "function or state", word, [*sorted(FUNCTION_NAMES), *sorted(self.groups)]
+            )
+        return self._slot(self._state(word, action).expr), start + len(word)
+
+    def _state(self, name: str, action: Variable) -> Variable:
+        own = f"{name}({', '.join(action.objects)})"  # a group's name means the action's own object
+        if name not in self.states and own not in self.states:
+            raise unknown("state", name, (state.label for state in self.states.values()))
+        return self.states.get(name) or self.states[own]
+
+    def _slot(self, node: Expr) -> str:
+        name = f"_{len(self.slots)}"
+        self.slots[name] = node
+        return f" {name} "
+
+    def _build(self, node: ast.expr, enum: Variable | None = None) -> Expr:
+        match node:
+            case ast.Constant(value=str(name)):
+                if enum is None or not enum.values:
+                    raise InputError(
+                        f"{shorten(name)!r} is text, which only an enum can be or be compared with."
+                    )
+                return as_expr(enum.encode(name))
+            case ast.Constant(value=int(number) | float(number)):
+                if not math.isfinite(as_expr(number).value):
+                    raise InputError("A number is too large for floating point. Rescale it.")
+                return as_expr(number)
+            case ast.Name(id=name) if name in self.slots:
+                return self.slots[name]
+            case ast.BinOp():
+                spine = []  # a long sum is a deep tree, so loop along it
+                while isinstance(node, ast.BinOp) and type(node.op) in _BINARY:
+                    spine.append(node)
+                    node = node.left
+                if spine:
+                    value = self._build(node)
+                    for link in reversed(spine):
+                        value = _BINARY[type(link.op)](value, self._build(link.right))
+                    return value
+            case ast.UnaryOp(op=op, operand=operand) if type(op) in _UNARY:
+                return as_expr(_UNARY[type(op)](self._build(operand)))
+            case ast.BoolOp(op=op, values=values):
+                return apply("and" if isinstance(op, ast.And) else "or", *map(self._build, values))
+            case ast.IfExp(test=test, body=yes, orelse=no):
+                return functions.where(
+                    self._build(test), self._build(yes, enum), self._build(no, enum)
+                )
+            case ast.Compare(left=left, ops=ops, comparators=rest) if all(
+                type(op) in _BINARY for op in ops
+            ):
+                return self._comparison([left, *rest], ops)
+            case ast.Call(func=ast.Name(id=name), args=args, keywords=[]) if name in FUNCTION_NAMES:
+                return _call(name, [self._build(arg) for arg in args])
+        raise InputError(
+            "Only numbers, states, + - * / // % **, comparisons, and, or, not, 'a if c else b' and "
+            f"the functions {', '.join(sorted(FUNCTION_NAMES))} are allowed."
+        )
+
+    def _comparison(self, sides: Sequence[ast.expr], ops: Sequence[ast.cmpop]) -> Expr:
+        named = [
+            self.by_node.get(self.slots[s.id])
+            for s in sides
+            if isinstance(s, ast.Name) and s.id in self.slots
+        ]
+        enum = next((each for each in named if each is not None and each.values), None)
+        values = [self._build(side, enum) for side in sides]
+        return functions.all_of(_BINARY[type(op)](*values[i : i + 2]) for i, op in enumerate(ops))
+
+
+def _call(name: str, args: list[Expr]) -> Expr:
+    if name in ("min", "max") and len(args) >= 2:
+        return (functions.minimum if name == "min" else functions.maximum)(*args)
+    wanted = {"clip": 3, "min": 2, "max": 2}.get(name, 1)
+    if len(args) != wanted:
+        raise InputError(f"{name}() takes {wanted} argument{'s' * (wanted > 1)}, not {len(args)}.")
+    if name in ("clip", "sign"):
+        return functions.clip(*args) if name == "clip" else functions.sign(*args)
+    return apply(name, *args)

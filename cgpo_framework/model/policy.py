@@ -1,0 +1,98 @@
+"""A concrete policy. It is built from its printed rules, so what is printed is what runs."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+from cgpo_framework.errors import InputError
+from cgpo_framework.model.definedness import defined
+from cgpo_framework.model.expr import Expr
+from cgpo_framework.model.graph import inputs
+from cgpo_framework.model.legality import to_action
+from cgpo_framework.model.parsing import parse_rules, split_rules
+from cgpo_framework.model.printing import Printer
+from cgpo_framework.model.problem import Problem, exprs
+from cgpo_framework.model.simulator import Simulator
+from cgpo_framework.model.tape import Tape
+
+
+class Policy:
+    """A function from a state to an action, both as dictionaries by name."""
+
+    def __init__(self, problem: Problem, rules: Iterable[str]) -> None:
+        self.problem = problem
+        #: The rules as text; each is valid as `--rule`.
+        self.rules: tuple[str, ...] = tuple(split_rules(rules))
+        #: One expression per action, before rounding and clipping.
+        self.expressions: list[Expr] = parse_rules(problem, self.rules)
+
+    @classmethod
+    def of(cls, problem: Problem, expressions: Sequence[Expr]) -> Policy:
+        """The policy that these expressions print as."""
+        show = Printer([*problem.states, *problem.actions])
+        pairs = zip(problem.actions, expressions, strict=True)
+        return cls(
+            problem, [f"{show.name(action)} = {show(rule, action)}" for action, rule in pairs]
+        )
+
+    def __repr__(self) -> str:
+        return f"Policy({'; '.join(self.rules)!r})"
+
+    def __str__(self) -> str:
+        return "\n".join(self.rules)
+
+    @cached_property
+    def simulator(self) -> Simulator:
+        """Runs this policy."""
+        return Simulator(self.problem, self.expressions)
+
+    @cached_property
+    def outputs(self) -> list[Expr]:
+        """One expression per action, rounded and clipped."""
+        return [
+            to_action(*pair) for pair in zip(self.problem.actions, self.expressions, strict=True)
+        ]
+
+    @cached_property
+    def has_value(self) -> Expr:
+        """The condition under which no rule is undefined."""
+        return defined(self.expressions)
+
+    @cached_property
+    def _tape(self) -> Tape:
+        return Tape([self.has_value, *self.outputs], exprs(self.problem.states))
+
+    @cached_property
+    def _read(self) -> set[Expr]:
+        return set(inputs(*self.expressions))
+
+    def __call__(self, state: Mapping[str, Any]) -> dict[str, Any]:
+        values = []
+        for each in self.problem.states:
+            key = next((name for name in each.spellings if name in state), None)
+            if key is None and each.expr in self._read:
+                raise InputError(f"The state has no {each.name!r}, which the policy reads. Add it.")
+            values.append(0.0 if key is None else each.encode(state[key]))
+        has_value, *actions = self._tape(values)
+        if not has_value:
+            raise InputError(
+                f"The rules have no value in the state {dict(state)}. Guard them with a condition."
+            )
+        return {
+            each.name: each.decode(float(x))
+            for each, x in zip(self.problem.actions, actions, strict=True)
+        }
+
+    def cases(self, action: int) -> list[tuple[list[Expr], Expr]]:
+        """An action's rule as (conditions, value) pairs; the first whose conditions hold fires."""
+        found = []
+        stack: list[tuple[list[Expr], Expr]] = [([], self.expressions[action])]
+        while stack:
+            conditions, node = stack.pop()
+            if node.op == "where":
+                stack += [(conditions, node.args[2]), ([*conditions, node.args[0]], node.args[1])]
+            else:
+                found.append((conditions, node))
+        return found

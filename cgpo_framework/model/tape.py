@@ -1,0 +1,73 @@
+"""Batch evaluation of a graph in NumPy."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from cgpo_framework.model.expr import Expr
+from cgpo_framework.model.graph import walk
+from cgpo_framework.model.intervals import Array
+from cgpo_framework.model.operations import OPERATIONS
+
+_TAKE_BOOLEANS = frozenset({"and", "or", "not", "where", "lt", "le", "eq"})
+
+
+def _as_number(value: Array) -> Array:
+    return value * 1.0
+
+
+class Tape:
+    """A graph flattened to a list of NumPy calls: `Tape(roots, inputs)(values)`.
+
+    Values broadcast against each other. Undefined results are NaN or infinite.
+    """
+
+    def __init__(self, roots: Sequence[Expr], inputs: Sequence[Expr]) -> None:
+        slot = {node: index for index, node in enumerate(inputs)}
+        order = walk(roots, slot)
+        last_use = {arg: node for node in order for arg in node.args}
+        kept = {*roots, *inputs}
+        self._count = len(inputs)
+        self._blank: list[Any] = [None] * len(inputs)
+        self._steps: list[tuple[Callable[..., Array], int, list[int]]] = []
+        free: list[int] = []  # reusing slots keeps few arrays alive, and those in cache
+
+        def fresh(value: Any = None) -> int:
+            self._blank.append(value)
+            return len(self._blank) - 1
+
+        for node in order:
+            if node.op == "var":
+                raise KeyError(f"no input for {node.value}")
+            if node.op == "const":
+                slot[node] = fresh(node.value)
+                continue
+            args = [slot[arg] for arg in node.args]
+            for place, arg in enumerate(node.args):
+                if arg.kind is bool and node.op not in _TAKE_BOOLEANS:
+                    args[place] = fresh()  # NumPy would add Booleans with `or`
+                    self._steps.append((_as_number, args[place], [slot[arg]]))
+            for arg in dict.fromkeys(node.args):
+                if last_use[arg] is node and arg.args and arg not in kept:
+                    free.append(slot[arg])
+            slot[node] = free.pop() if free else fresh()
+            function = OPERATIONS[node.op].evaluate
+            if node.op == "add" and len(args) == 2:
+                function = np.add
+            self._steps.append((function, slot[node], args))
+        self._roots = [slot[root] for root in roots]
+
+    def __len__(self) -> int:
+        return len(self._steps)
+
+    def __call__(self, values: Sequence[Array]) -> list[Array]:
+        slots = self._blank.copy()
+        slots[: self._count] = values
+        with np.errstate(all="ignore"):
+            for function, out, args in self._steps:
+                if len(args) == 2:
+                    slots[out] = function(slots[args[0]], slots[args[1]])
+                else:
+                    slots[out] = function(*[slots[arg] for arg in args])
+        return [slots[root] for root in self._roots]

@@ -1,0 +1,99 @@
+"""What plugin authors need beyond `cgpo_framework` itself. See docs/hooks.md."""
+
+from cgpo_framework.commands.loading import domain_from
+from cgpo_framework.engine.records import Certificate, Proof, Scenario, allowed_gap, gap_closed
+from cgpo_framework.engine.search import Search
+from cgpo_framework.engine.explanation import WorstScenario, explain
+from cgpo_framework.engine.wording import facts, key_variables, rounded, scenario_table
+from cgpo_framework.errors import unknown
+from cgpo_framework.extensions import (
+    Bounder,
+    PolicyFamily,
+    ProblemFormat,
+    Prover,
+    Reporter,
+    SearchStrategy,
+    SolverBackend,
+)
+from cgpo_framework.model.expr import Value, as_expr
+from cgpo_framework.model.graph import enclose, enclose_node, inputs, substitute, walk
+from cgpo_framework.model.intervals import Array, Interval
+from cgpo_framework.model.noise import ChanceInterval, Law, Noise
+from cgpo_framework.model.operations import OPERATIONS
+from cgpo_framework.model.printing import Binding, Piece, Printer
+from cgpo_framework.model.problem import Problem, Variable, exprs, snap, spread
+from cgpo_framework.model.rollout import Unknowns, unroll
+from cgpo_framework.model.rule_builder import RuleBuilder
+from cgpo_framework.model.simulator import Simulator
+from cgpo_framework.model.tape import Tape
+from cgpo_framework.model.template import Parameter, Template
+from cgpo_framework.program.program import (
+    Function,
+    Indicator,
+    Linear,
+    Program,
+    Row,
+    Solution,
+    SolveOptions,
+)
+from cgpo_framework.runfile.files import read_text
+
+__all__ = [
+    "Array",
+    "Binding",
+    "Bounder",
+    "Certificate",
+    "ChanceInterval",
+    "Function",
+    "Indicator",
+    "Interval",
+    "Law",
+    "Linear",
+    "Noise",
+    "OPERATIONS",
+    "Parameter",
+    "Piece",
+    "PolicyFamily",
+    "Printer",
+    "Problem",
+    "ProblemFormat",
+    "Program",
+    "Proof",
+    "Prover",
+    "Reporter",
+    "Row",
+    "RuleBuilder",
+    "Scenario",
+    "Search",
+    "SearchStrategy",
+    "Simulator",
+    "Solution",
+    "SolveOptions",
+    "SolverBackend",
+    "Tape",
+    "Template",
+    "Unknowns",
+    "Value",
+    "Variable",
+    "WorstScenario",
+    "allowed_gap",
+    "as_expr",
+    "domain_from",
+    "enclose",
+    "enclose_node",
+    "explain",
+    "exprs",
+    "facts",
+    "gap_closed",
+    "inputs",
+    "key_variables",
+    "read_text",
+    "rounded",
+    "scenario_table",
+    "snap",
+    "spread",
+    "substitute",
+    "unknown",
+    "unroll",
+    "walk",
+]

@@ -1,0 +1,1 @@
+"""Solver-neutral mixed-integer programs, and the lowering of expressions to them."""

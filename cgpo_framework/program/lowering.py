@@ -1,0 +1,491 @@
+"""From expressions to a program.
+
+The one rule: for every value of the inputs, what the simulator computes is a feasible point.
+So a test on reals allows both branches on its boundary, and a partial function takes any
+value where it is undefined. The program may then overestimate, but it cuts nothing away.
+"""
+
+from __future__ import annotations
+
+import math
+from collections import Counter
+from collections.abc import Mapping, Sequence
+
+import attrs
+import numpy as np
+
+from cgpo_framework.model.expr import Expr, apply, as_expr, variable
+from cgpo_framework.model.functions import cos, exp, log, maximum, sin, where
+from cgpo_framework.model.graph import conjuncts, enclose, enclose_node, rebuild, walk
+from cgpo_framework.program.builder import Builder, row_scale
+from cgpo_framework.program.polarity import BOTH, DOWN, UP, flipped, pushes
+from cgpo_framework.program.program import Linear, Program
+
+_ROUNDING = 4e-16  # bounds the relative error of one floating-point operation
+
+
+@attrs.frozen
+class Slack:
+    """Distance to keep from boundaries. Any slack cuts scenarios away, so bounds use none.
+
+    `strict` is the paper's epsilon. `margin`, relative to the compared values, moves a
+    solution inside the open side of each test, or with `both_sides` off every boundary.
+    """
+
+    strict: float = 0.0
+    margin: float = 0.0
+    both_sides: bool = False
+
+
+@attrs.frozen(eq=False)
+class Lowered:
+    """A program, and the way back from its solutions to the expressions' inputs."""
+
+    program: Program
+    #: The program's objective is the expression's times this.
+    scale: float
+    inputs: dict[Expr, tuple[int, float]]
+
+    def values(self, solution: Sequence[float]) -> dict[Expr, float]:
+        """The inputs' values in a solution."""
+        return {node: solution[index] * scale for node, (index, scale) in self.inputs.items()}
+
+
+@attrs.define
+class _Term:
+    """A lowered node: its form, its bounds, and how far rounding takes it from its form."""
+
+    form: Linear
+    low: float
+    high: float
+    error: float = 0.0
+    tightened: bool = False
+
+    @property
+    def size(self) -> float:
+        return max(abs(self.low), abs(self.high))
+
+
+def lower(
+    objective: Expr,
+    requirement: Expr,
+    box: Mapping[Expr, tuple[float, float]],
+    slack: Slack = Slack(),  # noqa: B008 (frozen)
+) -> Lowered:
+    """The program that maximises `objective` over the box, where `requirement` holds."""
+    objective, requirement = _with_one_comparison([objective, requirement])
+    required = conjuncts(requirement)
+    order = walk([objective, *required])
+    lowering = _Lowering(
+        box, slack, pushes(order, [objective, *required], enclose(order, box)), order
+    )
+    with np.errstate(all="ignore"):
+        for condition in required:
+            lowering.require(condition)
+        goal = lowering.term(objective).form
+    scale = row_scale(goal)
+    goal = lowering.without_negligible(goal.scaled(scale))
+    program, place = lowering.builder.finish(goal)
+    inputs = {
+        node: (place[index], size)
+        for node in box
+        if node in lowering.terms
+        for index, size in lowering.terms[node].form.terms.items()
+        if index in place
+    }
+    return Lowered(program, scale, inputs)
+
+
+def _with_one_comparison(roots: Sequence[Expr]) -> list[Expr]:
+    """Write < and == with <= alone, so that a test and its opposite share one binary."""
+    done: dict[Expr, Expr] = {}
+    for node in walk(roots):
+        if node.op in ("lt", "eq"):
+            a, b = (done[arg] for arg in node.args)
+            if node.op == "lt":
+                done[node] = ~(b <= a)
+            else:
+                done[node] = where(a, b, ~b) if a.kind is b.kind is bool else (a <= b) & (b <= a)
+        else:
+            rebuild([node], done)
+    return [done[root] for root in roots]
+
+
+class _Lowering:
+    def __init__(
+        self,
+        box: Mapping[Expr, tuple[float, float]],
+        slack: Slack,
+        push: dict[Expr, int],
+        order: Sequence[Expr],
+    ) -> None:
+        self.box, self.slack, self.push = dict(box), slack, push
+        self.uses = Counter(arg for node in order for arg in node.args)
+        self.builder = Builder()
+        self.terms: dict[Expr, _Term] = {}
+
+    def term(self, root: Expr) -> _Term:
+        if root not in self.terms:
+            for node in walk([root], self.terms):
+                if node not in self.terms:
+                    self.terms[node] = self._lower(node)
+        return self.terms[root]
+
+    def require(self, condition: Expr) -> None:
+        test = condition.args[0] if condition.op == "not" else condition
+        if test.op == "le":
+            low, high = self._span(test)
+            holds, fails = self._sides(test)
+            form = holds if test is condition else fails
+            if low == high:
+                form = Linear({}, float(low != (test is condition)))
+        else:
+            form = self.term(condition).form.scaled(-1, 1)
+        self.builder.begin_requirements()
+        if form.terms or form.constant > 1e-9:
+            self.builder.row(form, high=0.0)
+
+    def without_negligible(self, goal: Linear) -> Linear:
+        """Replace objective terms below the solvers' cost tolerance by their largest value."""
+        small = Linear({i: c for i, c in goal.terms.items() if abs(c) < 1e-7})
+        most = self.builder.upper(small, 0)
+        return goal.plus(small, -1).scaled(1, most) if small.terms and most < math.inf else goal
+
+    def _span(self, node: Expr) -> tuple[float, float]:
+        linear = node.op in ("add", "sub", "neg") or (
+            node.op == "mul" and "const" in (node.args[0].op, node.args[1].op)
+        )
+        args = [self.term(arg) if linear else self._tight(arg) for arg in node.args]
+        low, high = enclose_node(node, [(arg.low, arg.high) for arg in args])
+        return (float(low) if low == low else -math.inf), (
+            float(high) if high == high else math.inf
+        )
+
+    def _tight(self, node: Expr) -> _Term:
+        term = self.term(node)
+        if not term.tightened:
+            self._tighten(term, node.kind)
+        return term
+
+    def _tighten(self, term: _Term, kind: type) -> None:
+        """Narrow the interval by the form's own range, in which variables may have cancelled."""
+        term.tightened = True
+        high = min(term.high, self.builder.upper(term.form) + term.error)
+        low = max(term.low, -self.builder.upper(term.form.scaled(-1)) - term.error)
+        if kind is not float:
+            low, high = float(np.ceil(low - 1e-9)), float(np.floor(high + 1e-9))
+        if low <= high:
+            term.low, term.high = low, high
+
+    def _most(self, a: _Term, b: _Term) -> float:
+        """An upper bound on a - b."""
+        return min(a.high - b.low, self.builder.upper(a.form.plus(b.form, -1)) + a.error + b.error)
+
+    def _lower(self, node: Expr) -> _Term:
+        low, high = self.box[node] if node.op == "var" else self._span(node)
+        if low == high and math.isfinite(low):
+            return _Term(Linear({}, low), low, high, tightened=True)
+        if low == high:  # an infinite constant, which `defined` reports
+            return _Term(Linear(), 0.0, 0.0, tightened=True)
+        self.builder.begin_definition()
+        if node.op == "var":
+            return self._new(low, high, node.kind is not float)
+        args = [self.terms[arg] for arg in node.args]
+        weights = self._weights(node, args)
+        if weights is not None:
+            return self._sum(node, args, weights, low, high)
+        push = self.push.get(node, BOTH)
+        match node.op:
+            case "le":
+                return self._test(node, push)
+            case "not":
+                return _Term(args[0].form.scaled(-1, 1), 0.0, 1.0, tightened=True)
+            case "and" | "or":
+                return self._connective(
+                    node.op == "or", [a.form for a in args if a.form.terms], push
+                )
+            case "where":
+                if not args[0].form.terms:
+                    return args[1] if args[0].form.constant else args[2]
+                return self._select(
+                    args[0].form, args[1], args[2], low, high, push, node.kind is bool
+                )
+            case "max":
+                return self._maximum(args[0], args[1], low, high, push)
+            case "abs":
+                return self._maximum(args[0], _negated(args[0]), low, high, push)
+            case "min":
+                return _negated(self._maximum(*map(_negated, args), -high, -low, flipped(push)))  # type: ignore[call-arg]
+            case "floor" | "ceil" | "round":
+                return self._integer_part(node, low, high)
+        return self._nonlinear(node, args, low, high)
+
+    def _new(self, low: float, high: float, integer: bool = False) -> _Term:
+        return _Term(self.builder.variable(low, high, integer), low, high, tightened=True)
+
+    def _weights(self, node: Expr, args: Sequence[_Term]) -> list[float] | None:
+        """The arguments' coefficients, if the node is linear in them."""
+        if node.op in ("add", "sub", "neg"):
+            return {"add": [1.0] * len(args), "sub": [1.0, -1.0], "neg": [-1.0]}[node.op]
+        if node.op == "mul" and args[0].low == args[0].high:
+            return [0.0, args[0].low]
+        if node.op in ("mul", "div") and args[1].low == args[1].high != 0:
+            return [args[1].low if node.op == "mul" else 1 / args[1].low, 0.0]
+        return None
+
+    def _sum(
+        self, node: Expr, args: Sequence[_Term], weights: Sequence[float], low: float, high: float
+    ) -> _Term:
+        terms: dict[int, float] = {}
+        constant = error = 0.0
+        for arg, weight in zip(args, weights, strict=True):
+            if weight:
+                for index, coefficient in arg.form.terms.items():
+                    terms[index] = terms.get(index, 0.0) + weight * coefficient
+                constant += weight * arg.form.constant
+                size = arg.size + abs(arg.form.constant)
+                error += abs(weight) * (arg.error + len(args) * _ROUNDING * size)
+        exact = node.kind is not float and error < 0.1
+        term = _Term(
+            Linear({i: c for i, c in terms.items() if c}, constant),
+            low,
+            high,
+            0.0 if exact else error,
+        )
+        # Without a variable of its own, a state's form would grow with the horizon.
+        if len(terms) > (4 if self.uses[node] > 1 else 64):
+            self._tighten(term, node.kind)
+            return self._as_variable(term)
+        return term
+
+    def _as_variable(self, term: _Term) -> _Term:
+        new = self._new(term.low, term.high)
+        self.builder.row(new.form.plus(term.form, -1), 0.0, 0.0)
+        self.builder.define(new.form, "either", term.form)
+        new.error = term.error
+        return new
+
+    def _sides(self, test: Expr) -> tuple[Linear, Linear]:
+        """For a <= b: the forms that are at most 0 when it holds, and when it fails."""
+        a, b = (self._tight(arg) for arg in test.args)
+        whole = [arg.kind is not float for arg in test.args]
+        difference = a.form.plus(b.form, -1)
+        if whole[0] and b.low == b.high:
+            difference = a.form.scaled(1, -math.floor(b.low))
+        elif whole[1] and a.low == a.high:
+            difference = b.form.scaled(-1, math.ceil(a.low))
+        elif not all(whole):
+            margin = self._margin(min(a.size, b.size) or max(a.size, b.size))
+            holds = difference.scaled(1, margin * self.slack.both_sides)
+            return holds, difference.scaled(-1, margin + self.slack.strict)
+        return difference, difference.scaled(-1, 1)
+
+    def _margin(self, size: float) -> float:
+        return self.slack.margin * min(size, 1e3)
+
+    def _test(self, node: Expr, push: int) -> _Term:
+        a, b = (self.terms[arg] for arg in node.args)
+        if self._most(a, b) <= 0:
+            return self.term(as_expr(True))
+        if self._most(b, a) < 0:
+            return self.term(as_expr(False))
+        holds, fails = self._sides(node)
+        switch = self._new(0.0, 1.0, integer=True)
+        for side, form, literal, (x, y) in (
+            (UP, holds, switch.form, (a, b)),
+            (DOWN, fails, switch.form.scaled(-1, 1), (b, a)),
+        ):
+            if push & side:
+                shift = form.constant - (x.form.constant - y.form.constant)
+                self.builder.implies(literal, form, (self._most(x, y) + shift) * (1 + 1e-12))
+        return switch
+
+    def _connective(self, is_or: bool, parts: Sequence[Linear], push: int) -> _Term:
+        if len(parts) == 1:
+            return _Term(parts[0], 0.0, 1.0, tightened=True)
+        result = self._new(0.0, 1.0, integer=True)
+        form = result.form
+        if is_or:  # not (not a and not b)
+            form, parts, push = (
+                form.scaled(-1, 1),
+                [part.scaled(-1, 1) for part in parts],
+                flipped(push),
+            )
+        if push & UP:
+            for part in parts:
+                self.builder.row(form.plus(part, -1), high=0.0)
+        if push & DOWN:
+            terms: Counter[int] = Counter()
+            for part in parts:
+                terms.update(part.terms)  # type: ignore[arg-type]
+            count = Linear(
+                {i: float(c) for i, c in terms.items() if c}, sum(part.constant for part in parts)
+            )
+            self.builder.row(count.plus(form, -1), high=len(parts) - 1.0)
+        return result
+
+    def _select(
+        self,
+        switch: Linear,
+        yes: _Term,
+        no: _Term,
+        low: float,
+        high: float,
+        push: int,
+        boolean: bool = False,
+    ) -> _Term:
+        step = yes.form.plus(no.form, -1)
+        if not step.terms and not boolean:
+            error = max(yes.error, no.error) + _ROUNDING * (yes.size + no.size)
+            return _Term(no.form.plus(switch, step.constant), low, high, error)
+        result = self._new(low, high, boolean)
+        self.builder.define(result.form, "either", yes.form, no.form)
+        result.error = 0.0 if boolean else max(yes.error, no.error)
+        for literal, taken, other in ((switch, yes, no), (switch.scaled(-1, 1), no, yes)):
+            gap = result.form.plus(taken.form, -1)
+            if push & UP:
+                self.builder.implies(literal, gap, self._most(other, taken))
+            if push & DOWN:
+                self.builder.implies(literal, gap.scaled(-1), self._most(taken, other))
+        return result
+
+    def _maximum(self, a: _Term, b: _Term, low: float, high: float, push: int) -> _Term:
+        leads = self._most(a, b), self._most(b, a)
+        if min(leads) <= 0:
+            larger = b if leads[0] <= 0 else a
+            return _Term(larger.form, low, high, larger.error)
+        result = self._new(low, high)
+        self.builder.define(result.form, "max", a.form, b.form)
+        result.error = max(a.error, b.error)
+        gaps = [result.form.plus(each.form, -1) for each in (a, b)]
+        for gap, each in zip(gaps, (a, b), strict=True):
+            if each.form.terms:
+                self.builder.row(gap, low=0.0)
+        if push & UP:
+            switch = self.builder.variable(0.0, 1.0, integer=True)
+            self.builder.implies(switch, gaps[0], leads[1])
+            self.builder.implies(switch.scaled(-1, 1), gaps[1], leads[0])
+        return result
+
+    def _integer_part(self, node: Expr, low: float, high: float) -> _Term:
+        (arg,) = node.args
+        result = self._new(low, high, integer=True)
+        top, bottom = arg.args if arg.op == "div" else (arg, arg)
+        if (
+            node.op != "round"
+            and top.kind is not float
+            and bottom.op == "const"
+            and bottom.kind is int
+            and bottom.value > 0
+        ):
+            rest = self.terms[top].form.plus(result.form, -bottom.value)  # integers divide exactly
+            self.builder.row(rest.scaled(1 if node.op == "floor" else -1), 0.0, bottom.value - 1)
+            return result
+        open_side = self._margin(10.0) + self.slack.strict
+        closed_side = self._margin(10.0) * self.slack.both_sides
+        below, above = {
+            "floor": (closed_side, 1 - open_side),
+            "ceil": (open_side - 1, -closed_side),
+            "round": (self._margin(10.0) - 0.5, 0.5 - self._margin(10.0)),
+        }[node.op]
+        self.builder.row(self.terms[arg].form.plus(result.form, -1), below, above)
+        return result
+
+    def _nonlinear(self, node: Expr, args: Sequence[_Term], low: float, high: float) -> _Term:
+        if node.op == "mul":
+            for factor, other in (args, args[::-1]):
+                index, step = next(iter(factor.form.terms.items()), (0, 0.0))
+                if len(factor.form.terms) == 1 and self._is_binary(index):
+                    yes, no = (_times(other, factor.form.constant + k) for k in (step, 0.0))
+                    return self._select(Linear({index: 1.0}), yes, no, low, high, BOTH)
+        stand_in = self._rewritten(node, args, low, high)
+        if stand_in is not None:
+            found = self._exactly(stand_in)
+            self.builder.begin_definition()
+            return _Term(found.form, low, high, found.error + 1e-12 * found.size)
+        result = self._new(low, high)
+        if node.op in ("div", "asin", "acos", "atan"):
+            return self._inverse(node, result)
+        forms = [self._argument(arg) for arg in (args[:1] if node.op == "pow" else args)]
+        exponent = {"pow": args[-1].low, "sqrt": 0.5}.get(node.op, 1.0)
+        self.builder.function(
+            result.form, "pow" if node.op == "sqrt" else node.op, *forms, exponent=exponent
+        )
+        return result
+
+    def _is_binary(self, index: int) -> bool:
+        return self.builder.integer[index] and (
+            self.builder.low[index],
+            self.builder.high[index],
+        ) == (0, 1)
+
+    def _argument(self, term: _Term) -> Linear:
+        """One bounded variable: global solvers relax a function over its argument's bounds."""
+        return (
+            term.form
+            if len(term.form.terms) == 1 and not term.form.constant
+            else self._as_variable(term).form
+        )
+
+    def _exactly(self, helper: Expr) -> _Term:
+        return self.term(_with_one_comparison([helper])[0])
+
+    def _anything(self, low: float, high: float) -> Expr:
+        free = variable(("free", len(self.box)))
+        self.box[free] = low, max(low, high)
+        return free
+
+    def _rewritten(self, node: Expr, args: Sequence[_Term], low: float, high: float) -> Expr | None:
+        """The node through functions that solvers have, on arguments inside their domains."""
+        x, span = node.args[0], args[0]
+        floor = 1e-6 * min(1.0, span.high)  # below this, a logarithm is just "very negative"
+        match node.op:
+            case "tan":
+                return sin(x) / cos(x)
+            case "tanh":  # it is exactly 1 in floating point from 20 on
+                return 1 - 2 / (exp(2 * apply("min", maximum(x, -20), 20)) + 1)
+            case "asin" | "acos" if span.size > 1:
+                return apply(node.op, apply("min", maximum(x, -1), 1))
+            case "sqrt" if span.low < 0:
+                return apply("sqrt", maximum(x, 0))
+            case "log" if span.low < floor:
+                return where(
+                    x >= floor, log(maximum(x, floor)), self._anything(low, math.log(floor))
+                )
+            case "pow" if node.args[1].op != "const":
+                if span.high <= 0:
+                    return self._anything(low, high)
+                power = exp(node.args[1] * log(maximum(x, floor)))
+                return where(x >= floor, power, self._anything(low, high))
+            case "pow" if span.low < 0 and not args[1].low.is_integer():
+                return maximum(x, 0) ** node.args[1]
+        return None
+
+    def _inverse(self, node: Expr, result: _Term) -> _Term:
+        """Define a quotient or an inverse function by the equation that it solves."""
+        group = self.builder.group
+        y = self._anything(result.low, result.high)
+        self.terms[y] = result
+        x = node.args[0]
+        if node.op == "div":
+            bottom = self.terms[node.args[1]]
+            top = where(node.args[1] == 0, 0, x) if bottom.low <= 0 <= bottom.high else x
+            sides = y * node.args[1], top
+        elif node.op == "atan":
+            sides = sin(y), x * cos(y)
+        else:
+            sides = (sin(y) if node.op == "asin" else cos(y)), x
+        left, right = (self._exactly(side).form for side in sides)
+        self.builder.group = group
+        self.builder.row(left.plus(right, -1), 0.0, 0.0)
+        return result
+
+
+def _times(term: _Term, factor: float) -> _Term:
+    low, high = sorted((factor * term.low, factor * term.high)) if factor else (0.0, 0.0)
+    error = abs(factor) * (term.error + _ROUNDING * term.size) if factor else 0.0
+    return _Term(term.form.scaled(factor), low, high, error, term.tightened)
+
+
+def _negated(term: _Term) -> _Term:
+    return _Term(term.form.scaled(-1), -term.high, -term.low, term.error, term.tightened)

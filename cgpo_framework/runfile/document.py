@@ -1,0 +1,229 @@
+"""A `Result` as a JSON document, and back."""
+
+from __future__ import annotations
+
+import json
+import math
+from functools import cache
+from typing import Any, NoReturn
+
+import attrs
+import numpy as np
+
+from cgpo_framework.engine.records import Scenario
+from cgpo_framework.engine.result import Result
+from cgpo_framework.errors import InputError, describe, shorten
+from cgpo_framework.model.policy import Policy
+from cgpo_framework.model.problem import Problem
+from cgpo_framework.runfile.files import AnyPath, read_text
+from cgpo_framework.runfile.problems import (
+    Json,
+    decode_problem,
+    decode_template,
+    encode_problem,
+    encode_template,
+    expect,
+)
+
+FORMAT = "cgpo-run"
+FORMAT_VERSION = 1
+_INSIDE_POLICY = ("template", "weights")
+
+
+def _plain(value: Any) -> Any:
+    if attrs.has(type(value)):
+        return {
+            field.name: _plain(getattr(value, field.name)) for field in attrs.fields(type(value))
+        }
+    if isinstance(value, tuple | list):
+        return [_plain(each) for each in value]
+    if isinstance(value, dict):
+        return {key: _plain(each) for key, each in value.items()}
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def encode(result: Result) -> Json:
+    """The document, with the headline fields first."""
+    special = {
+        "policy": {
+            "class": result.policy_class,
+            "rules": list(result.policy.rules),
+            "weights": _plain(result.weights),
+            "template": None if result.template is None else encode_template(result.template),
+        },
+        "problem": encode_problem(result.problem),
+        "scenarios": [
+            {
+                "start": each.start.tolist(),
+                "draws": each.noise.tolist(),
+                "plan": None if each.plan is None else each.plan.tolist(),
+                "plan_return": None if each.plan is None else each.plan_return,
+            }
+            for each in result.scenarios
+        ],
+    }
+    names = [field.name for field in attrs.fields(Result) if field.name not in _INSIDE_POLICY]
+    fields = {
+        name: special[name] if name in special else _plain(getattr(result, name)) for name in names
+    }
+    return {"format_version": FORMAT_VERSION, **fields, "format": FORMAT}
+
+
+def load_run(path: AnyPath) -> Result:
+    """Open a run file. Nothing in it is executed, and no plugin is needed."""
+    text = read_text(path)
+    try:
+        document = json.loads(text, parse_constant=_refuse_constant)
+    except (ValueError, RecursionError) as error:
+        cut = (
+            "is truncated or damaged" if text.lstrip().startswith("{") else "is not a CGPO run file"
+        )
+        raise InputError(
+            f"{path} {cut}: it is not valid JSON ({shorten(str(error))}). Give a file that --out wrote."
+        ) from None
+    return decode(document, str(path))
+
+
+def as_result(run: Result | AnyPath) -> Result:
+    """A result as it is, or read from its run file."""
+    return run if isinstance(run, Result) else load_run(run)
+
+
+def decode(document: Any, source: str) -> Result:
+    """The result that a document holds."""
+    version = document.get("format_version") if isinstance(document, dict) else None
+    if isinstance(version, int) and version > FORMAT_VERSION:
+        raise InputError(
+            f"{source} has format version {version}, which is newer than this release reads ({FORMAT_VERSION}). "
+            "Upgrade cgpo-framework."
+        )
+    if version != FORMAT_VERSION or document.get("format") != FORMAT:
+        raise InputError(f"{source} is not a CGPO run file. Give a file that --out wrote.")
+    try:
+        return _decode(document)
+    except (
+        ValueError,
+        TypeError,
+        LookupError,
+        AttributeError,
+        ArithmeticError,
+        RecursionError,
+    ) as error:
+        reason = (
+            f"{error} is missing or unknown"
+            if isinstance(error, KeyError)
+            else str(error)
+            if isinstance(error, ValueError)
+            else describe(error)
+        )
+        raise InputError(
+            f"The run file {source} is damaged: {shorten(reason, 300).rstrip('.')}. Restore it, or solve again."
+        ) from None
+
+
+def _decode(document: Json) -> Result:
+    problem, policy = decode_problem(document["problem"]), document["policy"]
+    expect(
+        isinstance(policy["rules"], list)
+        and all(isinstance(rule, str) for rule in policy["rules"]),
+        "the rules are not a list of texts",
+    )
+    template = (
+        None
+        if policy["template"] is None
+        else decode_template(policy["class"], policy["template"], problem)
+    )
+    fields: Json = {
+        "problem": problem,
+        "policy": Policy(problem, policy["rules"]),
+        "template": template,
+        "scenarios": tuple(_scenario(each, problem) for each in document["scenarios"]),
+    }
+    attrs.resolve_types(Result)
+    for field in attrs.fields(Result):
+        if field.name not in fields:
+            value = policy["weights"] if field.name == "weights" else document[field.name]
+            try:
+                fields[field.name] = _converter().structure(value, field.type)
+            except Exception as error:
+                raise ValueError(f"{field.name} is not valid ({describe(error)})") from None
+    result = Result(**fields)
+    count = None if template is None else len(template.parameters)
+    expect(
+        count == (None if result.weights is None else len(result.weights)),
+        "the weights do not fit the class",
+    )
+    expect(
+        all(
+            each.scenario is None or 0 <= each.scenario < len(result.scenarios)
+            for each in result.iterations
+        ),
+        "an iteration's scenario is missing",
+    )
+    if (worst := result.worst_scenario) is not None:
+        expect(
+            len(worst.steps) == problem.horizon, "the worst scenario's length is not the horizon"
+        )
+        worst.inputs(problem)
+        for step in worst.steps:
+            shown = [
+                (problem.states, step.state),
+                (problem.states, step.plan_state),
+                (problem.actions, step.action),
+                (problem.actions, step.plan_action),
+                (problem.draws, step.noise),
+            ]
+            for variables, values in shown:
+                for each in variables if values is not None else ():
+                    expect(
+                        values[each.name] is None or math.isfinite(each.encode(values[each.name])),
+                        "a value is infinite",
+                    )  # type: ignore[index]
+    return result
+
+
+def _scenario(found: Json, problem: Problem) -> Scenario:
+    def array(key: str, *shape: int) -> Any:
+        values = np.array(found[key], dtype=float)
+        expect(
+            values.shape == shape and np.isfinite(values).all(),
+            f"a scenario's {key} does not fit the problem",
+        )
+        return values
+
+    start, noise = (
+        array("start", len(problem.states)),
+        array("draws", problem.horizon, len(problem.draws)),
+    )
+    if found["plan"] is None:
+        return Scenario(start, noise)
+    return Scenario(
+        start,
+        noise,
+        array("plan", problem.horizon, len(problem.actions)),
+        float(array("plan_return")),
+    )
+
+
+@cache
+def _converter() -> Any:
+    import cattrs
+
+    def strict(value: Any, kind: type) -> Any:
+        fits = isinstance(value, int | float if kind is float else kind) and (
+            kind is bool or not isinstance(value, bool)
+        )
+        expect(
+            fits and (kind is not float or math.isfinite(value)),
+            f"{shorten(repr(value), 30)} is not {kind.__name__}",
+        )
+        return kind(value)
+
+    converter = cattrs.Converter(detailed_validation=False)
+    for kind in (float, int, str, bool):
+        converter.register_structure_hook(kind, strict)
+    return converter
+
+
+def _refuse_constant(name: str) -> NoReturn:
+    raise ValueError(f"{name} is not a JSON number")

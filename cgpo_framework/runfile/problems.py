@@ -1,0 +1,299 @@
+"""Problems and templates as JSON. Reading one checks it, and runs nothing."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import math
+from collections.abc import Sequence
+from typing import Any, TypeVar
+
+from cgpo_framework import limits
+from cgpo_framework.model.domain import check_name
+from cgpo_framework.model.expr import Expr, apply, as_expr
+from cgpo_framework.model.finishing import adjust, checked_horizon
+from cgpo_framework.model.graph import inputs, walk
+from cgpo_framework.model.noise import Law
+from cgpo_framework.model.operations import OPERATIONS
+from cgpo_framework.model.problem import Constraint, Draw, Problem, Variable
+from cgpo_framework.model.template import Parameter, Template
+
+Json = dict[str, Any]
+V = TypeVar("V", bound=Variable)
+T = TypeVar("T")
+_KINDS = {"real": float, "int": int, "bool": bool}
+KIND_NAMES = {kind: name for name, kind in _KINDS.items()}
+
+
+def fingerprint(*documents: object) -> str:
+    """A digest that differs when any of the documents does."""
+    return hashlib.sha256(json.dumps(documents, sort_keys=True).encode()).hexdigest()
+
+
+def problem_fingerprint(problem: Problem) -> str:
+    """A digest of what a problem means, whatever file or settings it came from."""
+    document = encode_problem(problem)
+    for key in ("preconditions", "invariants"):
+        document[key] = [each["holds"] for each in document[key]]
+    return fingerprint({**document, "name": "", "settings": {}})
+
+
+def encode_variable(each: Variable) -> Json:
+    """A variable's fields, without the empty ones."""
+    low, high = (end if math.isfinite(end) else None for end in (each.low, each.high))
+    found: Json = {"name": each.name, "kind": KIND_NAMES[each.kind], "low": low, "high": high}
+    optional = {"group": each.group, "objects": list(each.objects), "values": list(each.values)}
+    found.update({key: value for key, value in optional.items() if value})
+    if each.default is not None:
+        found["default"] = each.default
+    if isinstance(each, Draw):
+        found.update(
+            law=each.law.family,
+            law_args=list(each.law.args),
+            coverage=each.coverage,
+            caveat=each.caveat,
+        )
+    if isinstance(each, Parameter):
+        found["stage"] = each.stage
+    return found
+
+
+def _encode_graph(roots: Sequence[Expr]) -> tuple[list[list[Any]], dict[Expr, int]]:
+    order = walk(roots)
+    place = {node: index for index, node in enumerate(order)}
+    nodes = []
+    for node in order:
+        if node.op == "const":
+            number = node.value if math.isfinite(node.value) else repr(node.value)
+            nodes.append(["const", bool(node.value) if node.kind is bool else number])
+        else:
+            nodes.append(
+                list(node.value)
+                if node.op == "var"
+                else [node.op, *(place[arg] for arg in node.args)]
+            )
+    return nodes, place
+
+
+def encode_problem(problem: Problem) -> Json:
+    """A problem with its whole graph. Expressions are positions in `nodes`."""
+    conditions = [each.holds for each in (*problem.preconditions, *problem.invariants)]
+    nodes, place = _encode_graph(
+        [*problem.transitions, *problem.noise_values, problem.reward, problem.terminal, *conditions]
+    )
+    return {
+        "name": problem.name,
+        "settings": problem.settings,
+        "horizon": problem.horizon,
+        "discount": problem.discount,
+        **{
+            key: [encode_variable(each) for each in getattr(problem, key)]
+            for key in ("states", "actions", "draws")
+        },
+        "max_active": problem.max_active,
+        **{
+            key: {name: list(states) for name, states in getattr(problem, key).items()}
+            for key in ("features", "pairs")
+        },
+        **{
+            key: [place[node] for node in getattr(problem, key)]
+            for key in ("transitions", "noise_values")
+        },
+        "reward": place[problem.reward],
+        "terminal": place[problem.terminal],
+        **{
+            key: [
+                {"label": each.label, "holds": place[each.holds]} for each in getattr(problem, key)
+            ]
+            for key in ("preconditions", "invariants")
+        },
+        "nodes": nodes,
+    }
+
+
+def encode_template(template: Template) -> Json:
+    """A class's parameter box and its rules."""
+    nodes, place = _encode_graph(template.rules)
+    parameters = [encode_variable(each) for each in template.parameters]
+    return {
+        "parameters": parameters,
+        "rules": [place[rule] for rule in template.rules],
+        "nodes": nodes,
+    }
+
+
+def expect(condition: object, what: str) -> None:
+    """Refuse a document that is not as this format has it."""
+    if not condition:
+        raise ValueError(what)
+
+
+def _typed(value: Any, kind: type[T], what: str) -> T:
+    expect(isinstance(value, kind), f"{what} is not {kind.__name__}")
+    return value  # type: ignore[no-any-return]
+
+
+def _number(value: Any, what: str) -> float:
+    expect(
+        isinstance(value, int | float) and math.isfinite(value), f"{what} is not a finite number"
+    )
+    return float(value)
+
+
+def _decode_variable(sort: type[V], role: str, found: Json, **extra: Any) -> V:
+    name, group = (
+        _typed(found["name"], str, "a name"),
+        _typed(found.get("group", ""), str, "a group"),
+    )
+    objects, values = (
+        tuple(_typed(found.get(key, []), list, key)) for key in ("objects", "values")
+    )
+    for text in (name, *objects, *values, *[group] * bool(group or objects)):
+        check_name(text)
+    kind = _KINDS[found["kind"]]
+    low, high = (_number(found[key], f"the range of {name}") for key in ("low", "high"))
+    expect(
+        low <= high and (kind is float or low % 1 == high % 1 == 0),
+        f"the range of {name} is not valid",
+    )
+    count = 2 if kind is bool else len(values)
+    expect(
+        not count or (kind is not float and 0 <= low <= high < count),
+        f"the range of {name} does not fit its kind",
+    )
+    default = None if found.get("default") is None else _number(found["default"], "a default")
+    return sort(role, name, kind, low, high, group, objects, values, default, **extra)
+
+
+def _decode_draw(found: Json) -> Draw:
+    law = Law(
+        _typed(found["law"], str, "a law"),
+        tuple(_number(x, "a law's argument") for x in found["law_args"]),
+    )
+    coverage = _number(found["coverage"], "a coverage")
+    expect(0 < coverage <= 1, "a draw's coverage is not a probability")
+    return _decode_variable(
+        Draw,
+        "draw",
+        found,
+        law=law,
+        coverage=coverage,
+        caveat=_typed(found["caveat"], str, "a caveat"),
+    )
+
+
+def _decode_graph(nodes: Any, variables: Sequence[Variable]) -> dict[int, Expr]:
+    known = {(each.role, each.name): each.expr for each in variables}
+    expect(
+        len({(each.role == "parameter", each.label) for each in variables})
+        == len(known)
+        == len(variables),
+        "two variables share a name",
+    )
+    graph: dict[int, Expr] = {}
+    for index, (op, *rest) in enumerate(_typed(nodes, list, "nodes")):
+        if op == "const":
+            (number,) = rest
+            graph[index] = as_expr(float(number) if number in ("inf", "-inf") else number)
+        elif op in OPERATIONS:
+            arity = OPERATIONS[op].arity
+            expect(
+                len(rest) == arity or (arity is None and len(rest) >= 2),
+                f"{op} has the wrong number of arguments",
+            )
+            graph[index] = apply(op, *(graph[arg] for arg in rest))
+        else:
+            graph[index] = known[op, *rest]
+    return graph
+
+
+def decode_problem(found: Json) -> Problem:
+    """The inverse of `encode_problem`."""
+    states = tuple(_decode_variable(Variable, "state", each) for each in found["states"])
+    actions = tuple(_decode_variable(Variable, "action", each) for each in found["actions"])
+    draws = tuple(map(_decode_draw, found["draws"]))
+    graph = _decode_graph(found["nodes"], [*states, *actions, *draws])
+    transitions, noise_values = (
+        tuple(graph[i] for i in found[key]) for key in ("transitions", "noise_values")
+    )
+    preconditions, invariants = (
+        tuple(
+            Constraint(_typed(each["label"], str, "a label"), graph[each["holds"]])
+            for each in found[key]
+        )
+        for key in ("preconditions", "invariants")
+    )
+    features, pairs = (
+        {name: tuple(listed) for name, listed in found[key].items()}
+        for key in ("features", "pairs")
+    )
+    terminal, discount = graph[found["terminal"]], _number(found["discount"], "the discount")
+    on_states = [terminal, *(each.holds for each in invariants)]
+    expect(
+        actions and len(transitions) == len(states) and len(noise_values) == len(draws),
+        "its lists differ in length",
+    )
+    expect(
+        all(
+            s.kind is float or new.kind in (bool, s.kind)
+            for s, new in zip(states, transitions, strict=True)
+        ),
+        "a state changes kind",
+    )
+    expect(
+        all(node.kind is bool for node in (*on_states, *(each.holds for each in preconditions))),
+        "a condition is not Boolean",
+    )
+    expect(
+        all(node.value[0] == "state" for node in inputs(*on_states)),
+        "an invariant reads more than states",
+    )
+    expect(
+        {name for listed in (*features.values(), *pairs.values()) for name in listed}
+        <= {s.name for s in states},
+        "a feature is not a state",
+    )
+    expect(discount >= 0, "the discount is negative")
+    problem = Problem(
+        name=_typed(found["name"], str, "the name"),
+        horizon=checked_horizon(_typed(found["horizon"], int, "the horizon")),
+        discount=discount,
+        states=states,
+        actions=actions,
+        draws=draws,
+        transitions=transitions,
+        noise_values=noise_values,
+        reward=graph[found["reward"]],
+        terminal=terminal,
+        preconditions=preconditions,
+        invariants=invariants,
+        max_active=None
+        if found["max_active"] is None
+        else _typed(found["max_active"], int, "max_active"),
+        features=features,
+        pairs=pairs,
+        settings={key: _typed(value, str, "a setting") for key, value in found["settings"].items()},
+    )
+    return adjust(problem, {}, {})
+
+
+def decode_template(name: str, found: Json, problem: Problem) -> Template:
+    """The inverse of `encode_template`."""
+    limits.at_most(
+        "The number of parameters",
+        len(found["parameters"]),
+        limits.PARAMETERS,
+        "Use a simpler class.",
+    )
+    parameters = tuple(
+        _decode_variable(Parameter, "parameter", each, stage=_typed(each["stage"], int, "a stage"))
+        for each in found["parameters"]
+    )
+    graph = _decode_graph(found["nodes"], [*problem.states, *parameters])
+    expect(len(found["rules"]) == len(problem.actions), "the class has the wrong number of rules")
+    return Template(
+        _typed(name, str, "the class"),
+        problem,
+        parameters,
+        tuple(graph[index] for index in found["rules"]),
+    )

@@ -1,0 +1,92 @@
+"""Coins and dice.
+
+With constant probabilities the base draw is the outcome itself, and the rarest outcomes are
+left out as far as p allows. Otherwise it is a uniform number, and the proof covers all of it.
+"""
+
+from collections.abc import Sequence
+from itertools import accumulate
+
+from cgpo_framework import Expr, InputError, ceil, log, maximum, total, where
+from cgpo_framework.plugin import ChanceInterval, Law, Noise, Value, as_expr
+from cgpo_plugins.noise.checks import within
+
+
+def _everything(p: float) -> ChanceInterval:
+    return ChanceInterval(0.0, 1.0, 1.0)
+
+
+def _by_outcome(probabilities: Sequence[float], outcomes: Sequence[Value]) -> Noise:
+    """The base draw counts the outcomes from likeliest to rarest, so an interval can drop any."""
+    ranked = sorted(
+        (i for i, p in enumerate(probabilities) if p > 0), key=lambda i: -probabilities[i]
+    )
+    law = Law("categorical", tuple(probabilities[i] for i in ranked))
+
+    def shape(rank: Expr) -> Expr:
+        value = as_expr(outcomes[ranked[-1]])
+        for place in reversed(range(len(ranked) - 1)):
+            value = where(rank <= place, outcomes[ranked[place]], value)
+        return value
+
+    def interval(p: float) -> ChanceInterval:
+        last = next(
+            (place for place in range(len(ranked) - 1) if law.mass(0, place) >= p), len(ranked) - 1
+        )
+        return ChanceInterval(0, last, law.mass(0, last))
+
+    return Noise(law, shape, interval)
+
+
+def bernoulli(p: Value = 0.5) -> Noise:
+    """True with probability p."""
+    chance = within("p", p, 0, 1)
+    if chance.op == "const":
+        return _by_outcome([1 - chance.value, chance.value], [False, True])
+    # The outer tests keep a certain coin certain, even where a program blurs u < p.
+    return Noise(
+        Law("uniform"), lambda u: (chance >= 1) | ((chance > 0) & (u < chance)), _everything
+    )
+
+
+def categorical(
+    probabilities: Sequence[Value], values: Sequence[Value] | None = None, normalise: bool = False
+) -> Noise:
+    """One of `values` (0, 1, ... by default). With `normalise`, the probabilities are weights."""
+    chances = [within("probability", p) for p in probabilities]
+    outcomes = list(range(len(chances))) if values is None else list(values)
+    if not chances or len(outcomes) != len(chances):
+        raise InputError(
+            "A categorical distribution needs one probability for each value, and at least one."
+        )
+    whole = total(chances)
+    if all(chance.op == "const" for chance in chances):
+        if whole.value <= 0 or (not normalise and abs(whole.value - 1) > 1e-5):
+            raise InputError(f"The probabilities add up to {whole.value:g}. Make them add up to 1.")
+        return _by_outcome([chance.value / whole.value for chance in chances], outcomes)
+
+    def shape(u: Expr) -> Expr:
+        # The last outcome with any probability takes what the others leave: none that has
+        # probability zero can come up, not even on a boundary.
+        value, later = as_expr(outcomes[0]), as_expr(False)
+        tests = []
+        for chance, step in zip(
+            reversed(chances), reversed(list(accumulate(chances))), strict=True
+        ):
+            tests.append((chance > 0) & (~later | ((u * whole if normalise else u) < step)))
+            later = later | (chance > 0)
+        for test, outcome in zip(tests, reversed(outcomes), strict=True):
+            value = where(test, outcome, value)
+        return value
+
+    return Noise(Law("uniform"), shape, _everything)
+
+
+def geometric(p: Value) -> Noise:
+    """The number of trials up to the first success."""
+    chance = within("p", p, 0, 1, strict=True)
+    if chance.op == "const":
+        return Noise(Law("scipy.geom", (chance.value,)))
+    return Noise(
+        Law("scipy.expon"), lambda e: where(chance >= 1, 1, maximum(1, ceil(-e / log(1 - chance))))
+    )

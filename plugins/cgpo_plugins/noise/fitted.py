@@ -1,0 +1,122 @@
+"""Distributions whose shape must be constant: SciPy's, and samples of data."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from cgpo_framework import InputError
+from cgpo_framework.plugin import ChanceInterval, Law, Noise, Value
+from cgpo_plugins.noise.checks import constant, positive, within
+
+
+def _law(name: str, **parameters: Value) -> Law:
+    law = Law(f"scipy.{name}", tuple(constant(key, value) for key, value in parameters.items()))
+    law.scipy()  # checks the parameters
+    return law
+
+
+def poisson(rate: Value) -> Noise:
+    return Noise(_law("poisson", rate=within("rate", rate)))
+
+
+def binomial(trials: Value, p: Value) -> Noise:
+    return Noise(_law("binom", trials=trials, p=within("p", p, 0, 1)))
+
+
+def negative_binomial(successes: Value, p: Value) -> Noise:
+    return Noise(_law("nbinom", successes=successes, p=within("p", p, 0, 1)))
+
+
+def gamma(shape: Value, scale: Value = 1.0) -> Noise:
+    """The scale may be an expression."""
+    return Noise(
+        _law("gamma", shape=positive("shape", shape)), lambda g: positive("scale", scale) * g
+    )
+
+
+def beta(a: Value, b: Value) -> Noise:
+    return Noise(_law("beta", a=positive("a", a), b=positive("b", b)))
+
+
+def student(df: Value) -> Noise:
+    return Noise(_law("t", df=positive("df", df)))
+
+
+def chi_square(df: Value) -> Noise:
+    return Noise(_law("chi2", df=positive("df", df)))
+
+
+def truncated_normal(
+    mean: Value, variance: Value, low: Value = -math.inf, high: Value = math.inf
+) -> Noise:
+    """A normal, given that it lies in [low, high]."""
+    centre, deviation = (
+        constant("mean", mean),
+        math.sqrt(constant("variance", positive("variance", variance))),
+    )
+    a, b = ((constant("bounds", end) - centre) / deviation for end in (low, high))
+    if not a < b:
+        raise InputError("A truncated normal's range is empty. Make low less than high.")
+    far = 40 + max(
+        (abs(end) for end in (a, b) if math.isfinite(end)), default=0
+    )  # no double has mass beyond
+    return Noise(_law("truncnorm", a=max(a, -far), b=min(b, far), mean=centre, deviation=deviation))
+
+
+def scipy(distribution: Any) -> Noise:
+    """Any frozen SciPy distribution, such as `scipy.stats.lognorm(0.5, scale=2)`."""
+    family = getattr(distribution, "dist", None)
+    if family is None:
+        raise InputError("Give a frozen SciPy distribution, such as scipy.stats.lognorm(0.5).")
+    names = (
+        [name.strip() for name in (family.shapes or "").split(",") if name]
+        + ["loc"]
+        + ["scale"] * hasattr(family, "pdf")
+    )
+    given = {
+        "loc": 0.0,
+        "scale": 1.0,
+        **dict(zip(names, distribution.args, strict=False)),
+        **distribution.kwds,
+    }
+    law = _law(family.name, **{name: given[name] for name in names})
+    if type(law.scipy().dist) is not type(family):
+        raise InputError(
+            "Only distributions that ship with SciPy can be saved in a run file. Use `sample` for this one."
+        )
+    if hasattr(family, "pmf") and not law.whole:
+        raise InputError(
+            "A discrete distribution's loc must be whole. Add the fraction to the draw instead."
+        )
+    return Noise(law)
+
+
+def sample(data: Sequence[float], confidence: float = 0.95) -> Noise:
+    """An interval from independent observations, with no assumption on their distribution.
+
+    If k of the n + 1 gaps between sorted observations are left out, the interval covers at
+    least p with confidence P(Binomial(n, 1 - p) >= k) (Wilks's tolerance interval).
+    """
+    from scipy.stats import binom
+
+    values = np.sort(np.asarray(data, dtype=float).ravel())
+    if len(values) < 2 or not np.isfinite(values).all() or not 0 < confidence < 1:
+        raise InputError(
+            "A sample needs two or more finite numbers, and a confidence between 0 and 1."
+        )
+
+    def interval(p: float) -> ChanceInterval:
+        ranks = np.arange(1, len(values) // 2 + 1)
+        supported = binom.sf(2 * ranks - 1, len(values), 1 - p)
+        rank = max(1, int(np.sum(supported >= confidence)))
+        caveat = (
+            f"its interval comes from {len(values)} observations, which support a coverage of {p:.6g} "
+            f"with confidence {math.floor(1e4 * supported[rank - 1]) / 1e4:g}"
+        )
+        if supported[0] < confidence:
+            caveat += f", below the {confidence:g} asked for; add data or lower --p"
+        return ChanceInterval(float(values[rank - 1]), float(values[-rank]), p, f"{caveat}.")
+
+    return Noise(Law("empirical", tuple(values.tolist())), interval=interval)

@@ -1,0 +1,65 @@
+"""Finding the few values of a real draw that make any difference, as with floor(uniform)."""
+
+import numpy as np
+
+from cgpo_framework import Expr
+from cgpo_framework.plugin import Array, Variable, enclose, walk
+
+_MOST_OPEN = 2_000
+_SIGN = np.int64(-(2**63))
+
+
+def outcomes(draw: Variable, roots: list[Expr], most: int) -> Array | None:
+    """One base value per distinct effect on the roots, or None if there are over `most`.
+
+    The interval is split until each piece gives one value, if need be down to single floats,
+    so no sliver is missed.
+    """
+    if draw.kind is not float:
+        return np.arange(draw.low, draw.high + 1) if draw.high - draw.low < most else None
+    outputs = _functions_of(draw.expr, roots)
+    order = walk(outputs)
+    low, high = _ordinal(np.array([draw.low])), _ordinal(np.array([draw.high]))
+    widest: dict[bytes, tuple[float, float]] = {}
+    while len(low):
+        ends = _float(low), _float(high)
+        spans = enclose(order, {draw.expr: ends})
+        lows, highs = (
+            np.array([np.broadcast_to(spans[node][side], low.shape) for node in outputs]) + 0.0
+            for side in (0, 1)
+        )
+        settled = np.all(lows == highs, axis=0) | (low == high)
+        for index in np.flatnonzero(settled):
+            piece = ends[1][index] - ends[0][index], (ends[0][index] + ends[1][index]) / 2
+            key = lows[..., index].tobytes() + highs[..., index].tobytes() if outputs else b""
+            widest[key] = max(widest.get(key, piece), piece)
+        low, high = low[~settled], high[~settled]
+        if len(widest) > most or len(low) > _MOST_OPEN:
+            return None
+        for _ in range(3):
+            middle = (low >> 1) + (high >> 1) + (low & high & 1)
+            low, high = np.concatenate([low, middle + 1]), np.concatenate([middle, high])
+            low, high = low[low <= high], high[low <= high]
+    return np.sort([middle for _, middle in widest.values()])
+
+
+def _functions_of(draw: Expr, roots: list[Expr]) -> list[Expr]:
+    """The largest expressions that read this draw and nothing else."""
+    own, mixed, outputs = {draw}, set(), {}
+    for node in walk(roots):
+        if (node.op == "var" and node is not draw) or any(arg in mixed for arg in node.args):
+            mixed.add(node)
+            outputs.update(dict.fromkeys(arg for arg in node.args if arg in own))
+        elif any(arg in own for arg in node.args):
+            own.add(node)
+    return list({**outputs, **dict.fromkeys(root for root in roots if root in own)})
+
+
+def _ordinal(numbers: Array) -> Array:
+    """Number the floats in order, so that neighbours differ by one."""
+    bits = numbers.astype(float).view(np.int64)
+    return np.where(bits < 0, _SIGN - bits, bits)
+
+
+def _float(ordinals: Array) -> Array:
+    return np.where(ordinals < 0, _SIGN - ordinals, ordinals).view(float)

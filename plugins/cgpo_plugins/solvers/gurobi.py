@@ -1,0 +1,153 @@
+"""Gurobi, with its indicator, quadratic and nonlinear constraints."""
+
+import math
+import os
+from collections.abc import Mapping
+from typing import Any
+
+from cgpo_framework import SolverError
+from cgpo_framework.plugin import Program, Solution, SolveOptions, SolverBackend
+from cgpo_plugins.solvers.common import EVERYTHING, bad_parameter, load, nonlinear, typed_like
+
+#: What the licence that pip installs takes: variables or constraints, and variables if nonlinear.
+_RESTRICTED_SIZE, _RESTRICTED_NONLINEAR_SIZE = 2000, 200
+
+
+class Gurobi(SolverBackend):
+    features = EVERYTHING
+    open_source = False
+    priority = 30
+    tolerances = {"FeasibilityTol": 1e-8, "IntFeasTol": 1e-8}  # noqa: RUF012
+
+    def __init__(self) -> None:
+        self._started: tuple[int, Any, bool] | None = None
+
+    def version(self) -> str:
+        self._environment()
+        return ".".join(map(str, load("gurobipy", "gurobipy").gurobi.version()))
+
+    def notice(self) -> str | None:
+        if not self._environment()[1]:
+            return None
+        return (
+            "Gurobi ran under its restricted licence, which is for non-production use and small "
+            "models. --solver open leaves it out."
+        )
+
+    def refusal(self, program: Program) -> str | None:
+        limit = _RESTRICTED_NONLINEAR_SIZE if program.functions else _RESTRICTED_SIZE
+        constraints = len(program.rows) + len(program.indicators) + len(program.functions)
+        if self._environment()[1] and (len(program.low) > limit or constraints > _RESTRICTED_SIZE):
+            return (
+                f"its restricted licence takes {limit} variables and {_RESTRICTED_SIZE} constraints, and this "
+                f"model has {len(program.low)} and {constraints}; a full licence in GRB_LICENSE_FILE lifts that"
+            )
+        return None
+
+    def solve(self, program: Program, options: SolveOptions) -> Solution:
+        gurobipy = load("gurobipy", "gurobipy")
+        codes = gurobipy.GRB
+        model, variables = self._model(program)
+        with model:
+            settings = {
+                "TimeLimit": options.time_limit,
+                "MIPGap": options.relative_gap,
+                "MIPGapAbs": options.absolute_gap,
+                "NodeLimit": math.inf if options.node_limit is None else options.node_limit,
+                "Seed": options.seed,
+                **self.tolerances,
+            }
+            for name, value in settings.items():
+                model.setParam(name, value)
+            for name, text in options.parameters.items():
+                try:
+                    model.setParam(name, typed_like(model.getParamInfo(name)[2], text))
+                except (gurobipy.GurobiError, TypeError, ValueError):
+                    raise bad_parameter("Gurobi", name, text) from None
+            try:
+                model.optimize()
+                if model.Status == codes.INF_OR_UNBD:
+                    model.setParam("DualReductions", 0)
+                    model.optimize()
+            except gurobipy.GurobiError as error:
+                raise SolverError(f"Gurobi error {error.errno}: {error}") from None
+            status = model.Status
+            if status == codes.INFEASIBLE:
+                return Solution("infeasible", -math.inf)
+            if status in (codes.UNBOUNDED, codes.INF_OR_UNBD):
+                return Solution("unbounded")
+            limits = (
+                codes.TIME_LIMIT,
+                codes.NODE_LIMIT,
+                codes.ITERATION_LIMIT,
+                codes.SOLUTION_LIMIT,
+                codes.WORK_LIMIT,
+                codes.USER_OBJ_LIMIT,
+            )
+            if status != codes.OPTIMAL and status not in limits:
+                raise SolverError(f"Gurobi ended with status {status}")
+            values = model.getAttr("X", variables) if model.SolCount else None
+            if model.IsMIP:
+                bound = getattr(model, "ObjBound", math.inf)
+            else:  # a continuous model has a bound only at its optimum
+                bound = model.ObjVal if status == codes.OPTIMAL else math.inf
+            return Solution(
+                "optimal" if status == codes.OPTIMAL else "limit",
+                bound if abs(bound) < 1e19 else math.inf,
+                values,
+            )
+
+    def write(self, program: Program, path: str) -> None:
+        with self._model(program)[0] as model:
+            model.write(path)
+
+    def _environment(self) -> tuple[Any, bool]:
+        """This process's environment, and whether its licence is the restricted one."""
+        if self._started is None or self._started[0] != os.getpid():
+            gurobipy = load("gurobipy", "gurobipy")
+            try:
+                environment = gurobipy.Env(params={"OutputFlag": 0})
+            except gurobipy.GurobiError as error:
+                raise SolverError(f"it has no valid licence ({error})") from None
+            with gurobipy.Model(env=environment) as probe:
+                probe.addVars(_RESTRICTED_SIZE + 1)
+                try:
+                    probe.optimize()
+                    restricted = False
+                except gurobipy.GurobiError:
+                    restricted = True
+            self._started = os.getpid(), environment, restricted
+        return self._started[1:]
+
+    def _model(self, program: Program) -> tuple[Any, list[Any]]:
+        gurobipy = load("gurobipy", "gurobipy")
+        model = gurobipy.Model(env=self._environment()[0])
+        variables = [
+            model.addVar(
+                low, high, vtype="C" if not whole else "B" if (low, high) == (0, 1) else "I"
+            )
+            for low, high, whole in zip(program.low, program.high, program.integer, strict=True)
+        ]
+
+        def linear(terms: Mapping[int, float]) -> Any:
+            return gurobipy.LinExpr(list(terms.values()), [variables[index] for index in terms])
+
+        for row in program.rows:  # a range would cost a hidden variable
+            sides = [("=", row.low)] if row.low == row.high else [(">", row.low), ("<", row.high)]
+            for sense, bound in sides:
+                if math.isfinite(bound):
+                    model.addLConstr(linear(row.terms), sense, bound)
+        for each in program.indicators:
+            model.addGenConstrIndicator(
+                variables[each.binary], each.active, linear(each.terms), "<", each.high
+            )
+        for function in program.functions:
+            value = nonlinear(function, linear, gurobipy.nlfunc)
+            if function.op == "mul" or function.exponent == 2:
+                model.addQConstr(value == variables[function.result])
+            else:
+                model.addGenConstrNL(variables[function.result], value)
+        model.setObjective(
+            linear(program.objective.terms) + program.objective.constant, gurobipy.GRB.MAXIMIZE
+        )
+        return model, variables
