@@ -13,7 +13,8 @@ from typing import TYPE_CHECKING
 __version__ = "0.1.0"
 
 _HOMES = {
-    "commands.comparing": "Comparison compare",
+    "commands.comparing": "compare",
+    "commands.comparison": "Comparison",
     "commands.inspecting": "inspect",
     "commands.outputs": "export report",
     "commands.registering": "plugins register unregister",
@@ -34,7 +35,8 @@ _HOMES = {
 }
 
 if TYPE_CHECKING:
-    from cgpo_framework.commands.comparing import Comparison, compare
+    from cgpo_framework.commands.comparing import compare
+    from cgpo_framework.commands.comparison import Comparison
     from cgpo_framework.commands.inspecting import inspect
     from cgpo_framework.commands.outputs import export, report
     from cgpo_framework.commands.registering import plugins, register, unregister

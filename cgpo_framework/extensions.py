@@ -11,6 +11,7 @@ import attrs
 from cgpo_framework.errors import SolverError
 
 if TYPE_CHECKING:
+    from cgpo_framework.commands.comparison import Comparison
     from cgpo_framework.engine.records import Proof
     from cgpo_framework.engine.result import Result
     from cgpo_framework.engine.search import Search
@@ -143,5 +144,5 @@ class Reporter(ABC):
         """A self-contained HTML page about one run."""
 
     @abstractmethod
-    def comparison_page(self, comparison: Any) -> str:
+    def comparison_page(self, comparison: Comparison) -> str:
         """A self-contained HTML page about a `Comparison`."""

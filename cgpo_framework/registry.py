@@ -95,7 +95,7 @@ class Registry:
     def __init__(self) -> None:
         self._installed: dict[tuple[str, str, str], _Plugin] = {}
         self._registered: dict[str, _Plugin] = {}
-        self._entry_points = sorted(
+        self.entry_points = sorted(
             importlib_metadata.entry_points(group="cgpo"),
             key=lambda e: (_distribution(e)[0] != _OURS, e.name, e.value),
         )
@@ -107,7 +107,7 @@ class Registry:
         if self._active is None or self._active[0] != setting:
             disabled = {_normal(name) for name in setting.split(",")}
             found = []
-            for entry in self._entry_points:
+            for entry in self.entry_points:
                 info = PluginInfo(entry.name, *_distribution(entry))
                 if disabled & {_normal(entry.name), _normal(info.distribution or entry.name)}:
                     found.append(
@@ -326,6 +326,20 @@ def blamed(who: str) -> Iterator[None]:
                 place = f" at {frame.tb_frame.f_code.co_filename}:{frame.tb_lineno}"
             frame = frame.tb_next
         raise InputError(f"{who} failed{place}: {describe(error)}") from error
+
+
+def disable(names: Iterable[str]) -> None:
+    """Leave plugins out, by their own name or their distribution's, here and in child processes."""
+    known = [
+        name
+        for entry in registry().entry_points
+        for name in (entry.name, _distribution(entry)[0])
+        if name
+    ]
+    for name in ",".join(names).split(","):
+        if _normal(name) not in map(_normal, known):
+            raise unknown("plugin", name, known)
+        os.environ[DISABLE_VARIABLE] = f"{os.environ.get(DISABLE_VARIABLE, '')},{name}"
 
 
 @cache

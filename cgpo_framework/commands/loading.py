@@ -86,7 +86,11 @@ def read_options(given: Mapping[str, Any]) -> Options:
     found["solver_parameters"] = {
         key: str(value) for key, value in found.get("solver_parameters", {}).items()
     }
-    return Options(**found)
+    options = Options(**found)  # checks them; then 300 and 300.0 are made one setting
+    reals = {
+        name: float(getattr(options, name)) for name in ("gap", "time_limit", "strict_epsilon")
+    }
+    return Options(**{**found, **reals, "seed": int(options.seed)})
 
 
 def load_problem(problem: ProblemLike, given: Mapping[str, Any]) -> Problem:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, Unpack
 
@@ -58,6 +57,7 @@ def solve(
     options (docs/api.md). With `resume`, the problem and the class default to the saved ones.
     """
     check_arguments(arguments, SolveArguments)
+    _check_out(out, problem)
 
     saved = None if resume is None else as_result(resume)
 
@@ -106,6 +106,7 @@ def certify(
     With `from_run`, the problem defaults to the saved one.
     """
     check_arguments(arguments, CertifyArguments)
+    _check_out(out, problem, from_run)
     if bool(rules) == (from_run is not None):
         raise InputError(
             "Give the policy either with --rule 'ACTION = EXPRESSION' or with --from RUN."
@@ -161,8 +162,6 @@ def execute(
 ) -> Result:
     """Run under the clock, and come back with the best result whatever stops the run."""
     options = read_options(arguments)
-    if out is not None:
-        check_writable(out)
     clock = Clock(options.time_limit)
     search = loop = None
     with clock.listening(), registry().recording() as plugins:
@@ -207,6 +206,13 @@ def execute(
             f"The run stopped ({reason}) while the problem was still being set up. {cure}."
         )
     return result
+
+
+def _check_out(out: AnyPath | None, problem: object, *others: object) -> None:
+    if out is not None:
+        check_writable(
+            out, keep=[*(problem if isinstance(problem, list | tuple) else [problem]), *others]
+        )
 
 
 def _carry_on(loop: Loop, saved: Result) -> None:

@@ -58,7 +58,10 @@ class Certification:
                 self.legal_by = None
             for _ in self._steps():
                 found = self._update()
-                slack = max(ABSOLUTE_GAP / 4, self.search.options.gap / 4 * found.witnessed_regret)
+                slack = max(
+                    2.5 * self.search.precision,
+                    self.search.options.gap / 4 * found.witnessed_regret,
+                )
                 if found.violation or found.upper_bound <= max(
                     found.witnessed_regret + slack, good_enough
                 ):
@@ -81,7 +84,8 @@ class Certification:
                         self.legal_by = (name,)
                 yield
         loss = self.inner.propagate(-self.episode.value)
-        self._combine(loss)
+        if search.strategy.shortcuts:
+            self._combine(loss)
         if self.legal_by is None:
             self._rule_out_violations()
         yield
@@ -159,7 +163,7 @@ class Certification:
             inner.plan_claim = Claim(answer.bound, (answer.solver,), answer.finished)
             if answer.values is not None:
                 inner.keep(*inner.unknowns.arrays(answer.values))
-        precision = max(ABSOLUTE_GAP / 10, min(self.search.options.gap / 10, 1e-4) * regret)
+        precision = max(self.search.precision, min(self.search.options.gap / 10, 1e-4) * regret)
         answer = inner.maximise(
             -self.episode.value,
             inner.valid_start,

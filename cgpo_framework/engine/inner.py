@@ -98,7 +98,7 @@ class Inner:
         seconds: float,
         slack: Slack | None = None,
         relative: bool = False,
-        absolute: float = ABSOLUTE_GAP / 10,
+        absolute: float = 0.0,
         node_limit: int | None = None,
         for_proof: bool = True,
     ) -> Answer:
@@ -108,7 +108,7 @@ class Inner:
             objective, requirement, box, slack or Slack(strict=self.search.options.strict_epsilon)
         )
         gap = min(self.search.options.gap / 10, 1e-4) * relative
-        solvers = self.search.solvers
+        solvers, absolute = self.search.solvers, absolute or self.search.precision
         return solvers.maximise(
             lowered, purpose, seconds, absolute, gap, node_limit, for_proof and slack is None
         )

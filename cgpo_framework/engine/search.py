@@ -16,7 +16,13 @@ from cgpo_framework.engine.inner import Inner
 from cgpo_framework.engine.options import Options
 from cgpo_framework.engine.outer import solve_outer
 from cgpo_framework.engine.pool import Pool
-from cgpo_framework.engine.records import Certificate, allowed_gap, exceeds, gap_closed
+from cgpo_framework.engine.records import (
+    ABSOLUTE_GAP,
+    Certificate,
+    allowed_gap,
+    exceeds,
+    gap_closed,
+)
 from cgpo_framework.engine.solvers import Solvers
 from cgpo_framework.errors import CgpoError, InputError, SolverError, describe
 from cgpo_framework.extensions import Bounder, Prover, SearchStrategy
@@ -46,6 +52,10 @@ class Search:
         self.distrusted: set[str] = set()
         #: Provers to leave out, because `verify` wants a second opinion on their work.
         self.skipped_provers: set[str] = set()
+        #: The absolute gap that programs are solved to.
+        self.precision = ABSOLUTE_GAP / 10
+        #: A lower bound at which to be content, and an upper one; `verify` sets them.
+        self.wanted_lower, self.wanted_upper = math.inf, 0.0
         #: Whether a prover has settled a policy, so that others are likely as cheap to settle.
         self.has_exact_prover = False
         #: The policy of the current iteration, with its weights.
@@ -118,7 +128,8 @@ class Search:
     def target(self) -> float:
         """The lower bound that would prove the best policy optimal, with a little to spare."""
         upper = self.upper_bound
-        return upper if upper == math.inf else upper - 0.9 * allowed_gap(upper, self.options.gap)
+        spare = 0.0 if upper == math.inf else 0.9 * allowed_gap(upper, self.options.gap)
+        return min(self.wanted_lower, upper - spare)
 
     def note(self, text: str) -> None:
         """Tell the user something, once; the result keeps it."""
@@ -176,7 +187,7 @@ class Search:
         good_enough = (
             self.lower_bound + 0.9 * allowed_gap(self.lower_bound, self.options.gap)
             if self.has_class
-            else 0.0
+            else self.wanted_upper
         )
         budget = self.clock.remaining if seconds is None else seconds
         keep(Certification(self.inner, policy, budget, keep, quick).run(good_enough))

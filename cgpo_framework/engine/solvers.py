@@ -149,6 +149,8 @@ class Solvers:
             )
             return Answer("no solver", finished=True)
         doubtful = size > _WELL_SCALED or math.inf in program.high or -math.inf in program.low
+        if not program.functions:  # a linear program closes its gap almost for free
+            absolute_gap /= 50
         options = SolveOptions(
             seconds,
             relative_gap,

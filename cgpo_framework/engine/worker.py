@@ -87,7 +87,7 @@ class Worker:
             if pid == 0:
                 try:
                     ours.close()
-                    _detach(parent)
+                    detach(parent)
                     while True:
                         theirs.send(_attempt(self._target, *theirs.recv()))
                 finally:
@@ -119,7 +119,7 @@ def _attempt(target: object, method: str, args: tuple[Any, ...]) -> tuple[bool, 
         return True, SolverError(describe(error))
 
 
-def _detach(parent: int) -> None:
+def detach(parent: int) -> None:
     """Leave interrupts to the parent, keep off its output, and never outlive it."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     for number in (signal.SIGTERM, signal.SIGALRM):

@@ -59,13 +59,14 @@ def _keep(condition: Expr, action: Variable, rule: Expr) -> Expr:
             elif condition.op == "lt":
                 continue
             limit = maximum if side else minimum
-            return _in_each_case(rule, lambda value, f=limit, b=bound: f(value, b))  # type: ignore[misc]
+            return in_each_case(rule, lambda value, f=limit, b=bound: f(value, b))  # type: ignore[misc]
     return rule
 
 
-def _in_each_case(rule: Expr, change: Callable[[Expr], Expr]) -> Expr:
+def in_each_case(rule: Expr, change: Callable[[Expr], Expr]) -> Expr:
+    """The rule with a change made to the value of each case."""
     if rule.op != "where":
         return change(rule)
     return where(
-        rule.args[0], _in_each_case(rule.args[1], change), _in_each_case(rule.args[2], change)
+        rule.args[0], in_each_case(rule.args[1], change), in_each_case(rule.args[2], change)
     )

@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, partial
 
 import attrs
 import numpy as np
 
-from cgpo_framework.model.expr import Expr
-from cgpo_framework.model.graph import inputs, prune, substitute, typed
+from cgpo_framework.model.expr import Expr, apply
+from cgpo_framework.model.graph import inputs, prune, rebuild, substitute, typed, walk
 from cgpo_framework.model.intervals import Array
+from cgpo_framework.model.legality import in_each_case, to_action
 from cgpo_framework.model.policy import Policy
 from cgpo_framework.model.problem import Problem, Variable, exprs, snap
 from cgpo_framework.model.simulator import Simulator
@@ -54,4 +55,29 @@ class Template:
         """The policy with these weights, without the tests that no reachable state needs."""
         numbers = snap(self.parameters, np.asarray(weights, dtype=float))
         values = {p.expr: typed(p.kind, x) for p, x in zip(self.parameters, numbers, strict=True)}
-        return Policy.of(self.problem, prune(substitute(self.rules, values), self.problem.reach))
+        rules = prune(substitute(self.rules, values), self.problem.reach)
+        rules = [
+            in_each_case(rule, partial(_in_range, action))
+            for action, rule in zip(self.problem.actions, rules, strict=True)
+        ]
+        return Policy.of(self.problem, _as_people_write(rules))
+
+
+def _in_range(action: Variable, value: Expr) -> Expr:
+    """A constant as the action that it means; any rule of a Boolean action as a condition."""
+    return to_action(action, value) if value.op == "const" or action.kind is bool else value
+
+
+def _as_people_write(rules: Sequence[Expr]) -> list[Expr]:
+    """`x - 2` for `-2 + x`, and `x >= 2` for `-x <= -2`. Both are exact in floating point."""
+    done: dict[Expr, Expr] = {}
+    for node in walk(rules):
+        new = rebuild([node], done)[node]
+        ops = [arg.op for arg in new.args]
+        if new.op == "add" and ops[0] == "const" and new.args[0].value < 0:
+            done[node] = apply("add", new.args[1], new.args[0], *new.args[2:])
+        elif new.op in ("le", "lt") and sorted(ops) == ["const", "neg"]:
+            done[node] = apply(new.op, -new.args[1], -new.args[0])
+        elif new.op == "and" and ops == ["le", "le"] and new.args[0].args[0] is new.args[1].args[1]:
+            done[node] = new.args[1] & new.args[0]
+    return [done[rule] for rule in rules]

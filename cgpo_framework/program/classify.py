@@ -1,7 +1,7 @@
 """The class of an optimisation problem (the paper's Table 1), read off its expressions."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 
 import attrs
 
@@ -19,14 +19,17 @@ class _Shape:
     squares: bool = False
 
 
-def problem_class(objective: Expr, constraints: Sequence[Expr]) -> str:
-    """MILP, MIBCP, MIQP, QCQP, PP or MINLP. Tests, maxima and rounding count as linear."""
+def problem_class(objective: Expr, constraints: Sequence[Expr], unknowns: Container[Expr]) -> str:
+    """MILP, MIBCP, MIQP, QCQP, PP or MINLP in the unknowns; other inputs count as data.
+
+    Tests, maxima and rounding count as linear.
+    """
     shapes: dict[Expr, _Shape] = {}
     in_constraints = _Shape()
     count = 0
     for node in walk([objective, *constraints]):
         args = [shapes[arg] for arg in node.args]
-        if node.op == "var":
+        if node in unknowns:
             shape, count = _Shape(1, 1 << count % 4093), count + 1
         elif node.op == "mul":
             shared = bool(args[0].variables & args[1].variables)

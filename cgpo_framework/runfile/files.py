@@ -3,8 +3,10 @@
 import codecs
 import contextlib
 import os
+import re
 import stat
 import threading
+from collections.abc import Iterable
 from pathlib import Path
 
 from cgpo_framework import limits
@@ -41,10 +43,19 @@ def read_text(path: AnyPath, limit: int = limits.FILE_BYTES) -> str:
     raise InputError(f"{path} is not a text file, or it is cut short. Save it as UTF-8.")
 
 
-def check_writable(path: AnyPath) -> None:
-    """Fail now, not after the work, if a file cannot be written."""
+def check_writable(path: AnyPath, keep: Iterable[object] = ()) -> None:
+    """Fail now, not after the work, if a file cannot be written or is one of those to `keep`."""
     target = Path(path)
     try:
+        for source in keep if target.exists() else ():
+            if (
+                isinstance(source, str | os.PathLike)
+                and os.path.isfile(source)
+                and target.samefile(source)
+            ):
+                raise InputError(
+                    f"{path} is an input, and writing would destroy it. Choose another --out."
+                )
         if target.is_dir():
             raise InputError(f"Cannot write {path}: it is a folder. Give --out a file name.")
         if target.exists() and not os.access(target, os.W_OK):
@@ -53,8 +64,25 @@ def check_writable(path: AnyPath) -> None:
             scratch = _beside(target.resolve())
             scratch.touch()
             scratch.unlink()
+    except InputError:
+        raise
     except (OSError, ValueError) as error:
         raise _unwritable(path, error) from None
+
+
+def make_folder(path: AnyPath) -> Path:
+    """A folder that exists and can be written to."""
+    try:
+        Path(path).mkdir(parents=True, exist_ok=True)
+    except (OSError, ValueError) as error:
+        raise _unwritable(path, error) from None
+    check_writable(Path(path) / "probe")
+    return Path(path)
+
+
+def slug(text: str) -> str:
+    """A part of a file name that is safe on every system."""
+    return re.sub(r"[^A-Za-z0-9_-]+", "-", text).strip("-")[:60] or "unnamed"
 
 
 def write_text(path: AnyPath, text: str) -> None:

@@ -1,0 +1,3 @@
+from cgpo_framework.cli.app import main
+
+main()

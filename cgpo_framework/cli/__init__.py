@@ -1,0 +1,1 @@
+"""The `cgpo` command: a thin layer over the functions of the same names."""

@@ -1,0 +1,81 @@
+"""Where the runs of a comparison happen: local processes, or a Dask cluster."""
+
+from __future__ import annotations
+
+import contextlib
+import multiprocessing
+import os
+import signal
+import warnings
+from collections.abc import Callable, Generator, Sequence
+from concurrent.futures import (
+    FIRST_COMPLETED,
+    Executor,
+    Future,
+    ProcessPoolExecutor,
+    as_completed,
+    wait,
+)
+from typing import Any
+
+from cgpo_framework.engine.worker import detach
+from cgpo_framework.errors import InputError
+
+Finished = Generator[tuple[int, "Future[Any]"], None, None]
+
+
+def run_locally(function: Callable[[Any], Any], tasks: Sequence[Any], jobs: int) -> Finished:
+    """Yield each task's position and future as it ends.
+
+    Each has a pool of one process, because a crash breaks every future of a shared pool.
+    """
+    forks = "fork" in multiprocessing.get_all_start_methods()  # a fork sees registered plugins
+    context = multiprocessing.get_context("fork" if forks else None)
+    waiting = list(enumerate(tasks))
+    running: dict[Future[Any], tuple[int, Executor, int]] = {}
+    try:
+        while waiting or running:
+            while waiting and len(running) < jobs:
+                index, task = waiting.pop(0)
+                pool = ProcessPoolExecutor(1, context, detach if forks else None, (os.getpid(),))  # type: ignore[arg-type]
+                with warnings.catch_warnings():
+                    warnings.simplefilter("ignore")  # the child uses none of the parent's threads
+                    pid = pool.submit(os.getpid).result()
+                running[pool.submit(function, task)] = index, pool, pid
+            for future in wait(running, return_when=FIRST_COMPLETED).done:
+                index, pool, _ = running.pop(future)
+                pool.shutdown()
+                yield index, future
+    finally:
+        for _, pool, pid in running.values():
+            with contextlib.suppress(OSError):
+                os.kill(pid, getattr(signal, "SIGKILL", signal.SIGTERM))
+            pool.shutdown(cancel_futures=True)
+
+
+def run_on(executor: Executor, function: Callable[[Any], Any], tasks: Sequence[Any]) -> Finished:
+    """The same on any executor."""
+    futures = {executor.submit(function, task): index for index, task in enumerate(tasks)}
+    try:
+        yield from ((futures[future], future) for future in as_completed(futures))
+    finally:
+        for future in futures:
+            future.cancel()
+
+
+def run_on_dask(address: str, function: Callable[[Any], Any], tasks: Sequence[Any]) -> Finished:
+    """The same on a Dask scheduler, which runs a task again if its worker dies."""
+    try:
+        from distributed import Client
+    except ImportError:
+        raise InputError(
+            "--scheduler needs Dask. Install cgpo-framework with its `dask` extra."
+        ) from None
+    try:
+        client = Client(address, timeout=10, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise InputError(
+            f"No Dask scheduler answers at {address} ({error}). Start `dask scheduler`, or mend the address."
+        ) from None
+    with client:
+        yield from run_on(client.get_executor(pure=False), function, tasks)

@@ -1,0 +1,151 @@
+"""`inspect`: what a problem is, and what its programs would be."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, Unpack
+
+import attrs
+import numpy as np
+
+from cgpo_framework.commands.loading import (
+    InspectArguments,
+    ProblemLike,
+    check_arguments,
+    load_problem,
+    load_template,
+)
+from cgpo_framework.engine.clock import Clock, Stop
+from cgpo_framework.engine.options import Options
+from cgpo_framework.engine.outer import outer_problem
+from cgpo_framework.engine.search import Search
+from cgpo_framework.errors import TimeLimitError
+from cgpo_framework.model.finishing import require_bounded_actions
+from cgpo_framework.model.functions import maximum
+from cgpo_framework.model.graph import enclose, substitute, typed, walk
+from cgpo_framework.model.problem import Problem, box, spread
+from cgpo_framework.model.rollout import unroll
+from cgpo_framework.program.classify import problem_class
+from cgpo_framework.program.lowering import lower
+from cgpo_framework.runfile.files import AnyPath, check_writable
+from cgpo_framework.runfile.problems import encode_variable
+from cgpo_framework.errors import InputError
+import math
+
+
+def inspect(
+    problem: ProblemLike,
+    policy: str | Sequence[str] | None = None,
+    *,
+    solver: str = "auto",
+    time_limit: float = 300.0,
+    write_inner: AnyPath | None = None,
+    write_outer: AnyPath | None = None,
+    **arguments: Unpack[InspectArguments],
+) -> dict[str, Any]:
+    """A problem's variables, noise and coverage; with a class, also its two programs.
+
+    The inner program is sized for a typical policy, and the outer for one scenario.
+    """
+    check_arguments(arguments, InspectArguments)
+    files = {
+        key: path
+        for key, path in (("inner", write_inner), ("outer", write_outer))
+        if path is not None
+    }
+    if files and not policy:
+        raise InputError("A program needs a policy class. Add --policy.")
+    for path in files.values():
+        check_writable(path)
+    options = Options(solver=solver, time_limit=time_limit)
+    clock, search = Clock(time_limit), None
+    try:
+        with clock.listening(), clock.enforced():
+            loaded = load_problem(problem, arguments)
+            found = _describe(loaded)
+            if policy:
+                require_bounded_actions(loaded)
+                search = Search(loaded, load_template(loaded, policy, arguments), options, clock)
+                found.update(_programs(search, files))
+    except Stop:
+        if clock.interruption:
+            raise KeyboardInterrupt from None
+        raise TimeLimitError(
+            "The time ran out. Raise --time-limit, or use a smaller problem."
+        ) from None
+    finally:
+        if search is not None:
+            search.solvers.close()
+    return found
+
+
+def _describe(problem: Problem) -> dict[str, Any]:
+    spans = enclose(
+        walk(problem.noise_values),
+        {**box([*problem.actions, *problem.draws]), **(problem.reach if problem.draws else {})},
+    )
+    noise = []
+    for draw, value in zip(problem.draws, problem.noise_values, strict=True):
+        low, high = (float(end) if math.isfinite(end) else None for end in spans[value])
+        entry = {**encode_variable(draw), "label": draw.label, "value_low": low, "value_high": high}
+        noise.append(
+            {key: each for key, each in entry.items() if key != "law_args" or len(each) <= 20}
+        )
+    return {
+        "name": problem.name,
+        "horizon": problem.horizon,
+        "discount": problem.discount,
+        "settings": problem.settings,
+        "states": [{**encode_variable(each), "label": each.label} for each in problem.states],
+        "actions": [{**encode_variable(each), "label": each.label} for each in problem.actions],
+        "noise": noise,
+        "coverage": problem.coverage,
+        "constraints": [each.label for each in (*problem.preconditions, *problem.invariants)],
+        "max_active": problem.max_active,
+        "terminates": problem.terminal.op != "const",
+    }
+
+
+def _programs(search: Search, files: dict[str, AnyPath]) -> dict[str, Any]:
+    template, inner = search.template, search.inner
+    search.seed_pool()
+    parameters = box(template.parameters)
+    episode = unroll(search.problem, template.simulator.step, inner.unknowns)
+    regret, requirement = inner.plan.value - episode.value, inner.plan.legal & inner.valid_start
+    classes = {
+        "inner": problem_class(regret, [requirement], inner.unknowns.box),
+        "outer": problem_class(maximum(0, -episode.value), [episode.legal], parameters),
+    }
+    # Slopes near zero but not zero, and each pair of thresholds in order.
+    shares = [
+        (0.3 if each.name.endswith("low") else 0.7)
+        if each.default in (each.low, each.high)
+        else 0.506
+        for each in template.parameters
+    ]
+    weights = spread(template.parameters, np.array(shares))
+    values = {
+        each.expr: typed(each.kind, x) for each, x in zip(template.parameters, weights, strict=True)
+    }
+    worst, legal = outer_problem(template, list(search.pool))
+    programs = {
+        "inner": lower(substitute([regret], values)[0], requirement, inner.unknowns.box).program,
+        "outer": lower(-worst, legal, parameters).program,
+    }
+    found: dict[str, Any] = {
+        "policy": {
+            "class": template.name,
+            "parameters": [encode_variable(each) for each in template.parameters],
+        }
+    }
+    for key, program in programs.items():
+        refusals = {name: search.solvers.refusal(name, program) for name in search.solvers.backends}
+        found[key] = {
+            "class": classes[key],
+            "size": attrs.asdict(program.size),
+            "solvers": [name for name, reason in refusals.items() if reason is None],
+            "refusals": {name: reason for name, reason in refusals.items() if reason is not None},
+        }
+        if key in files:
+            search.solvers.write(program, str(files[key]))
+    return found

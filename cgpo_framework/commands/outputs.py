@@ -1,0 +1,67 @@
+"""`export` and `report`."""
+
+from pathlib import Path
+
+from cgpo_framework.commands.comparison import Comparison, load_comparison
+from cgpo_framework.engine.result import Result
+from cgpo_framework.errors import InputError
+from cgpo_framework.registry import blamed, registry
+from cgpo_framework.runfile.document import as_result
+from cgpo_framework.runfile.files import AnyPath, check_writable, make_folder, slug, write_text
+
+
+def export(run: Result | AnyPath, format: str = "python", out: AnyPath | None = None) -> str:
+    """The policy as text in another language, also written to `out` if that is given."""
+    exporter = registry().get("exporter", format)
+    _check_out(run, out)
+    result = as_result(run)
+    with blamed(f"The {format} exporter"):
+        text = exporter(result)
+    if not isinstance(text, str):
+        raise InputError(
+            f"The {format} exporter returned {type(text).__name__}. It must return text."
+        )
+    if out is not None:
+        write_text(out, text)
+    return text
+
+
+def report(
+    run: Result | Comparison | AnyPath,
+    out: AnyPath | None = None,
+    *,
+    figures: AnyPath | None = None,
+    figure_format: str = "png",
+) -> str:
+    """A self-contained HTML page on a run, a comparison, or a folder of runs.
+
+    With `figures`, a run's plots are also saved in that folder, as "png", "svg" or "pdf".
+    """
+    reporter = registry().get("reporter", "html")
+    _check_out(run, out)
+    if figure_format not in ("png", "svg", "pdf"):
+        raise InputError(f"Figures are saved as png, svg or pdf, not {figure_format!r}.")
+    if not isinstance(run, Result | Comparison) and Path(run).is_dir():
+        run = load_comparison(run)
+    with blamed("The report"):
+        if isinstance(run, Comparison):
+            if figures is not None:
+                raise InputError(
+                    "--figures takes one run file, not a comparison. Name one of its runs."
+                )
+            page = reporter.comparison_page(run)
+        else:
+            result = as_result(run)
+            page = reporter.page(result)
+            for name, figure in reporter.figures(result).items() if figures is not None else ():
+                figure.savefig(
+                    make_folder(figures or ".") / f"{slug(name)}.{figure_format}", dpi=150
+                )
+    if out is not None:
+        write_text(out, page)
+    return str(page)
+
+
+def _check_out(run: object, out: AnyPath | None) -> None:
+    if out is not None:
+        check_writable(out, keep=[run])

@@ -1,0 +1,106 @@
+"""C99, with no allocation and nothing beyond math.h."""
+
+import re
+from collections.abc import Sequence
+
+from cgpo_framework import Result
+from cgpo_framework.plugin import Binding, Piece, Variable
+from cgpo_plugins.export.common import CodePrinter, comment, identifiers, states_read
+
+_KEYWORDS = re.compile(
+    "alignas|alignof|asm|auto|bool|break|case|char|const|constexpr|continue|default|do|double|else|enum|errno|"
+    "extern|false|float|for|goto|i386|if|inline|int|linux|long|math_errhandling|nullptr|register|restrict|return|"
+    "short|signed|sizeof|static|static_assert|stderr|stdin|stdout|struct|switch|thread_local|true|typedef|typeof|"
+    "union|unix|unsigned|void|volatile|while|(?:M|FP|HUGE|MATH)_\\w+|[A-Z]{3,}\\w*"  # the last two may be macros
+)
+_TYPES = {float: "double", int: "long", bool: "int"}
+_NO_FUSING = """/* A fused multiply-add rounds differently, and could change the side of a threshold. */
+#if defined(__GNUC__) && !defined(__clang__)
+#pragma GCC optimize("fp-contract=off")
+#else
+#pragma STDC FP_CONTRACT OFF
+#endif
+"""
+
+
+class _C(CodePrinter):
+    words = {"and": "&&", "or": "||", "not": "!", "times": "*", "true": "1", "false": "0"}  # noqa: RUF012
+    chains = False
+
+    def number(self, value: float) -> str:
+        return repr(value)
+
+    def wrap(self, piece: Piece, strength: int) -> str:
+        """Compilers warn about && inside || without brackets."""
+        return (
+            f"({piece[0]})"
+            if (piece[1], strength) == (Binding.AND, Binding.OR)
+            else super().wrap(piece, strength)
+        )
+
+    def call(self, op: str, args: Sequence[Piece]) -> Piece:
+        name = {"min": "fmin", "max": "fmax", "abs": "fabs", "round": "rint"}.get(op, op)
+        return super().call(name, args)
+
+    def case(self, test: Piece, yes: Piece, no: Piece) -> Piece:
+        return (
+            f"{self.wrap(test, Binding.OR)} ? {self.wrap(yes, Binding.OR)} : {no[0]}",
+            Binding.CASE,
+        )
+
+    def divide(self, top: Piece, bottom: Piece) -> Piece:
+        return super().divide((f"(double){self.wrap(top, Binding.ATOM)}", Binding.SIGN), bottom)
+
+
+def _inert(text: str) -> str:
+    """Text that cannot end a comment, start one, or splice the next line on."""
+    text = "".join(c if c.isprintable() else " " for c in text).replace("\\", "\\ .")
+    return re.sub(r"(?<=\*)(?=/)|(?<=/)(?=\*)|(?<=\?)(?=\?)", " ", text)
+
+
+def _struct(name: str, variables: Sequence[Variable], fields: dict[str, str]) -> list[str]:
+    lines = ["typedef struct {"]
+    for each in variables:
+        notes = [each.label] * (fields[each.name] != each.label) + [
+            f"{i}: {value}" for i, value in enumerate(each.values)
+        ]
+        lines.append(
+            f"    {_TYPES[each.kind]} {fields[each.name]};"
+            + f" /* {_inert(', '.join(notes))} */" * bool(notes)
+        )
+    return [*lines, *["    char unused;"] * (not variables), f"}} {name};", ""]
+
+
+def to_c(result: Result) -> str:
+    problem = result.problem
+    fields = identifiers(
+        (each.name for each in (*problem.states, *problem.actions)), _KEYWORDS.fullmatch
+    )
+    states = states_read(result)
+    code = _C(states, {state.name: f"s_{fields[state.name]}" for state in states})
+    body = [
+        f"    const int s_{name} = state->{name} != 0;"
+        if state.kind is bool
+        else f"    const double s_{name} = (double)state->{name};"
+        for state in states
+        for name in [fields[state.name]]
+    ] or ["    (void)state;"]
+    for action, output in zip(problem.actions, result.policy.outputs, strict=True):
+        body.append(f"    action->{fields[action.name]} = ({_TYPES[action.kind]})({code(output)});")
+    return "\n".join(
+        [
+            "/*",
+            *map(_inert, comment(result, " *")),
+            " */",
+            "#include <math.h>",
+            "",
+            _NO_FUSING,
+            *_struct("cgpo_state", problem.states, fields),
+            *_struct("cgpo_action", problem.actions, fields),
+            "void cgpo_policy(const cgpo_state *state, cgpo_action *action)",
+            "{",
+            *body,
+            "}",
+            "",
+        ]
+    )

@@ -1,0 +1,75 @@
+"""What the exporters share: the comment, safe identifiers, and exact arithmetic."""
+
+import re
+import textwrap
+from collections.abc import Callable, Iterable, Sequence
+
+from cgpo_framework import Expr, Result
+from cgpo_framework.plugin import Binding, Piece, Printer, Variable, inputs, rounded
+
+
+def comment(result: Result, prefix: str) -> list[str]:
+    """The guarantee and its assumptions. No line holds a control character or ends in one."""
+    bound = f"Status: {result.status}; regret upper bound {rounded(result.upper_bound, True)}; coverage {result.coverage:.6g}."
+    paragraphs = [
+        f"Problem: {result.problem.name}",
+        *result.policy.rules,
+        "",
+        bound,
+        result.guarantee,
+        "",
+        "Assumptions:",
+    ]
+    paragraphs += [f"- {each}" for each in result.assumptions]
+    # The first two lines are fixed: Python reads an encoding from them.
+    lines = ["A policy exported by CGPO.", ""]
+    for paragraph in paragraphs:
+        text = "".join(c if c.isprintable() else " " for c in paragraph)
+        lines += textwrap.wrap(text, 92, subsequent_indent="  ", break_on_hyphens=False) or [""]
+    return [f"{prefix} {line}".rstrip() for line in lines]
+
+
+def identifiers(
+    names: Iterable[str], taken: Callable[[str], object], allowed: str = "_"
+) -> dict[str, str]:
+    """A distinct ASCII identifier for each name, as close to it as the language allows."""
+    found: dict[str, str] = {}
+    used: set[str] = set()
+    for name in dict.fromkeys(names):
+        base = re.sub(rf"[^A-Za-z0-9{allowed}]+", "_", name).strip("_-")
+        base = base if base[:1].isalpha() else f"v{base}"
+        base = f"v_{base}" if taken(base) else base
+        text, number = base, 1
+        while text in used or taken(text):
+            number += 1
+            text = f"{base}_{number}"
+        found[name] = text
+        used.add(text)
+    return found
+
+
+def states_read(result: Result) -> list[Variable]:
+    """The states that the policy reads."""
+    read = set(inputs(*result.policy.outputs))
+    return [state for state in result.problem.states if state.expr in read]
+
+
+class CodePrinter(Printer):
+    """Prints with given identifiers, and powers as the products that the simulator computes."""
+
+    def __init__(self, variables: Sequence[Variable], names: dict[str, str]) -> None:
+        super().__init__(variables)
+        self.names = names
+
+    def piece(self, node: Expr, values_of: Variable | None = None) -> Piece:
+        return super().piece(node)  # an enum is its number
+
+    def name(self, variable: Variable) -> str:
+        return self.names[variable.name]
+
+    def power(self, base: Expr, exponent: Expr) -> Piece:
+        if exponent.op == "const" and exponent.value in range(2, 17):
+            return "*".join(
+                [self.wrap(self.piece(base), Binding.ATOM)] * int(exponent.value)
+            ), Binding.PRODUCT
+        return self.call("pow", [self.piece(base), self.piece(exponent)])

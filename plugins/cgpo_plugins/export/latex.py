@@ -1,0 +1,88 @@
+"""LaTeX `cases`, for a document that loads amsmath."""
+
+from collections.abc import Sequence
+
+from cgpo_framework import Expr, Result, all_of
+from cgpo_framework.plugin import Binding, Piece, Printer, Variable
+from cgpo_plugins.export.common import comment
+
+_ESCAPES = str.maketrans(
+    {
+        **{c: f"\\{c}" for c in "#$%&_{}"},
+        "\\": r"\textbackslash{}",
+        "~": r"\textasciitilde{}",
+        "^": r"\textasciicircum{}",
+        "<": r"\textless{}",
+        ">": r"\textgreater{}",
+        "|": r"\textbar{}",
+    }
+)
+_BRACKETS = {
+    "abs": (r"\lvert", r"\rvert"),
+    "floor": (r"\lfloor", r"\rfloor"),
+    "ceil": (r"\lceil", r"\rceil"),
+}
+
+
+class _Latex(Printer):
+    words = {
+        "and": r"\land",
+        "or": r"\lor",
+        "not": r"\lnot ",
+        "times": r" \cdot ",
+        "true": r"\text{true}",
+        "false": r"\text{false}",
+    }  # noqa: RUF012
+    signs = {"<": "<", "<=": r"\le", ">": ">", ">=": r"\ge", "==": "=", "!=": r"\ne"}  # noqa: RUF012
+
+    def name(self, variable: Variable) -> str:
+        return rf"\textit{{{variable.label.translate(_ESCAPES)}}}"
+
+    def number(self, value: float) -> str:
+        digits, _, exponent = super().number(value).partition("e")
+        return rf"{digits} \times 10^{{{int(exponent)}}}" if exponent else digits
+
+    def enum_value(self, name: str) -> str:
+        return rf"\text{{{name.translate(_ESCAPES)}}}"
+
+    def call(self, op: str, args: Sequence[Piece]) -> Piece:
+        inner = ", ".join(text for text, _ in args)
+        if op in _BRACKETS:
+            return rf"\left{_BRACKETS[op][0]} {inner} \right{_BRACKETS[op][1]}", Binding.ATOM
+        return rf"\operatorname{{{op}}}({inner})", Binding.ATOM
+
+    def case(self, test: Piece, yes: Piece, no: Piece) -> Piece:
+        return (
+            rf"{self.wrap(yes, Binding.OR)} \text{{ if }} {test[0]} \text{{ else }} {no[0]}",
+            Binding.CASE,
+        )
+
+    def power(self, base: Expr, exponent: Expr) -> Piece:
+        return f"{self.wrap(self.piece(base), Binding.ATOM)}^{{{self(exponent)}}}", Binding.POWER
+
+    def divide(self, top: Piece, bottom: Piece) -> Piece:
+        return rf"\frac{{{top[0]}}}{{{bottom[0]}}}", Binding.POWER
+
+
+def to_latex(result: Result) -> str:
+    problem = result.problem
+    text = _Latex(problem.states)
+    equations = []
+    for index, action in enumerate(problem.actions):
+        cases = result.policy.cases(index)
+        lines = [
+            f"    {text(value, action)} & "
+            + (
+                rf"\text{{{'else if' if place else 'if'} }} {text(all_of(tests))}"
+                if tests
+                else r"\text{otherwise}"
+            )
+            for place, (tests, value) in enumerate(cases)
+        ]
+        block = "\\begin{cases}\n" + " \\\\\n".join(lines) + "\n  \\end{cases}"
+        equations.append(
+            f"  {text.name(action)} &= {block if len(cases) > 1 else text(cases[0][1], action)}"
+        )
+    # TeX reads ^^M as a line end even in a comment.
+    lines = [line.replace("^", "^ ") if "^^" in line else line for line in comment(result, "%")]
+    return "\n".join([*lines, r"\begin{align*}", " \\\\\n".join(equations), r"\end{align*}", ""])

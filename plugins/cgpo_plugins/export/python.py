@@ -1,0 +1,73 @@
+"""A Python module that needs only the standard library."""
+
+import builtins
+import keyword
+from collections.abc import Sequence
+
+from cgpo_framework import Result
+from cgpo_framework.plugin import Binding, Piece
+from cgpo_plugins.export.common import CodePrinter, comment, identifiers, states_read
+
+_OURS = {"math", "operator", "state", "policy"}
+_GUARD = '''def _ieee(function, *arguments):
+    """Give infinity or NaN, as the certified arithmetic does, where Python would raise."""
+    try:
+        return function(*arguments)
+    except OverflowError:
+        return math.inf
+    except (ValueError, ZeroDivisionError):
+        return math.nan
+'''
+
+
+class _Python(CodePrinter):
+    def call(self, op: str, args: Sequence[Piece]) -> Piece:
+        if op in ("min", "max", "abs", "round"):
+            return super().call(op, args)
+        if op in ("exp", "log", "sqrt", "pow", "asin", "acos"):
+            return super().call("_ieee", [(f"math.{op}", Binding.ATOM), *args])
+        return super().call(f"math.{op}", args)
+
+    def divide(self, top: Piece, bottom: Piece) -> Piece:
+        if bottom[0].replace(".", "").isdigit() and float(bottom[0]):
+            return super().divide(top, bottom)
+        return super().call("_ieee", [("operator.truediv", Binding.ATOM), top, bottom])
+
+
+def to_python(result: Result) -> str:
+    states = states_read(result)
+    names = identifiers(
+        (s.name for s in states),
+        lambda text: keyword.iskeyword(text) or hasattr(builtins, text) or text in _OURS,
+    )
+    code = _Python(states, names)
+    body = []
+    for state in states:
+        value = f"state[{state.name!a}]"
+        reading = (
+            f"{state.values!a}.index({value})"
+            if state.values
+            else f"{'bool' if state.kind is bool else 'float'}({value})"
+        )
+        body.append(f"    {names[state.name]} = {reading}")
+    body.append("    return {")
+    for action, output in zip(result.problem.actions, result.policy.outputs, strict=True):
+        value = f"{action.kind.__name__}({code(output)})"
+        body.append(
+            f"        {action.name!a}: {f'{action.values!a}[{value}]' if action.values else value},"
+        )
+    text = "\n".join(
+        [
+            "def policy(state: dict) -> dict:",
+            '    """The action for a state, both by name."""',
+            *body,
+            "    }",
+            "",
+        ]
+    )
+    guarded = "_ieee(" in text
+    imports = ["import math"] * (guarded or "math." in text) + ["import operator"] * (
+        "operator." in text
+    )
+    head = "\n".join([*comment(result, "#"), *[""] * bool(imports), *imports, ""])
+    return "\n\n".join([head, *[_GUARD] * guarded, text])
