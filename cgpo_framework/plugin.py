@@ -17,7 +17,7 @@ from cgpo_framework.extensions import (
     SolverBackend,
 )
 from cgpo_framework.model.expr import Value, as_expr
-from cgpo_framework.model.graph import enclose, enclose_node, inputs, substitute, walk
+from cgpo_framework.model.graph import conjuncts, enclose, enclose_node, inputs, substitute, walk
 from cgpo_framework.model.intervals import Array, Interval
 from cgpo_framework.model.noise import ChanceInterval, Law, Noise
 from cgpo_framework.model.operations import OPERATIONS
@@ -79,6 +79,7 @@ __all__ = [
     "WorstScenario",
     "allowed_gap",
     "as_expr",
+    "conjuncts",
     "domain_from",
     "enclose",
     "enclose_node",

@@ -8,7 +8,7 @@ import os
 import re
 import sys
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from functools import cache, partial
+from functools import cache, lru_cache, partial
 from typing import Any
 
 import attrs
@@ -192,7 +192,7 @@ class Registry:
         """Call a contributed function, turning its failures into clear errors."""
         function = self.get(kind, name)
         try:
-            inspect.signature(function).bind(**arguments)
+            _signature(function).bind(**arguments)
         except TypeError as error:
             wanted = ", ".join(inspect.signature(function).parameters)
             raise InputError(f"The {KINDS[kind].noun} {name} takes ({wanted}): {error}.") from None
@@ -243,6 +243,9 @@ class Registry:
 
 def _build_member(family: extensions.PolicyFamily, groups: Iterable[str | None], rule: Any) -> Any:
     return family.build(rule, *groups)
+
+
+_signature = lru_cache(maxsize=64)(inspect.signature)
 
 
 def _normal(name: str) -> str:

@@ -104,7 +104,7 @@ def _no_result(reason: str, as_json: bool) -> None:
 
 
 def _show(thing: Any, show: Callable[[Any], None], as_json: bool) -> None:
-    for note in getattr(thing, "notes", ()):
+    for note in thing.get("notes", ()) if isinstance(thing, dict) else getattr(thing, "notes", ()):
         display.say(f"Note: {note}", sys.stderr)
     if as_json:
         print(json.dumps(thing if isinstance(thing, dict) else thing.to_dict(), allow_nan=False))

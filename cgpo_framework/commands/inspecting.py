@@ -102,6 +102,7 @@ def _describe(problem: Problem) -> dict[str, Any]:
         "coverage": problem.coverage,
         "constraints": [each.label for each in (*problem.preconditions, *problem.invariants)],
         "max_active": problem.max_active,
+        "notes": list(problem.notes),
         "terminates": problem.terminal.op != "const",
     }
 

@@ -45,7 +45,7 @@ class Search:
         self._template = template
         self.rng = np.random.default_rng(options.seed)
         self.pool = Pool(problem)
-        self.notes: list[str] = []
+        self.notes = list(problem.notes)
         self.solvers = Solvers(options, clock, self.note)
         self.inner = Inner(self)
         #: The solvers, bounders and provers that a replay has contradicted.

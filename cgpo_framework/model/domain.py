@@ -45,6 +45,7 @@ class Domain:
         self._preconditions: list[Constraint] = []
         self._invariants: list[Constraint] = []
         self._features: dict[str, tuple[str, ...]] = {}
+        self._notes: list[str] = []
         self._pairs: dict[str, tuple[str, ...]] = {}
 
     def state(
@@ -92,6 +93,7 @@ class Domain:
         /,
         *,
         then: Callable[[Expr], Value] | None = None,
+        objects: Sequence[str] = (),
         **parameters: Any,
     ) -> Expr:
         """Declare a draw, made afresh each step: `noise("rain", "normal", mean=5, variance=2)`.
@@ -107,7 +109,7 @@ class Domain:
             raise InputError(
                 f"The noise {name!r} needs a provider's name or a Noise, not {noise!r}."
             )
-        base = self._add(_declare("draw", name, int if noise.law.whole else float, ()))
+        base = self._add(_declare("draw", name, int if noise.law.whole else float, objects))
         value = as_expr(noise.shape(base))
         self._noise[base] = noise, value if then is None else as_expr(then(value))
         return self._noise[base][1]
@@ -153,6 +155,10 @@ class Domain:
     def pair(self, action: Expr, state: Expr) -> None:
         """Name the one state that simple (S) classes read for this action."""
         self._pairs[self._lookup(action, "action").name] = (self._lookup(state, "state").name,)
+
+    def note(self, text: str) -> None:
+        """Tell the user something about this problem in every result."""
+        self._notes.append(text)
 
     def _add(self, declared: Variable) -> Expr:
         if self._names.intersection(declared.spellings):

@@ -73,6 +73,7 @@ def finish(
         max_active=domain.max_active if limited else None,
         features=dict(domain._features),
         pairs=dict(domain._pairs),
+        notes=tuple(domain._notes),
     )
 
 

@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import Any
 
 from cgpo_framework.errors import InputError
+from cgpo_framework.model.agent import Agent
 from cgpo_framework.model.definedness import defined
 from cgpo_framework.model.expr import Expr
 from cgpo_framework.model.graph import inputs
@@ -18,10 +19,11 @@ from cgpo_framework.model.simulator import Simulator
 from cgpo_framework.model.tape import Tape
 
 
-class Policy:
+class Policy(Agent):
     """A function from a state to an action, both as dictionaries by name."""
 
     def __init__(self, problem: Problem, rules: Iterable[str]) -> None:
+        super().__init__()
         self.problem = problem
         #: The rules as text; each is valid as `--rule`.
         self.rules: tuple[str, ...] = tuple(split_rules(rules))

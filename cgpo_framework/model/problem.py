@@ -128,6 +128,8 @@ class Problem:
     #: The states that simple (S) classes read, where that differs.
     pairs: dict[str, tuple[str, ...]] = attrs.field(factory=dict)
     settings: dict[str, str] = attrs.field(factory=dict)
+    #: Warnings from reading the problem. Results keep them among their notes.
+    notes: tuple[str, ...] = ()
 
     def __repr__(self) -> str:
         sizes = f"{len(self.states)} states, {len(self.actions)} actions, {self.horizon} steps"

@@ -1,0 +1,121 @@
+"""RDDL's operators, functions and aggregations as expressions, with pyRDDLGym's meaning."""
+
+import math
+import operator
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+import cgpo_framework as cgpo
+from cgpo_framework import Expr, InputError, exp, log, sqrt, total, where
+from cgpo_framework.plugin import as_expr
+
+Matrix = list[list[Expr]]
+
+
+def _of_constants(name: str, function: Callable[[float], float]) -> Callable[[Expr], Expr]:
+    def apply(x: Expr) -> Expr:
+        if x.op != "const" or not 0 < x.value < 171:
+            raise InputError(
+                f"{name} is supported only for constants between 0 and 171: no solver bounds it."
+            )
+        return as_expr(function(x.value))
+
+    return apply
+
+
+UNARY: dict[str, Callable[[Expr], Expr]] = {
+    **{
+        name: getattr(cgpo, name)
+        for name in "floor ceil cos sin tan acos asin atan tanh exp sqrt".split()
+    },
+    "abs": abs,
+    "round": round,
+    "sgn": cgpo.sign,
+    "ln": log,
+    "cosh": lambda x: (exp(x) + exp(-x)) / 2,
+    "sinh": lambda x: (exp(x) - exp(-x)) / 2,
+    "gamma": _of_constants("gamma", math.gamma),
+    "lngamma": _of_constants("lngamma", math.lgamma),
+}
+BINARY: dict[str, Callable[[Expr, Expr], Expr]] = {
+    "div": operator.floordiv,
+    "mod": operator.mod,
+    "fmod": operator.mod,
+    "min": cgpo.minimum,
+    "max": cgpo.maximum,
+    "pow": operator.pow,
+    "log": lambda x, base: log(x) / log(base),
+    "hypot": lambda x, y: sqrt(x * x + y * y),
+}
+OPERATORS: dict[str, Callable[[Expr, Expr], Expr]] = {
+    "+": operator.add,
+    "-": operator.sub,
+    "*": operator.mul,
+    "/": operator.truediv,
+    "^": operator.and_,
+    "&": operator.and_,
+    "|": operator.or_,
+    "=>": lambda a, b: ~a | b,
+    "<=>": lambda a, b: where(a, ~~b, ~b),
+    "==": operator.eq,
+    "~=": operator.ne,
+    "<": operator.lt,
+    "<=": operator.le,
+    ">": operator.gt,
+    ">=": operator.ge,
+}
+
+
+def _first_best(
+    values: Sequence[Expr], better: Callable[[Expr, Expr], Expr], keep: Callable[[Expr, Expr], Expr]
+) -> Expr:
+    index, best = as_expr(0), values[0]
+    for place, value in enumerate(values[1:], 1):
+        index, best = where(better(value, best), place, index), keep(best, value)
+    return index
+
+
+AGGREGATIONS: dict[str, Callable[[Sequence[Expr]], Expr]] = {
+    "sum": total,
+    "avg": lambda values: total(values) / len(values),
+    "prod": lambda values: math.prod(values[1:], start=values[0]),
+    "max": lambda values: cgpo.maximum(*values),
+    "min": lambda values: cgpo.minimum(*values),
+    "forall": cgpo.all_of,
+    "exists": cgpo.any_of,
+    "argmax": lambda values: _first_best(values, operator.gt, cgpo.maximum),
+    "argmin": lambda values: _first_best(values, operator.lt, cgpo.minimum),
+}
+
+
+def cholesky(matrix: Matrix) -> Matrix:
+    """The lower factor, by the Cholesky-Banachiewicz formulas."""
+    lower = [[as_expr(0)] * len(matrix) for _ in matrix]
+    for i, row in enumerate(matrix):
+        for j in range(i + 1):
+            rest = row[j] - total(lower[i][k] * lower[j][k] for k in range(j))
+            lower[i][j] = sqrt(rest) if i == j else rest / lower[j][j]
+    return lower
+
+
+def matrix_function(name: str, matrix: Matrix) -> Matrix:
+    """cholesky of any square matrix; det, inverse and pinverse of a constant one."""
+    if len(matrix) != len(matrix[0]):
+        raise InputError(f"{name} needs a square matrix.")
+    if name == "cholesky":
+        return cholesky(matrix)
+    if any(entry.op != "const" for row in matrix for entry in row):
+        raise InputError(f"{name} is supported only for matrices of non-fluents.")
+    functions: dict[str, Callable[..., object]] = {
+        "det": np.linalg.det,
+        "inverse": np.linalg.inv,
+        "pinverse": np.linalg.pinv,
+    }
+    try:
+        found = np.atleast_2d(
+            np.asarray(functions[name]([[entry.value for entry in row] for row in matrix]))
+        )
+    except np.linalg.LinAlgError as error:
+        raise InputError(f"{name} failed: {error}.") from None
+    return [[as_expr(entry) for entry in row] for row in found]

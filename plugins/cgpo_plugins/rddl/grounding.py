@@ -1,0 +1,114 @@
+"""A lifted RDDL problem as a ground `Domain`."""
+
+import contextlib
+import itertools
+import sys
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from cgpo_framework import Domain, Expr, InputError, all_of
+from cgpo_framework.plugin import conjuncts, inputs
+from cgpo_plugins.rddl import limits
+from cgpo_plugins.rddl.expressions import Grounder
+from cgpo_plugins.rddl.lifted import KINDS, load
+from cgpo_plugins.rddl.source import error_at, first_word
+
+
+def ground(paths: Sequence[Path], settings: Mapping[str, Any]) -> Domain:
+    """Read RDDL files, with `settings` overriding non-fluents."""
+    lifted = load(paths, settings)
+    name, discount = str(lifted.domain.name), lifted.model.discount
+    domain = Domain(name, horizon=lifted.horizon, discount=discount, max_active=lifted.max_active)
+    for warning in lifted.warnings:
+        domain.note(warning)
+    grounder = Grounder(lifted, domain)
+    with _deep_recursion():
+        _declare(grounder, "state-fluent")
+        _declare(grounder, "action-fluent")
+        for declared, objects in _groundings(grounder, "state-fluent"):
+            value = grounder.fluent(f"{declared.name}'", objects)
+            try:
+                domain.next(grounder.values[declared.name, objects], value)
+            except InputError as error:
+                raise error_at(
+                    first_word(lifted.model.cpfs[f"{declared.name}'"][1]), error
+                ) from None
+        grounder.stack.append("reward")
+        domain.reward(grounder.ground(lifted.domain.reward, {}))
+        grounder.stack.clear()
+        _constrain(grounder)
+    return domain
+
+
+@contextlib.contextmanager
+def _deep_recursion() -> Iterator[None]:
+    before = sys.getrecursionlimit()
+    sys.setrecursionlimit(before + 6 * limits.NESTING)
+    try:
+        yield
+    except RecursionError:
+        raise InputError(
+            f"Fluents and expressions are nested beyond the limit of {limits.NESTING:,}. Flatten them."
+        ) from None
+    finally:
+        sys.setrecursionlimit(before)
+
+
+def _groundings(grounder: Grounder, role: str) -> Iterator[tuple[Any, tuple[str, ...]]]:
+    for declared in grounder.lifted.fluents.values():
+        if declared.fluent_type == role:
+            for objects in itertools.product(
+                *(grounder.objects[kind] for kind in declared.param_types or ())
+            ):
+                yield declared, tuple(map(str, objects))
+
+
+def _declare(grounder: Grounder, role: str) -> None:
+    for declared, objects in _groundings(grounder, role):
+        name, value = str(declared.name), grounder.constant(declared, objects, None).value
+        kind = KINDS.get(declared.range) or [str(each) for each in grounder.objects[declared.range]]
+        try:
+            if role == "state-fluent":
+                node = grounder.domain.state(name, value, kind=kind, objects=objects)
+            else:
+                node = grounder.domain.action(name, kind=kind, default=value, objects=objects)
+        except InputError as error:
+            raise error_at(declared.name, error) from None
+        grounder.values[name, objects] = node
+
+
+def _on_states(condition: Expr) -> bool:
+    return all(node.value[0] == "state" for node in inputs(condition))
+
+
+def _constrain(grounder: Grounder) -> None:
+    """Legacy state-action constraints are invariants where they read states alone."""
+    domain, parsed = grounder.domain, grounder.lifted.domain
+    for section in ("terminals", "invariants", "preconds", "constraints"):
+        for node in getattr(parsed, section):
+            word, condition = first_word(node), all_of([grounder.ground(node, {})])
+            label = (
+                ""
+                if word is None
+                else f"at {word.file.path.name} line {word.file.text.count(chr(10), 0, word.offset) + 1}"
+            )
+            if section in ("terminals", "invariants") and not _on_states(condition):
+                raise error_at(
+                    word,
+                    "an invariant or a termination may read states only. Use action-preconditions.",
+                )
+            if section == "terminals":
+                domain.terminate_when(condition)
+                continue
+            if condition.op == "const" and not condition.value:
+                raise error_at(
+                    word,
+                    "this constraint is false for the instance's non-fluents. Change them or the constraint.",
+                )
+            parts = conjuncts(condition)
+            always = [section != "preconds" and _on_states(part) for part in parts]
+            domain.invariant(all_of(itertools.compress(parts, always)), label)
+            domain.precondition(
+                all_of(part for part, kept in zip(parts, always, strict=True) if not kept), label
+            )

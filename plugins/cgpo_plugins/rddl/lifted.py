@@ -1,0 +1,322 @@
+"""From parsed blocks to pyRDDLGym's lifted model, checking what it would let pass."""
+
+from __future__ import annotations
+
+import copy
+import math
+import re
+import warnings
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import attrs
+
+from cgpo_framework import InputError
+from cgpo_framework.plugin import Variable, unknown
+from cgpo_plugins.rddl import limits
+from cgpo_plugins.rddl.source import Blocks, children, error_at, first_word, parse
+from cgpo_plugins.rddl.upstream import upstream
+
+KINDS = {"real": float, "int": int, "bool": bool}
+Key = tuple[str, tuple[str, ...]]  # a fluent's name and its objects
+
+
+@attrs.frozen(eq=False)
+class Lifted:
+    """A lifted problem. Non-fluents stay sparse, since most ground ones have their default."""
+
+    model: Any
+    domain: Any
+    horizon: int | None
+    max_active: int | None
+    fluents: dict[str, Any]
+    constants: dict[Key, float]
+    defaults: dict[str, float | None]
+    warnings: list[str]
+
+
+def load(paths: Sequence[Path], settings: Mapping[str, Any]) -> Lifted:
+    """Read the files, and apply --set to the non-fluents."""
+    blocks = parse(paths)
+    domain, instance = (
+        _only(getattr(blocks, kind), kind, paths) for kind in ("domain", "instance")
+    )
+    facts, notes = _non_fluents(blocks, domain, instance)
+    fluents = {}
+    for each in domain.pvariables:
+        if each.name in fluents:
+            raise error_at(each.name, f"{each.name} is declared twice. Keep one.")
+        if each.fluent_type == "observ-fluent":
+            raise error_at(
+                each.name,
+                f"{each.name} is an observ-fluent, so this is a POMDP. CGPO needs a fully observed problem.",
+            )
+        fluents[each.name] = each
+    objects = _objects(domain, facts)
+    _check_sizes(domain, objects)
+    defaults = {
+        name: None if each.default is None else _value(each, each.default, objects, each.name)
+        for name, each in fluents.items()
+    }
+    constants = _assignments(facts.init_non_fluent, "non-fluent", fluents, objects)
+    constants.update(
+        _assignments(getattr(instance, "init_state", []), "state-fluent", fluents, objects)
+    )
+    for name, value in settings.items():
+        _set(name, value, fluents, objects, constants, defaults)
+    horizon, limit = (
+        getattr(instance, "horizon", None),
+        getattr(instance, "max_nondef_actions", None),
+    )
+    if not isinstance(horizon, int | str | None):
+        raise error_at(
+            first_word(horizon),
+            "terminate-when is not supported. Use a termination section and a horizon.",
+        )
+    model = _model(blocks, domain, instance, facts)
+    return Lifted(
+        model,
+        domain,
+        *(x if isinstance(x, int) else None for x in (horizon, limit)),
+        fluents,
+        constants,
+        defaults,
+        notes,
+    )  # type: ignore[call-arg,arg-type]
+
+
+def _only(found: Sequence[Any], kind: str, paths: Sequence[Path]) -> Any:
+    if not found:
+        raise InputError(
+            f"There is no {kind} block in {' or '.join(map(str, paths))}. Give the file that has it too."
+        )
+    if len(found) > 1:
+        raise error_at(
+            found[1].name,
+            f"there are two {kind} blocks, {found[0].name} and {found[1].name}. Keep one.",
+        )
+    return found[0]
+
+
+def _non_fluents(blocks: Blocks, domain: Any, instance: Any) -> tuple[Any, list[str]]:
+    """The instance's objects and constants, from its own sections or the block that it names."""
+    wanted = getattr(instance, "non_fluents", None)
+    named = [each for each in blocks.non_fluents if each.name == wanted] or blocks.non_fluents
+    inline = hasattr(instance, "init_non_fluent")
+    if len(named) > 1 or (wanted and not named and not inline):
+        found = ", ".join(each.name for each in named) or "none"
+        raise error_at(
+            wanted or instance.name,
+            f"the instance needs one non-fluents block {wanted or ''}, but the files have {found}.",
+        )
+    mismatches = [
+        (each.domain, domain.name, "domain")
+        for each in (instance, *named)
+        if hasattr(each, "domain")
+    ]
+    mismatches += [(wanted, each.name, "non-fluents block") for each in named if wanted]
+    notes = [
+        f"{given.file.place(given.offset)}: this names the {what} {given}, but the one given is {actual}. Check that the files belong together."
+        for given, actual, what in mismatches
+        if given != actual
+    ]
+    sections = {
+        key: [item for each in (*named, instance) for item in getattr(each, key, [])]
+        for key in ("objects", "init_non_fluent")
+    }
+    return upstream().non_fluents("facts", sections), notes
+
+
+def _objects(domain: Any, facts: Any) -> dict[str, list[str]]:
+    declared = dict(domain.types)
+    objects = {
+        name: [each.removeprefix("@") for each in values]
+        for name, values in declared.items()
+        if values != "object"
+    }
+    for name, listed in facts.objects:
+        if name not in declared:
+            raise error_at(name, unknown("type", name, declared))
+        if name in objects:
+            raise error_at(name, f"the objects of {name} are listed twice. Keep one list.")
+        objects[name] = list(listed)
+    for name in declared:
+        if not objects.get(name):
+            raise error_at(
+                name,
+                f"the type {name} has no objects. List them in the instance's objects section.",
+            )
+    for each in domain.pvariables:
+        for name in [*(each.param_types or []), *[each.range] * (each.range not in KINDS)]:
+            if name not in objects:
+                raise error_at(name, unknown("type", name, objects))
+    return objects
+
+
+def _check_sizes(domain: Any, objects: Mapping[str, Sequence[str]]) -> None:
+    counts = {
+        each.name: math.prod(len(objects[kind]) for kind in each.param_types or [])
+        for each in domain.pvariables
+    }
+    if sum(counts.values()) > limits.GROUND_FLUENTS:
+        name = max(counts, key=counts.__getitem__)
+        raise error_at(
+            name,
+            f"{name} has {counts[name]:,} groundings, and the limit for all fluents is {limits.GROUND_FLUENTS:,}. Use fewer objects.",
+        )
+    stack = [
+        (cpf.expr, float(counts.get(cpf.pvar[1][0].removesuffix("'"), 1)), 1)
+        for cpf in domain.cpfs[1]
+    ]
+    stack += [
+        (each, 1.0, 1)
+        for each in (
+            domain.reward,
+            *domain.preconds,
+            *domain.constraints,
+            *domain.invariants,
+            *domain.terminals,
+        )
+    ]
+    terms = 0.0
+    while stack:
+        node, copies, depth = stack.pop()
+        copies *= math.prod(len(objects.get(kind, "?")) for _, kind in bound_variables(node))
+        terms += copies
+        if depth > limits.NESTING or terms > limits.GROUND_TERMS:
+            what = (
+                f"is nested beyond the limit of {limits.NESTING:,}"
+                if depth > limits.NESTING
+                else f"grounds to more than the limit of {limits.GROUND_TERMS:,.0f} terms"
+            )
+            raise error_at(
+                first_word(node),
+                f"this expression {what}. Split it with an interm-fluent, or use fewer objects.",
+            )
+        stack += [(child, copies, depth + 1) for child in children(node)]
+
+
+def bound_variables(node: Any) -> list[tuple[str, str]]:
+    """The (?variable, type) pairs that an aggregation introduces."""
+    if not isinstance(node._expr, tuple):
+        return []
+    head, rest = node._expr
+    items = rest[1] if head == "randomvar" else rest
+    return (
+        [item[1] for item in items if isinstance(item, tuple) and item[:1] == ("typed_var",)]
+        if isinstance(items, tuple)
+        else []
+    )
+
+
+def _value(fluent: Any, value: Any, objects: Mapping[str, Sequence[str]], word: object) -> float:
+    """A literal as a number of the fluent's type."""
+    values = () if fluent.range in KINDS else tuple(objects[fluent.range])
+    holder = Variable("state", str(fluent.name), KINDS.get(fluent.range, int), 0, 0, values=values)
+    try:
+        number = holder.encode(
+            str(value) if values else {"pos-inf": math.inf, "neg-inf": -math.inf}.get(value, value)
+        )
+    except InputError as error:
+        raise error_at(word, error) from None
+    if (holder.kind is int and math.isfinite(number) and number % 1) or (
+        holder.kind is bool and number not in (0, 1)
+    ):
+        raise error_at(
+            word,
+            f"{fluent.name} is {fluent.range}, so it cannot be {value}. Change the value or the type.",
+        )
+    return number
+
+
+def _key(name: str, given: Sequence[str], fluent: Any, objects: Mapping[str, Sequence[str]]) -> Key:
+    kinds = fluent.param_types or []
+    if len(given) != len(kinds):
+        raise error_at(
+            name, f"{name} takes {len(kinds)} objects ({', '.join(kinds)}), not {len(given)}."
+        )
+    for each, kind in zip(given, kinds, strict=True):
+        if each.removeprefix("@") not in objects[kind]:
+            raise error_at(each, unknown(f"object of type {kind}", each, objects[kind]))
+    return str(name), tuple(each.removeprefix("@") for each in given)
+
+
+def _assignments(
+    listed: Sequence[Any],
+    role: str,
+    fluents: Mapping[str, Any],
+    objects: Mapping[str, Sequence[str]],
+) -> dict[Key, float]:
+    valid = {name: each for name, each in fluents.items() if each.fluent_type == role}
+    members = {kind: dict.fromkeys(names) for kind, names in objects.items()}
+    found: dict[Key, float] = {}
+    for (name, given), value in listed:
+        if name not in valid:
+            raise error_at(name, unknown(role, name, valid))
+        number = _value(valid[name], value, objects, name)
+        if found.setdefault(_key(name, given or [], valid[name], members), number) != number:  # type: ignore[arg-type]
+            raise error_at(name, f"{name} is given two different values. Keep one.")
+    return found
+
+
+def _set(
+    text: str,
+    value: Any,
+    fluents: Mapping[str, Any],
+    objects: Mapping[str, Sequence[str]],
+    constants: dict[Key, float],
+    defaults: dict[str, float | None],
+) -> None:
+    """NAME sets all of a non-fluent's groundings; NAME(a, b) or NAME___a__b sets one."""
+    name, *given = (
+        filter(None, re.split(r"_{2,3}|[(),\s]", text)) if text.strip("_(), ") else [text]
+    )
+    valid = {key: each for key, each in fluents.items() if each.fluent_type == "non-fluent"}
+    if name not in valid:
+        raise unknown("setting (non-fluent)", name, valid)
+    number = _value(valid[name], value, objects, None)
+    if given:
+        constants[_key(name, given, valid[name], objects)] = number
+    else:
+        defaults[name] = number
+        for key in [key for key in constants if key[0] == name]:
+            del constants[key]
+
+
+def _model(blocks: Blocks, domain: Any, instance: Any, facts: Any) -> Any:
+    """pyRDDLGym's model of the types and the CPFs.
+
+    It lists every grounding of every fluent, so non-fluents and values are kept from it.
+    """
+    instance.horizon, instance.init_state, instance.max_nondef_actions = 1, [], 1
+    instance.discount = getattr(instance, "discount", 1.0)
+    facts.init_non_fluent = []
+    outline = copy.copy(domain)
+    outline.pvariables = [
+        copy.copy(each) for each in domain.pvariables if each.fluent_type != "non-fluent"
+    ]
+    first = _objects(domain, facts)
+    for each in outline.pvariables:
+        each.default = (
+            {"real": 0.0, "int": 0, "bool": False}[each.range]
+            if each.range in KINDS
+            else first[each.range][0]
+        )
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            return upstream().lifted_model(
+                upstream().rddl({"domain": outline, "non_fluents": facts, "instance": instance})
+            )
+    except Exception as error:
+        message = re.sub(r"\x1b\[\d+m", "", str(error))
+        named = re.findall(r"<([^<>]+)>", message)[:1]
+        words = [
+            word
+            for name in named
+            for each in (name, name.removesuffix("'"))
+            for word in blocks.words
+            if word.removeprefix("@") == each
+        ]
+        raise error_at(words[0] if words else domain.name, message) from None
