@@ -307,6 +307,9 @@ def report(
         str | None, typer.Option(metavar="DIR", help="Also save each plot in this folder.")
     ] = None,
     figure_format: Annotated[str, typer.Option(metavar="NAME", help="png, svg or pdf.")] = "png",
+    reporter: Annotated[
+        str, typer.Option(metavar="NAME", help="Another plugin's reporter.")
+    ] = "html",
     disable: o.Disable = None,
 ) -> None:
     """Write a self-contained HTML page on a run or a comparison."""

@@ -32,12 +32,13 @@ def report(
     *,
     figures: AnyPath | None = None,
     figure_format: str = "png",
+    reporter: str = "html",
 ) -> str:
     """A self-contained HTML page on a run, a comparison, or a folder of runs.
 
     With `figures`, a run's plots are also saved in that folder, as "png", "svg" or "pdf".
     """
-    reporter = registry().get("reporter", "html")
+    maker = registry().get("reporter", reporter)
     _check_out(run, out)
     if figure_format not in ("png", "svg", "pdf"):
         raise InputError(f"Figures are saved as png, svg or pdf, not {figure_format!r}.")
@@ -49,11 +50,11 @@ def report(
                 raise InputError(
                     "--figures takes one run file, not a comparison. Name one of its runs."
                 )
-            page = reporter.comparison_page(run)
+            page = maker.comparison_page(run)
         else:
             result = as_result(run)
-            page = reporter.page(result)
-            for name, figure in reporter.figures(result).items() if figures is not None else ():
+            page = maker.page(result)
+            for name, figure in maker.figures(result).items() if figures is not None else ():
                 figure.savefig(
                     make_folder(figures or ".") / f"{slug(name)}.{figure_format}", dpi=150
                 )

@@ -144,9 +144,7 @@ def begin_certifying(loop: Loop) -> Iterator[str]:
     def steps() -> Iterator[str]:
         search.strategy.refute(policy)
         yield "simulation"
-        found = search.certify()
-        if not found.final:
-            search.clock.check(margin=0.3)
+        search.certify()
         yield "proof"
 
     loop.rules = {}

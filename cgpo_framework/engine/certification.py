@@ -53,7 +53,7 @@ class Certification:
         while faults < len(
             self.search.distrusted
         ):  # start over without a solver that a replay exposed
-            faults = len(self.search.distrusted)
+            faults = self.search.faults
             if self.legal_by is not None and not self.search.trusts(self.legal_by):
                 self.legal_by = None
             for _ in self._steps():

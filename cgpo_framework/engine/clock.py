@@ -46,9 +46,9 @@ class Clock:
         """The stop reason of a run that ended with `Stop`."""
         return self.interruption or "time_limit"
 
-    def check(self, margin: float = 0.0) -> None:
-        """End the run here if no more than `margin` seconds are left."""
-        if self.interruption or self.remaining <= margin:
+    def check(self) -> None:
+        """End the run here if its time is up."""
+        if self.interruption or not self.remaining:
             raise Stop
 
     @contextlib.contextmanager

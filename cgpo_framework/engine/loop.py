@@ -48,7 +48,11 @@ class Loop:
                     if rule(self.history):
                         return name
             search.clock.check()
-        return "gap" if search.closed else "exhausted" if search.has_class else "finished"
+        if search.has_class and search.closed:
+            return "gap"
+        if search.best is not None and not search.best.final and search.solvers.ran_out_of_time:
+            return "time_limit"
+        return "exhausted" if search.has_class else "finished"
 
     def observe(self, step: str) -> None:
         """Record where the run stands, and tell the observers."""

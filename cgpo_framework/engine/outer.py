@@ -13,7 +13,7 @@ from cgpo_framework.engine.records import ABSOLUTE_GAP, Scenario, exceeds
 from cgpo_framework.model.expr import Expr
 from cgpo_framework.model.functions import all_of, maximum
 from cgpo_framework.model.intervals import Array
-from cgpo_framework.model.problem import box, snap
+from cgpo_framework.model.problem import box, snap, spread
 from cgpo_framework.model.rollout import Unknowns, unroll
 from cgpo_framework.model.template import Template
 from cgpo_framework.program.lowering import Slack, lower
@@ -69,15 +69,28 @@ def solve_outer(
                 best, best_value = tried[choice], float(values[choice])
         if slack is None:
             goal = -answer.bound
-            if exceeds(goal, best_value):
+            rival, least = _best_by_sampling(search, best)
+            if exceeds(goal, least):
                 search.disprove(
                     [answer.solver],
-                    f"a policy replayed at {best_value:.9g}, below its bound of {goal:.9g}",
+                    f"a policy replayed at {least:.9g}, below its bound of {goal:.9g}",
                 )
-                return best
-            search.raise_lower_bound(min(goal, best_value), answer.solver)
+                return rival
+            search.raise_lower_bound(min(goal, least), answer.solver)
             if best is None or not answer.finished or len(scenarios) < len(search.pool):
                 break
         if best_value <= goal + ABSOLUTE_GAP / 4 + 2 * gap * goal:
             break
     return best
+
+
+def _best_by_sampling(search: Search, near: Array | None) -> tuple[Array, float]:
+    """A check on the solver: the best of its own weights, their neighbours and random ones."""
+    parameters = search.template.parameters
+    rng = np.random.default_rng(len(search.pool))
+    tried = spread(parameters, rng.random((256, len(parameters))))
+    if near is not None:
+        shares = np.concatenate([[0.0], 10.0 ** rng.uniform(-5, 0, size=127)])[:, None]
+        tried[:128] = snap(parameters, near + shares * (tried[:128] - near))
+    values = search.regrets(tried).max(axis=1, initial=0.0)
+    return tried[np.argmin(values)], float(values.min())

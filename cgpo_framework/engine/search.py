@@ -278,6 +278,11 @@ class Search:
         """Whether the choice of solver is ours."""
         return self.solvers.automatic
 
+    @property
+    def faults(self) -> int:
+        """How many sources of bounds a replay has contradicted."""
+        return len(self.distrusted)
+
     def trusts(self, names: Iterable[str]) -> bool:
         """Whether no replay has contradicted any of these."""
         return self.distrusted.isdisjoint(names)

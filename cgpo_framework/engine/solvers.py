@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import math
 import time
-from collections.abc import Callable, Collection
+from collections import Counter
+from collections.abc import Callable, Collection, Iterator, Sequence
 
 import attrs
 
@@ -20,6 +21,7 @@ from cgpo_framework.program.program import Program, Solution, SolveOptions
 from cgpo_framework.registry import registry
 
 _WAY_OUT = "Use --solver open, or --solver auto to let CGPO choose."
+_MOST_FAILURES = 4
 _WELL_SCALED, _HOPELESS = 1e8, 1e15
 
 
@@ -73,11 +75,18 @@ class Solvers:
         self._workers = {name: Worker(backend) for name, backend in self.backends.items()}
         self._versions: dict[str, str] = {}
         self._broken: dict[str, str] = {}
+        self._failures: Counter[str] = Counter()
         for key in options.solver_parameters:
             if self.automatic and key.partition(":")[0] not in self.backends:
                 raise InputError(
                     f"Say whose parameter {key!r} is: SOLVER:{key}, with one of {', '.join(self.backends)}."
                 )
+
+    @property
+    def ran_out_of_time(self) -> bool:
+        """Whether a proof was cut short by its share of the time."""
+        proofs = ("inner program", "policy program", "violation program", "plan program")
+        return any(run.status in ("limit", "overrun") for run in self.log if run.purpose in proofs)
 
     def close(self) -> None:
         """Leave no process behind."""
@@ -148,52 +157,72 @@ class Solvers:
                 "A program held numbers beyond 1e15, which no solver handles reliably, so it was not used. Rescale the problem."
             )
             return Answer("no solver", finished=True)
-        doubtful = size > _WELL_SCALED or math.inf in program.high or -math.inf in program.low
         if not program.functions:  # a linear program closes its gap almost for free
             absolute_gap /= 50
-        options = SolveOptions(
-            seconds,
-            relative_gap,
-            absolute_gap * lowered.scale,
-            node_limit,
-            self._options.seed % 2**30,
+        gaps = relative_gap, absolute_gap * lowered.scale
+        options = SolveOptions(seconds, *gaps, node_limit, self._options.seed % 2**30)
+        name, solution = self._first_answer(program, purpose, options)
+        doubtful = size > _WELL_SCALED or math.inf in program.high or -math.inf in program.low
+        if for_proof and solution.bound < math.inf and (doubtful or program.functions):
+            name, solution, confirmed = self._second_opinion(
+                name, solution, program, purpose, options
+            )
+            if doubtful:
+                self._note(
+                    "A program was poorly scaled (huge or unbounded values), so a solver's bound is less "
+                    f"trustworthy. A second solve {'checked it' if confirmed else 'did not finish'}."
+                )
+        values = None if solution.values is None else lowered.values(solution.values)
+        return Answer(name, solution.bound / lowered.scale, values, solution.status != "limit")
+
+    def _able(self, program: Program) -> Iterator[str]:
+        """The backends that can take a program, best first."""
+        order = sorted(
+            self.backends, key=lambda name: (self._failures[name], name in self.last_resort)
         )
-        answers, reasons = [], []
-        deadline = time.monotonic() + seconds
-        for name in sorted(self.backends, key=lambda each: each in self.last_resort):
-            reason = self.refusal(name, program)
-            if reason is None:
+        return (name for name in order if self.refusal(name, program) is None)
+
+    def _first_answer(
+        self, program: Program, purpose: str, options: SolveOptions
+    ) -> tuple[str, Solution]:
+        deadline = time.monotonic() + options.time_limit
+        for cautious in (False, True):
+            for name in self._able(program):
                 left = max(0.05, deadline - time.monotonic())
                 solution = self._solve(
-                    name, program, purpose, attrs.evolve(options, time_limit=left)
+                    name,
+                    program,
+                    purpose,
+                    attrs.evolve(options, time_limit=left, cautious=cautious),
                 )
                 if solution is not None:
-                    values = None if solution.values is None else lowered.values(solution.values)
-                    answers.append(
-                        Answer(
-                            name, solution.bound / lowered.scale, values, solution.status != "limit"
-                        )
-                    )
-                    if not (doubtful and for_proof and answers[0].finished) or len(answers) == 2:
-                        break
-                    deadline = min(deadline, time.monotonic() + 2 + 3 * self.log[-1].seconds)
-            reasons.append(f"{name}: {reason or self._broken.get(name)}")
-        if not answers:
-            way_out = (
-                "Install PySCIPOpt, or enable a solver plugin." if self.automatic else _WAY_OUT
-            )
-            raise SolverError(f"No solver can take the {purpose} ({'; '.join(reasons)}). {way_out}")
-        settled = [each for each in answers if each.finished] or answers
-        if doubtful and for_proof and settled[0].bound < math.inf:
-            checked = (
-                "Two solvers ran it, and the weaker bound stands"
-                if len(settled) > 1
-                else "No second solver confirmed it"
-            )
-            self._note(
-                f"A program was poorly scaled (huge or unbounded values), so a solver's bound is less trustworthy. {checked}."
-            )
-        return max(settled, key=lambda each: each.bound)
+                    return name, solution
+        reasons = "; ".join(
+            f"{name}: {self.refusal(name, program) or 'it failed'}" for name in self.backends
+        )
+        way_out = "Simplify the problem, or add a solver plugin." if self.automatic else _WAY_OUT
+        raise SolverError(f"No solver can take the {purpose} ({reasons}). {way_out}")
+
+    def _second_opinion(
+        self, name: str, first: Solution, program: Program, purpose: str, options: SolveOptions
+    ) -> tuple[str, Solution, bool]:
+        """Solve again briefly, by another solver or another path, and keep the weaker bound.
+
+        Global solvers now and then cut off the optimum of a nonlinear program, which no replay
+        of their own solution can show.
+        """
+        other = next((each for each in self._able(program) if each != name), name)
+        seconds = min(0.5 + self.log[-1].seconds, 2.0)
+        if self._clock.remaining < 2 * seconds:
+            return name, first, False
+        request = attrs.evolve(options, time_limit=seconds, cautious=other == name)
+        second = self._solve(other, program, f"check of the {purpose}", request)
+        if second is None:
+            return name, first, False
+        reached = -math.inf if second.values is None else _objective(program, second.values)
+        if reached - 1e-7 * (1 + abs(reached)) > first.bound:
+            return other, second, second.status != "limit"
+        return name, first, second.status != "limit"
 
     def _available(self, name: str) -> bool:
         if name not in self._versions and name not in self._broken:
@@ -229,16 +258,19 @@ class Solvers:
             solution = _checked(worker.call(1.1 * seconds + 1, "solve", program, request), program)
         except TimeoutError:
             solution = Solution("limit")
-            if self.automatic and any(
-                run.solver == name and run.status == "overrun" for run in self.log
-            ):
-                self.distrust(name, "it overran its time limit twice")
+            self._failures[name] += 1
+            self._note(f"The solver {name} overran its time limit, and was stopped.")
             self.log.append(
                 ProgramRun(purpose, name, "overrun", time.monotonic() - started, program.size)
             )
             return solution
         except SolverError as error:
-            self.distrust(name, f"it failed on the {purpose} ({str(error).rstrip('.')})")
+            why = f"it failed on the {purpose} ({str(error).rstrip('.')})"
+            self._failures[name] += 1
+            if self._failures[name] == 1:
+                self._note(f"The solver {name} was replaced where another could take over: {why}.")
+            elif self._failures[name] == _MOST_FAILURES:
+                self.distrust(name, why)
             return None
         self.log.append(
             ProgramRun(purpose, name, solution.status, time.monotonic() - started, program.size)
@@ -263,11 +295,14 @@ def _checked(solution: object, program: Program) -> Solution:
     if solution.values is not None:
         if len(solution.values) != len(program.low) or not all(map(math.isfinite, solution.values)):
             raise SolverError("it returned values that do not fit the program")
-        goal = program.objective
-        bound = max(
-            bound, goal.constant + sum(c * solution.values[i] for i, c in goal.terms.items())
-        )
+        bound = max(bound, _objective(program, solution.values))
     return attrs.evolve(solution, bound=bound)
+
+
+def _objective(program: Program, values: Sequence[float]) -> float:
+    return program.objective.constant + sum(
+        c * values[i] for i, c in program.objective.terms.items()
+    )
 
 
 def _magnitude(program: Program) -> float:

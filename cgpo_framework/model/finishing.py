@@ -55,14 +55,15 @@ def finish(
             )
     needed = set(used)
     bases = [base for base in bases if base.expr in needed]
-    actions, preconditions = _move_bounds(actions, domain._preconditions)
+    action_limits, preconditions = _constant_bounds(actions, domain._preconditions)
     limited = domain.max_active is not None and domain.max_active < len(actions)
     return Problem(
         name=str(domain.name),
         horizon=steps,
         discount=domain.discount,
         states=tuple(states),
-        actions=tuple(actions),
+        actions=_limited(actions, action_limits),
+        action_limits=action_limits,
         draws=_draws(domain, bases, steps, p, confidence),
         transitions=tuple(transitions),
         noise_values=tuple(domain._noise[base.expr][1] for base in bases),
@@ -123,31 +124,43 @@ def _draws(
     return tuple(draws)
 
 
-def _move_bounds(
+def _constant_bounds(
     actions: Sequence[Variable], preconditions: Sequence[Constraint]
-) -> tuple[list[Variable], list[Constraint]]:
-    """Make constant bounds in preconditions part of the actions' ranges."""
-    ranged = {action.expr: action for action in actions}
+) -> tuple[dict[str, tuple[float, float]], list[Constraint]]:
+    """Split the preconditions into constant bounds on actions, and the rest."""
+    names = {action.expr: action.name for action in actions}
+    found: dict[str, tuple[float, float]] = {}
     remaining = []
     for constraint in preconditions:
         kept = []
         for part in conjuncts(constraint.holds):
             small, large = part.args if part.op in ("le", "lt") else (FALSE, FALSE)
-            if small in ranged and large.op == "const":
-                high = _inside(large.value, -1, part)
-                ranged[small] = with_range(
-                    ranged[small], (ranged[small].low, min(ranged[small].high, high))
-                )
-            elif large in ranged and small.op == "const":
-                low = _inside(small.value, 1, part)
-                ranged[large] = with_range(
-                    ranged[large], (max(ranged[large].low, low), ranged[large].high)
-                )
+            name = names.get(small) or names.get(large) or ""
+            low, high = found.get(name, (-math.inf, math.inf))
+            if small in names and large.op == "const":
+                found[name] = low, min(high, _inside(large.value, -1, part))
+            elif large in names and small.op == "const":
+                found[name] = max(low, _inside(small.value, 1, part)), high
             else:
                 kept.append(part)
-        if all_of(kept) is not TRUE:
+        if kept:
             remaining.append(Constraint(constraint.label, all_of(kept)))
-    return list(ranged.values()), remaining
+    return found, [each for each in remaining if each.holds is not TRUE]
+
+
+def _limited(
+    actions: Sequence[Variable], bounds: Mapping[str, tuple[float, float]]
+) -> tuple[Variable, ...]:
+    limited = []
+    for action in actions:
+        low, high = bounds.get(action.name, (action.low, action.high))
+        if max(low, action.low) > min(high, action.high):
+            raise InputError(
+                f"The range of {action.label} is empty: preconditions keep it in [{low:g}, {high:g}], "
+                f"and it was given [{action.low:g}, {action.high:g}]. Change one of them."
+            )
+        limited.append(with_range(action, (max(low, action.low), min(high, action.high))))
+    return tuple(limited)
 
 
 def _inside(bound: float, inward: int, test: Expr) -> float:
@@ -184,7 +197,7 @@ def adjust(
     problem = attrs.evolve(
         problem,
         states=states,
-        actions=_implied_ranges(problem, states, actions),
+        actions=_implied_ranges(problem, states, _limited(actions, problem.action_limits)),
         horizon=problem.horizon if horizon is None else checked_horizon(horizon),
     )
     size = problem.size * problem.horizon

@@ -123,6 +123,8 @@ class Problem:
     invariants: tuple[Constraint, ...] = ()
     #: At most this many actions may differ from their defaults in one step.
     max_active: int | None = None
+    #: The constant bounds that preconditions put on actions. --action cannot widen them.
+    action_limits: dict[str, tuple[float, float]] = attrs.field(factory=dict)
     #: The states that policies read, for the actions that have a list.
     features: dict[str, tuple[str, ...]] = attrs.field(factory=dict)
     #: The states that simple (S) classes read, where that differs.

@@ -62,6 +62,17 @@ class Unknowns:
         rows = [constants(*pair) for pair in zip(self.noise, noise, strict=True)]
         return Unknowns(constants(self.start, start), rows, self.plan, self.box)
 
+    def point(self, start: Array, noise: Array, plan: Array | None = None) -> dict[Expr, float]:
+        """The variables' values in given arrays; the inverse of `arrays`."""
+        rows = [(self.start, start), *zip(self.noise, noise, strict=True)]
+        rows += [] if plan is None else zip(self.plan, plan, strict=True)
+        return {
+            node: float(x)
+            for nodes, values in rows
+            for node, x in zip(nodes, values, strict=True)
+            if node.op == "var"
+        }
+
     def arrays(self, values: dict[Expr, float]) -> tuple[Array, Array, Array]:
         """Start, noise and plan from a solution. A variable that it leaves out does not matter."""
 

@@ -14,6 +14,7 @@ Statement = Row | Indicator | Function
 _LARGEST_BIG_M = 1e7  # times an integrality tolerance, a larger one switches nothing off
 _NEGLIGIBLE = 1e-8  # solvers silently drop coefficients near 1e-9
 _INFINITE = 1e15
+_ROOM = 1e-5
 _CASE_DEPTH = 4
 
 
@@ -34,7 +35,9 @@ class _Definition:
 class Builder:
     """Collects variables and constraints. Constraints belong to the variables made with them."""
 
-    def __init__(self) -> None:
+    def __init__(self, largest_input: float) -> None:
+        # Propagated bounds can be far too wide, so only the inputs' size justifies a coarse unit.
+        self._coarsest = _power_of_two(min(max(largest_input / 64, 16.0), 1e15))
         self.low: list[float] = []
         self.high: list[float] = []
         self.integer: list[bool] = []
@@ -56,8 +59,8 @@ class Builder:
         size, scale = max(abs(low), abs(high)), 1.0
         if not integer and 1e-100 < size < 0.25:
             scale = _power_of_two(size)
-        elif not integer and 1e4 < size < math.inf:
-            scale = min(_power_of_two(size / 1e4), 1024.0)
+        elif not integer and 512 < size < math.inf:
+            scale = min(_power_of_two(size / 512), self._coarsest)
         self.low.append(low / scale)
         self.high.append(high / scale)
         self.integer.append(integer)
@@ -117,8 +120,11 @@ class Builder:
         """switch = 1 implies form <= 0. `otherwise` bounds the form when the switch is 0."""
         big_m = self.upper(form) if otherwise is None else otherwise
         scale = row_scale(form)
-        form, big_m = form.scaled(scale), max(big_m * scale, 1e-6)
-        if big_m <= _LARGEST_BIG_M:
+        form, big_m = form.scaled(scale), big_m * scale
+        if big_m <= 1e-9:  # it holds either way
+            self._add_row(form, -math.inf, max(big_m, 0.0))
+        elif big_m <= _LARGEST_BIG_M:
+            big_m = max(big_m, 1e-3)
             self._add_row(form.plus(switch, big_m), -math.inf, big_m)
         else:
             ((binary, sign),) = switch.terms.items()
@@ -170,6 +176,11 @@ class Builder:
                 functions.append(attrs.evolve(each, result=place[each.result], args=args))
         low = [self.low[i] if self.low[i] > -_INFINITE else -math.inf for i in place]
         high = [self.high[i] if self.high[i] < _INFINITE else math.inf for i in place]
+        for function in functions:
+            # A bound that touches the function's own extreme can mislead a solver's propagation.
+            index = function.result
+            low[index] -= _ROOM * (1 + abs(low[index])) * (not 0 <= low[index] < 2 * _ROOM)
+            high[index] += _ROOM * (1 + abs(high[index]))
         goal = Linear(moved(objective.terms), objective.constant)
         return Program(
             low, high, [self.integer[i] for i in place], goal, rows, indicators, functions
@@ -185,7 +196,7 @@ def row_scale(form: Linear) -> float:
     largest = _largest(form)
     if 1e-100 < largest < 0.25:
         return 1 / _power_of_two(largest)
-    return 1024 / _power_of_two(largest) if 1024 < largest < math.inf else 1.0
+    return 128 / _power_of_two(largest) if 128 < largest < math.inf else 1.0
 
 
 def _indices(statement: Statement) -> Iterable[int]:

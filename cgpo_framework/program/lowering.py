@@ -16,7 +16,8 @@ import numpy as np
 
 from cgpo_framework.model.expr import Expr, apply, as_expr, variable
 from cgpo_framework.model.functions import cos, exp, log, maximum, sin, where
-from cgpo_framework.model.graph import conjuncts, enclose, enclose_node, rebuild, walk
+from cgpo_framework.model.graph import conjuncts, enclose, enclose_node, walk
+from cgpo_framework.program.boundaries import free_margins, with_one_comparison
 from cgpo_framework.program.builder import Builder, row_scale
 from cgpo_framework.program.polarity import BOTH, DOWN, UP, flipped, pushes
 from cgpo_framework.program.program import Linear, Program
@@ -73,12 +74,9 @@ def lower(
     slack: Slack = Slack(),  # noqa: B008 (frozen)
 ) -> Lowered:
     """The program that maximises `objective` over the box, where `requirement` holds."""
-    objective, requirement = _with_one_comparison([objective, requirement])
+    objective, requirement = with_one_comparison([objective, requirement])
     required = conjuncts(requirement)
-    order = walk([objective, *required])
-    lowering = _Lowering(
-        box, slack, pushes(order, [objective, *required], enclose(order, box)), order
-    )
+    lowering = _Lowering([objective, *required], box, slack)
     with np.errstate(all="ignore"):
         for condition in required:
             lowering.require(condition)
@@ -96,32 +94,19 @@ def lower(
     return Lowered(program, scale, inputs)
 
 
-def _with_one_comparison(roots: Sequence[Expr]) -> list[Expr]:
-    """Write < and == with <= alone, so that a test and its opposite share one binary."""
-    done: dict[Expr, Expr] = {}
-    for node in walk(roots):
-        if node.op in ("lt", "eq"):
-            a, b = (done[arg] for arg in node.args)
-            if node.op == "lt":
-                done[node] = ~(b <= a)
-            else:
-                done[node] = where(a, b, ~b) if a.kind is b.kind is bool else (a <= b) & (b <= a)
-        else:
-            rebuild([node], done)
-    return [done[root] for root in roots]
-
-
 class _Lowering:
     def __init__(
-        self,
-        box: Mapping[Expr, tuple[float, float]],
-        slack: Slack,
-        push: dict[Expr, int],
-        order: Sequence[Expr],
+        self, roots: Sequence[Expr], box: Mapping[Expr, tuple[float, float]], slack: Slack
     ) -> None:
-        self.box, self.slack, self.push = dict(box), slack, push
+        order = walk(roots)
+        spans = enclose(order, box)
+        self.box, self.slack = dict(box), slack
+        self.push = pushes(order, roots, spans)
+        self.margins = free_margins(order, roots, spans)
+        self.switches: dict[tuple[Expr, Expr], Linear] = {}
         self.uses = Counter(arg for node in order for arg in node.args)
-        self.builder = Builder()
+        sizes = [abs(end) for node in order if node.op == "var" for end in box[node]]
+        self.builder = Builder(max(sizes, default=1.0))
         self.terms: dict[Expr, _Term] = {}
 
     def term(self, root: Expr) -> _Term:
@@ -277,7 +262,10 @@ class _Lowering:
         elif not all(whole):
             margin = self._margin(min(a.size, b.size) or max(a.size, b.size))
             holds = difference.scaled(1, margin * self.slack.both_sides)
-            return holds, difference.scaled(-1, margin + self.slack.strict)
+            free = self.margins.get(test, 0.0)
+            if free > 1e3 * (a.error + b.error):
+                holds, margin = difference, free
+            return holds, difference.scaled(-1, max(margin, self.slack.strict))
         return difference, difference.scaled(-1, 1)
 
     def _margin(self, size: float) -> float:
@@ -291,6 +279,9 @@ class _Lowering:
             return self.term(as_expr(False))
         holds, fails = self._sides(node)
         switch = self._new(0.0, 1.0, integer=True)
+        self.switches[node.args[0], node.args[1]] = switch.form
+        if (mirror := self.switches.get((node.args[1], node.args[0]))) is not None:
+            self.builder.row(switch.form.plus(mirror), low=1.0)  # a <= b or b <= a, even if a = b
         for side, form, literal, (x, y) in (
             (UP, holds, switch.form, (a, b)),
             (DOWN, fails, switch.form.scaled(-1, 1), (b, a)),
@@ -420,15 +411,16 @@ class _Lowering:
         ) == (0, 1)
 
     def _argument(self, term: _Term) -> Linear:
-        """One bounded variable: global solvers relax a function over its argument's bounds."""
-        return (
-            term.form
-            if len(term.form.terms) == 1 and not term.form.constant
-            else self._as_variable(term).form
-        )
+        """One bounded variable: global solvers relax a function over its argument's bounds.
+
+        Its coefficient is positive, because Gurobi 14's presolve gets sin(-x) wrong.
+        """
+        coefficients = list(term.form.terms.values())
+        plain = len(coefficients) == 1 and coefficients[0] > 0 and not term.form.constant
+        return term.form if plain else self._as_variable(term).form
 
     def _exactly(self, helper: Expr) -> _Term:
-        return self.term(_with_one_comparison([helper])[0])
+        return self.term(with_one_comparison([helper])[0])
 
     def _anything(self, low: float, high: float) -> Expr:
         free = variable(("free", len(self.box)))
@@ -442,8 +434,10 @@ class _Lowering:
         match node.op:
             case "tan":
                 return sin(x) / cos(x)
-            case "tanh":  # it is exactly 1 in floating point from 20 on
-                return 1 - 2 / (exp(2 * apply("min", maximum(x, -20), 20)) + 1)
+            case "tanh":  # written so that nothing in it grows
+                small = exp(-2 * apply("min", abs(x), 20))
+                size = 2 / (1 + small) - 1
+                return where(x >= 0, size, -size)
             case "asin" | "acos" if span.size > 1:
                 return apply(node.op, apply("min", maximum(x, -1), 1))
             case "sqrt" if span.low < 0:

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Literal
+from typing import Any, Literal
 
 import attrs
+import numpy as np
 
 
 @attrs.frozen
@@ -92,6 +93,23 @@ class Program:
         found.update(["integer"] * any(self.integer), ["indicator"] * bool(self.indicators))
         return frozenset(found)
 
+    def matrices(self) -> tuple[Any, Any, Any, Any]:
+        """The objective's coefficients, and A (sparse), low and high with low <= A x <= high."""
+        from scipy.sparse import csr_array
+
+        costs = np.zeros(len(self.low))
+        costs[list(self.objective.terms)] = list(self.objective.terms.values())
+        values = np.array([value for row in self.rows for value in row.terms.values()], dtype=float)
+        columns = np.array([index for row in self.rows for index in row.terms], dtype=np.int32)
+        starts = np.cumsum([0, *(len(row.terms) for row in self.rows)], dtype=np.int32)
+        matrix = csr_array((values, columns, starts), shape=(len(self.rows), len(self.low)))
+        return (
+            costs,
+            matrix,
+            np.array([row.low for row in self.rows]),
+            np.array([row.high for row in self.rows]),
+        )
+
     @property
     def size(self) -> ProgramSize:
         """How many variables and constraints of each sort there are."""
@@ -120,6 +138,8 @@ class SolveOptions:
     absolute_gap: float = 1e-6
     node_limit: int | None = None
     seed: int = 0
+    #: This is a second opinion: take another numerical path, such as one without presolve.
+    cautious: bool = False
     #: The user's parameters, under the solver's own names.
     parameters: Mapping[str, str] = attrs.field(factory=dict)
 

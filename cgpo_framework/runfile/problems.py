@@ -90,6 +90,10 @@ def encode_problem(problem: Problem) -> Json:
             key: [encode_variable(each) for each in getattr(problem, key)]
             for key in ("states", "actions", "draws")
         },
+        "action_limits": {
+            name: [x if math.isfinite(x) else None for x in ends]
+            for name, ends in problem.action_limits.items()
+        },
         "max_active": problem.max_active,
         **{
             key: {name: list(states) for name, states in getattr(problem, key).items()}
@@ -270,6 +274,13 @@ def decode_problem(found: Json) -> Problem:
         max_active=None
         if found["max_active"] is None
         else _typed(found["max_active"], int, "max_active"),
+        action_limits={
+            name: (
+                -math.inf if low is None else _number(low, "a limit"),
+                math.inf if high is None else _number(high, "a limit"),
+            )
+            for name, (low, high) in found["action_limits"].items()
+        },
         features=features,
         pairs=pairs,
         settings={key: _typed(value, str, "a setting") for key, value in found["settings"].items()},

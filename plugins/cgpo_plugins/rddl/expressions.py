@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import itertools
-from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
@@ -61,8 +60,8 @@ class Grounder:
         self.stack: list[str] = []
         self._free: dict[int, tuple[str, ...] | None] = {}
         self._cache: dict[tuple[Any, ...], Any] = {}
-        self._draw_names: dict[int, str] = {}
-        self._draw_counts: Counter[str] = Counter()
+        bodies = {name: body for name, (_, body) in lifted.model.cpfs.items()}
+        self._draw_names = _name_draws({**bodies, "reward": lifted.domain.reward})
 
     def fluent(self, name: str, objects: tuple[str, ...], word: object = None) -> Expr:
         """The value of a ground fluent, which may be primed."""
@@ -323,10 +322,6 @@ class Grounder:
             raise InputError(
                 "a constraint or a termination cannot be random. Move the draw into a CPF."
             )
-        if id(node) not in self._draw_names:
-            self._draw_counts[self.stack[-1]] += 1
-            count = self._draw_counts[self.stack[-1]]
-            self._draw_names[id(node)] = self.stack[-1] + f"#{count}" * (count > 1)
         return self.domain.noise(
             self._draw_names[id(node)], provider, objects=tuple(objects), **parameters
         )
@@ -433,6 +428,21 @@ class Grounder:
             else (self.index_of[binding[row]], self.index_of[binding[column]])
         )
         return self._cache[key][i][j]  # type: ignore[no-any-return]
+
+
+def _name_draws(bodies: Mapping[str, Any]) -> dict[int, str]:
+    """A fluent's first draw has its name; later ones in the text get #2, #3 and so on."""
+    names = {}
+    for name, body in bodies.items():
+        stack, count = [body], 0
+        while stack:
+            node = stack.pop()
+            head, rest = node._expr if isinstance(node._expr, tuple) else ("", ())
+            if head in ("randomvar", "randomvector") and not rest[0].endswith("Delta"):
+                count += 1
+                names[id(node)] = str(name) + f"#{count}" * (count > 1)
+            stack += reversed(list(children(node)))
+    return names
 
 
 def _pick(index: Expr, options: Sequence[Expr]) -> Expr:

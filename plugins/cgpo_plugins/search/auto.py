@@ -197,7 +197,8 @@ class Auto(SearchStrategy):
         search.propose(self.weights)
         self.certified.append(self.weights)
         try:
-            search.certify(search.clock.remaining * (0.4 if force else 0.6))
+            share = 0.4 if force else 0.9 if value <= self._enough() else 0.6
+            search.certify(share * search.clock.remaining)
         except SolverError as error:
             if not search.solver_is_automatic:
                 raise

@@ -2,7 +2,9 @@
 
 from collections.abc import Iterator
 
+from cgpo_framework import Policy
 from cgpo_framework.plugin import SearchStrategy
+from cgpo_plugins.search.refutation import Refuter
 
 
 class Paper(SearchStrategy):
@@ -11,13 +13,20 @@ class Paper(SearchStrategy):
     def iterations(self) -> Iterator[str]:
         search = self.search
         while True:
+            known = search.pool.arrays[2].tolist(), search.faults
             weights = search.solve_outer(seconds=search.clock.remaining / 2)
-            if weights is None or search.closed:
-                yield "outer program"
-                return
-            known = len(search.pool), search.pool.arrays[2].tolist()
-            search.propose(weights)
-            search.certify(search.clock.remaining / 2)
+            if weights is not None and not search.closed:
+                search.propose(weights)
+                search.certify(search.clock.remaining / 2)
+            if search.closed and search.best is not None:
+                self.refute(search.best.policy)
             yield "outer and inner programs"
-            if known == (len(search.pool), search.pool.arrays[2].tolist()):
+            if known == (search.pool.arrays[2].tolist(), search.faults):
                 return  # no new constraint, so the outer program would answer as before
+
+    def refute(self, policy: Policy) -> None:
+        """Simulation plays no part in the method. It only checks the solver's last word."""
+        refuter = Refuter(self.search)
+        for index in refuter.worst_returns(policy):
+            refuter.better_plan(index)
+        refuter.worst_regret(policy)

@@ -55,6 +55,7 @@ class Gurobi(SolverBackend):
                 "MIPGapAbs": options.absolute_gap,
                 "NodeLimit": math.inf if options.node_limit is None else options.node_limit,
                 "Seed": options.seed,
+                "Presolve": 0 if options.cautious else -1,
                 **self.tolerances,
             }
             for name, value in settings.items():

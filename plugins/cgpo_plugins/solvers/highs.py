@@ -25,6 +25,7 @@ class Highs(SolverBackend):
             "mip_rel_gap": float(options.relative_gap),
             "mip_abs_gap": float(options.absolute_gap),
             "random_seed": options.seed,
+            "presolve": "off" if options.cautious else "choose",
             **self.tolerances,
             **({} if options.node_limit is None else {"mip_max_nodes": options.node_limit}),
         }

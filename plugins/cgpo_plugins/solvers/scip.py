@@ -8,6 +8,8 @@ from cgpo_framework import SolverError
 from cgpo_framework.plugin import Program, Solution, SolveOptions, SolverBackend
 from cgpo_plugins.solvers.common import EVERYTHING, bad_parameter, load, nonlinear, typed_like
 
+_CAUTIOUS = {"constraints/nonlinear/maxproprounds": 0, "numerics/feastol": 1e-7}
+
 
 class Scip(SolverBackend):
     features = EVERYTHING
@@ -29,6 +31,7 @@ class Scip(SolverBackend):
                 "randomization/randomseedshift": options.seed,
                 "misc/catchctrlc": False,
                 **self.tolerances,
+                **(_CAUTIOUS if options.cautious else {}),
             }
         )
         for name, text in options.parameters.items():

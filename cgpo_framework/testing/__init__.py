@@ -1,0 +1,41 @@
+"""Conformance suites for plugins. Subclass one in a pytest file and set `name`:
+
+class TestMine(PolicyClassSuite):
+    name = "mine"
+"""
+
+import pytest
+
+pytest.register_assert_rewrite(
+    *(f"{__name__}.{name}" for name in ("base", "models", "outputs", "proofs", "solvers"))
+)
+
+from cgpo_framework.testing.models import (
+    DomainSuite,
+    NoiseSuite,
+    PolicyClassSuite,
+    ProblemFormatSuite,
+)  # noqa: E402
+from cgpo_framework.testing.outputs import (
+    ExporterSuite,
+    ObserverSuite,
+    ReporterSuite,
+    TerminationSuite,
+)  # noqa: E402
+from cgpo_framework.testing.proofs import BounderSuite, ProverSuite, SearchSuite  # noqa: E402
+from cgpo_framework.testing.solvers import SolverSuite  # noqa: E402
+
+__all__ = [
+    "BounderSuite",
+    "DomainSuite",
+    "ExporterSuite",
+    "NoiseSuite",
+    "ObserverSuite",
+    "PolicyClassSuite",
+    "ProblemFormatSuite",
+    "ProverSuite",
+    "ReporterSuite",
+    "SearchSuite",
+    "SolverSuite",
+    "TerminationSuite",
+]

@@ -1,0 +1,117 @@
+"""Suites for bounders, provers and search strategies."""
+
+import numpy as np
+import pytest
+
+from cgpo_framework.commands.loading import load_problem, load_template
+from cgpo_framework.commands.solving import solve
+from cgpo_framework.engine.clock import Clock
+from cgpo_framework.engine.options import Options
+from cgpo_framework.engine.search import Search
+from cgpo_framework.model.definedness import defined
+from cgpo_framework.model.expr import Expr, apply, as_expr, variable
+from cgpo_framework.model.intervals import Array
+from cgpo_framework.model.operations import OPERATIONS
+from cgpo_framework.model.tape import Tape
+from cgpo_framework.testing.base import Suite, step_to_target
+
+_INPUTS = [variable(("x",)), variable(("y",)), variable(("n",), int)]
+_KINDS = pytest.mark.parametrize("kind", [int, float])
+
+
+def _random_expression(rng: np.random.Generator, depth: int, op: str | None = None) -> Expr:
+    if depth == 0:
+        leaves = [*_INPUTS, *_INPUTS, *map(as_expr, (-1.5, 0.1, 2, 3))]
+        return leaves[rng.integers(len(leaves))]
+    op = op or str(rng.choice([*OPERATIONS, *["add", "sub", "mul"] * 5]))
+    return apply(
+        op,
+        *(
+            _random_expression(rng, int(rng.integers(depth)))
+            for _ in range(OPERATIONS[op].arity or 2)
+        ),
+    )
+
+
+class BounderSuite(Suite):
+    """A bounder that knows nothing about an operation returns infinite ends for it."""
+
+    kind = "bounder"
+
+    @pytest.mark.parametrize("op", OPERATIONS)
+    def test_encloses_every_sampled_value(self, op: str) -> None:
+        rng = np.random.default_rng(list(OPERATIONS).index(op))
+        for _ in range(25):
+            inner = _random_expression(rng, 3, op)
+            roots = [inner, inner - _random_expression(rng, 2)]
+            low = np.round(rng.normal(size=(3, 12)) * 2, 1)
+            high = low + rng.choice([0, 1e-9, 0.01, 1, 5], size=low.shape)
+            low[2], high[2] = np.floor(low[2]), np.floor(high[2])
+            shares = np.clip(rng.uniform(-0.3, 1.3, size=(3, 40, 12)), 0, 1)
+            points: Array = np.clip(
+                low[:, None] + shares * (high - low)[:, None], low[:, None], high[:, None]
+            )
+            points[2] = np.rint(points[2])
+            bound = self.subject.compile(roots)
+            many = bound({node: (low[i], high[i]) for i, node in enumerate(_INPUTS)})
+            one = bound(
+                {node: (float(low[i, 0]), float(high[i, 0])) for i, node in enumerate(_INPUTS)}
+            )
+            for root, wide, single in zip(roots, many, one, strict=True):
+                value, ok = (
+                    np.broadcast_to(each, (40, 12))
+                    for each in Tape([root, defined([root])], _INPUTS)(list(points))
+                )
+                ok = (ok != 0) & np.isfinite(value)
+                assert not np.any(ok & ((value < wide[0]) | (value > wide[1])))
+                assert not np.any(
+                    ok[:, 0] & ((value[:, 0] < single[0]) | (value[:, 0] > single[1]))
+                )
+
+
+class ProverSuite(Suite):
+    """A prover may pass on any problem, but what it claims must be true."""
+
+    kind = "prover"
+
+    def _search(self, kind: type) -> Search:
+        problem = load_problem(step_to_target(kind), {})
+        search = Search(problem, load_template(problem, "C", {}), Options(solver="open"), Clock(60))
+        for place in (0.0, 4.0):
+            search.pool.add(np.array([place]), np.zeros((1, 0)), np.array([[4 - place]]))
+        return search
+
+    @_KINDS
+    def test_never_understates_a_regret(self, kind: type) -> None:
+        search = self._search(kind)
+        prover = self.subject(search)
+        for move in range(5):
+            proof = prover.bound_policy(search.template.policy([move]))
+            assert proof is None or proof.upper_bound >= max(move, 4 - move) - 1e-6
+        search.solvers.close()
+
+    @_KINDS
+    @pytest.mark.parametrize("target", [1.999, 3.0])
+    def test_never_overstates_the_class_bound(self, kind: type, target: float) -> None:
+        search = self._search(kind)
+        prover = self.subject(search)
+        for effort in (1, 2, 4):
+            weights = prover.bound_class(target, effort)
+            assert weights is None or len(weights) == 1
+            assert search.lower_bound <= 2 + 1e-6
+        search.solvers.close()
+
+
+class SearchSuite(Suite):
+    """`unsupported` may list "optimality", for a strategy that proves no lower bound."""
+
+    kind = "search"
+
+    @_KINDS
+    def test_finds_and_certifies_a_known_optimum(self, kind: type) -> None:
+        result = solve(step_to_target(kind), "C", method=self.name, solver="open", time_limit=60)
+        assert not result.notes
+        assert result.upper_bound == pytest.approx(2, abs=0.05)
+        assert (result.lower_bound or 0) <= 2 + 1e-6
+        if result.status != "optimal":
+            self.decline("optimality", f"it ended as {result.status}")

@@ -1,0 +1,45 @@
+"""Run these with the package installed."""
+
+import pytest
+
+import cgpo_framework as cgpo
+from cgpo_framework import testing
+
+
+class TestOrderUpTo(testing.PolicyClassSuite):
+    name = "sS"
+    unsupported = ("boolean", "enum")
+
+
+class TestBattery(testing.DomainSuite):
+    name = "battery"
+
+
+class TestTriangular(testing.NoiseSuite):
+    name = "triangular"
+    parameters = {"low": 1, "mode": 2, "high": 6}  # noqa: RUF012
+    reference = staticmethod(lambda rng, count: rng.triangular(1, 2, 6, count))
+
+
+class TestGoodEnough(testing.TerminationSuite):
+    name = "good-enough"
+    value = 5
+
+
+class TestMilp(testing.SolverSuite):
+    name = "milp"
+    unsupported = ("indicator", "mul", "pow", "exp", "log", "sin", "cos")
+
+
+def test_all_five_together_agree_with_dynamic_programming():
+    result = cgpo.solve("battery", "sS", solver="milp", stop=["good-enough=12"])
+    assert result.stop_reason == "good-enough"
+    assert [solver.name for solver in result.solvers] == ["milp"]
+    exact = cgpo.certify(from_run=result, solver="open")
+    assert exact.upper_bound_by == ("dynamic programming",)
+    assert result.upper_bound == pytest.approx(exact.upper_bound, abs=1e-5)
+
+
+def test_order_up_to_is_as_good_as_any_table_on_inventory():
+    result = cgpo.solve("inventory", "sS", solver="open")
+    assert (result.status, result.upper_bound) == ("optimal", 31)

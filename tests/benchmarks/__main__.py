@@ -1,0 +1,217 @@
+"""The speed targets, as whole processes on open solvers.
+
+python -m tests.benchmarks [experiments] [baseline] [large] [inventory] [scaling] [open]
+"""
+
+import argparse
+import gc
+import statistics
+import sys
+import time
+import tracemalloc
+
+from cgpo_framework.commands.loading import load_problem
+from cgpo_framework.model.policy import Policy
+from cgpo_framework.model.rollout import Unknowns, unroll
+from cgpo_framework.model.simulator import Step
+from cgpo_framework.program.lowering import lower
+from tests.benchmarks.harness import cgpo, each, header, row
+from tests.support.reference import EXPERIMENTS, best_inventory_regret, near
+
+SEEDS = (0, 1, 2)
+CAP = 120
+INVENTORIES = [
+    (6, {"shortage_cost": 5, "holding_cost": 1}),
+    (8, {"demand_low": 0, "demand_high": 4, "order_cost": 1}),
+    (5, {"demand_low": 1, "demand_high": 8, "holding_cost": 0.5, "shortage_cost": 3}),
+    (10, {"demand_low": 3, "demand_high": 6, "max_order": 7, "order_cost": 0.1}),
+]
+missed = []
+
+
+def solve(domain, policy, *options):
+    return cgpo("solve", domain, f"--policy={policy}", "--solver=open", *options)
+
+
+def judge(what, met):
+    missed.extend([what] * (not met))
+    return "yes" if met else "NO"
+
+
+def on_every_seed(label, domain, policy, value, limit, *options):
+    runs = [
+        solve(domain, policy, f"--seed={seed}", f"--time-limit={2 * limit}", *options)
+        for seed in SEEDS
+    ]
+    met = all(
+        r["status"] == "optimal"
+        and near(r["upper_bound"], value)
+        and r.seconds <= limit
+        and r.megabytes < 1000
+        for r in runs
+    )
+    seconds = ", ".join(f"{run.seconds:.1f}" for run in runs)
+    row(
+        label,
+        policy,
+        value,
+        seconds,
+        round(max(run.megabytes for run in runs)),
+        judge(f"{label} {policy}", met),
+    )
+    return statistics.geometric_mean(run.seconds for run in runs)
+
+
+def columns():
+    header("Problem", "Class", "Regret", "Seconds, by seed", "MB", "Target met")
+
+
+def experiments(given):
+    columns()
+    slow = {("inventory", "PWS2-C"), ("inventory", "PWS1-S")}
+    given.times = [
+        on_every_seed(domain, domain, policy, value, 60 if (domain, policy) in slow else 10)
+        for domain, policy, value in EXPERIMENTS
+    ]
+
+
+def baseline(given):
+    if not given.times:
+        experiments(given)
+    header("Problem", "Class", "Seed", "Status", "Upper", "Lower", "Seconds", "Times slower")
+    work = [
+        (*case[:2], seed, ours)
+        for case, ours in zip(EXPERIMENTS, given.times, strict=True)
+        for seed in SEEDS[: given.baseline_seeds]
+    ]
+    runs = each(
+        lambda w: solve(w[0], w[1], f"--seed={w[2]}", "--method=paper", f"--time-limit={CAP}"),
+        work,
+        given.jobs,
+    )
+    ratios, capped = [], 0
+    for (domain, policy, seed, ours), run in zip(work, runs, strict=True):
+        ratios.append(min(run.seconds, CAP) / ours)
+        capped += run["stop_reason"] == "time_limit"
+        row(
+            domain,
+            policy,
+            seed,
+            run["status"],
+            run["upper_bound"],
+            run["lower_bound"],
+            round(run.seconds, 1),
+            round(ratios[-1], 1),
+        )
+    mean = statistics.geometric_mean(ratios)
+    print(
+        f"\nGeometric mean {mean:.1f}; {capped} of {len(work)} hit the cap. Target met: {judge('baseline', mean >= 10)}"
+    )
+
+
+def large(given):
+    columns()
+    on_every_seed(
+        "10 reservoirs, 20 steps", "reservoir", "S", 0, 60, "--set=reservoirs=10", "--horizon=20"
+    )
+
+
+def inventory(given):
+    columns()
+    for horizon, settings in INVENTORIES:
+        flags = [
+            f"--horizon={horizon}",
+            *(f"--set={name}={value}" for name, value in settings.items()),
+        ]
+        label = ", ".join(
+            [f"{horizon} steps", *(f"{name} {value}" for name, value in settings.items())]
+        )
+        for policy in ("C", "S", "PWS1-C"):
+            on_every_seed(
+                label,
+                "inventory",
+                policy,
+                best_inventory_regret(policy, horizon, **settings),
+                10,
+                *flags,
+            )
+
+
+def _build(reservoirs, horizon):
+    problem = load_problem(
+        "reservoir", {"settings": {"reservoirs": reservoirs}, "horizon": horizon}
+    )
+    policy = Policy(
+        problem, [f"release_{r} = 0.9*level_{r} - {20 * r}" for r in range(1, reservoirs + 1)]
+    )
+    unknowns = Unknowns.of(problem)
+    plan, own = (
+        unroll(problem, step, unknowns) for step in (Step.under(problem), policy.simulator.step)
+    )
+    return lower(plan.value - own.value, plan.legal, unknowns.box)
+
+
+def _cost(*size):
+    times = []
+    for _ in range(5):
+        gc.collect()
+        started = time.perf_counter()
+        _build(*size)
+        times.append(time.perf_counter() - started)
+    gc.collect()
+    tracemalloc.start()
+    _build(*size)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return min(times), peak / 1e6
+
+
+def scaling(given):
+    header("Reservoirs", "Steps", "Seconds", "MB", "Time ratio", "Memory ratio", "Target met")
+    base = _cost(4, 20)
+    for size in ((4, 20), (4, 200), (40, 20)):
+        cost = base if size == (4, 20) else _cost(*size)
+        ratios = [round(a / b, 1) for a, b in zip(cost, base, strict=True)]
+        row(
+            *size,
+            round(cost[0], 2),
+            round(cost[1], 1),
+            *ratios,
+            judge(f"scaling {size}", max(ratios) <= 12),
+        )
+
+
+def open_problems(given):
+    header("Problem", "Status", "Upper", "Witness", "Lower", "Seconds", "MB")
+    work = [
+        ("reservoir", "S", "--set=reservoirs=20"),
+        ("reservoir", "S", "--set=reservoirs=50"),
+        ("inventory", "S", "--horizon=40"),
+        ("vtol", "L", "--init=theta=-0.2:0.2"),
+    ]
+    for words, run in zip(
+        work, each(lambda w: solve(*w, f"--time-limit={CAP}"), work, given.jobs), strict=True
+    ):
+        figures = [run[key] for key in ("status", "upper_bound", "witnessed_regret", "lower_bound")]
+        row(" ".join(words), *figures, round(run.seconds, 1), round(run.megabytes))
+
+
+PARTS = {
+    "experiments": experiments,
+    "baseline": baseline,
+    "large": large,
+    "inventory": inventory,
+    "scaling": scaling,
+    "open": open_problems,
+}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", default=list(PARTS))
+    parser.add_argument("--jobs", type=int, default=2, help="for the runs that last until a cap")
+    parser.add_argument("--baseline-seeds", type=int, default=3)
+    arguments = parser.parse_args()
+    arguments.times = []
+    for part in arguments.parts:
+        PARTS[part](arguments)
+    sys.exit(f"Missed: {', '.join(missed)}" if missed else 0)

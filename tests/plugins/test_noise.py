@@ -1,0 +1,79 @@
+"""What the conformance suite cannot see: parameters that vary, and intervals from data."""
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import cgpo_framework as cgpo
+from cgpo_framework.commands.simulating import sample_returns
+from cgpo_plugins.noise import fitted
+
+
+def gamble(provider, parameters):
+    """The reward is the draw, whose parameters are functions of the action."""
+    domain = cgpo.Domain("gamble", horizon=1)
+    action = domain.action("a", 0.25, 0.75)
+    domain.reward(domain.noise("w", provider, **parameters(action)))
+    return domain
+
+
+@pytest.mark.parametrize(
+    ("provider", "parameters", "law"),
+    [
+        ("normal", lambda a: {"mean": a, "variance": 8 * a}, stats.norm(0.5, 2)),
+        ("uniform", lambda a: {"low": -a, "high": a}, stats.uniform(-0.5, 1)),
+        ("weibull", lambda a: {"shape": 4 * a, "scale": a}, stats.weibull_min(2, scale=0.5)),
+        ("exponential", lambda a: {"scale": a}, stats.expon(scale=0.5)),
+        ("gamma", lambda a: {"shape": 3, "scale": a}, stats.gamma(3, scale=0.5)),
+        ("geometric", lambda a: {"p": a / 2}, stats.geom(0.25)),
+        ("bernoulli", lambda a: {"p": a / 2}, stats.bernoulli(0.25)),
+        (
+            "categorical",
+            lambda a: {"probabilities": [a * a, 2 * a * (1 - a), (1 - a) ** 2]},
+            stats.binom(2, 0.5),
+        ),
+        (
+            "categorical",
+            lambda a: {"probabilities": [3 * a, a, 0], "normalise": True},
+            stats.bernoulli(0.25),
+        ),
+    ],
+)
+def test_parameters_may_depend_on_the_action(provider, parameters, law):
+    result = cgpo.certify(gamble(provider, parameters), "a = 0.5", solver="open")
+    returns, inside, _ = sample_returns(result.policy, 50_000, 0)
+    marks = law.ppf(np.linspace(0.02, 0.98, 25))
+    assert (returns[:, None] <= marks).mean(axis=0) == pytest.approx(law.cdf(marks), abs=0.01)
+    assert inside.mean() == pytest.approx(result.coverage, abs=0.002)
+
+
+def test_a_coin_covered_in_full_costs_no_coverage():
+    assert cgpo.inspect(gamble("bernoulli", lambda a: {"p": 0.3}))["coverage"] == 1
+    assert cgpo.inspect(gamble("bernoulli", lambda a: {"p": a}))["coverage"] == 1
+    assert cgpo.inspect(gamble("bernoulli", lambda a: {"p": 0.001}))["coverage"] == pytest.approx(
+        0.999
+    )
+
+
+def test_a_varying_poisson_rate_is_refused():
+    with pytest.raises(cgpo.InputError, match="rate must be a constant"):
+        gamble("poisson", lambda a: {"rate": a})
+
+
+def test_a_sample_interval_holds_as_often_as_it_says():
+    rng = np.random.default_rng(0)
+    intervals = [
+        fitted.sample(rng.random(100), confidence=0.9).chance_interval(0.9) for _ in range(600)
+    ]
+    stated = float(intervals[0].caveat.split()[-1].rstrip("."))
+    assert stated >= 0.9
+    assert np.mean([each.high - each.low >= 0.9 for each in intervals]) == pytest.approx(
+        stated, abs=0.03
+    )
+
+
+def test_a_small_sample_says_how_little_it_supports():
+    result = cgpo.certify(gamble("sample", lambda a: {"data": range(20)}), "a = 0.5")
+    assert any(
+        "20 observations" in each and "below the 0.95" in each for each in result.assumptions
+    )

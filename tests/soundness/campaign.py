@@ -1,0 +1,128 @@
+"""Random problems against brute force and dense sampling, on every solver and both methods.
+
+python -m tests.soundness.campaign --cases 10000 [--first 0] [--jobs 2]
+"""
+
+import argparse
+import sys
+import time
+import traceback
+from collections import Counter
+from concurrent.futures import ProcessPoolExecutor
+
+import numpy as np
+
+import cgpo_framework as cgpo
+from tests.soundness.generator import generate
+from tests.soundness.reference import Reference
+
+SOLVERS = ("highs", "scip", "gurobi", "open")
+CLASSES = ("C", "C", "S", "PWS1-C")
+
+
+def above(value, bound):
+    """Beyond the stated tolerance."""
+    return value > bound + 1e-6 * (1 + abs(bound))
+
+
+def check(seed, time_limit=2.0):
+    """Run one case. Return words that describe it, and what is wrong (nothing, we hope)."""
+    solver, method = SOLVERS[seed % 4], ("auto", "paper")[seed // 4 % 2]
+    solving = seed // 8 % 5 == 0
+    case = generate(seed, smooth=solver != "highs")
+    options = {"solver": solver, "method": method, "time_limit": time_limit, "seed": seed}
+    try:
+        if solving:
+            name = CLASSES[seed // 40 % 4]
+            result = cgpo.solve(
+                case.domain(),
+                name,
+                stop=["iterations=12"],
+                **{**options, "time_limit": time_limit / 2},
+            )
+        else:
+            result = cgpo.certify(case.domain(), case.rule, **options)
+    except cgpo.SolverError:
+        return ["too large or nonlinear for the named solver"], []
+    reference = Reference(case, seed)
+    words = [
+        result.status,
+        solver,
+        method,
+        "solve" if solving else "certify",
+        "discrete" if case.discrete else "continuous",
+    ]
+    words += [
+        flag
+        for flag in ("poorly scaled", "Solver fault", "was dropped", "passed over")
+        if any(flag in note for note in result.notes)
+    ]
+    if result.upper_bound is not None and result.upper_bound - result.witnessed_regret <= max(
+        1e-4, 1e-3 * result.upper_bound
+    ):
+        words.append("upper bound meets the witness")
+    return words, list(faults(case, reference, result))
+
+
+def faults(case, reference, result):
+    regret, excess = reference.regret(result.policy.rules[0])
+    if result.upper_bound is not None:
+        if excess > 2e-5:
+            yield f"it violates by {excess}, but is called {result.status}"
+        elif excess <= 0 and above(regret, result.upper_bound):
+            yield f"a regret of {regret} exceeds the upper bound {result.upper_bound}"
+    if case.discrete and result.status == "violation" and excess <= 0:
+        yield "it is called a violation, but never violates"
+    if case.discrete and excess <= 0 and above(result.witnessed_regret or 0, regret):
+        yield f"the witness {result.witnessed_regret} exceeds the true regret {regret}"
+    if result.lower_bound:
+        # Sampling underestimates a continuous regret, so add the scenarios that the bound rests on.
+        scenarios = None if case.discrete else reference.saved(result)
+        for rule in rivals(result):
+            regrets, excesses = zip(
+                reference.regret(rule), reference.regret(rule, scenarios), strict=True
+            )
+            if max(excesses) <= 0 and above(result.lower_bound, max(regrets)):
+                yield f"{rule} has a regret of {max(regrets)}, below the lower bound {result.lower_bound}"
+                break
+
+
+def rivals(result):
+    """Policies from all over the class's box, and from near the returned one."""
+    rng, parameters = np.random.default_rng(0), result.template.parameters
+    low, high = np.array([[each.low, each.high] for each in parameters]).T
+    sizes = 10.0 ** rng.uniform(-4, 0, (40, 1)) * (high - low)
+    near = result.weights + sizes * rng.normal(size=sizes.shape)
+    tries = [*near, *rng.uniform(low, high, sizes.shape)]
+    return dict.fromkeys(result.template.policy(weights).rules[0] for weights in tries)
+
+
+def _guarded(seed):
+    try:
+        return check(seed)
+    except Exception:
+        return ["crashed"], [traceback.format_exc(limit=-4)]
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--cases", type=int, default=10_000)
+    parser.add_argument("--first", type=int, default=0)
+    parser.add_argument("--jobs", type=int, default=2)
+    parser.add_argument("--show", default="", help="print the seeds of the cases with this word")
+    given = parser.parse_args()
+    for module in ("gurobipy", "highspy", "pyscipopt"):  # once here, instead of in every run
+        __import__(module)
+    seeds, counts, started = range(given.first, given.first + given.cases), Counter(), time.time()
+    with ProcessPoolExecutor(given.jobs) as pool:
+        for seed, (words, wrong) in zip(seeds, pool.map(_guarded, seeds, chunksize=5), strict=True):
+            counts.update([*words, *["WRONG"] * bool(wrong)])
+            if wrong or set(given.show.split(",")) & set(words):
+                print(f"seed {seed} ({', '.join(words)}): {'; '.join(wrong)}", flush=True)
+    print(f"{given.cases} cases in {time.time() - started:.0f} s, {counts['WRONG']} wrong")
+    print("\n".join(f"{count:7} {word}" for word, count in sorted(counts.items())))
+    sys.exit(bool(counts["WRONG"]))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,208 @@
+"""Small random problems and policies, as text."""
+
+import random
+
+import attrs
+
+from cgpo_framework import Domain, floor
+from tests.soundness.language import CGPO, evaluate
+
+
+@attrs.frozen
+class Case:
+    discrete: bool
+    scale: float
+    horizon: int
+    discount: float
+    starts: dict  # name: (low, high)
+    action: tuple
+    noise: str
+    transitions: dict
+    reward: str
+    terminal: str | None
+    #: Each is (small, large), for small <= large.
+    precondition: tuple | None
+    invariant: tuple | None
+    rule: str
+    #: Values worth sampling: thresholds and the insides of slivers.
+    landmarks: tuple
+
+    @property
+    def chance(self):
+        return f"0.8 if a > {self.action[0]!r} else 0"
+
+    def domain(self):
+        kind = int if self.discrete else float
+        domain = Domain("random", horizon=self.horizon, discount=self.discount)
+        names = {name: domain.state(name, ends, kind=kind) for name, ends in self.starts.items()}
+        names["a"] = domain.action("a", *self.action, kind=kind)
+
+        def built(text):
+            return evaluate(text, names, CGPO)
+
+        size = self.scale
+        names["w"] = {
+            "none": lambda: built("0"),
+            "coin": lambda: domain.noise("w", "bernoulli", p=0.3),
+            "die": lambda: domain.noise(
+                "w", "categorical", probabilities=[0.2, 0.5, 0.3], values=[-1, 0, 2]
+            ),
+            "floor": lambda: domain.noise("w", "uniform", low=-1, high=2, then=floor),
+            "action coin": lambda: domain.noise("w", "bernoulli", p=built(self.chance)),
+            "uniform": lambda: domain.noise("w", "uniform", low=-size, high=size),
+            "normal": lambda: size * domain.noise("w", "normal", mean=0, variance=0.25),
+            "action normal": lambda: (
+                names["a"] * domain.noise("w", "normal", mean=0, variance=0.25)
+            ),
+        }[self.noise]()
+        if not self.discrete and "coin" in self.noise:
+            names["w"] = size * names["w"]
+        for name, text in self.transitions.items():
+            domain.next(names[name], built(text))
+        domain.reward(built(self.reward))
+        if self.terminal:
+            domain.terminate_when(built(self.terminal))
+        if self.precondition:
+            domain.precondition(built("{} <= {}".format(*self.precondition)))
+        if self.invariant:
+            domain.invariant(built("{} <= {}".format(*self.invariant)))
+        return domain
+
+
+class _Writer:
+    """Writes expressions whose values are of the order of `scale`."""
+
+    def __init__(self, rng, discrete, scale, smooth):
+        self.rng, self.discrete, self.scale, self.smooth = rng, discrete, scale, smooth
+        self.landmarks = []
+
+    def number(self):
+        rng = self.rng
+        value = (
+            rng.randint(-2, 3)
+            if self.discrete
+            else self.scale * rng.choice([-1, 0, 0.1, 0.3, 0.5, 1, 2, rng.uniform(-2, 2)])
+        )
+        self.landmarks.append(value)
+        return f"({value!r})"
+
+    def test(self, names, depth):
+        rng, sort = self.rng, self.rng.random()
+        if sort < 0.15 and depth:
+            return f"({self.test(names, depth - 1)} {rng.choice(['and', 'or'])} not {self.test(names, depth - 1)})"
+        if sort < 0.3 and not self.discrete:
+            low, width = self.scale * rng.uniform(0, 1), self.scale * rng.choice([5e-6, 1e-7, 1e-9])
+            self.landmarks.append(low + width / 2)
+            return f"({low!r} < {rng.choice(names)} < {low + width!r})"
+        right = self.number() if sort < 0.8 else self.value(names, 0)
+        sign = rng.choice(["<", "<=", ">", ">=", "<", ">=", "==", "!="])
+        return f"({self.value(names, max(0, depth - 1), leaf=rng.choice(names))} {sign} {right})"
+
+    def value(self, names, depth, leaf=None):
+        rng = self.rng
+        if depth == 0:
+            return leaf or (rng.choice(names) if rng.random() < 0.75 else self.number())
+        forms = [
+            "({x} + {y})",
+            "({x} - {y})",
+            "min({x}, {y})",
+            "max({x}, {y})",
+            "abs({x})",
+            "({x} if {c} else {y})",
+            "({x} if {c} else {y})",
+            "(-{x})",
+            "({c} * {x})",
+        ]
+        if self.discrete:
+            forms += [
+                "floor({x} / 2)",
+                "ceil({x} / 3)",
+                "round({x} / 2)",
+                "floor(0.1 * {x} * 10)",
+                "sign({x})",
+                "(2 * {x})",
+            ]
+            curved = [
+                "({x} * {y})",
+                "({x} ** 2)",
+                "(floor({x} / {y}) if {y} != 0 else 1)",
+                "round(2 * sin({x}))",
+                "(floor(sqrt({x})) if {x} >= 0 else 0)",
+            ]
+        else:
+            forms += [
+                "(0.7 * {x})",
+                "({x} / 3)",
+                "({s} * floor({x} / {s}))",
+                "({s} * ceil({x} / {s}))",
+                "({s} * round({x} / {s}))",
+                "({s} * sign({x}))",
+            ]
+            curved = [
+                "({x} * {y} / {s})",
+                "({x} ** 2 / {s})",
+                "({s} * ({x} / {s}) ** 3)",
+                "({s} * (abs({x}) / {s}) ** 1.5)",
+                "({s} * 2 ** min({x} / {s}, 2))",
+                "({s} * {x} / {y} if {y} > 0.2 * {s} else {x})",
+                "({s} * {x} / (abs({y}) + {s}))",
+                "({s} * sqrt({x} / {s}) if {x} >= 0 else {y})",
+                "({s} * log({x} / {s}) if {x} > 0.01 * {s} else {y})",
+                "({s} * exp(min({x} / {s}, 1)))",
+                "({s} * tan(sin({x} / {s})))",
+                *(f"({{s}} * {name}({{x}} / {{s}}))" for name in ("sin", "cos", "tanh", "atan")),
+                *(
+                    f"({{s}} * {name}({{x}} / {{s}}) if abs({{x}} / {{s}}) <= 1 else {{y}})"
+                    for name in ("asin", "acos")
+                ),
+            ]
+        form = rng.choice(curved if self.smooth and rng.random() < 0.35 else forms)
+        x, y = self.value(names, depth - 1, leaf), self.value(names, rng.randrange(depth))
+        return form.format(
+            x=x, y=y, c=self.test(names, depth - 1) if "{c}" in form else "", s=repr(self.scale)
+        )
+
+
+def generate(seed, smooth=True, discrete=None):
+    """`smooth` allows nonlinear operations, which HiGHS cannot take."""
+    rng = random.Random(seed)
+    discrete = rng.random() < 0.45 if discrete is None else discrete
+    scale = 1 if discrete else rng.choice([1.0, 1.0, 1.0, 1e-6, 1e-3, 1e3, 1e6])
+    writer = _Writer(rng, discrete, scale, smooth)
+    states = ["x", "y"][: rng.choice([1, 1, 2])]
+    everything = [*states, "a", "w"]
+    lows = [rng.choice([-1, 0, 0, 1]) for _ in states]
+    starts = {
+        name: (low * scale, (low + rng.choice([0, 1, 2, 2])) * scale)
+        for name, low in zip(states, lows, strict=True)
+    }
+    noises = ["floor", "die"] if discrete else ["uniform", "normal", *["action normal"] * smooth]
+    worth = rng.choice([1.0, 1.0, 0.5, 1e-6, 1e-3, 1e3, 1e6]) / scale
+    reward = f"{worth!r} * ({writer.value(everything, 2, 'x')} - abs({writer.value(everything, 1, 'a')}))"
+    if smooth and rng.random() < 0.1:  # undefined in some states, which counts as a violation
+        reward += f" + {worth * scale!r} * " + rng.choice(
+            ["sqrt(x / {} + 2)", "log(x / {} + 3)"]
+        ).format(repr(scale))
+
+    def sometimes(text):
+        return text if rng.random() < 0.2 else None
+
+    return Case(
+        discrete=discrete,
+        scale=scale,
+        horizon=rng.choice([1, 2, 2, 3]),
+        discount=rng.choice([1.0, 1.0, 0.9]),
+        starts=starts,
+        action=(rng.choice([-1, 0]) * scale, rng.choice([1, 2]) * scale),
+        noise=rng.choice(["none", "coin", "action coin", *noises]),
+        transitions={
+            name: f"{writer.value(everything, 2, name)} + {rng.choice(['a', 'a - w', 'w'])}"
+            for name in states
+        },
+        reward=reward,
+        terminal=sometimes(writer.test(states, 0)),
+        precondition=sometimes(("a", f"min(abs({writer.value(states, 1)}), abs(x) + {scale!r})")),
+        invariant=sometimes(("abs(x)", repr(rng.choice([3, 4, 6]) * scale))),
+        rule=f"a = {writer.value(states, 2)}",
+        landmarks=tuple(writer.landmarks),
+    )
