@@ -137,10 +137,9 @@ class Certification:
     def _halves(self, loss: Claim) -> Iterator[None]:
         """Bound plan and policy apart, where the scenarios so far suggest that this is tight."""
         inner, pool = self.inner, self.search.pool
-        inner.improve_plan(
-            pool.worst(self.policy)[0],
-            seconds=self.seconds * (0.9 if self.search.problem.has_one_scenario else 0.25),
-        )
+        # With one scenario, the best plan is the whole inner problem.
+        seconds = 0.9 * self.seconds if self.search.problem.has_one_scenario else None
+        inner.improve_plan(pool.worst(self.policy)[0], seconds=seconds)
         self._combine(loss)
         yield
         if self.search.problem.has_one_scenario:
@@ -180,7 +179,7 @@ class Certification:
                     pool[index].start, pool[index].noise, pool[int(np.argmax(plan_returns))].plan
                 )
                 yield
-                inner.improve_plan(index, seconds=self.seconds / 4)
+                inner.improve_plan(index)
         yield
 
     def _whole(self) -> Iterator[None]:

@@ -49,6 +49,7 @@ class Inner:
         self.search = search
         self.plan_claim: Claim | None = None
         self.planned: set[int] = set()
+        self._plans_are_slow = False
 
     @cached_property
     def unknowns(self) -> Unknowns:
@@ -121,7 +122,11 @@ class Inner:
         scenario = pool[index]
         if index in self.planned or scenario.plan_return >= self.plan_ceiling.bound:
             return
-        seconds = self.search.clock.remaining / 8 if seconds is None else seconds
+        if seconds is None:  # a side job, which the solver gets no more once one has run long
+            if self._plans_are_slow:
+                return
+            seconds = min(self.search.clock.remaining / 12, 8.0)
+        deadline = self.search.clock.elapsed + 0.9 * seconds
         fixed = self.unknowns.fixed(scenario.start, scenario.noise)
         plan = unroll(problem, pool.planner.step, fixed)
         goal, finished = math.inf, False
@@ -145,6 +150,7 @@ class Inner:
                     break
             if pool[index].plan_return >= goal - ABSOLUTE_GAP / 4 - 1e-5 * abs(goal):
                 break
+        self._plans_are_slow |= self.search.clock.elapsed > deadline
         if finished:
             self.planned.add(index)
 

@@ -77,12 +77,11 @@ class Certificate:
 
     @property
     def rank(self) -> tuple[bool, float, float]:
-        """Lower is better: certified, then undecided, then violating."""
-        undecided = self.upper_bound == math.inf and self.violation is None
+        """Lower is better: certified, then undecided, then violating. Witnesses break ties."""
         return (
             self.violation is not None,
-            self.upper_bound,
-            self.witnessed_regret if undecided else 0.0,
+            float(f"{self.upper_bound:.8g}"),
+            round(self.witnessed_regret, 9),
         )
 
 

@@ -22,7 +22,7 @@ CASES = [
     ("PWL1-L", "PWL1-C", lambda x, y: abs(x - y), SQUARE),
     ("PWB1-C", "PWL1-C", lambda x, y: where(x * y >= 1, 4, 0), {"x": (-2, 2), "y": (-2, 2)}),
     ("PWQ1-C", "PWS1-C", lambda x: where(abs(x) == 1, 4, 0), {"x": (-2, 2)}),
-    ("PWP1-C", "PWQ1-C", lambda x: where((x == -2) | (x == 1) | (x == 4), 4, 0), {"x": (-3, 4)}),
+    ("PWP1-C", "PWQ1-C", lambda x: where((x == 0) | (abs(x) == 2), 4, 0), {"x": (-3, 3)}),
     ("PWN1-C", "PWS1-C", lambda x, y: where(x > y, 4, 0), SQUARE),
     ("TREE1-S", "S", lambda x: abs(x - 2), LINE),
     (

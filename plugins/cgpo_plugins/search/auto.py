@@ -35,7 +35,7 @@ class Auto(SearchStrategy):
         self.assumed: set[int] = set()
         self.ceiling_hits = 0
         #: Shares of the time limit at which to certify what there is, survivor or not.
-        self.checkpoints = [0.7, 0.3]
+        self.checkpoints = [0.88, 0.6, 0.25]
 
     @cached_property
     def anchors(self) -> Anchors:
@@ -190,12 +190,15 @@ class Auto(SearchStrategy):
         value = self._value(self.weights)
         if value >= self._target():
             return
+        untidied = self.weights
         self._tidy(value)
         if not force and not self._survives(value):
             yield "simulation"
             return
         search.propose(self.weights)
         self.certified.append(self.weights)
+        if force:  # tidying gives away all but the worst case, and the search is not done
+            self.weights = untidied
         try:
             share = 0.4 if force else 0.9 if value <= self._enough() else 0.6
             search.certify(share * search.clock.remaining)
