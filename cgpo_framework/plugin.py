@@ -1,10 +1,10 @@
 """What plugin authors need beyond `cgpo_framework` itself. See docs/hooks.md."""
 
-from cgpo_framework.commands.simulating import sample_returns
 from cgpo_framework.commands.loading import domain_from
+from cgpo_framework.commands.simulating import sample_returns
+from cgpo_framework.engine.explanation import WorstScenario, explain, show
 from cgpo_framework.engine.records import Certificate, Proof, Scenario, allowed_gap, gap_closed
 from cgpo_framework.engine.search import Search
-from cgpo_framework.engine.explanation import WorstScenario, explain, show
 from cgpo_framework.engine.wording import facts, key_variables, rounded, scenario_table
 from cgpo_framework.errors import unknown
 from cgpo_framework.extensions import (
@@ -40,6 +40,7 @@ from cgpo_framework.program.program import (
 from cgpo_framework.runfile.files import read_text
 
 __all__ = [
+    "OPERATIONS",
     "Array",
     "Binding",
     "Bounder",
@@ -51,7 +52,6 @@ __all__ = [
     "Law",
     "Linear",
     "Noise",
-    "OPERATIONS",
     "Parameter",
     "Piece",
     "PolicyFamily",

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from typing import Any, Unpack
 
@@ -19,7 +20,7 @@ from cgpo_framework.engine.clock import Clock, Stop
 from cgpo_framework.engine.options import Options
 from cgpo_framework.engine.outer import outer_problem
 from cgpo_framework.engine.search import Search
-from cgpo_framework.errors import TimeLimitError
+from cgpo_framework.errors import InputError, TimeLimitError
 from cgpo_framework.model.finishing import require_bounded_actions
 from cgpo_framework.model.functions import maximum
 from cgpo_framework.model.graph import enclose, substitute, typed, walk
@@ -29,8 +30,6 @@ from cgpo_framework.program.classify import problem_class
 from cgpo_framework.program.lowering import lower
 from cgpo_framework.runfile.files import AnyPath, check_writable
 from cgpo_framework.runfile.problems import encode_variable
-from cgpo_framework.errors import InputError
-import math
 
 
 def inspect(

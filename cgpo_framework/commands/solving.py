@@ -10,6 +10,7 @@ import numpy as np
 
 from cgpo_framework.commands.loading import (
     CertifyArguments,
+    ClassArguments,
     ProblemLike,
     SolveArguments,
     check_arguments,
@@ -74,6 +75,10 @@ def solve(
         if policy:
             template = load_template(loaded, policy, arguments)
         elif saved is not None and saved.template is not None:
+            if any(arguments.get(name) for name in ClassArguments.__annotations__):
+                raise InputError(
+                    "--features, --values, --box and --share make a new class. Name it with --policy."
+                )
             template = attrs.evolve(saved.template, problem=loaded)
         else:
             raise InputError(

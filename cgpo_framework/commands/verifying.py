@@ -27,6 +27,7 @@ from cgpo_framework.runfile.document import as_result
 from cgpo_framework.runfile.files import AnyPath
 
 Verdict = Literal["confirmed", "refuted", "open"]
+_ILLEGAL = 1e100  # the lower bound that says that no policy is legal
 
 
 @attrs.frozen
@@ -72,7 +73,11 @@ def verify(
     }
     for claim, bound, check in (
         ("upper bound", saved.upper_bound, _upper),
-        ("lower bound", saved.lower_bound, _lower),
+        (
+            "lower bound",
+            _ILLEGAL if saved.stop_reason == "no_legal_policy" else saved.lower_bound,
+            _lower,
+        ),
     ):
         if bound is None:
             continue
@@ -87,6 +92,9 @@ def verify(
             )
         except (TimeLimitError, SolverError) as error:
             verdict, detail = "open", str(error)
+        detail += f" (under --strict-epsilon {saved.options.strict_epsilon:g})" * bool(
+            saved.options.strict_epsilon
+        )
         checks.append(Check(claim, verdict, detail))
     return Verification(tuple(checks))
 
@@ -111,6 +119,8 @@ def _status(saved: Result) -> Check:
         "it names no violation": saved.status == "violation"
         and not (saved.violation and saved.worst_scenario),
         "it names a violation": saved.status != "violation" and saved.violation is not None,
+        "it hides its strict epsilon": saved.options.strict_epsilon > 0
+        and "epsilon" not in "".join(saved.assumptions),
         "its lower bound has no class": bool(lower) and saved.template is None,
         "its witness is above its upper bound": upper is not None
         and exceeds(witnessed or 0.0, upper),
@@ -129,6 +139,8 @@ def _status(saved: Result) -> Check:
 
 def _coverage(saved: Result) -> Check:
     problem = saved.problem
+    if any(draw.kind is not float and not draw.law.whole for draw in problem.draws):
+        return Check("coverage", "refuted", "a draw with real values is proven for whole ones only")
     true = (
         math.prod(draw.law.mass(draw.low, draw.high) for draw in problem.draws) ** problem.horizon
     )
@@ -197,6 +209,12 @@ def _witness(saved: Result) -> Check:
         return Check(
             "witness", "refuted", f"replayed, the policy {found}, which is not what the file says"
         )
+    if violation and violation.rpartition(" ")[2] != (saved.violation or "").rpartition(" ")[2]:
+        return Check(
+            "witness",
+            "refuted",
+            f"replayed, the policy {found}, not at the step that the file says",
+        )
     again, told = (
         attrs.asdict(each) for each in (explain(saved.policy, scenario, violation), worst)
     )
@@ -211,7 +229,11 @@ def _witness(saved: Result) -> Check:
 def _membership(saved: Result) -> Check:
     given = [] if saved.template is None else saved.template.policy(saved.weights).outputs
     if list(map(id, given)) == list(map(id, saved.policy.outputs)):
-        return Check("class", "confirmed", "the saved weights give exactly these rules")
+        return Check(
+            "class",
+            "confirmed",
+            "the saved weights give these rules in the class as the file defines it",
+        )
     return Check(
         "class",
         "open",

@@ -12,6 +12,7 @@ import numpy as np
 from cgpo_framework.engine.inner import MARGINS, Claim, Inner
 from cgpo_framework.engine.records import ABSOLUTE_GAP, Certificate, exceeds
 from cgpo_framework.engine.violations import DEPTH, SHALLOWEST, broken_by_depth
+from cgpo_framework.model.definedness import may_give_nan
 from cgpo_framework.model.expr import TRUE
 from cgpo_framework.model.intervals import Array
 from cgpo_framework.model.policy import Policy
@@ -83,6 +84,13 @@ class Certification:
                         self.claims.append(Claim(proof.upper_bound, (name,), final=True))
                         self.legal_by = (name,)
                 yield
+        episodes = self.episode, self.inner.plan
+        if may_give_nan(
+            [part for each in episodes for part in (each.value, each.legal)],
+            self.inner.unknowns.box,
+        ):
+            search.note("An exponential may overflow, so no bound was proven. Clip its argument.")
+            return
         loss = self.inner.propagate(-self.episode.value)
         if search.strategy.shortcuts:
             self._combine(loss)
@@ -111,7 +119,7 @@ class Certification:
             self.legal_by = claim.by
         if claim.bound < 1 or self.quick:
             return
-        broken = broken_by_depth(legal, inner.unknowns.box) & inner.valid_start
+        broken = broken_by_depth(self.episode, inner.unknowns.box) & inner.valid_start
         for slack in (None, *MARGINS):
             answer = inner.maximise(
                 DEPTH,

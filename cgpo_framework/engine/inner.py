@@ -3,19 +3,16 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import TYPE_CHECKING
 
 import attrs
-import numpy as np
 
 from cgpo_framework.engine.nudging import nudge
 from cgpo_framework.engine.records import ABSOLUTE_GAP
 from cgpo_framework.engine.solvers import Answer
-from cgpo_framework.engine.violations import DEPTH, SHALLOWEST, broken_by_depth
-from cgpo_framework.errors import SolverError
-from cgpo_framework.model.expr import TRUE, Expr
+from cgpo_framework.engine.violations import DEPTH, SHALLOWEST
+from cgpo_framework.model.expr import Expr
 from cgpo_framework.model.intervals import Array
 from cgpo_framework.model.policy import Policy
 from cgpo_framework.model.rollout import Rollout, Unknowns, at_start, unroll

@@ -174,6 +174,10 @@ def _assumptions(search: Search) -> tuple[str, ...]:
     found += dict.fromkeys(
         f"Noise {draw.label}: {draw.caveat}" for draw in problem.draws if draw.caveat
     )
+    if problem.checks:
+        found.append(
+            f"Constraints on real values hold to within {SHALLOWEST:g}, or that share of smaller values."
+        )
     found.append("Actions are rounded, if discrete, and clipped to their ranges.")
     if options.strict_epsilon:
         found.append(

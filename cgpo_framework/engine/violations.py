@@ -3,6 +3,7 @@
 from cgpo_framework.model.expr import Expr, variable
 from cgpo_framework.model.functions import all_of, any_of, where
 from cgpo_framework.model.graph import enclose, walk
+from cgpo_framework.model.rollout import Rollout
 
 #: How far the violation is past its boundary, as a share of the compared values' size up to 1.
 DEPTH = variable(("violation depth",))
@@ -10,12 +11,13 @@ DEPTH = variable(("violation depth",))
 SHALLOWEST = 1e-6
 
 
-def broken_by_depth(legal: Expr, box: dict[Expr, tuple[float, float]]) -> Expr:
-    """The opposite of `legal`, where a real `a <= b` counts as broken only from DEPTH on.
+def broken_by_depth(episode: Rollout, box: dict[Expr, tuple[float, float]]) -> Expr:
+    """Whether an episode is illegal, where a constraint's `a <= b` is broken only from DEPTH on.
 
     A program allows both branches on a boundary, so without the depth every policy that
     touches a bound would seem to break it.
     """
+    legal, decisions = episode.legal, _decisions(episode.path)
     spans = enclose(walk([legal]), box)
     forms: dict[tuple[Expr, bool], Expr] = {}  # (node, value): the node has that value
     stack = [(legal, False)]
@@ -39,13 +41,25 @@ def broken_by_depth(legal: Expr, box: dict[Expr, tuple[float, float]]) -> Expr:
         else:
             form = node if value else ~node
             strict = node.op in ("lt", "le", "eq") and value == (node.op == "lt")
-            if strict and float in (node.args[0].kind, node.args[1].kind):
+            if strict and node not in decisions and float in (node.args[0].kind, node.args[1].kind):
                 a, b = node.args
-                size = min(1.0, max(abs(float(end)) for end in (*spans[a], *spans[b])))
+                size = min(1.0, *(float(max(map(abs, spans[side]))) or 1.0 for side in (a, b)))
                 excess = {"lt": b - a, "le": a - b, "eq": abs(a - b)}[node.op]
                 form = form & (excess >= size * DEPTH)
         forms[node, value] = form
     return forms[legal, False]
+
+
+def _decisions(path: list[Expr]) -> set[Expr]:
+    """The tests that settle a discrete action or state, however narrowly they hold."""
+    found: set[Expr] = set()
+    stack = [node for node in path if node.kind is not float]
+    while stack:
+        node = stack.pop()
+        if node not in found:
+            found.add(node)
+            stack += node.args if node.op in ("and", "or", "not", "where") else ()
+    return found
 
 
 def _parts(node: Expr, value: bool) -> list[tuple[Expr, bool]]:

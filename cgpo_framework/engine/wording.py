@@ -43,9 +43,14 @@ def guarantee(result: Result) -> str:
         text += " that knows the noise in advance"
     if result.coverage < 1:
         text += f", as long as the noise stays inside its intervals (probability {rounded(result.coverage, False)})"
+    if result.options.strict_epsilon:
+        text += f", leaving out the scenarios that --strict-epsilon {result.options.strict_epsilon:g} cuts away"
     if result.policy_class is None or result.lower_bound is None:
         return f"{text}."
     name = "with these holes" if "=" in result.policy_class else f"of class {result.policy_class}"
+    parameters = result.template.parameters if result.template else ()
+    whole = any(each.kind is int and each.default == 0 and each.low < 0 for each in parameters)
+    name += " with whole-number coefficients" * whole
     verdict = (
         "so it is optimal" if result.status == "optimal" else "and a better one than this may exist"
     )

@@ -5,11 +5,12 @@ like any other broken constraint.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Container, Mapping, Sequence
 
 from cgpo_framework.model.expr import TRUE, Expr, apply, as_expr
 from cgpo_framework.model.functions import all_of, any_of, floor, maximum, minimum, where
-from cgpo_framework.model.graph import conjuncts, rebuild, substitute, walk
+from cgpo_framework.model.graph import conjuncts, enclose, rebuild, substitute, walk
+from cgpo_framework.model.intervals import Interval
 from cgpo_framework.model.operations import OPERATIONS
 
 
@@ -61,6 +62,53 @@ def use_guards(roots: Sequence[Expr]) -> list[Expr]:
             done[node] = apply("where", test, *branches)
         rebuild([node], done)
     return [done[root] for root in roots]
+
+
+def as_members_fold(rules: Sequence[Expr], parameters: Container[Expr]) -> list[Expr]:
+    """Make a class defined wherever its members are: `?w * log(x)` is just 0 when ?w is."""
+    done: dict[Expr, Expr] = {}
+    partial: set[Expr] = set()
+    reads_state: set[Expr] = set()
+    for node in walk(rules):
+        if any(arg in partial for arg in node.args) or _own_condition(node) is not TRUE:
+            partial.add(node)
+        if any(arg in reads_state for arg in node.args) or (
+            node.op == "var" and node not in parameters
+        ):
+            reads_state.add(node)
+        new = rebuild([node], done)[node]
+        if node.op == "where" and node.args[0] in partial:
+            yes, no = (done[arg] for arg in node.args[1:])
+            done[node] = where(yes == no, yes, new)
+        for factor, other in (node.args, node.args[::-1]) if node.op == "mul" else ():
+            if other in partial and factor not in reads_state:
+                done[node] = where(done[factor] == 0, 0, new)
+    return [done[rule] for rule in rules]
+
+
+def may_give_nan(roots: Sequence[Expr], box: Mapping[Expr, Interval]) -> bool:
+    """Whether an exponential may overflow and then meet inf - inf, inf / inf or the like."""
+    order = walk(roots)
+    if not any(node.op in ("exp", "pow") for node in order):
+        return False
+    spans = enclose(order, box)
+    infinite: set[Expr] = set()
+    for node in order:
+        hit = [arg in infinite for arg in node.args]
+        if node.op in ("add", "sub", "div") and sum(hit) > 1:
+            return True
+        if node.op in ("sin", "cos", "tan") and any(hit):
+            return True
+        if (
+            node.op == "mul"
+            and any(hit)
+            and spans[node.args[hit[0]]][0] <= 0 <= spans[node.args[hit[0]]][1]
+        ):
+            return True
+        source = node.op == "exp" or (node.op == "pow" and node.args[1].op != "const")
+        if (source or any(hit)) and max(map(abs, spans[node])) == math.inf:
+            infinite.add(node)
+    return not infinite.isdisjoint(roots)
 
 
 def _limits(condition: Expr) -> dict[Expr, Expr]:

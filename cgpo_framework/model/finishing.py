@@ -111,7 +111,7 @@ def _draws(
         found = noise.chance_interval(chance)
         if not (
             -math.inf < found.low <= found.high < math.inf
-            and chance - 1e-9 <= found.coverage <= 1 + 1e-9
+            and (1e-300 if found.caveat else chance - 1e-9) <= found.coverage <= 1 + 1e-9
         ):
             raise InputError(
                 f"The noise {base.name!r} gave {found} for p = {chance}. Lower --p, or mend its provider."
@@ -185,9 +185,13 @@ def adjust(
             )
         return tuple(new.values())
 
+    declared = [
+        attrs.evolve(each, low=each.declared[0], high=each.declared[1], implied=(False, False))
+        for each in problem.actions
+    ]
     states, actions = (
         changed(problem.states, init, "state"),
-        changed(problem.actions, action, "action"),
+        changed(declared, action, "action"),
     )
     for state in states:
         if not math.isfinite(state.high - state.low):
@@ -200,6 +204,10 @@ def adjust(
         actions=_implied_ranges(problem, states, _limited(actions, problem.action_limits)),
         horizon=problem.horizon if horizon is None else checked_horizon(horizon),
     )
+    if problem.discount > 1 and problem.horizon * math.log10(problem.discount) > 100:
+        raise InputError(
+            f"A discount of {problem.discount:g} overflows over this horizon. Lower one of them."
+        )
     size = problem.size * problem.horizon
     limits.at_most(
         "The number of operations in an episode",
@@ -230,7 +238,8 @@ def _implied_ranges(
             reach = reach or attrs.evolve(problem, states=states, actions=actions).reach
             low, high = enclose(walk([other]), {**box([*actions, *problem.draws]), **reach})[other]
             ends = (float(low), ranged[node].high) if side else (ranged[node].low, float(high))
-            ranged[node] = with_range(ranged[node], ends)
+            implied = (ranged[node].implied[0] or side == 1, ranged[node].implied[1] or side == 0)
+            ranged[node] = attrs.evolve(with_range(ranged[node], ends), implied=implied)
     return tuple(ranged.values())
 
 

@@ -14,7 +14,7 @@ def to_action(action: Variable, value: Expr) -> Expr:
         if action.low == action.high:
             return as_expr(bool(action.low))
         return value if value.kind is bool else value > 0.5
-    return clip(round(value) if action.kind is int else value, action.low, action.high)
+    return clip(round(value) if action.kind is int else value, *action.declared)
 
 
 def legalise(problem: Problem, rules: Sequence[Expr]) -> list[Expr]:

@@ -87,7 +87,7 @@ class ChanceInterval:
     low: float
     high: float
     coverage: float
-    #: What the coverage rests on, if it is not exact. Results list it as an assumption.
+    #: What an estimated coverage, which may be below p, rests on. Results list it as an assumption.
     caveat: str = ""
 
 

@@ -207,7 +207,7 @@ class _Reader:
             case ast.UnaryOp(op=op, operand=operand) if type(op) in _UNARY:
                 return as_expr(_UNARY[type(op)](self._build(operand)))
             case ast.BoolOp(op=op, values=values):
-                return apply("and" if isinstance(op, ast.And) else "or", *map(self._build, values))
+                return _connect(isinstance(op, ast.And), [self._build(each) for each in values])
             case ast.IfExp(test=test, body=yes, orelse=no):
                 return functions.where(
                     self._build(test), self._build(yes, enum), self._build(no, enum)
@@ -232,6 +232,16 @@ class _Reader:
         enum = next((each for each in named if each is not None and each.values), None)
         values = [self._build(side, enum) for side in sides]
         return functions.all_of(_BINARY[type(op)](*values[i : i + 2]) for i, op in enumerate(ops))
+
+
+def _connect(is_and: bool, parts: list[Expr]) -> Expr:
+    """As in Python, `x or 5` is one of its operands."""
+    if all(part.kind is bool for part in parts):
+        return apply("and" if is_and else "or", *parts)
+    value = parts[-1]
+    for part in reversed(parts[:-1]):
+        value = functions.where(part, value, part) if is_and else functions.where(part, part, value)
+    return value
 
 
 def _call(name: str, args: list[Expr]) -> Expr:

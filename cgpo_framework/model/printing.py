@@ -23,7 +23,7 @@ _PLAIN_NAME = re.compile(r"[^\W\d]\w*(-+\w+)*(\([\w-]+(, [\w-]+)*\))?")
 _MIRRORED = {"<": ">", "<=": ">=", "==": "==", "!=": "!="}
 RESERVED_WORDS = frozenset({*keyword.kwlist, "true", "false"})
 FUNCTION_NAMES = frozenset(
-    "min max abs floor ceil round exp log sqrt sin cos tan tanh asin acos atan clip sign".split()
+    ["min", "max", "abs", "floor", "ceil", "round", "exp", "log", "sqrt", "sin", "cos", "tan", "tanh", "asin", "acos", "atan", "clip", "sign"]
 )
 
 
@@ -45,7 +45,7 @@ class Printer:
         "times": "*",
         "true": "True",
         "false": "False",
-    }  # noqa: RUF012
+    }
     signs = {"<": "<", "<=": "<=", ">": ">", ">=": ">=", "==": "==", "!=": "!="}  # noqa: RUF012
     chains = True  # whether `a <= x <= b` exists
 

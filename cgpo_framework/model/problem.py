@@ -34,6 +34,9 @@ class Variable:
     values: tuple[str, ...] = ()
     #: An action's value when nothing is done; a parameter's value in the simplest policy.
     default: float | None = None
+    #: Whether an action's low and high merely follow from a precondition. Such an end bounds
+    #: the plan, which is legal, but does not clip a policy, which may not be.
+    implied: tuple[bool, bool] = (False, False)
 
     @cached_property
     def expr(self) -> Expr:
@@ -49,6 +52,13 @@ class Variable:
     def spellings(self) -> tuple[str, ...]:
         """Every accepted way to write the name."""
         return tuple(dict.fromkeys((self.label, self.name, self.label.replace(", ", ","))))
+
+    @property
+    def declared(self) -> tuple[float, float]:
+        """The range without its implied ends."""
+        return -math.inf if self.implied[0] else self.low, math.inf if self.implied[
+            1
+        ] else self.high
 
     @property
     def rest(self) -> float:

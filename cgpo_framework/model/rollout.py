@@ -23,6 +23,8 @@ class Rollout:
 
     value: Expr
     legal: Expr
+    #: Every action and every state along the way.
+    path: list[Expr]
 
 
 @attrs.frozen(eq=False)
@@ -92,19 +94,20 @@ class Unknowns:
 def unroll(problem: Problem, step: Step, unknowns: Unknowns) -> Rollout:
     """Chain a step over the horizon, adding rewards in the simulator's order."""
     holds = all_of(check.holds for check in step.checks)
-    order = walk([step.reward, step.ends, holds, *step.states])
+    order = walk([step.reward, step.ends, holds, *step.states, *step.actions])
     names = exprs([*problem.states, *problem.draws, *problem.actions])
     state = unknowns.start
     alive = ~at_start(problem, problem.terminal, unknowns)
-    rewards, legal = [], []
+    rewards, legal, path = [], [], []
     for time in range(problem.horizon):
         values = [*state, *unknowns.noise[time], *unknowns.plan[time]]
         now = rebuild(order, dict(zip(names, values, strict=True)))
         rewards.append(where(alive, now[step.reward] * problem.discount**time, 0))
         legal.append(~alive | now[holds])
+        path += [now[each] for each in (*step.actions, *step.states, step.ends)]
         # States run on after the end, unheeded: freezing them would only add binaries.
         state, alive = [now[new] for new in step.states], alive & ~now[step.ends]
-    return Rollout(total(rewards), all_of(legal))
+    return Rollout(total(rewards), all_of(legal), path)
 
 
 def at_start(problem: Problem, condition: Expr, unknowns: Unknowns) -> Expr:

@@ -10,6 +10,7 @@ import attrs
 
 from cgpo_framework import limits
 from cgpo_framework.errors import CgpoError, InputError, describe, unknown
+from cgpo_framework.model.definedness import as_members_fold
 from cgpo_framework.model.domain import Range, with_range
 from cgpo_framework.model.expr import Expr, Value, as_expr
 from cgpo_framework.model.functions import total, where
@@ -185,11 +186,13 @@ class RuleBuilder:
         kind = float if float in (self.action.kind, *(term.kind for _, term, _ in staged)) else int
         size = min(max(abs(self.action.low), abs(self.action.high)), _FAR * _FAR)
         summands, reach = [], size
+        starts = (abs(end) for state in self.features for end in (state.low, state.high))
+        cap = math.inf if self.action.kind is bool else max(_WIDTH * max(size, 1.0), *starts, 0.0)
         for name, term, stage in staged:
             low, high = self.span(term)
             width = _round_up(size / ((high - low) or math.inf))
             summands.append(self.parameter(name, -width, width, kind=kind, stage=stage) * term)
-            reach = max(reach, size + min(max(-low, high), _WIDTH * max(size, 1.0)))
+            reach = max(reach, size + min(max(-low, high), cap))
         width = _round_up(reach)
         intercept = self.parameter("intercept", -width, width, kind=kind, default=self.action.rest)
         return total([intercept, *summands])
@@ -251,6 +254,7 @@ def build_template(
             raise InputError(
                 f"The policy class {policy} failed: {describe(error)}. Mend its plugin."
             ) from error
+    rules = as_members_fold(rules, shared.ranges)
     used = set(inputs(*rules))
     for node in used.difference(problem.reach, shared.ranges):
         raise InputError(

@@ -8,7 +8,8 @@ from functools import cached_property, partial
 import attrs
 import numpy as np
 
-from cgpo_framework.model.expr import Expr, apply
+from cgpo_framework.model.definedness import defined
+from cgpo_framework.model.expr import TRUE, Expr, apply
 from cgpo_framework.model.graph import inputs, prune, rebuild, substitute, typed, walk
 from cgpo_framework.model.intervals import Array
 from cgpo_framework.model.legality import in_each_case, to_action
@@ -55,7 +56,9 @@ class Template:
         """The policy with these weights, without the tests that no reachable state needs."""
         numbers = snap(self.parameters, np.asarray(weights, dtype=float))
         values = {p.expr: typed(p.kind, x) for p, x in zip(self.parameters, numbers, strict=True)}
-        rules = prune(substitute(self.rules, values), self.problem.reach)
+        rules = substitute(self.rules, values)
+        if defined(rules) is TRUE:  # else pruning could drop the very part that is undefined
+            rules = prune(rules, self.problem.reach)
         rules = [
             in_each_case(rule, partial(_in_range, action))
             for action, rule in zip(self.problem.actions, rules, strict=True)

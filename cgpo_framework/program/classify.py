@@ -9,6 +9,8 @@ from cgpo_framework.model.expr import Expr
 from cgpo_framework.model.graph import walk
 from cgpo_framework.model.operations import OPERATIONS
 
+_BITS = 4093  # sets of variables wrap around here, which at worst calls MIBCP a QCQP
+
 
 @attrs.frozen
 class _Shape:
@@ -30,7 +32,7 @@ def problem_class(objective: Expr, constraints: Sequence[Expr], unknowns: Contai
     for node in walk([objective, *constraints]):
         args = [shapes[arg] for arg in node.args]
         if node in unknowns:
-            shape, count = _Shape(1, 1 << count % 4093), count + 1
+            shape, count = _Shape(1, 1 << count % _BITS), count + 1
         elif node.op == "mul":
             shared = bool(args[0].variables & args[1].variables)
             joined = _join(args)
@@ -45,8 +47,10 @@ def problem_class(objective: Expr, constraints: Sequence[Expr], unknowns: Contai
             shape = _join(args)
             if node.op not in ("add", "sub", "neg", "div"):
                 in_constraints = _join([in_constraints, shape])
-            if node.kind is bool:
-                shape = _Shape()  # a product with a test is a choice of cases, not a higher degree
+            if node.kind is bool:  # a product with a test is a choice of cases, not a higher degree
+                shape, count = _Shape(0, bool(shape.variables) << count % _BITS), count + 1
+            elif shape.variables:
+                shape = attrs.evolve(shape, degree=max(shape.degree, 1))
         shapes[node] = (
             attrs.evolve(shape, degree=min(shape.degree, 3)) if shape.degree < math.inf else shape
         )

@@ -71,7 +71,7 @@ def lower(
     objective: Expr,
     requirement: Expr,
     box: Mapping[Expr, tuple[float, float]],
-    slack: Slack = Slack(),  # noqa: B008 (frozen)
+    slack: Slack = Slack(),
 ) -> Lowered:
     """The program that maximises `objective` over the box, where `requirement` holds."""
     objective, requirement = with_one_comparison([objective, requirement])
@@ -261,11 +261,12 @@ class _Lowering:
             difference = b.form.scaled(-1, math.ceil(a.low))
         elif not all(whole):
             margin = self._margin(min(a.size, b.size) or max(a.size, b.size))
-            holds = difference.scaled(1, margin * self.slack.both_sides)
+            blur = _visible(a.error + b.error, min(a.size, b.size))
+            holds = difference.scaled(1, margin * self.slack.both_sides - blur)
             free = self.margins.get(test, 0.0)
             if free > 1e3 * (a.error + b.error):
                 holds, margin = difference, free
-            return holds, difference.scaled(-1, max(margin, self.slack.strict))
+            return holds, difference.scaled(-1, max(margin, self.slack.strict) - blur)
         return difference, difference.scaled(-1, 1)
 
     def _margin(self, size: float) -> float:
@@ -372,6 +373,7 @@ class _Lowering:
             rest = self.terms[top].form.plus(result.form, -bottom.value)  # integers divide exactly
             self.builder.row(rest.scaled(1 if node.op == "floor" else -1), 0.0, bottom.value - 1)
             return result
+        blur = _visible(self.terms[arg].error, 1.0)
         open_side = self._margin(10.0) + self.slack.strict
         closed_side = self._margin(10.0) * self.slack.both_sides
         below, above = {
@@ -379,7 +381,7 @@ class _Lowering:
             "ceil": (open_side - 1, -closed_side),
             "round": (self._margin(10.0) - 0.5, 0.5 - self._margin(10.0)),
         }[node.op]
-        self.builder.row(self.terms[arg].form.plus(result.form, -1), below, above)
+        self.builder.row(self.terms[arg].form.plus(result.form, -1), below - blur, above + blur)
         return result
 
     def _nonlinear(self, node: Expr, args: Sequence[_Term], low: float, high: float) -> _Term:
@@ -473,6 +475,11 @@ class _Lowering:
         self.builder.group = group
         self.builder.row(left.plus(right, -1), 0.0, 0.0)
         return result
+
+
+def _visible(error: float, size: float) -> float:
+    """Rounding error that a solver's own tolerance would not cover."""
+    return error if 1e-10 * min(1.0, size or 1.0) < error < math.inf else 0.0
 
 
 def _times(term: _Term, factor: float) -> _Term:

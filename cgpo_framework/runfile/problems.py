@@ -46,6 +46,8 @@ def encode_variable(each: Variable) -> Json:
     found.update({key: value for key, value in optional.items() if value})
     if each.default is not None:
         found["default"] = each.default
+    if any(each.implied):
+        found["implied"] = list(each.implied)
     if isinstance(each, Draw):
         found.update(
             law=each.law.family,
@@ -166,7 +168,10 @@ def _decode_variable(sort: type[V], role: str, found: Json, **extra: Any) -> V:
         f"the range of {name} does not fit its kind",
     )
     default = None if found.get("default") is None else _number(found["default"], "a default")
-    return sort(role, name, kind, low, high, group, objects, values, default, **extra)
+    below, above = (_typed(end, bool, "implied") for end in found.get("implied", (False, False)))
+    return sort(
+        role, name, kind, low, high, group, objects, values, default, (below, above), **extra
+    )
 
 
 def _decode_draw(found: Json) -> Draw:

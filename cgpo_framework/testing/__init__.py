@@ -15,13 +15,13 @@ from cgpo_framework.testing.models import (
     NoiseSuite,
     PolicyClassSuite,
     ProblemFormatSuite,
-)  # noqa: E402
+)
 from cgpo_framework.testing.outputs import (
     ExporterSuite,
     ObserverSuite,
     ReporterSuite,
     TerminationSuite,
-)  # noqa: E402
+)
 from cgpo_framework.testing.proofs import BounderSuite, ProverSuite, SearchSuite  # noqa: E402
 from cgpo_framework.testing.solvers import SolverSuite  # noqa: E402
 

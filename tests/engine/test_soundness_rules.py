@@ -145,9 +145,8 @@ def test_5_a_witness_counts_at_its_replayed_value():
 
 @PLAIN
 def test_6_big_m_comes_from_the_bounds(plain):
-    result = cgpo.certify(
-        imitate(lambda x: 0, {"x": (0, 4e9)}, 0, 4e9), "a = x if x > 3e9 else 0", **plain
-    )
+    domain = imitate(lambda x: 0, {"x": (0, 4e9)}, 0, 4e9)
+    result = cgpo.certify(domain, "a = x if x > 3e9 else 0", **plain)
     assert result.upper_bound == pytest.approx(4e9)
 
 

@@ -69,8 +69,8 @@ def test_c_compiles_cleanly_and_agrees_exactly(run, tmp_path):
 
 
 def test_pyrddlgym_parses_the_rddl(run, tmp_path):
-    from pyRDDLGym.core.parser.parser import RDDLParser
     from ply.yacc import NullLogger
+    from pyRDDLGym.core.parser.parser import RDDLParser
 
     parser = RDDLParser()
     parser.build(debug=False, write_tables=False, errorlog=NullLogger())

@@ -74,6 +74,7 @@ def test_a_sample_interval_holds_as_often_as_it_says():
 
 def test_a_small_sample_says_how_little_it_supports():
     result = cgpo.certify(gamble("sample", lambda a: {"data": range(20)}), "a = 0.5")
+    assert result.coverage == pytest.approx(0.7839, abs=1e-4)  # 1 - 20 c**19 + 19 c**20 = 0.95
     assert any(
-        "20 observations" in each and "below the 0.95" in each for each in result.assumptions
+        "20 observations" in each and "confidence 0.95" in each for each in result.assumptions
     )

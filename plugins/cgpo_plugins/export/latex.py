@@ -32,7 +32,7 @@ class _Latex(Printer):
         "times": r" \cdot ",
         "true": r"\text{true}",
         "false": r"\text{false}",
-    }  # noqa: RUF012
+    }
     signs = {"<": "<", "<=": r"\le", ">": ">", ">=": r"\ge", "==": "=", "!=": r"\ne"}  # noqa: RUF012
 
     def name(self, variable: Variable) -> str:

@@ -99,6 +99,7 @@ def sample(data: Sequence[float], confidence: float = 0.95) -> Noise:
     If k of the n + 1 gaps between sorted observations are left out, the interval covers at
     least p with confidence P(Binomial(n, 1 - p) >= k) (Wilks's tolerance interval).
     """
+    from scipy.stats import beta as beta_law
     from scipy.stats import binom
 
     values = np.sort(np.asarray(data, dtype=float).ravel())
@@ -111,12 +112,10 @@ def sample(data: Sequence[float], confidence: float = 0.95) -> Noise:
         ranks = np.arange(1, len(values) // 2 + 1)
         supported = binom.sf(2 * ranks - 1, len(values), 1 - p)
         rank = max(1, int(np.sum(supported >= confidence)))
-        caveat = (
-            f"its interval comes from {len(values)} observations, which support a coverage of {p:.6g} "
-            f"with confidence {math.floor(1e4 * supported[rank - 1]) / 1e4:g}"
-        )
-        if supported[0] < confidence:
-            caveat += f", below the {confidence:g} asked for; add data or lower --p"
-        return ChanceInterval(float(values[rank - 1]), float(values[-rank]), p, f"{caveat}.")
+        # Too few observations support only a smaller coverage, and that is then what counts.
+        coverage = min(p, float(beta_law.ppf(1 - confidence, len(values) + 1 - 2 * rank, 2 * rank)))
+        achieved = max(confidence, math.floor(1e4 * supported[rank - 1]) / 1e4)
+        caveat = f"its {len(values)} observations support a coverage of {coverage:.6g} with confidence {achieved:g}."
+        return ChanceInterval(float(values[rank - 1]), float(values[-rank]), coverage, caveat)
 
     return Noise(Law("empirical", tuple(values.tolist())), interval=interval)

@@ -38,7 +38,7 @@ class Tables:
     layers: list[Array]
 
     def actions_of(self, policy: Policy) -> Array:
-        """The row of the policy's action in each state, or -1 where its rules have no value."""
+        """The row of the policy's action in each state, or -1 where it has no legal one."""
         step = policy.simulator.step
         count = len(self.states)
         has_value, *chosen = Tape([policy.has_value, *step.actions], exprs(self.problem.states))(
@@ -46,7 +46,10 @@ class Tables:
         )
         row = np.zeros(count)
         for action, value in zip(self.problem.actions, chosen, strict=True):
-            row = row * (action.high - action.low + 1) + (value * 1.0 - action.low)
+            place = np.where(
+                (value >= action.low) & (value <= action.high), value * 1.0 - action.low, np.nan
+            )
+            row = row * (action.high - action.low + 1) + place
         rows = np.where(np.logical_and(has_value, np.isfinite(row)), row, -1).astype(int)
         rows[END] = 0
         return rows

@@ -63,6 +63,19 @@ class Grounder:
         bodies = {name: body for name, (_, body) in lifted.model.cpfs.items()}
         self._draw_names = _name_draws({**bodies, "reward": lifted.domain.reward})
 
+    def check_names(self, body: Any) -> None:
+        """Refuse an undefined name, also in a branch or a fluent that grounding never reaches."""
+        stack = [body]
+        while stack:
+            node = stack.pop()
+            head, rest = node._expr if isinstance(node._expr, tuple) else ("", ())
+            for word in (rest[0], *(rest[1] or ())) if head == "pvar_expr" else ():
+                if isinstance(word, str) and word[0] not in "?_":
+                    self._object(word, {})
+            if head == "func" and rest[0] not in UNARY and rest[0] not in BINARY:
+                raise error_at(rest[0], unknown("function", rest[0], [*UNARY, *BINARY]))
+            stack += reversed(list(children(node)))
+
     def fluent(self, name: str, objects: tuple[str, ...], word: object = None) -> Expr:
         """The value of a ground fluent, which may be primed."""
         key = name, objects
@@ -157,8 +170,6 @@ class Grounder:
             return where(test, self.ground(rest[1], binding), self.ground(rest[2], binding))
         if head == "func":
             name, args = rest
-            if name not in UNARY and name not in BINARY:
-                raise unknown("function", name, [*UNARY, *BINARY])
             if len(args) != 1 + (name in BINARY):
                 raise InputError(f"{name} takes {1 + (name in BINARY)} arguments, not {len(args)}.")
             values = [self.ground(arg, binding) for arg in args]

@@ -23,6 +23,16 @@ def ground(paths: Sequence[Path], settings: Mapping[str, Any]) -> Domain:
     for warning in lifted.warnings:
         domain.note(warning)
     grounder = Grounder(lifted, domain)
+    parsed = lifted.domain
+    for body in (
+        *(cpf.expr for cpf in parsed.cpfs[1]),
+        parsed.reward,
+        *parsed.preconds,
+        *parsed.constraints,
+        *parsed.invariants,
+        *parsed.terminals,
+    ):
+        grounder.check_names(body)
     with _deep_recursion():
         _declare(grounder, "state-fluent")
         _declare(grounder, "action-fluent")

@@ -1,0 +1,63 @@
+"""With its inputs fixed, a program must admit what the simulator computes, and little else."""
+
+import math
+
+import numpy as np
+import pytest
+
+import cgpo_framework as cgpo
+from cgpo_framework.model.expr import TRUE, apply, variable
+from cgpo_framework.model.operations import OPERATIONS
+from cgpo_framework.model.tape import Tape
+from cgpo_framework.plugin import SolveOptions
+from cgpo_framework.program.lowering import lower
+from cgpo_framework.testing.base import lowered_range
+from cgpo_plugins.solvers import Gurobi, Highs, Scip
+
+X, Y, N = variable(("x",)), variable(("y",)), variable(("n",), int)
+BOX = {X: (-2.0, 3.0), Y: (-1.0, 2.0), N: (-3.0, 4.0)}
+
+
+@pytest.mark.parametrize("op", OPERATIONS)
+@pytest.mark.parametrize("args", [(X, Y, N), (Y + 1, N, X)], ids=["reals", "mixed"])
+def test_every_operation_is_exact_away_from_boundaries(op, args):
+    value = apply(op, *args[: OPERATIONS[op].arity or 3]) + 0.5 * X
+    point = {X: 0.37, Y: -0.29, N: 2.0}
+    if op in ("and", "or", "not", "where"):  # a real that is not zero is true
+        value = apply(op, *(arg > 0.5 for arg in args[: OPERATIONS[op].arity or 3])) + 0.5 * X
+    expected = float(Tape([value], list(point))(list(point.values()))[0])
+    assert lowered_range(value, BOX, point) == pytest.approx((expected, expected), abs=1e-4)
+
+
+def test_a_maximum_pushed_the_right_way_needs_no_binary():
+    cost = cgpo.maximum(X - Y, 0) + abs(X)
+    assert [lower(sign * cost, TRUE, BOX).program.size.binary for sign in (-1, 1)] == [0, 2]
+
+
+def test_cancelling_terms_decide_a_branch():
+    assert lower(cgpo.maximum(X - cgpo.minimum(X, Y), -0.5) * -1, TRUE, BOX).program.size.real == 3
+
+
+def test_a_value_cannot_be_both_below_and_above_a_threshold():
+    both = cgpo.where((X < 1) & (X > 1), 9, 0)
+    assert Highs().solve(lower(both, TRUE, BOX).program, SolveOptions()).bound == pytest.approx(0)
+
+
+@pytest.mark.parametrize("backend", [Gurobi, Scip])
+def test_a_sine_of_a_negated_variable(backend):
+    """Gurobi 14's presolve reported a quarter of this optimum when it was handed sin(-x)."""
+    inner = cgpo.minimum(X, 0.000483)
+    value = 0.000512 * cgpo.sin(cgpo.maximum(inner, 0) * 2000) - 0.5 * inner
+    lowered = lower(value, TRUE, {X: (0.0, 0.002)})
+    grid = np.linspace(0, 0.000483, 10_001)
+    found = backend().solve(lowered.program, SolveOptions()).bound / lowered.scale
+    assert found == pytest.approx(max(0.000512 * np.sin(2000 * grid) - 0.5 * grid), rel=1e-3)
+    assert all(c > 0 for each in lowered.program.functions for c in each.args[0].terms.values())
+
+
+def test_tanh_of_a_wide_range():
+    lowered = lower(cgpo.tanh(X**2) - 0.01 * X, TRUE, {X: (0.0, 6.0)})
+    best = max(math.tanh(x * x) - 0.01 * x for x in np.linspace(0, 6, 6001))
+    assert Scip().solve(lowered.program, SolveOptions()).bound / lowered.scale == pytest.approx(
+        best, abs=1e-4
+    )

@@ -1,0 +1,102 @@
+import copy
+import json
+import random
+from pathlib import Path
+
+import pytest
+
+import cgpo_framework as cgpo
+from cgpo_framework.runfile.document import decode
+
+FIXTURES = sorted((Path(__file__).parents[1] / "fixtures").glob("run-v*.json"))
+
+
+@pytest.mark.parametrize("path", FIXTURES, ids=lambda path: path.name)
+def test_a_released_file_opens_whole(path):
+    result = cgpo.load_run(path)
+    assert result.to_dict() == json.loads(path.read_text())
+    assert cgpo.verify(result).verdict == "confirmed"
+
+
+def test_there_is_a_fixture_for_version_1():
+    assert any(path.name.startswith("run-v1") for path in FIXTURES)
+
+
+@pytest.mark.parametrize(
+    ("change", "words"),
+    [
+        (lambda text: text[: len(text) // 2], "truncated"),
+        (lambda text: "", "not a CGPO run file"),
+        (lambda text: '{"name": "package"}', "not a CGPO run file"),
+        (lambda text: "[" * 100_000, "not a CGPO run file"),
+        (lambda text: text.replace('"format_version": 1', '"format_version": 2'), "newer.*Upgrade"),
+        (lambda text: text.replace('"coverage"', '"cover"'), "damaged"),
+        (lambda text: text.replace('"upper_bound": ', '"upper_bound": NaN, "x": ', 1), "NaN"),
+    ],
+)
+def test_a_bad_file_gets_a_clear_message(inventory_run, tmp_path, change, words):
+    (tmp_path / "run.json").write_text(change(json.dumps(inventory_run.to_dict())))
+    with pytest.raises(cgpo.InputError, match=words):
+        cgpo.load_run(tmp_path / "run.json")
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_a_file_that_a_windows_shell_saved_opens(inventory_run, tmp_path, encoding):
+    (tmp_path / "run.json").write_text(
+        json.dumps(inventory_run.to_dict(), indent=1), encoding, newline="\r\n"
+    )
+    assert cgpo.load_run(tmp_path / "run.json").to_dict() == inventory_run.to_dict()
+
+
+def places(value):
+    for key in (
+        range(min(len(value), 3))
+        if isinstance(value, list)
+        else value
+        if isinstance(value, dict)
+        else ()
+    ):
+        yield value, key
+        yield from places(value[key])
+
+
+@pytest.mark.parametrize("path", FIXTURES, ids=lambda path: path.name)
+def test_fuzzed_files_open_or_are_refused(path, tmp_path):
+    original, rng = json.loads(path.read_text()), random.Random(0)
+    code = f"__import__('os').mkdir({str(tmp_path / 'ran')!r})"
+    junk = [
+        None,
+        True,
+        -1,
+        0,
+        2,
+        10**400,
+        1e308,
+        0.5,
+        "",
+        "x",
+        code,
+        [],
+        {},
+        [[]],
+        [code],
+        ["const", code],
+        {"a": 1},
+    ]
+    opened = 0
+    for _ in range(700):
+        document = copy.deepcopy(original)
+        parent, key = rng.choice(list(places(document)))
+        if rng.random() < 0.15:
+            del parent[key]
+        else:
+            parent[key] = rng.choice(junk)
+        try:
+            result = decode(document, "fuzz")
+            opened += bool(
+                cgpo.export(result) and result._repr_html_() and json.dumps(result.to_dict())
+            )
+        except cgpo.InputError:
+            pass
+    assert 50 < opened < 650
+    assert not (tmp_path / "ran").exists()
