@@ -116,5 +116,5 @@ def cgpo_exporters() -> Mapping[str, Callable[[Result], str]]:
 
 @hookspec
 def cgpo_reporters() -> Mapping[str, Reporter]:
-    """Makers of figures and pages. `cgpo report --reporter NAME` picks one; the default is "html"."""
+    """Makers of figures and pages. `cgpo report --reporter NAME` picks one (html by default)."""
     raise NotImplementedError

@@ -236,7 +236,8 @@ class Registry:
         who = " and ".join(f"{p.info.name} ({p.info.distribution or 'registered'})" for p in owners)
         choices = " or ".join(f"{self._handle(plugin)}:{name}" for plugin in owners)
         return (
-            f"The plugins {who} both provide the {KINDS[kind].noun} {name!r}. Choose with {choices}, "
+            f"The plugins {who} both provide the {KINDS[kind].noun} {name!r}. Choose with "
+            f"{choices}, "
             f"or turn one off with --disable-plugin or {DISABLE_VARIABLE}."
         )
 
@@ -253,11 +254,12 @@ def _normal(name: str) -> str:
 
 
 def _distribution(entry: importlib_metadata.EntryPoint) -> tuple[str | None, str | None]:
-    return _identify(entry.dist) if entry.dist is not None else (None, None)
+    distribution: Any = entry.dist
+    return (None, None) if distribution is None else _identify(distribution)
 
 
 @cache
-def _identify(distribution: importlib_metadata.Distribution) -> tuple[str, str]:
+def _identify(distribution: Any) -> tuple[str, str]:
     return distribution.name, distribution.version
 
 
@@ -278,7 +280,8 @@ def _contributions(plugin: object) -> dict[str, dict[str, Any]]:
     needs = getattr(plugin, "CGPO_API", 1)
     if needs > hookspecs.API_VERSION:
         raise InputError(
-            f"It needs plugin API {needs}, and this is {hookspecs.API_VERSION}. Upgrade cgpo-framework."
+            f"It needs plugin API {needs}, and this is {hookspecs.API_VERSION}. Upgrade "
+            "cgpo-framework."
         )
     manager = pluggy.PluginManager("cgpo")
     manager.add_hookspecs(hookspecs)
@@ -307,7 +310,8 @@ def _contributions(plugin: object) -> dict[str, dict[str, Any]]:
                     )
                 if not kind.fits(thing):
                     raise InputError(
-                        f"{kind.hook} returned {type(thing).__name__} for {name!r}. Return {kind.expected}."
+                        f"{kind.hook} returned {type(thing).__name__} for {name!r}. Return "
+                        f"{kind.expected}."
                     )
             things.setdefault(key, {}).update(named)
     return things

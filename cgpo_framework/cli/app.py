@@ -16,7 +16,8 @@ from cgpo_framework.cli import options as o
 from cgpo_framework.errors import CgpoError, TimeLimitError
 
 app = typer.Typer(
-    help="Readable policies for discrete-continuous MDPs, with proven bounds on their worst-case regret."
+    help="Readable policies for discrete-continuous MDPs, with proven bounds on their worst-case "
+    "regret."
     "\n\nTry: cgpo solve reservoir --policy S",
     add_completion=False,
     no_args_is_help=True,
@@ -353,7 +354,8 @@ def new_plugin(
         str,
         typer.Option(
             metavar="NAME",
-            help="policy, domain, noise, solver, termination, bounder, prover, search, observer, format, exporter or reporter.",
+            help="policy, domain, noise, solver, termination, bounder, prover, search, observer, "
+            "format, exporter or reporter.",
         ),
     ] = "policy",
 ) -> None:

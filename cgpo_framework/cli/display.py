@@ -125,7 +125,8 @@ def inspection(found: dict[str, Any]) -> None:
     """A problem and, if there is a class, its programs."""
     ends = ", may end early" * found["terminates"]
     say(
-        f"{found['name']}: horizon {found['horizon']}, discount {found['discount']:g}{ends}, coverage {found['coverage']:.6g}"
+        f"{found['name']}: horizon {found['horizon']}, discount {found['discount']:g}{ends}, "
+        f"coverage {found['coverage']:.6g}"
     )
     for key, header in (
         ("states", ["state", "kind", "start"]),

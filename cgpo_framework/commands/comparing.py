@@ -31,7 +31,7 @@ from cgpo_framework.engine.options import Options
 from cgpo_framework.engine.result import PluginUse
 from cgpo_framework.engine.search import Search
 from cgpo_framework.errors import CgpoError, InputError, describe
-from cgpo_framework.model.finishing import require_bounded_actions
+from cgpo_framework.model.finishing import require_solvable
 from cgpo_framework.model.template import Template
 from cgpo_framework.registry import registry
 from cgpo_framework.runfile.document import decode, load_run
@@ -76,7 +76,7 @@ def compare(
     todo: list[tuple[Template, Options]] = []
     with registry().recording() as plugins:
         loaded = load_problem(problem, arguments)
-        require_bounded_actions(loaded)
+        require_solvable(loaded)
         Search(loaded, None, options, Clock(options.time_limit))  # a misspelt name is refused now
         termination_rules(options.stop, options.gap)
         for name in names:

@@ -84,7 +84,7 @@ class Comparison:
 
     @property
     def classes(self) -> list[Row]:
-        """Per class: its best run, the best lower bound, and the mean return and time over seeds."""
+        """Per class: its best run and lower bound, and the mean return and time over seeds."""
         names = dict.fromkeys(run.policy_class for run in self.runs)
         return [_summary([run for run in self.runs if run.policy_class == name]) for name in names]
 

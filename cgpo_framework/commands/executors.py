@@ -32,7 +32,7 @@ def run_locally(function: Callable[[Any], Any], tasks: Sequence[Any], jobs: int)
     forks = "fork" in multiprocessing.get_all_start_methods()  # a fork sees registered plugins
     context = multiprocessing.get_context("fork" if forks else None)
     waiting = list(enumerate(tasks))
-    running: dict[Future[Any], tuple[int, Executor, int]] = {}
+    running: dict[Future[Any], tuple[int, ProcessPoolExecutor, int]] = {}
     try:
         while waiting or running:
             while waiting and len(running) < jobs:
@@ -75,7 +75,8 @@ def run_on_dask(address: str, function: Callable[[Any], Any], tasks: Sequence[An
         client = Client(address, timeout=10, set_as_default=False)
     except (OSError, ValueError) as error:
         raise InputError(
-            f"No Dask scheduler answers at {address} ({error}). Start `dask scheduler`, or mend the address."
+            f"No Dask scheduler answers at {address} ({error}). Start `dask scheduler`, or mend "
+            "the address."
         ) from None
     with client:
         yield from run_on(client.get_executor(pure=False), function, tasks)

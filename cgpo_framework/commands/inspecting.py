@@ -21,7 +21,7 @@ from cgpo_framework.engine.options import Options
 from cgpo_framework.engine.outer import outer_problem
 from cgpo_framework.engine.search import Search
 from cgpo_framework.errors import InputError, TimeLimitError
-from cgpo_framework.model.finishing import require_bounded_actions
+from cgpo_framework.model.finishing import require_solvable
 from cgpo_framework.model.functions import maximum
 from cgpo_framework.model.graph import enclose, substitute, typed, walk
 from cgpo_framework.model.problem import Problem, box, spread
@@ -63,7 +63,7 @@ def inspect(
             loaded = load_problem(problem, arguments)
             found = _describe(loaded)
             if policy:
-                require_bounded_actions(loaded)
+                require_solvable(loaded)
                 search = Search(loaded, load_template(loaded, policy, arguments), options, clock)
                 found.update(_programs(search, files))
     except Stop:

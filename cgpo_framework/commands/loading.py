@@ -100,7 +100,8 @@ def load_problem(problem: ProblemLike, given: Mapping[str, Any]) -> Problem:
     if isinstance(problem, Problem):
         if settings or p is not None or confidence is not None:
             raise InputError(
-                "A saved problem has its settings and intervals built in. To change them, name the PROBLEM too."
+                "A saved problem has its settings and intervals built in. To change them, name "
+                "the PROBLEM too."
             )
     else:
         finished = finish(_domain(problem, settings), horizon, p, confidence)
@@ -167,7 +168,8 @@ def _domain(problem: Any, settings: Mapping[str, Any]) -> Domain:
     if registry().has("domain", words[0]):
         if len(words) > 1:
             raise InputError(
-                f"The domain {words[0]} takes no instance, but {words[1]!r} follows it. Use --set NAME=VALUE for settings."
+                f"The domain {words[0]} takes no instance, but {words[1]!r} follows it. Use "
+                "--set NAME=VALUE for settings."
             )
         return domain_from(registry().get("domain", words[0]), settings, f"The domain {words[0]}")
     names = registry().names("domain")
@@ -182,5 +184,8 @@ def _domain(problem: Any, settings: Mapping[str, Any]) -> Domain:
                 return domain_from(
                     registry().get("format", name).load(words, settings), {}, f"The {name} reader"
                 )
-    hint = f"A PROBLEM can also be .rddl files, a .py file, or with the extra `repo` an rddlrepository name and instance. {registry().failure_hint()}"
+    hint = (
+        "A PROBLEM can also be .rddl files, a .py file, or with the extra `repo` an "
+        f"rddlrepository name and instance. {registry().failure_hint()}"
+    )
     raise unknown("domain", words[0], names, hint)

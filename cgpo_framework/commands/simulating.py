@@ -97,7 +97,8 @@ def sample_returns(policy: Policy, episodes: int, seed: int) -> tuple[Array, Arr
             )
         else:
             raise InputError(
-                "Too little of the start box keeps the invariants to sample it. Narrow it with --init."
+                "Too little of the start box keeps the invariants to sample it. Narrow it with "
+                "--init."
             )
         noise = np.clip(rng.random((count, problem.horizon, len(problem.draws))), 1e-300, None)
         inside = np.ones(count, dtype=bool)

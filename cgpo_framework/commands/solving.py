@@ -25,7 +25,7 @@ from cgpo_framework.engine.records import Certificate, Iteration
 from cgpo_framework.engine.result import Result
 from cgpo_framework.engine.search import Search
 from cgpo_framework.errors import InputError, SolverError, TimeLimitError
-from cgpo_framework.model.finishing import require_bounded_actions
+from cgpo_framework.model.finishing import require_solvable
 from cgpo_framework.model.policy import Policy
 from cgpo_framework.registry import registry
 from cgpo_framework.runfile.document import as_result
@@ -68,21 +68,25 @@ def solve(
         )
         if saved is not None and problem_fingerprint(saved.problem) != problem_fingerprint(loaded):
             raise InputError(
-                f"The run to resume is of a different problem ({saved.problem.name}, horizon {saved.problem.horizon}, "
-                f"settings {saved.problem.settings}). Repeat its options, leave out PROBLEM, or start afresh without --resume."
+                f"The run to resume is of a different problem ({saved.problem.name}, horizon "
+                f"{saved.problem.horizon}, "
+                f"settings {saved.problem.settings}). Repeat its options, leave out PROBLEM, or "
+                "start afresh without --resume."
             )
-        require_bounded_actions(loaded)
+        require_solvable(loaded)
         if policy:
             template = load_template(loaded, policy, arguments)
         elif saved is not None and saved.template is not None:
             if any(arguments.get(name) for name in ClassArguments.__annotations__):
                 raise InputError(
-                    "--features, --values, --box and --share make a new class. Name it with --policy."
+                    "--features, --values, --box and --share make a new class. Name it with "
+                    "--policy."
                 )
             template = attrs.evolve(saved.template, problem=loaded)
         else:
             raise InputError(
-                f"Give a policy class with --policy: one of {', '.join(registry().names('policy'))}."
+                "Give a policy class with --policy: one of "
+                f"{', '.join(registry().names('policy'))}."
             )
         return Search(loaded, template, options, clock)
 
@@ -122,7 +126,7 @@ def certify(
         loaded = load_problem(
             saved.problem if problem is None and saved else problem or (), arguments
         )
-        require_bounded_actions(loaded)
+        require_solvable(loaded)
         given = saved.policy if saved else rules or ()
         policy = Policy(
             loaded,
@@ -248,7 +252,8 @@ def _carry_on(loop: Loop, saved: Result) -> None:
             proved_by=("the resumed run", *saved.upper_bound_by),
         )
     search.note(
-        f"Resumed with {len(saved.scenarios)} scenarios. Saved bounds are taken on trust; `cgpo verify` proves them again."
+        f"Resumed with {len(saved.scenarios)} scenarios. Saved bounds are taken on trust; `cgpo "
+        "verify` proves them again."
     )
     for text in saved.notes:
         if "poorly scaled" in text:

@@ -275,7 +275,8 @@ def _upper(saved: Result, bound: float, arguments: dict[str, Any]) -> tuple[Verd
         if exceeds(again.witnessed_regret or 0.0, bound):
             return (
                 "refuted",
-                f"a replayed scenario has a regret of {again.witnessed_regret:.9g}, above {bound:.9g}",
+                f"a replayed scenario has a regret of {again.witnessed_regret:.9g}, above "
+                f"{bound:.9g}",
             )
         if again.upper_bound is not None and again.upper_bound <= accepted:
             return (
@@ -285,7 +286,8 @@ def _upper(saved: Result, bound: float, arguments: dict[str, Any]) -> tuple[Verd
     best = "no bound" if again.upper_bound is None else f"only {again.upper_bound:.9g}"
     return (
         "open",
-        f"{best} was proven (stop reason: {again.stop_reason}), and no scenario refutes {bound:.9g}",
+        f"{best} was proven (stop reason: {again.stop_reason}), and no scenario refutes "
+        f"{bound:.9g}",
     )
 
 
@@ -319,7 +321,8 @@ def _lower(saved: Result, bound: float, arguments: dict[str, Any]) -> tuple[Verd
     if again.upper_bound is not None and exceeds(bound, again.upper_bound):
         return (
             "refuted",
-            f"{'; '.join(again.policy.rules)} is in the class and has a regret of at most {again.upper_bound:.9g}",
+            f"{'; '.join(again.policy.rules)} is in the class and has a regret of at most "
+            f"{again.upper_bound:.9g}",
         )
     if again.lower_bound is None or again.lower_bound >= accepted:
         proven = (
@@ -327,11 +330,13 @@ def _lower(saved: Result, bound: float, arguments: dict[str, Any]) -> tuple[Verd
         )
         return (
             "confirmed",
-            f"{proven} was proven {_by([again.lower_bound_by or 'replay'], earlier)}, starting from the saved scenarios",
+            f"{proven} was proven {_by([again.lower_bound_by or 'replay'], earlier)}, starting "
+            "from the saved scenarios",
         )
     return (
         "open",
-        f"only {again.lower_bound:.9g} was proven (stop reason: {again.stop_reason}), and no policy refutes {bound:.9g}",
+        f"only {again.lower_bound:.9g} was proven (stop reason: {again.stop_reason}), and no "
+        f"policy refutes {bound:.9g}",
     )
 
 

@@ -197,4 +197,7 @@ def _costliest(
         ", ".join(f"{action.label} = {show((values or {})[action.name])}" for action in changed)
         for values in (steps[time].action, steps[time].plan_action)
     )
-    return f"The costliest decision is at step {time + 1}, where the policy chose {chose} and the plan chose {instead} instead."
+    return (
+        f"The costliest decision is at step {time + 1}, where the policy chose {chose} and "
+        f"the plan chose {instead} instead."
+    )

@@ -19,7 +19,7 @@ def nudge(
 ) -> tuple[Array, Array, Array | None]:
     """The nearby point that is worst for the policy; without a policy, the nearby best plan."""
     kinds = problem.states, problem.draws, problem.actions
-    point = [start, noise, plan]
+    point: list[Array] = [start, noise, plan]
     count = int(np.clip(2_000_000 // (1 + sum(np.size(part) for part in point)), 8, 96))
     for _ in range(4):
         cloud: list[Array] = []

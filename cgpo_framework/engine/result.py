@@ -16,7 +16,8 @@ from cgpo_framework.engine.records import ABSOLUTE_GAP, TOLERANCE, Iteration, Sc
 from cgpo_framework.engine.solvers import SolverUse
 from cgpo_framework.engine.violations import SHALLOWEST
 from cgpo_framework.model.policy import Policy
-from cgpo_framework.model.problem import Problem
+from cgpo_framework.model.printing import format_number
+from cgpo_framework.model.problem import Problem, Variable
 from cgpo_framework.model.template import Template
 from cgpo_framework.registry import registry
 
@@ -97,7 +98,10 @@ class Result:
         return f"{self.policy}\n{self.status}: {self.guarantee}"
 
     def __repr__(self) -> str:
-        return f"<Result {self.status}, regret at most {self.upper_bound}: {'; '.join(self.policy.rules)}>"
+        return (
+            f"<Result {self.status}, regret at most {self.upper_bound}: "
+            f"{'; '.join(self.policy.rules)}>"
+        )
 
     def _repr_html_(self) -> str:
         from cgpo_framework.engine.wording import summary_html
@@ -153,12 +157,16 @@ def result_of(
     )
 
 
+def _end(state: Variable, value: float) -> object:
+    return format_number(value) if state.kind is float else state.decode(value)
+
+
 def _assumptions(search: Search) -> tuple[str, ...]:
     problem, options = search.problem, search.options
     starts = [
-        f"{s.label} = {s.decode(s.low)}"
+        f"{s.label} = {_end(s, s.low)}"
         if s.low == s.high
-        else f"{s.label} in [{s.decode(s.low)}, {s.decode(s.high)}]"
+        else f"{s.label} in [{_end(s, s.low)}, {_end(s, s.high)}]"
         for s in sorted(problem.states, key=lambda state: state.low == state.high)
     ]
     more = f" and {len(starts) - 8} more states as the problem gives them" * (len(starts) > 8)
@@ -169,19 +177,22 @@ def _assumptions(search: Search) -> tuple[str, ...]:
         found.append(f"They start from {', '.join(starts[:8])}{more}{valid}.")
     if problem.coverage < 1:
         found.append(
-            f"Every draw stays inside its chance interval, which has probability {problem.coverage:.6g} per episode."
+            "Every draw stays inside its chance interval, which has probability "
+            f"{problem.coverage:.6g} per episode."
         )
     found += dict.fromkeys(
         f"Noise {draw.label}: {draw.caveat}" for draw in problem.draws if draw.caveat
     )
     if problem.checks:
         found.append(
-            f"Constraints on real values hold to within {SHALLOWEST:g}, or that share of smaller values."
+            f"Constraints on real values hold to within {SHALLOWEST:g}, or that share of smaller "
+            "values."
         )
     found.append("Actions are rounded, if discrete, and clipped to their ranges.")
     if options.strict_epsilon:
         found.append(
-            f"Strict epsilon (--strict-epsilon): no two compared values differ by less than {options.strict_epsilon:g} "
+            "Strict epsilon (--strict-epsilon): no two compared values differ by less than "
+            f"{options.strict_epsilon:g} "
             "unless they are equal. Scenarios in between are not covered."
         )
     found.append(f"Bounds hold to within a tolerance of {TOLERANCE:g}, absolute plus relative.")

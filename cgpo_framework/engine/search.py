@@ -227,7 +227,8 @@ class Search:
                 if exceeds(regret, best.upper_bound):
                     self.disprove(
                         best.proved_by,
-                        f"a replay reached {regret:.9g}, beyond its bound of {best.upper_bound:.9g}",
+                        f"a replay reached {regret:.9g}, beyond its bound of "
+                        f"{best.upper_bound:.9g}",
                     )
                 checked = attrs.evolve(checked, upper_bound=math.inf, proved_by=(), final=False)
             self._certificates[best.policy.rules] = checked
@@ -294,7 +295,8 @@ class Search:
         for name in suspects:
             if self.options.strict_epsilon and name in self.solvers.backends:
                 self.note(
-                    f"--strict-epsilon hid a scenario from {name}: {evidence}. That bound was dropped."
+                    f"--strict-epsilon hid a scenario from {name}: {evidence}. That bound was "
+                    "dropped."
                 )
                 self._lower_bounds.pop(name, None)
             elif name not in self.distrusted:

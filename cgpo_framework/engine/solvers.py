@@ -79,7 +79,8 @@ class Solvers:
         for key in options.solver_parameters:
             if self.automatic and key.partition(":")[0] not in self.backends:
                 raise InputError(
-                    f"Say whose parameter {key!r} is: SOLVER:{key}, with one of {', '.join(self.backends)}."
+                    f"Say whose parameter {key!r} is: SOLVER:{key}, with one of "
+                    f"{', '.join(self.backends)}."
                 )
 
     @property
@@ -132,7 +133,8 @@ class Solvers:
             except SolverError as error:
                 reasons.append(f"{name}: {error}")
         raise InputError(
-            f"No solver could write {path} ({'; '.join(reasons)}). Try the suffix .lp, .mps or .cip."
+            f"No solver could write {path} ({'; '.join(reasons)}). Try the suffix .lp, .mps "
+            "or .cip."
         )
 
     def maximise(
@@ -154,7 +156,8 @@ class Solvers:
         size = _magnitude(program)
         if size > _HOPELESS:
             self._note(
-                "A program held numbers beyond 1e15, which no solver handles reliably, so it was not used. Rescale the problem."
+                "A program held numbers beyond 1e15, which no solver handles reliably, so it was "
+                "not used. Rescale the problem."
             )
             return Answer("no solver", finished=True)
         if not program.functions:  # a linear program closes its gap almost for free
@@ -169,8 +172,10 @@ class Solvers:
             )
             if doubtful:
                 self._note(
-                    "A program was poorly scaled (huge or unbounded values), so a solver's bound is less "
-                    f"trustworthy. A second solve {'checked it' if confirmed else 'did not finish'}."
+                    "A program was poorly scaled (huge or unbounded values), so a solver's bound "
+                    "is less "
+                    "trustworthy. A second solve "
+                    f"{'checked it' if confirmed else 'did not finish'}."
                 )
         values = None if solution.values is None else lowered.values(solution.values)
         return Answer(name, solution.bound / lowered.scale, values, solution.status != "limit")
@@ -313,7 +318,8 @@ def _magnitude(program: Program) -> float:
         *(end for row in program.rows for end in (row.low, row.high)),
     ]
     numbers = [abs(number) for number in numbers if abs(number) != math.inf]
-    numbers += [abs(c) for row in (*program.rows, *program.indicators) for c in row.terms.values()]
+    terms = [each.terms for each in program.rows] + [each.terms for each in program.indicators]
+    numbers += [abs(c) for each in terms for c in each.values()]
     numbers += [
         max(abs(each.factor), 1 / abs(each.factor or math.nan)) for each in program.functions
     ]

@@ -37,16 +37,29 @@ def guarantee(result: Result) -> str:
             if result.witnessed_regret is None
             else f" Its regret is at least {rounded(result.witnessed_regret, False)}."
         )
-        return f"Nothing is guaranteed: no finite bound was proven, or violations were not ruled out.{found}"
-    text = f"From any start in the start set, this policy earns at most {rounded(result.upper_bound, True)} less than the best plan"
+        return (
+            "Nothing is guaranteed: no finite bound was proven, or violations were not ruled "
+            f"out.{found}"
+        )
+    bound = rounded(result.upper_bound, True)
+    compared = "as much as" if bound == "0" else f"at most {bound} less than"
+    text = f"From any start in the start set, this policy earns {compared} the best plan"
     if result.problem.draws:
         text += " that knows the noise in advance"
     if result.coverage < 1:
-        text += f", as long as the noise stays inside its intervals (probability {rounded(result.coverage, False)})"
+        text += (
+            ", as long as the noise stays inside its intervals (probability "
+            f"{rounded(result.coverage, False)})"
+        )
     if result.options.strict_epsilon:
-        text += f", leaving out the scenarios that --strict-epsilon {result.options.strict_epsilon:g} cuts away"
+        text += (
+            ", leaving out the scenarios that --strict-epsilon "
+            f"{result.options.strict_epsilon:g} cuts away"
+        )
     if result.policy_class is None or result.lower_bound is None:
         return f"{text}."
+    if result.status == "optimal" and not result.lower_bound:
+        return f"{text}. No regret is below 0, so it is optimal."
     name = "with these holes" if "=" in result.policy_class else f"of class {result.policy_class}"
     parameters = result.template.parameters if result.template else ()
     whole = any(each.kind is int and each.default == 0 and each.low < 0 for each in parameters)
@@ -54,7 +67,10 @@ def guarantee(result: Result) -> str:
     verdict = (
         "so it is optimal" if result.status == "optimal" else "and a better one than this may exist"
     )
-    return f"{text}. No policy {name} in the parameter box has a regret below {rounded(result.lower_bound, False)}, {verdict}."
+    return (
+        f"{text}. No policy {name} in the parameter box has a regret below "
+        f"{rounded(result.lower_bound, False)}, {verdict}."
+    )
 
 
 def facts(result: Result) -> list[tuple[str, str]]:
@@ -188,7 +204,8 @@ def summary_html(result: Result) -> str:
     header, rows, left_out = scenario_table(result)
     summary = result.worst_scenario.summary if result.worst_scenario else ""
     return (
-        f"<div class='tex2jax_ignore mathjax_ignore'><pre>{html.escape(str(result.policy))}</pre><p>{html.escape(result.guarantee)}</p>"
+        "<div class='tex2jax_ignore "
+        f"mathjax_ignore'><pre>{html.escape(str(result.policy))}</pre><p>{html.escape(result.guarantee)}</p>"
         f"<table>{''.join(line('td', row) for row in facts(result))}</table>"
         f"<p><b>Worst scenario.</b> {html.escape(summary)} {html.escape(left_out)}</p>"
         f"<table>{line('th', header)}{''.join(line('td', row) for row in rows)}</table></div>"

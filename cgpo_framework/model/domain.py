@@ -32,16 +32,16 @@ class Domain:
         """`max_active` limits how many actions may differ from their defaults in one step."""
         if not isinstance(discount, numbers.Real) or not 0 <= discount < math.inf:
             raise InputError(f"The discount must be a number from 0 up, not {discount!r}.")
-        self.name = name
-        self.horizon = horizon
-        self.discount = float(discount)
-        self.max_active = max_active
+        self.name: str = name
+        self.horizon: int | None = horizon
+        self.discount: float = float(discount)
+        self.max_active: int | None = max_active
         self._variables: dict[Expr, Variable] = {}
         self._names: set[str] = set()
         self._noise: dict[Expr, tuple[Noise, Expr]] = {}
         self._transitions: dict[Expr, Expr] = {}
         self._reward: Expr | None = None
-        self._terminal = FALSE
+        self._terminal: Expr = FALSE
         self._preconditions: list[Constraint] = []
         self._invariants: list[Constraint] = []
         self._features: dict[str, tuple[str, ...]] = {}
@@ -190,7 +190,8 @@ def check_name(text: object) -> None:
         or "`" in text
     ):
         raise InputError(
-            f"{shorten(repr(text))} cannot be a name. Use printable text without back quotes or outer spaces."
+            f"{shorten(repr(text))} cannot be a name. Use printable text without back quotes or "
+            "outer spaces."
         )
 
 
@@ -228,7 +229,8 @@ def with_range(declared: Variable, given: Range) -> Variable:
             else f", with a valid {declared.kind.__name__} value between them"
         )
         raise InputError(
-            f"The range {pair[0]}:{pair[1]} of {declared.label} is empty. Give LOW:HIGH with LOW at most HIGH{whole}."
+            f"The range {pair[0]}:{pair[1]} of {declared.label} is empty. Give LOW:HIGH with LOW "
+            f"at most HIGH{whole}."
         )
     return attrs.evolve(declared, low=low, high=high)
 

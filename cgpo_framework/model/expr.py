@@ -284,7 +284,7 @@ def _power(op: str, args: tuple[Expr, ...]) -> Expr | None:
     if exponent.op != "const":
         return None
     if exponent.value < 0:
-        return 1 / base**-exponent.value
+        return apply("div", 1, apply("pow", base, -exponent.value))
     if exponent.value == 0.5:
         return apply("sqrt", base)
     return (

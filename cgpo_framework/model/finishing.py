@@ -114,7 +114,8 @@ def _draws(
             and (1e-300 if found.caveat else chance - 1e-9) <= found.coverage <= 1 + 1e-9
         ):
             raise InputError(
-                f"The noise {base.name!r} gave {found} for p = {chance}. Lower --p, or mend its provider."
+                f"The noise {base.name!r} gave {found} for p = {chance}. Lower --p, or mend its "
+                "provider."
             )
         ranged = with_range(base, (found.low, found.high))
         fields = attrs.asdict(ranged, recurse=False)
@@ -156,7 +157,8 @@ def _limited(
         low, high = bounds.get(action.name, (action.low, action.high))
         if max(low, action.low) > min(high, action.high):
             raise InputError(
-                f"The range of {action.label} is empty: preconditions keep it in [{low:g}, {high:g}], "
+                f"The range of {action.label} is empty: preconditions keep it in [{low:g}, "
+                f"{high:g}], "
                 f"and it was given [{action.low:g}, {action.high:g}]. Change one of them."
             )
         limited.append(with_range(action, (max(low, action.low), min(high, action.high))))
@@ -208,13 +210,6 @@ def adjust(
         raise InputError(
             f"A discount of {problem.discount:g} overflows over this horizon. Lower one of them."
         )
-    size = problem.size * problem.horizon
-    limits.at_most(
-        "The number of operations in an episode",
-        size,
-        limits.UNROLLED_NODES,
-        "Give a shorter --horizon.",
-    )
     return problem
 
 
@@ -243,8 +238,15 @@ def _implied_ranges(
     return tuple(ranged.values())
 
 
-def require_bounded_actions(problem: Problem) -> None:
-    """A plan ranges over all actions, so each needs a finite range."""
+def require_solvable(problem: Problem) -> None:
+    """An episode must fit in memory, and a plan needs a finite range for every action."""
+    size = problem.size * problem.horizon
+    limits.at_most(
+        "The number of operations in an episode",
+        size,
+        limits.UNROLLED_NODES,
+        "Give a shorter --horizon.",
+    )
     unbounded = [each for each in problem.actions if not math.isfinite(each.high - each.low)]
     if unbounded:
         flags = {

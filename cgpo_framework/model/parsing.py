@@ -59,7 +59,8 @@ def split_rules(texts: Iterable[str]) -> list[str]:
         limits.at_most(
             "The length of a rule", len(text), limits.RULE_LENGTH, "Write a shorter one."
         )
-        current, depth = [], 0
+        current: list[str] = []
+        depth = 0
         for token in (*(match.group() for match in _TOKEN.finditer(text)), None):
             depth += (token == "(") - (token == ")")
             if token in (None, ";") or (token == "\n" and depth <= 0):

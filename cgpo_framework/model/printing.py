@@ -23,7 +23,26 @@ _PLAIN_NAME = re.compile(r"[^\W\d]\w*(-+\w+)*(\([\w-]+(, [\w-]+)*\))?")
 _MIRRORED = {"<": ">", "<=": ">=", "==": "==", "!=": "!="}
 RESERVED_WORDS = frozenset({*keyword.kwlist, "true", "false"})
 FUNCTION_NAMES = frozenset(
-    ["min", "max", "abs", "floor", "ceil", "round", "exp", "log", "sqrt", "sin", "cos", "tan", "tanh", "asin", "acos", "atan", "clip", "sign"]
+    [
+        "min",
+        "max",
+        "abs",
+        "floor",
+        "ceil",
+        "round",
+        "exp",
+        "log",
+        "sqrt",
+        "sin",
+        "cos",
+        "tan",
+        "tanh",
+        "asin",
+        "acos",
+        "atan",
+        "clip",
+        "sign",
+    ]
 )
 
 
@@ -46,7 +65,7 @@ class Printer:
         "true": "True",
         "false": "False",
     }
-    signs = {"<": "<", "<=": "<=", ">": ">", ">=": ">=", "==": "==", "!=": "!="}  # noqa: RUF012
+    signs = {"<": "<", "<=": "<=", ">": ">", ">=": ">=", "==": "==", "!=": "!="}
     chains = True  # whether `a <= x <= b` exists
 
     def __init__(self, variables: Sequence[Variable]) -> None:

@@ -200,7 +200,8 @@ class _Lowering:
             case "abs":
                 return self._maximum(args[0], _negated(args[0]), low, high, push)
             case "min":
-                return _negated(self._maximum(*map(_negated, args), -high, -low, flipped(push)))  # type: ignore[call-arg]
+                a, b = map(_negated, args)
+                return _negated(self._maximum(a, b, -high, -low, flipped(push)))
             case "floor" | "ceil" | "round":
                 return self._integer_part(node, low, high)
         return self._nonlinear(node, args, low, high)
@@ -309,7 +310,7 @@ class _Lowering:
         if push & DOWN:
             terms: Counter[int] = Counter()
             for part in parts:
-                terms.update(part.terms)  # type: ignore[arg-type]
+                terms.update(part.terms)
             count = Linear(
                 {i: float(c) for i, c in terms.items() if c}, sum(part.constant for part in parts)
             )

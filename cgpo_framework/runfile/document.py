@@ -79,7 +79,8 @@ def load_run(path: AnyPath) -> Result:
             "is truncated or damaged" if text.lstrip().startswith("{") else "is not a CGPO run file"
         )
         raise InputError(
-            f"{path} {cut}: it is not valid JSON ({shorten(str(error))}). Give a file that --out wrote."
+            f"{path} {cut}: it is not valid JSON ({shorten(str(error))}). Give a file that --out "
+            "wrote."
         ) from None
     return decode(document, str(path))
 
@@ -94,7 +95,8 @@ def decode(document: Any, source: str) -> Result:
     version = document.get("format_version") if isinstance(document, dict) else None
     if isinstance(version, int) and version > FORMAT_VERSION:
         raise InputError(
-            f"{source} has format version {version}, which is newer than this release reads ({FORMAT_VERSION}). "
+            f"{source} has format version {version}, which is newer than this release reads "
+            f"({FORMAT_VERSION}). "
             "Upgrade cgpo-framework."
         )
     if version != FORMAT_VERSION or document.get("format") != FORMAT:
@@ -117,7 +119,8 @@ def decode(document: Any, source: str) -> Result:
             else describe(error)
         )
         raise InputError(
-            f"The run file {source} is damaged: {shorten(reason, 300).rstrip('.')}. Restore it, or solve again."
+            f"The run file {source} is damaged: {shorten(reason, 300).rstrip('.')}. Restore it, "
+            "or solve again."
         ) from None
 
 
@@ -174,11 +177,12 @@ def _decode(document: Json) -> Result:
                 (problem.draws, step.noise),
             ]
             for variables, values in shown:
-                for each in variables if values is not None else ():
+                named = [(each, values[each.name]) for each in variables] if values else []
+                expect(values is None or len(values) == len(variables), "a step lacks values")
+                for each, value in named:
                     expect(
-                        values[each.name] is None or math.isfinite(each.encode(values[each.name])),
-                        "a value is infinite",
-                    )  # type: ignore[index]
+                        value is None or math.isfinite(each.encode(value)), "a value is infinite"
+                    )
     return result
 
 

@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 from cgpo_framework import limits
 from cgpo_framework.model.domain import check_name
 from cgpo_framework.model.expr import Expr, apply, as_expr
-from cgpo_framework.model.finishing import adjust, checked_horizon
+from cgpo_framework.model.finishing import adjust, checked_horizon, require_solvable
 from cgpo_framework.model.graph import inputs, walk
 from cgpo_framework.model.noise import Law
 from cgpo_framework.model.operations import OPERATIONS
@@ -290,6 +290,7 @@ def decode_problem(found: Json) -> Problem:
         pairs=pairs,
         settings={key: _typed(value, str, "a setting") for key, value in found["settings"].items()},
     )
+    require_solvable(problem)
     return adjust(problem, {}, {})
 
 

@@ -22,8 +22,8 @@ from cgpo_framework.testing.outputs import (
     ReporterSuite,
     TerminationSuite,
 )
-from cgpo_framework.testing.proofs import BounderSuite, ProverSuite, SearchSuite  # noqa: E402
-from cgpo_framework.testing.solvers import SolverSuite  # noqa: E402
+from cgpo_framework.testing.proofs import BounderSuite, ProverSuite, SearchSuite
+from cgpo_framework.testing.solvers import SolverSuite
 
 __all__ = [
     "BounderSuite",

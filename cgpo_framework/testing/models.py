@@ -13,7 +13,7 @@ from cgpo_framework.engine.pool import Pool
 from cgpo_framework.errors import InputError
 from cgpo_framework.model.domain import Domain
 from cgpo_framework.model.expr import as_expr, variable
-from cgpo_framework.model.finishing import require_bounded_actions
+from cgpo_framework.model.finishing import require_solvable
 from cgpo_framework.model.graph import substitute
 from cgpo_framework.model.intervals import Array
 from cgpo_framework.model.noise import Noise
@@ -100,7 +100,7 @@ class _ProblemSuite(Suite):
 
     def test_survives_a_run_file(self) -> None:
         problem = self._problem()
-        require_bounded_actions(problem)
+        require_solvable(problem)
         again = decode_problem(json.loads(json.dumps(encode_problem(problem), allow_nan=False)))
         assert problem_fingerprint(again) == problem_fingerprint(problem)
 

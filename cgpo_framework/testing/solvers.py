@@ -18,7 +18,7 @@ from cgpo_framework.program.program import (
 from cgpo_framework.testing.base import Suite
 
 _X, _Y = Linear({0: 1.0}), Linear({1: 1.0})
-#: For x in [0.5, 4] and y in [1, 2]: z = f, the objective's slope in x, and the best of z + slope * x.
+#: For x in [0.5, 4] and y in [1, 2]: z = f, a slope, and the largest z + slope * x.
 _FUNCTIONS = {
     "mul": (Function(2, "mul", (_X, _Y), factor=-1.0), 3.0, 8.0),
     "pow": (Function(2, "pow", (_X,), exponent=3.0), -20.0, -9.875),
@@ -147,7 +147,7 @@ class SolverSuite(Suite):
         ids=str,
     )
     def test_bound_is_on_the_right_side_after_an_early_stop(self, stop: dict[str, float]) -> None:
-        """Split 40 numbers evenly in each of 4 rows. A planted split scores 0, but is hard to find."""
+        """A market split problem: a planted solution scores 1000, but is hard to find."""
         rng = np.random.default_rng(0)
         weights, planted = (
             rng.integers(1, 100, size=(4, 40)).astype(float),

@@ -105,7 +105,8 @@ def baseline(given):
         )
     mean = statistics.geometric_mean(ratios)
     print(
-        f"\nGeometric mean {mean:.1f}; {capped} of {len(work)} hit the cap. Target met: {judge('baseline', mean >= 10)}"
+        f"\nGeometric mean {mean:.1f}; {capped} of {len(work)} hit the cap. Target met: "
+        f"{judge('baseline', mean >= 10)}"
     )
 
 

@@ -101,7 +101,10 @@ def test_an_input_is_never_overwritten(command, inventory_run):
 
 
 def test_help_loads_nothing_heavy():
-    script = "import sys; from cgpo_framework.cli import app; print({'numpy', 'scipy', 'cgpo_plugins'} & set(sys.modules))"
+    script = (
+        "import sys; from cgpo_framework.cli import app; print({'numpy', 'scipy', "
+        "'cgpo_plugins'} & set(sys.modules))"
+    )
     assert (
         subprocess.run(
             [sys.executable, "-c", script], capture_output=True, text=True, check=True

@@ -1,4 +1,4 @@
-"""Runs that are stopped, starved or let down by a solver. Waits are generous: none is a benchmark."""
+"""Runs that are stopped, starved or let down by a solver. The waits are generous."""
 
 import contextlib
 import json

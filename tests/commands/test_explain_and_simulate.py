@@ -1,3 +1,5 @@
+import itertools
+
 import numpy as np
 import pytest
 
@@ -9,7 +11,7 @@ def test_the_table_adds_up_and_follows_the_dynamics():
     result = cgpo.certify("inventory", "order = 8 if -13 <= stock <= -2 else 2")
     steps = result.worst_scenario.steps
     assert sum(step.reward_lost for step in steps) == result.witnessed_regret == 62
-    for step, following in zip(steps, steps[1:], strict=False):
+    for step, following in itertools.pairwise(steps):
         assert (
             following.state["stock"]
             == step.state["stock"] + step.action["order"] - step.noise["demand"]

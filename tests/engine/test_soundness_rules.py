@@ -1,4 +1,4 @@
-"""The eight rules that keep a bound true (docs/guarantee.md), each against a problem that needs it."""
+"""The eight rules that keep a bound true (docs/guarantee.md)."""
 
 import math
 

@@ -49,7 +49,46 @@ def test_a_rule_means_what_python_means_and_survives_printing(text, x, y):
     assert cgpo.Policy.of(PROBLEM, policy.expressions)({"x": x, "y": y})["a"] == expected
 
 
-PIECES = ["x", "y", "a", "=", "==", "(", ")", "[", "]", "`", "'", '"', "?", "@", ".", ",", ";", ":", "if", "else", "and", "not", "lambda", "min", "**", "-", "1e999", "9", "0x1", "1j", "_0", "__import__", "open", "\\", "\x00", "#", "f'", "é"]
+PIECES = [
+    "x",
+    "y",
+    "a",
+    "=",
+    "==",
+    "(",
+    ")",
+    "[",
+    "]",
+    "`",
+    "'",
+    '"',
+    "?",
+    "@",
+    ".",
+    ",",
+    ";",
+    ":",
+    "if",
+    "else",
+    "and",
+    "not",
+    "lambda",
+    "min",
+    "**",
+    "-",
+    "1e999",
+    "9",
+    "0x1",
+    "1j",
+    "_0",
+    "__import__",
+    "open",
+    "\\",
+    "\x00",
+    "#",
+    "f'",
+    "é",
+]
 
 
 @given(

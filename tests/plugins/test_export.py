@@ -17,7 +17,8 @@ from tests.support.problems import mixed
 PLAIN = ("heat", "units", "alarm", "gear", "temp", "count", "open", "mode")
 HOSTILE = ("*/ x /* \\", "a b", "a-b", "=1+1", '"); <b>$x_{%', "int", "é??/", "math")
 RULES = [
-    "{0} = 0.1*{4}**3 - {5}/3 if 1 <= {4} < 2.5 else sqrt({4} - 3) if {4} >= 3 and not {6} else -{4} + 1e-7",
+    "{0} = 0.1*{4}**3 - {5}/3 if 1 <= {4} < 2.5 else sqrt({4} - 3) if {4} >= 3 and not {6} else "
+    "-{4} + 1e-7",
     "{1} = {4} - 0.5*{5} + {6} + ({4} > 1)/(1 + {6}) - {4} // 2 + {5} % 2",
     "{2} = {7} == 'day' or {4} + 0.2 > 0.3 and {5} != 2",
     "{3} = 'top' if {6} else 'low' if abs({4}) > exp(0) else 'mid'",

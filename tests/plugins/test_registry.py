@@ -83,7 +83,20 @@ def test_registration_from_a_script(register):
 
 @pytest.mark.parametrize(
     "kind",
-    ["policy", "domain", "noise", "solver", "termination", "bounder", "prover", "search", "observer", "format", "exporter", "reporter"],
+    [
+        "policy",
+        "domain",
+        "noise",
+        "solver",
+        "termination",
+        "bounder",
+        "prover",
+        "search",
+        "observer",
+        "format",
+        "exporter",
+        "reporter",
+    ],
 )
 def test_a_new_plugin_passes_its_own_tests(tmp_path, kind):
     folder = cgpo.new_plugin("My-thing", kind, tmp_path)

@@ -34,10 +34,12 @@ TEMPLATE = """domain d {
         hue' = NEXT(hue);
     };
     reward = REWARD;
-    action-preconditions { forall_{?b : box} [take(?b) >= 0 ^ take(?b) <= 4 ^ take(?b) <= fill-level(?b)]; };
+    action-preconditions { forall_{?b:box} [
+        take(?b) >= 0 ^ take(?b) <= 4 ^ take(?b) <= fill-level(?b)]; };
 }
 non-fluents n { domain = d; objects { box : {b1, b-2, b3}; };
-    non-fluents { W(b-2) = 5.0; W(b3) = -2.0; NEXT(@mid) = @light; COV(b1, b1) = 4.0; COV(b-2, b-2) = 2.0; COV(b3, b3) = 3.0; }; }
+    non-fluents { W(b-2) = 5.0; W(b3) = -2.0; NEXT(@mid) = @light;
+        COV(b1, b1) = 4.0; COV(b-2, b-2) = 2.0; COV(b3, b3) = 3.0; }; }
 instance i { domain = d; non-fluents = n; max-nondef-actions = LIMIT; horizon = 3; discount = 1.0; }
 """
 
@@ -188,13 +190,13 @@ def test_files_as_people_save_them(tmp_path, encoding, newline):
             {"reward": "sum_{" + ", ".join(f"?x{i} : box" for i in range(40)) + "} 1"},
             "grounds to more than the limit",
         ),
-        ({"change": ("W(b3)", "W(b4)")}, "line 22, column 35: Unknown object of type box 'b4'"),
+        ({"change": ("W(b3)", "W(b4)")}, "line 23, column 35: Unknown object of type box 'b4'"),
         ({"change": ("horizon = 3", "horizon = pos-inf")}, "--horizon"),
         (
             {"change": ("discount = 1.0; }", "discount = 1.0; } instance j { domain = d; }")},
             "two instance blocks",
         ),
-        ({"change": ("discount = 1.0; }", "disc")}, "line 23"),
+        ({"change": ("discount = 1.0; }", "disc")}, "line 25"),
         ({"change": ("^ take(?b) <= 4 ^ take(?b) <= fill-level(?b)", "")}, "--action take=0:HIGH"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
@@ -206,7 +208,7 @@ def test_errors_give_the_true_place(rddl, options, words):
 
 def test_a_wrong_domain_name_is_pointed_out(rddl):
     (note,) = cgpo.inspect(rddl(change=("i { domain = d", "i { domain = other")))["notes"]
-    assert "line 23" in note
+    assert "line 25" in note
     assert "other" in note
 
 
@@ -232,7 +234,10 @@ def test_fuzzed_files_load_or_get_a_clear_error(rddl):
 
 
 def test_reading_rddl_leaves_the_process_as_it_was():
-    script = f"import sys, cgpo_framework as c; c.inspect({list(map(str, TANKS))}); print({{'pygame', 'matplotlib', 'pyRDDLGym'}} & set(sys.modules))"
+    script = (
+        f"import sys, cgpo_framework as c; c.inspect({list(map(str, TANKS))}); "
+        f"print({{'pygame', 'matplotlib', 'pyRDDLGym'}} & set(sys.modules))"
+    )
     done = subprocess.run(
         [sys.executable, "-c", script], capture_output=True, text=True, check=True
     )

@@ -83,7 +83,10 @@ def faults(case, reference, result):
                 reference.regret(rule), reference.regret(rule, scenarios), strict=True
             )
             if max(excesses) <= 0 and above(result.lower_bound, max(regrets)):
-                yield f"{rule} has a regret of {max(regrets)}, below the lower bound {result.lower_bound}"
+                yield (
+                    f"{rule} has a regret of {max(regrets)}, below the lower bound "
+                    f"{result.lower_bound}"
+                )
                 break
 
 

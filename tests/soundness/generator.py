@@ -89,7 +89,10 @@ class _Writer:
     def test(self, names, depth):
         rng, sort = self.rng, self.rng.random()
         if sort < 0.15 and depth:
-            return f"({self.test(names, depth - 1)} {rng.choice(['and', 'or'])} not {self.test(names, depth - 1)})"
+            return (
+                f"({self.test(names, depth - 1)} {rng.choice(['and', 'or'])} not "
+                f"{self.test(names, depth - 1)})"
+            )
         if sort < 0.3 and not self.discrete:
             low, width = self.scale * rng.uniform(0, 1), self.scale * rng.choice([5e-6, 1e-7, 1e-9])
             self.landmarks.append(low + width / 2)
@@ -178,7 +181,10 @@ def generate(seed, smooth=True, discrete=None):
     }
     noises = ["floor", "die"] if discrete else ["uniform", "normal", *["action normal"] * smooth]
     worth = rng.choice([1.0, 1.0, 0.5, 1e-6, 1e-3, 1e3, 1e6]) / scale
-    reward = f"{worth!r} * ({writer.value(everything, 2, 'x')} - abs({writer.value(everything, 1, 'a')}))"
+    reward = (
+        f"{worth!r} * ({writer.value(everything, 2, 'x')} - "
+        f"abs({writer.value(everything, 1, 'a')}))"
+    )
     if smooth and rng.random() < 0.1:  # undefined in some states, which counts as a violation
         reward += f" + {worth * scale!r} * " + rng.choice(
             ["sqrt(x / {} + 2)", "log(x / {} + 3)"]

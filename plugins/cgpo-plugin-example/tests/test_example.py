@@ -17,7 +17,7 @@ class TestBattery(testing.DomainSuite):
 
 class TestTriangular(testing.NoiseSuite):
     name = "triangular"
-    parameters = {"low": 1, "mode": 2, "high": 6}  # noqa: RUF012
+    parameters = {"low": 1, "mode": 2, "high": 6}
     reference = staticmethod(lambda rng, count: rng.triangular(1, 2, 6, count))
 
 

@@ -60,5 +60,6 @@ def _pick(names: Mapping[str, Any], words: Sequence[str]) -> Any:
             f"{words[0]} defines no domain. Add a function that returns a cgpo_framework.Domain."
         )
     raise InputError(
-        f"{words[0]} defines {', '.join(found)}. Name the domain after the file: {words[0]} {next(iter(found))}"
+        f"{words[0]} defines {', '.join(found)}. Name the domain after the file: {words[0]} "
+        f"{next(iter(found))}"
     )

@@ -11,10 +11,11 @@ _KEYWORDS = re.compile(
     "alignas|alignof|asm|auto|bool|break|case|char|const|constexpr|continue|default|do|double|else|enum|errno|"
     "extern|false|float|for|goto|i386|if|inline|int|linux|long|math_errhandling|nullptr|register|restrict|return|"
     "short|signed|sizeof|static|static_assert|stderr|stdin|stdout|struct|switch|thread_local|true|typedef|typeof|"
-    "union|unix|unsigned|void|volatile|while|(?:M|FP|HUGE|MATH)_\\w+|[A-Z]{3,}\\w*"  # the last two may be macros
+    "union|unix|unsigned|void|volatile|while|(?:M|FP|HUGE|MATH)_\\w+|"
+    "[A-Z]{3,}\\w*"  # the last two may be macros
 )
 _TYPES = {float: "double", int: "long", bool: "int"}
-_NO_FUSING = """/* A fused multiply-add rounds differently, and could change the side of a threshold. */
+_NO_FUSING = """/* A fused multiply-add rounds differently, and could cross a threshold. */
 #if defined(__GNUC__) && !defined(__clang__)
 #pragma GCC optimize("fp-contract=off")
 #else
@@ -24,7 +25,7 @@ _NO_FUSING = """/* A fused multiply-add rounds differently, and could change the
 
 
 class _C(CodePrinter):
-    words = {"and": "&&", "or": "||", "not": "!", "times": "*", "true": "1", "false": "0"}  # noqa: RUF012
+    words = {"and": "&&", "or": "||", "not": "!", "times": "*", "true": "1", "false": "0"}
     chains = False
 
     def number(self, value: float) -> str:

@@ -33,7 +33,7 @@ class _Latex(Printer):
         "true": r"\text{true}",
         "false": r"\text{false}",
     }
-    signs = {"<": "<", "<=": r"\le", ">": ">", ">=": r"\ge", "==": "=", "!=": r"\ne"}  # noqa: RUF012
+    signs = {"<": "<", "<=": r"\le", ">": ">", ">=": r"\ge", "==": "=", "!=": r"\ne"}
 
     def name(self, variable: Variable) -> str:
         return rf"\textit{{{variable.label.translate(_ESCAPES)}}}"

@@ -20,8 +20,8 @@ _KEYWORDS = re.compile(
 
 
 class _Rddl(Printer):
-    words = {"and": "^", "or": "|", "not": "~", "times": " * ", "true": "true", "false": "false"}  # noqa: RUF012
-    signs = {**Printer.signs, "!=": "~="}  # noqa: RUF012
+    words = {"and": "^", "or": "|", "not": "~", "times": " * ", "true": "true", "false": "false"}
+    signs = {**Printer.signs, "!=": "~="}
     chains = False
 
     def __init__(self, variables: Sequence[Variable]) -> None:
@@ -70,10 +70,10 @@ def to_rddl(result: Result) -> str:
     cpfs = []
     for group, members in groups.items():
         free = [f"?x{place + 1}" for place in range(len(members[0][0].objects))]
-        lines = [
-            f"if ({' ^ '.join(f'{x} == {code.enum_value(name)}' for x, name in zip(free, action.objects, strict=True))}) then {text}"
-            for action, text in members[:-1]
-        ]
+        lines = []
+        for action, text in members[:-1]:
+            pairs = zip(free, map(code.enum_value, action.objects), strict=True)
+            lines.append(f"if ({' ^ '.join(map(' == '.join, pairs))}) then {text}")
         head = code.fluents[group] + f"({', '.join(free)})" * bool(free)
         cpfs.append(
             f"        {head} = " + "\n            else ".join([*lines, members[-1][1]]) + ";"

@@ -84,7 +84,8 @@ def scipy(distribution: Any) -> Noise:
     law = _law(family.name, **{name: given[name] for name in names})
     if type(law.scipy().dist) is not type(family):
         raise InputError(
-            "Only distributions that ship with SciPy can be saved in a run file. Use `sample` for this one."
+            "Only distributions that ship with SciPy can be saved in a run file. Use `sample` "
+            "for this one."
         )
     if hasattr(family, "pmf") and not law.whole:
         raise InputError(
@@ -115,7 +116,10 @@ def sample(data: Sequence[float], confidence: float = 0.95) -> Noise:
         # Too few observations support only a smaller coverage, and that is then what counts.
         coverage = min(p, float(beta_law.ppf(1 - confidence, len(values) + 1 - 2 * rank, 2 * rank)))
         achieved = max(confidence, math.floor(1e4 * supported[rank - 1]) / 1e4)
-        caveat = f"its {len(values)} observations support a coverage of {coverage:.6g} with confidence {achieved:g}."
+        caveat = (
+            f"its {len(values)} observations support a coverage of {coverage:.6g} with "
+            f"confidence {achieved:g}."
+        )
         return ChanceInterval(float(values[rank - 1]), float(values[-rank]), coverage, caveat)
 
     return Noise(Law("empirical", tuple(values.tolist())), interval=interval)

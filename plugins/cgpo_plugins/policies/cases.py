@@ -17,7 +17,8 @@ def piecewise(rule: RuleBuilder, conditions: str, count: str, value: str) -> Exp
     cases, letters = int(count or 1), re.findall(CONDITION, conditions)
     if not 1 <= cases * len(letters) <= MAX_CASES:
         raise InputError(
-            f"The number of cases, times the conditions in each, must be from 1 to the limit of {MAX_CASES}."
+            "The number of cases, times the conditions in each, must be from 1 to the limit of "
+            f"{MAX_CASES}."
         )
     result = _value(rule.part("otherwise"), value)
     # The last case joins the search first, so that each new one can override those before it.
@@ -51,7 +52,8 @@ def tree(rule: RuleBuilder, depth: str, value: str) -> Expr:
 def _value(rule: RuleBuilder, name: str) -> Expr:
     if re.match(r"PW[A-Z]+\S*-|TREE\d+-", name):
         raise InputError(
-            f"The cases of a class cannot have cases of their own ({name}). Raise the number of cases."
+            f"The cases of a class cannot have cases of their own ({name}). Raise the number of "
+            "cases."
         )
     return rule.build(name)
 

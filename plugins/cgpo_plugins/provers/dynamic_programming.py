@@ -36,7 +36,7 @@ class DynamicProgramming(Prover):
     def bound_policy(self, policy: Policy) -> Proof | None:
         """With p the plan's state and q the policy's, the worst regret still to come is
 
-        G[t][p, q] = max over noise of (max over a of (r(p, a) + G[t + 1][p', q']) - r(q, policy(q))).
+        G[t][p, q] = max over noise and a of r(p, a) - r(q, policy(q)) + G[t + 1][p', q'].
         """
         tables = self.tables
         if tables is None:
@@ -92,7 +92,7 @@ class DynamicProgramming(Prover):
                         for d in draws
                     ]
                 )
-                draw, action = np.unravel_index(np.argmax(values), values.shape)
+                draw, action = divmod(int(np.argmax(values)), values.shape[1])
                 path.append((draw, action))
                 plan_row, own_row = (
                     tables.successor[plan_row, action, draw],

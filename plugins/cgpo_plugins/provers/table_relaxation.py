@@ -134,13 +134,13 @@ class TableRelaxation:
                     len(undecided), count, -1
                 )
                 for own, ahead in zip(undecided, each, strict=True):
-                    bounds = np.fmax.reduce(ahead + so_far.pop(own), axis=1, initial=-np.inf)
+                    bounds: Array = np.fmax.reduce(ahead + so_far[own], axis=1, initial=-np.inf)
                     bounds[~allowed[rows[own]]] = np.inf
-                    choices[int(rows[own])] = np.maximum(
-                        choices.get(int(rows[own]), bounds), bounds
-                    )
+                    state = int(rows[own])
+                    choices[state] = np.maximum(choices.setdefault(state, bounds), bounds)
             moved, reward = self._step(time)
             following: dict[int, Array] = {}
+            so_far = {own: regret for own, regret in so_far.items() if own not in undecided}
             for own, regret in so_far.items():
                 action = int(np.argmax(allowed[rows[own]]))
                 for draw in range(moved.shape[2]):

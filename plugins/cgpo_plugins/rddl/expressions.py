@@ -86,7 +86,8 @@ class Grounder:
             if name in self.stack:
                 raise error_at(
                     word,
-                    f"{name} depends on itself, through {' -> '.join(self.stack)}. Break the cycle.",
+                    f"{name} depends on itself, through {' -> '.join(self.stack)}. Break the "
+                    "cycle.",
                 )
             parameters, body = self.lifted.model.cpfs[name]
             self.stack.append(name)
@@ -111,7 +112,7 @@ class Grounder:
         return as_expr(bool(number) if declared.range == "bool" else number)
 
     def ground(self, node: Any, binding: Binding) -> Expr:
-        """An expression's value. One without draws is grounded once per binding of its variables."""
+        """An expression's value. Without draws, it is grounded once per binding that it reads."""
         while not isinstance(node._expr, tuple):  # brackets
             node = node._expr
         head, rest = node._expr
@@ -182,7 +183,8 @@ class Grounder:
             return self._multivariate_normal(node, *rest[1], binding)  # type: ignore[call-arg]
         if head in ("randomvector", "pyfunc"):
             raise InputError(
-                f"{rest[0]} cannot be bounded soundly, so it is not supported. Write it with scalar functions and draws."
+                f"{rest[0]} cannot be bounded soundly, so it is not supported. Write it with "
+                "scalar functions and draws."
             )
         if head in ("det", "inverse", "pinverse", "cholesky"):
             return self._matrix(node, head, rest, binding)
@@ -356,7 +358,8 @@ class Grounder:
             chances = self._listed_chances(args[0][1], [case for _, case in args[1:]], binding)
         else:
             raise InputError(
-                f"{name} cannot be bounded soundly, so it is not supported. Write it with scalar draws."
+                f"{name} cannot be bounded soundly, so it is not supported. Write it with scalar "
+                "draws."
             )
         return self._noise(
             node,

@@ -27,7 +27,19 @@ def _of_constants(name: str, function: Callable[[float], float]) -> Callable[[Ex
 UNARY: dict[str, Callable[[Expr], Expr]] = {
     **{
         name: getattr(cgpo, name)
-        for name in ["floor", "ceil", "cos", "sin", "tan", "acos", "asin", "atan", "tanh", "exp", "sqrt"]
+        for name in [
+            "floor",
+            "ceil",
+            "cos",
+            "sin",
+            "tan",
+            "acos",
+            "asin",
+            "atan",
+            "tanh",
+            "exp",
+            "sqrt",
+        ]
     },
     "abs": abs,
     "round": round,

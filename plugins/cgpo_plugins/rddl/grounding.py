@@ -59,7 +59,8 @@ def _deep_recursion() -> Iterator[None]:
         yield
     except RecursionError:
         raise InputError(
-            f"Fluents and expressions are nested beyond the limit of {limits.NESTING:,}. Flatten them."
+            f"Fluents and expressions are nested beyond the limit of {limits.NESTING:,}. "
+            "Flatten them."
         ) from None
     finally:
         sys.setrecursionlimit(before)
@@ -101,7 +102,8 @@ def _constrain(grounder: Grounder) -> None:
             label = (
                 ""
                 if word is None
-                else f"at {word.file.path.name} line {word.file.text.count(chr(10), 0, word.offset) + 1}"
+                else f"at {word.file.path.name} line "
+                f"{word.file.text.count(chr(10), 0, word.offset) + 1}"
             )
             if section in ("terminals", "invariants") and not _on_states(condition):
                 raise error_at(
@@ -114,7 +116,8 @@ def _constrain(grounder: Grounder) -> None:
             if condition.op == "const" and not condition.value:
                 raise error_at(
                     word,
-                    "this constraint is false for the instance's non-fluents. Change them or the constraint.",
+                    "this constraint is false for the instance's non-fluents. Change them or the "
+                    "constraint.",
                 )
             parts = conjuncts(condition)
             always = [section != "preconds" and _on_states(part) for part in parts]

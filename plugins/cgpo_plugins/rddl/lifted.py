@@ -50,7 +50,8 @@ def load(paths: Sequence[Path], settings: Mapping[str, Any]) -> Lifted:
         if each.fluent_type == "observ-fluent":
             raise error_at(
                 each.name,
-                f"{each.name} is an observ-fluent, so this is a POMDP. CGPO needs a fully observed problem.",
+                f"{each.name} is an observ-fluent, so this is a POMDP. CGPO needs a fully "
+                "observed problem.",
             )
         fluents[each.name] = each
     objects = _objects(domain, facts)
@@ -75,21 +76,15 @@ def load(paths: Sequence[Path], settings: Mapping[str, Any]) -> Lifted:
             "terminate-when is not supported. Use a termination section and a horizon.",
         )
     model = _model(blocks, domain, instance, facts)
-    return Lifted(
-        model,
-        domain,
-        *(x if isinstance(x, int) else None for x in (horizon, limit)),
-        fluents,
-        constants,
-        defaults,
-        notes,
-    )  # type: ignore[call-arg,arg-type]
+    horizon, limit = (x if isinstance(x, int) else None for x in (horizon, limit))
+    return Lifted(model, domain, horizon, limit, fluents, constants, defaults, notes)
 
 
 def _only(found: Sequence[Any], kind: str, paths: Sequence[Path]) -> Any:
     if not found:
         raise InputError(
-            f"There is no {kind} block in {' or '.join(map(str, paths))}. Give the file that has it too."
+            f"There is no {kind} block in {' or '.join(map(str, paths))}. Give the file that has "
+            "it too."
         )
     if len(found) > 1:
         raise error_at(
@@ -117,7 +112,8 @@ def _non_fluents(blocks: Blocks, domain: Any, instance: Any) -> tuple[Any, list[
     ]
     mismatches += [(wanted, each.name, "non-fluents block") for each in named if wanted]
     notes = [
-        f"{given.file.place(given.offset)}: this names the {what} {given}, but the one given is {actual}. Check that the files belong together."
+        f"{given.file.place(given.offset)}: this names the {what} {given}, but the one given is "
+        f"{actual}. Check that the files belong together."
         for given, actual, what in mismatches
         if given != actual
     ]
@@ -163,7 +159,8 @@ def _check_sizes(domain: Any, objects: Mapping[str, Sequence[str]]) -> None:
         name = max(counts, key=counts.__getitem__)
         raise error_at(
             name,
-            f"{name} has {counts[name]:,} groundings, and the limit for all fluents is {limits.GROUND_FLUENTS:,}. Use fewer objects.",
+            f"{name} has {counts[name]:,} groundings, and the limit for all fluents is "
+            f"{limits.GROUND_FLUENTS:,}. Use fewer objects.",
         )
     stack = [
         (cpf.expr, float(counts.get(cpf.pvar[1][0].removesuffix("'"), 1)), 1)
@@ -225,7 +222,8 @@ def _value(fluent: Any, value: Any, objects: Mapping[str, Sequence[str]], word: 
     ):
         raise error_at(
             word,
-            f"{fluent.name} is {fluent.range}, so it cannot be {value}. Change the value or the type.",
+            f"{fluent.name} is {fluent.range}, so it cannot be {value}. Change the value or "
+            "the type.",
         )
     return number
 

@@ -36,7 +36,8 @@ def files(words: Sequence[str]) -> list[Path]:
     name, known = words[0], instances(words[0])
     if len(words) != 2:
         raise InputError(
-            f"{name} needs one instance after it, as in `{name} {known[0]}`. It has {', '.join(known)}."
+            f"{name} needs one instance after it, as in `{name} {known[0]}`. It has "
+            f"{', '.join(known)}."
         )
     if words[1] not in known:
         raise unknown(f"instance of {name}", words[1], known)

@@ -140,7 +140,8 @@ def _parse_file(file: File, blocks: Blocks) -> None:
         before = f" after {tokens.recent[0].text!r}" * (len(tokens.recent) == 2)
         raise file.error(
             token.lexpos,
-            f"syntax error at {token.text[:40]!r}{before}. Look for a missing ; or bracket, or a reserved word.",
+            f"syntax error at {token.text[:40]!r}{before}. Look for a missing ; or bracket, or a "
+            "reserved word.",
         )
 
     def collect(production: Any) -> None:
@@ -153,7 +154,8 @@ def _parse_file(file: File, blocks: Blocks) -> None:
             if len(production) == 3 and production[2][0] in production[1]:
                 raise file.error(
                     tokens.recent[0].lexpos,
-                    f"this block has a second {production[2][0].replace('_', '-')} section. Merge the two.",
+                    f"this block has a second {production[2][0].replace('_', '-')} section. "
+                    "Merge the two.",
                 )
             original(production)
 

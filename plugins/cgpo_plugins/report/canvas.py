@@ -27,8 +27,7 @@ def canvas(title: str, x: str, y: str = "", whole_x: bool = True) -> tuple[Figur
     axes.set_ylabel(literal(y, 30))
     axes.spines[["top", "right"]].set_visible(False)
     axes.grid(alpha=0.25)
-    if whole_x:
-        axes.xaxis.set_major_locator(MaxNLocator(nbins=7, integer=True, min_n_ticks=1))
+    axes.xaxis.set_major_locator(MaxNLocator(nbins=5, integer=whole_x, min_n_ticks=1))
     return figure, axes
 
 

@@ -178,6 +178,7 @@ def _returns(results: Sequence[Result], labels: Sequence[str]) -> Figure:
 def _sizes(result: Result) -> Figure:
     figure, axes = canvas("Program sizes", "iteration", "count")
     runs = [(each.number, run) for each in result.iterations for run in each.programs]
+    runs = [(number, run) for number, run in runs if not run.purpose.startswith("check of")]
     for purpose, colour in zip(
         dict.fromkeys(run.purpose for _, run in runs), COLOURS, strict=False
     ):
@@ -197,7 +198,7 @@ def _sizes(result: Result) -> Figure:
         loc="left",
         fontsize=11,
     )
-    axes.set_ylim(bottom=0)
+    axes.set(xlim=(0.5, len(result.iterations) + 0.6), ylim=(0, 1.1 * axes.get_ylim()[1]))
     if not runs:
         axes.text(0.5, 0.5, "This run needed no solver.", ha="center", transform=axes.transAxes)
         axes.set_axis_off()

@@ -26,7 +26,7 @@ class Auto(SearchStrategy):
     def __init__(self, search: Search) -> None:
         super().__init__(search)
         self.refuter = Refuter(search)
-        self.weights = np.zeros(0)
+        self.weights: Array = None
         #: The weights that a full certification was spent on.
         self.certified: list[Array] = []
         #: Whether a prover settles each policy exactly, which beats any refutation by simulation.
@@ -78,11 +78,10 @@ class Auto(SearchStrategy):
             return
         for index in self.refuter.worst_returns(policy):
             self._plan(index)
-        if (
-            self._regrets(policy).max() <= before * 1.01 + 1e-4
-            and (index := self.refuter.worst_regret(policy)) is not None
-        ):
-            self._plan(index)
+        if self._regrets(policy).max() <= before * 1.01 + 1e-4:
+            worst = self.refuter.worst_regret(policy)
+            if worst is not None:
+                self._plan(worst)
         search.clock.check()
 
     def _plan(self, index: int) -> None:

@@ -146,10 +146,8 @@ class Proposer:
     def _vary(self, people: Array, parents: Array, ranking: Array) -> Array:
         rng, count = self.rng, len(parents)
         base, masks = people[parents], self._masks(count)
-        leader, one, two = (
-            people[ranking[rng.integers(len(people) // 5, size=count)]],
-            *people[rng.integers(len(people), size=(2, count))],
-        )
+        leader = people[ranking[rng.integers(len(people) // 5, size=count)]]
+        one, two = people[rng.integers(len(people), size=(2, count))]
         scale = rng.uniform(0.3, 1.0, size=(count, 1))
         whole_blocks = (masks @ self.blocks.T @ self.blocks) & self.free
         trials = np.where(whole_blocks, base + scale * (leader - base + one - two), base)

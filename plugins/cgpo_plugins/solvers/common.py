@@ -32,7 +32,8 @@ def typed_like(current: object, text: str) -> Any:
 def bad_parameter(solver: str, name: str, value: str) -> InputError:
     """The error for a parameter that a solver refuses."""
     return InputError(
-        f"{solver} has no parameter {name!r} that can be {value!r}. Check --solver-parameter against its manual."
+        f"{solver} has no parameter {name!r} that can be {value!r}. Check --solver-parameter "
+        "against its manual."
     )
 
 

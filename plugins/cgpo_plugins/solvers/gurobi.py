@@ -17,7 +17,7 @@ class Gurobi(SolverBackend):
     features = EVERYTHING
     open_source = False
     priority = 30
-    tolerances = {"FeasibilityTol": 1e-8, "IntFeasTol": 1e-8}  # noqa: RUF012
+    tolerances = {"FeasibilityTol": 1e-8, "IntFeasTol": 1e-8}
 
     def __init__(self) -> None:
         self._started: tuple[int, Any, bool] | None = None
@@ -39,8 +39,10 @@ class Gurobi(SolverBackend):
         constraints = len(program.rows) + len(program.indicators) + len(program.functions)
         if self._environment()[1] and (len(program.low) > limit or constraints > _RESTRICTED_SIZE):
             return (
-                f"its restricted licence takes {limit} variables and {_RESTRICTED_SIZE} constraints, and this "
-                f"model has {len(program.low)} and {constraints}; a full licence in GRB_LICENSE_FILE lifts that"
+                f"its restricted licence takes {limit} variables and {_RESTRICTED_SIZE} "
+                "constraints, and this "
+                f"model has {len(program.low)} and {constraints}; a full licence in "
+                "GRB_LICENSE_FILE lifts that"
             )
         return None
 

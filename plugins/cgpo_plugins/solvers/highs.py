@@ -12,7 +12,7 @@ from cgpo_plugins.solvers.common import bad_parameter, load
 
 class Highs(SolverBackend):
     priority = 20
-    tolerances = {"mip_feasibility_tolerance": 1e-8, "primal_feasibility_tolerance": 1e-8}  # noqa: RUF012
+    tolerances = {"mip_feasibility_tolerance": 1e-8, "primal_feasibility_tolerance": 1e-8}
 
     def version(self) -> str:
         return str(load("highspy", "highspy").Highs().version())

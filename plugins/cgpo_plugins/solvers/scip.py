@@ -14,7 +14,7 @@ _CAUTIOUS = {"constraints/nonlinear/maxproprounds": 0, "numerics/feastol": 1e-7}
 class Scip(SolverBackend):
     features = EVERYTHING
     priority = 10
-    tolerances = {"numerics/feastol": 1e-8}  # noqa: RUF012
+    tolerances = {"numerics/feastol": 1e-8}
 
     def version(self) -> str:
         model = load("pyscipopt", "PySCIPOpt").Model()

@@ -9,7 +9,7 @@ _OPTIMAL, _LIMIT, _INFEASIBLE, _UNBOUNDED = range(4)
 
 
 class Milp(SolverBackend):
-    tolerances = {"mip_feasibility_tolerance": 1e-6}  # noqa: RUF012
+    tolerances = {"mip_feasibility_tolerance": 1e-6}
 
     def version(self) -> str:
         import scipy
