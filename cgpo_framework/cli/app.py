@@ -1,6 +1,7 @@
 """The commands. Nothing heavy is imported until one runs."""
 
 import contextlib
+import gc
 import json
 import os
 import signal
@@ -42,7 +43,12 @@ def main() -> None:
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
     signal.signal(signal.SIGTERM, _terminate)
-    app(prog_name="cgpo")
+    # Large graphs hold no cycles, and scanning them again and again, or at exit, takes seconds.
+    gc.set_threshold(100_000, 50, 100)
+    try:
+        app(prog_name="cgpo")
+    finally:
+        gc.freeze()
 
 
 def _terminate(number: int, frame: object) -> NoReturn:

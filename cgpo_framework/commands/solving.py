@@ -27,6 +27,7 @@ from cgpo_framework.engine.search import Search
 from cgpo_framework.errors import InputError, SolverError, TimeLimitError
 from cgpo_framework.model.finishing import require_solvable
 from cgpo_framework.model.policy import Policy
+from cgpo_framework.model.problem import Problem
 from cgpo_framework.registry import registry
 from cgpo_framework.runfile.document import as_result
 from cgpo_framework.runfile.files import AnyPath, check_writable
@@ -175,6 +176,7 @@ def execute(
         try:
             with clock.enforced():
                 search = prepare(options, clock)
+                clock.limit -= min(_wrap_up_seconds(search.problem), 0.8 * clock.limit)
                 loop = Loop(search, plugins, observer, out)
                 search.solvers.check()
                 search.seed_pool()
@@ -213,6 +215,11 @@ def execute(
             f"The run stopped ({reason}) while the problem was still being set up. {cure}."
         )
     return result
+
+
+def _wrap_up_seconds(problem: Problem) -> float:
+    """Roughly what the last replays and the run file take, beyond what any run is allowed."""
+    return max(0.0, 6e-6 * problem.horizon * (problem.size + 40) - 0.3)
 
 
 def _check_out(out: AnyPath | None, problem: object, *others: object) -> None:

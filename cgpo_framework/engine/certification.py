@@ -72,6 +72,8 @@ class Certification:
 
     def _steps(self) -> Iterator[None]:
         search = self.search
+        if self.policy.simulator.step.checks:
+            self._sample_for_violations()
         yield
         if search.strategy.shortcuts:
             for name, prover in search.provers.items() if search.solvers.automatic else ():
@@ -111,6 +113,16 @@ class Certification:
                 self.claims.append(
                     Claim(plan.bound + loss.bound, tuple(dict.fromkeys(plan.by + loss.by)), final)
                 )
+
+    def _sample_for_violations(self) -> None:
+        """Nearly free, and it does not rest on a solver."""
+        pool = self.search.pool
+        start, noise = pool.sample(self.search.rng, 64)
+        broken = (self.policy.simulator.run(start, noise).faults > 0) & pool.planner.valid_start(
+            start
+        )
+        for index in np.flatnonzero(broken)[:1]:
+            pool.add(start[index], noise[index])
 
     def _rule_out_violations(self) -> None:
         inner, legal = self.inner, self.episode.legal

@@ -21,6 +21,7 @@ from cgpo_framework.program.program import Program, Solution, SolveOptions
 from cgpo_framework.registry import registry
 
 _WAY_OUT = "Use --solver open, or --solver auto to let CGPO choose."
+_CHECK = "check of the"
 _MOST_FAILURES = 4
 _WELL_SCALED, _HOPELESS = 1e8, 1e15
 
@@ -163,12 +164,16 @@ class Solvers:
         if not program.functions:  # a linear program closes its gap almost for free
             absolute_gap /= 50
         gaps = relative_gap, absolute_gap * lowered.scale
+        doubtful = size > _WELL_SCALED or math.inf in program.high or -math.inf in program.low
+        risky = doubtful or bool(program.functions)
+        if for_proof:  # leave time for the second opinion
+            spare = min(2.2 if risky else 0.3, self._clock.remaining / 2)
+            seconds = min(seconds, self._clock.remaining - spare)
         options = SolveOptions(seconds, *gaps, node_limit, self._options.seed % 2**30)
         name, solution = self._first_answer(program, purpose, options)
-        doubtful = size > _WELL_SCALED or math.inf in program.high or -math.inf in program.low
-        if for_proof and solution.bound < math.inf and (doubtful or program.functions):
+        if for_proof and solution.bound < math.inf:
             name, solution, confirmed = self._second_opinion(
-                name, solution, program, purpose, options
+                name, solution, program, purpose, options, risky
             )
             if doubtful:
                 self._note(
@@ -178,7 +183,11 @@ class Solvers:
                     f"{'checked it' if confirmed else 'did not finish'}."
                 )
         values = None if solution.values is None else lowered.values(solution.values)
-        return Answer(name, solution.bound / lowered.scale, values, solution.status != "limit")
+        # In an objective that was scaled far down, the solver's last digits become visible.
+        slack = 1e-9 * (lowered.scale < 1 / 64)
+        return Answer(
+            name, (solution.bound + slack) / lowered.scale, values, solution.status != "limit"
+        )
 
     def _able(self, program: Program) -> Iterator[str]:
         """The backends that can take a program, best first."""
@@ -209,23 +218,30 @@ class Solvers:
         raise SolverError(f"No solver can take the {purpose} ({reasons}). {way_out}")
 
     def _second_opinion(
-        self, name: str, first: Solution, program: Program, purpose: str, options: SolveOptions
+        self,
+        name: str,
+        first: Solution,
+        program: Program,
+        purpose: str,
+        options: SolveOptions,
+        risky: bool,
     ) -> tuple[str, Solution, bool]:
         """Solve again briefly, by another solver or another path, and keep the weaker bound.
 
-        Global solvers now and then cut off the optimum of a nonlinear program, which no replay
-        of their own solution can show.
+        Solvers now and then cut off the optimum, mostly in presolve and on nonlinear programs,
+        and no replay of their own solution can show that.
         """
-        other = next((each for each in self._able(program) if each != name), name)
-        seconds = min(0.5 + self.log[-1].seconds, 2.0)
-        if self._clock.remaining < 2 * seconds:
-            return name, first, False
+        other, spent = name, self.log[-1].seconds
+        seconds = min(0.05 + 0.05 * spent, 0.25)
+        if risky:
+            other = next((each for each in self._able(program) if each != name), name)
+            seconds = min(0.5 + spent, 2.0)
         request = attrs.evolve(options, time_limit=seconds, cautious=other == name)
-        second = self._solve(other, program, f"check of the {purpose}", request)
+        second = self._solve(other, program, f"{_CHECK} {purpose}", request)
         if second is None:
             return name, first, False
         reached = -math.inf if second.values is None else _objective(program, second.values)
-        if reached - 1e-7 * (1 + abs(reached)) > first.bound:
+        if reached - 5e-7 * (1 + abs(reached)) > first.bound:
             return other, second, second.status != "limit"
         return name, first, second.status != "limit"
 
@@ -262,6 +278,8 @@ class Solvers:
             request = attrs.evolve(options, time_limit=seconds, parameters=own)
             solution = _checked(worker.call(1.1 * seconds + 1, "solve", program, request), program)
         except TimeoutError:
+            if purpose.startswith(_CHECK):
+                return None
             solution = Solution("limit")
             self._failures[name] += 1
             self._note(f"The solver {name} overran its time limit, and was stopped.")
@@ -270,6 +288,8 @@ class Solvers:
             )
             return solution
         except SolverError as error:
+            if purpose.startswith(_CHECK):  # the unusual path is allowed to fail
+                return None
             why = f"it failed on the {purpose} ({str(error).rstrip('.')})"
             self._failures[name] += 1
             if self._failures[name] == 1:

@@ -14,11 +14,12 @@ from collections.abc import Mapping, Sequence
 import attrs
 import numpy as np
 
-from cgpo_framework.model.expr import Expr, apply, as_expr, variable
-from cgpo_framework.model.functions import cos, exp, log, maximum, sin, where
+from cgpo_framework.model.expr import Expr, as_expr, variable
+from cgpo_framework.model.functions import cos, sin, where
 from cgpo_framework.model.graph import conjuncts, enclose, enclose_node, walk
 from cgpo_framework.program.boundaries import free_margins, with_one_comparison
 from cgpo_framework.program.builder import Builder, row_scale
+from cgpo_framework.program.nonlinear import in_solver_terms
 from cgpo_framework.program.polarity import BOTH, DOWN, UP, flipped, pushes
 from cgpo_framework.program.program import Linear, Program
 
@@ -392,7 +393,7 @@ class _Lowering:
                 if len(factor.form.terms) == 1 and self._is_binary(index):
                     yes, no = (_times(other, factor.form.constant + k) for k in (step, 0.0))
                     return self._select(Linear({index: 1.0}), yes, no, low, high, BOTH)
-        stand_in = self._rewritten(node, args, low, high)
+        stand_in = in_solver_terms(node, (args[0].low, args[0].high), (low, high), self._anything)
         if stand_in is not None:
             found = self._exactly(stand_in)
             self.builder.begin_definition()
@@ -429,34 +430,6 @@ class _Lowering:
         free = variable(("free", len(self.box)))
         self.box[free] = low, max(low, high)
         return free
-
-    def _rewritten(self, node: Expr, args: Sequence[_Term], low: float, high: float) -> Expr | None:
-        """The node through functions that solvers have, on arguments inside their domains."""
-        x, span = node.args[0], args[0]
-        floor = 1e-6 * min(1.0, span.high)  # below this, a logarithm is just "very negative"
-        match node.op:
-            case "tan":
-                return sin(x) / cos(x)
-            case "tanh":  # written so that nothing in it grows
-                small = exp(-2 * apply("min", abs(x), 20))
-                size = 2 / (1 + small) - 1
-                return where(x >= 0, size, -size)
-            case "asin" | "acos" if span.size > 1:
-                return apply(node.op, apply("min", maximum(x, -1), 1))
-            case "sqrt" if span.low < 0:
-                return apply("sqrt", maximum(x, 0))
-            case "log" if span.low < floor:
-                return where(
-                    x >= floor, log(maximum(x, floor)), self._anything(low, math.log(floor))
-                )
-            case "pow" if node.args[1].op != "const":
-                if span.high <= 0:
-                    return self._anything(low, high)
-                power = exp(node.args[1] * log(maximum(x, floor)))
-                return where(x >= floor, power, self._anything(low, high))
-            case "pow" if span.low < 0 and not args[1].low.is_integer():
-                return maximum(x, 0) ** node.args[1]
-        return None
 
     def _inverse(self, node: Expr, result: _Term) -> _Term:
         """Define a quotient or an inverse function by the equation that it solves."""

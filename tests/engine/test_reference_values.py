@@ -36,7 +36,11 @@ def test_the_papers_method(domain, policy, regret):
     result = cgpo.solve(domain, policy, solver="open", method="paper")
     assert result.status == "optimal"
     assert near(result.upper_bound, regret)
-    assert {run.purpose for each in result.iterations for run in each.programs} == {
+    assert {
+        run.purpose.removeprefix("check of the ")
+        for each in result.iterations
+        for run in each.programs
+    } == {
         "inner program",
         "outer program",
     }

@@ -8,10 +8,27 @@ from tests.soundness.campaign import check, faults
 from tests.soundness.generator import generate
 from tests.soundness.reference import Reference
 
+#: Cases in which a solver once cut off the optimum, or called a feasible program infeasible.
+ONCE_WRONG = [5073, 5166, 5220, 6311]
+
+
+@pytest.mark.parametrize("seed", ONCE_WRONG)
+def test_a_second_opinion_covers_for_a_solver(seed):
+    words, wrong = check(seed, time_limit=6)
+    assert wrong == []
+    assert "Solver fault" not in words or seed == 5220  # a linear check has only 50 ms
+
 
 @pytest.mark.parametrize("seed", range(240))
 def test_a_slice_of_the_campaign(seed):
     assert check(seed)[1] == []
+
+
+def test_a_presolve_that_cuts_off_the_optimum_is_caught():
+    """SCIP 10's dual reductions gave 7.21 here."""
+    case = generate(1921)
+    result = cgpo.certify(case.domain(), "a = 1.9", solver="scip", method="paper", time_limit=20)
+    assert result.upper_bound >= Reference(case, 1921).regret("a = 1.9")[0] > 9.7
 
 
 @pytest.mark.parametrize("method", ["auto", "paper"])

@@ -137,7 +137,9 @@ class TableRelaxation:
                     bounds: Array = np.fmax.reduce(ahead + so_far[own], axis=1, initial=-np.inf)
                     bounds[~allowed[rows[own]]] = np.inf
                     state = int(rows[own])
-                    choices[state] = np.maximum(choices.setdefault(state, bounds), bounds)
+                    choices[state] = (
+                        np.maximum(choices[state], bounds) if state in choices else bounds
+                    )
             moved, reward = self._step(time)
             following: dict[int, Array] = {}
             so_far = {own: regret for own, regret in so_far.items() if own not in undecided}

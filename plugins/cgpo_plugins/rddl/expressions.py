@@ -6,14 +6,14 @@ import itertools
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
-from cgpo_framework import Domain, Expr, InputError, total, where
+from cgpo_framework import Domain, Expr, InputError, where
 from cgpo_framework.plugin import as_expr, unknown
+from cgpo_plugins.rddl.draws import Draws
 from cgpo_plugins.rddl.functions import (
     AGGREGATIONS,
     BINARY,
     OPERATORS,
     UNARY,
-    cholesky,
     matrix_function,
 )
 from cgpo_plugins.rddl.lifted import KINDS, Key, Lifted, bound_variables
@@ -21,28 +21,6 @@ from cgpo_plugins.rddl.source import Word, children, error_at, first_word
 
 Binding = Mapping[str, str]  # from ?variables to objects
 
-#: RDDL's distributions: the noise provider, and the names of its parameters in RDDL's order.
-_DISTRIBUTIONS = {
-    "Bernoulli": "bernoulli p",
-    "Uniform": "uniform low high",
-    "Normal": "normal mean variance",
-    "Exponential": "exponential scale",
-    "Weibull": "weibull shape scale",
-    "Gumbel": "gumbel mean scale",
-    "Laplace": "laplace mean scale",
-    "Cauchy": "cauchy mean scale",
-    "Pareto": "pareto shape scale",
-    "Gompertz": "gompertz shape scale",
-    "Kumaraswamy": "kumaraswamy a b",
-    "Geometric": "geometric p",
-    "Poisson": "poisson rate",
-    "Binomial": "binomial trials p",
-    "NegativeBinomial": "negative_binomial successes p",
-    "Gamma": "gamma shape scale",
-    "Beta": "beta a b",
-    "Student": "student df",
-    "ChiSquare": "chi_square df",
-}
 #: A constant left side that settles the operator, and what the result then is.
 _SETTLED = {"^": (0, False), "&": (0, False), "|": (1, True), "=>": (0, True), "*": (0, 0)}
 
@@ -60,8 +38,7 @@ class Grounder:
         self.stack: list[str] = []
         self._free: dict[int, tuple[str, ...] | None] = {}
         self._cache: dict[tuple[Any, ...], Any] = {}
-        bodies = {name: body for name, (_, body) in lifted.model.cpfs.items()}
-        self._draw_names = _name_draws({**bodies, "reward": lifted.domain.reward})
+        self._draws = Draws(self)
 
     def check_names(self, body: Any) -> None:
         """Refuse an undefined name, also in a branch or a fluent that grounding never reaches."""
@@ -119,7 +96,7 @@ class Grounder:
         if head in ("number", "boolean"):
             return as_expr(rest)
         if head == "pvar_expr":
-            return self._reference(rest[0], rest[1] or (), binding)
+            return self.reference(rest[0], rest[1] or (), binding)
         free = self._free_variables(node)
         key = (
             None
@@ -178,9 +155,9 @@ class Grounder:
         if head == "switch":
             return self._switch(rest[0], rest[1:], binding)
         if head == "randomvar":
-            return self._draw(node, rest[0], rest[1], binding)
+            return self._draws.scalar(node, rest[0], rest[1], binding)
         if head == "randomvector" and rest[0] == "MultivariateNormal":
-            return self._multivariate_normal(node, *rest[1], binding)  # type: ignore[call-arg]
+            return self._draws.multivariate_normal(node, *rest[1], binding)  # type: ignore[call-arg]
         if head in ("randomvector", "pyfunc"):
             raise InputError(
                 f"{rest[0]} cannot be bounded soundly, so it is not supported. Write it with "
@@ -193,7 +170,7 @@ class Grounder:
         if head.startswith("arg") and len(rest) != 2:
             raise InputError(f"{head} takes one variable.")
         values = []
-        for inner in self._bindings(bound_variables(node), binding):
+        for inner in self.bindings(bound_variables(node), binding):
             values.append(self.ground(rest[-1], inner))
             if (
                 head in ("forall", "exists")
@@ -211,9 +188,7 @@ class Grounder:
             return as_expr(_SETTLED[head][1])
         return OPERATORS[head](first, self.ground(right, binding))
 
-    def _bindings(
-        self, variables: Sequence[tuple[str, str]], binding: Binding
-    ) -> Iterator[Binding]:
+    def bindings(self, variables: Sequence[tuple[str, str]], binding: Binding) -> Iterator[Binding]:
         for variable, kind in variables:
             if kind not in self.objects:
                 raise error_at(kind, unknown("type", kind, self.objects))
@@ -263,7 +238,7 @@ class Grounder:
             was, needed = (f"a {kind}" if kind else "a number" for kind in (found, wanted))
             raise error_at(first_word(node), f"this is {was}, where {needed} is needed.")
 
-    def _reference(self, name: str, terms: Sequence[Any], binding: Binding) -> Expr:
+    def reference(self, name: str, terms: Sequence[Any], binding: Binding) -> Expr:
         named = self._object(name, binding)
         if named is not None and not terms:
             return as_expr(self.index_of[named])
@@ -329,88 +304,8 @@ class Grounder:
         values = {key: self.ground(bodies[key], binding) for key in dict.fromkeys(keys)}
         return _pick(index, [values[key] for key in keys])
 
-    def _noise(self, node: Any, objects: Sequence[str], provider: str, **parameters: Any) -> Expr:
-        """A draw is named after its fluent. Each binding in scope draws by itself."""
-        if not self.stack:
-            raise InputError(
-                "a constraint or a termination cannot be random. Move the draw into a CPF."
-            )
-        return self.domain.noise(
-            self._draw_names[id(node)], provider, objects=tuple(objects), **parameters
-        )
-
-    def _draw(self, node: Any, name: str, args: Sequence[Any], binding: Binding) -> Expr:
-        if name in ("KronDelta", "DiracDelta"):
-            return self.ground(args[0], binding)
-        if name in _DISTRIBUTIONS:
-            provider, *names = _DISTRIBUTIONS[name].split()
-            values = {key: self.ground(arg, binding) for key, arg in zip(names, args, strict=True)}
-            try:
-                return self._noise(node, [*binding.values()], provider, **values)
-            except InputError as error:
-                raise error_at(name, f"{name}: {error}") from None
-        if name.endswith("(p)"):
-            chances = [
-                self.ground(args[-1][0], inner)
-                for inner in self._bindings(bound_variables(node), binding)
-            ]
-        elif name.endswith("Discrete"):
-            chances = self._listed_chances(args[0][1], [case for _, case in args[1:]], binding)
-        else:
-            raise InputError(
-                f"{name} cannot be bounded soundly, so it is not supported. Write it with scalar "
-                "draws."
-            )
-        return self._noise(
-            node,
-            [*binding.values()],
-            "categorical",
-            probabilities=chances,
-            normalise=name.startswith("Unnorm"),
-        )
-
-    def _listed_chances(self, kind: str, cases: Sequence[Any], binding: Binding) -> list[Expr]:
-        labels = [label.removeprefix("@") for label, _ in cases]
-        if sorted(labels) != sorted(self.objects.get(kind, ())):
-            raise InputError(f"Discrete needs each value of the type {kind} exactly once.")
-        given = {
-            label: self.ground(body, binding)
-            for label, (_, body) in zip(labels, cases, strict=True)
-            if not isinstance(body, str)
-        }
-        return [
-            given[each] if each in given else 1 - total(given.values())
-            for each in self.objects[kind]
-        ]
-
-    def _along(self, variable: str, binding: Binding) -> list[str]:
+    def along(self, variable: str, binding: Binding) -> list[str]:
         return self.objects[self.type_of[self._object(variable, binding) or ""]]
-
-    def _multivariate_normal(
-        self, node: Any, variables: Sequence[str], args: Sequence[Any], binding: Binding
-    ) -> Expr:
-        """mean + L z, where L L' is the covariance and z is standard."""
-        names = self._along(variables[0], binding)
-        others = [each for variable, each in binding.items() if variable != variables[0]]
-
-        def entry(reference: Any, *fillers: str) -> Expr:
-            name, terms = reference.args
-            if list(terms or ()).count("_") != len(fillers):
-                raise error_at(name, f"{name} needs {len(fillers)} _ here.")
-            left = iter(fillers)
-            return self._reference(
-                name, [f"@{next(left)}" if term == "_" else term for term in terms], binding
-            )
-
-        key = id(node), *others
-        if key not in self._cache:
-            lower = cholesky([[entry(args[1], a, b) for b in names] for a in names])
-            draws = [self._noise(node, [*others, each], "normal") for each in names]
-            self._cache[key] = [
-                entry(args[0], each) + total(map(Expr.__mul__, row, draws))
-                for each, row in zip(names, lower, strict=True)
-            ]
-        return self._cache[key][self.index_of[binding[variables[0]]]]  # type: ignore[no-any-return]
 
     def _matrix(self, node: Any, name: str, rest: Any, binding: Binding) -> Expr:
         if self._free_variables(rest[-1]) is None:
@@ -423,7 +318,7 @@ class Grounder:
             )
         else:
             (row, rows), (column, columns) = (
-                (variable, self._along(variable, binding)) for variable in rest[0]
+                (variable, self.along(variable, binding)) for variable in rest[0]
             )
         key = (
             id(node),
@@ -442,21 +337,6 @@ class Grounder:
             else (self.index_of[binding[row]], self.index_of[binding[column]])
         )
         return self._cache[key][i][j]  # type: ignore[no-any-return]
-
-
-def _name_draws(bodies: Mapping[str, Any]) -> dict[int, str]:
-    """A fluent's first draw has its name; later ones in the text get #2, #3 and so on."""
-    names = {}
-    for name, body in bodies.items():
-        stack, count = [body], 0
-        while stack:
-            node = stack.pop()
-            head, rest = node._expr if isinstance(node._expr, tuple) else ("", ())
-            if head in ("randomvar", "randomvector") and not rest[0].endswith("Delta"):
-                count += 1
-                names[id(node)] = str(name) + f"#{count}" * (count > 1)
-            stack += reversed(list(children(node)))
-    return names
 
 
 def _pick(index: Expr, options: Sequence[Expr]) -> Expr:

@@ -8,7 +8,13 @@ from cgpo_framework import SolverError
 from cgpo_framework.plugin import Program, Solution, SolveOptions, SolverBackend
 from cgpo_plugins.solvers.common import EVERYTHING, bad_parameter, load, nonlinear, typed_like
 
-_CAUTIOUS = {"constraints/nonlinear/maxproprounds": 0, "numerics/feastol": 1e-7}
+_CAUTIOUS = {
+    "presolving/maxrounds": 0,
+    "constraints/nonlinear/maxproprounds": 0,
+    "numerics/feastol": 1e-7,
+    "misc/allowstrongdualreds": False,
+    "misc/allowweakdualreds": False,
+}
 
 
 class Scip(SolverBackend):
