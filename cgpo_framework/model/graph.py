@@ -1,6 +1,8 @@
 """Traversals of the expression graph. None recurses: unrolled graphs are very deep."""
 
-from collections.abc import Container, Iterable, Mapping, Sequence
+import contextlib
+import gc
+from collections.abc import Container, Iterable, Iterator, Mapping, Sequence
 
 import numpy as np
 
@@ -8,6 +10,18 @@ from cgpo_framework.model import intervals
 from cgpo_framework.model.expr import Expr, Value, apply, as_expr
 from cgpo_framework.model.intervals import Interval
 from cgpo_framework.model.operations import OPERATIONS
+
+
+@contextlib.contextmanager
+def without_collection() -> Iterator[None]:
+    """Pause the cycle collector, whose scans make building a large graph superlinear."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()
 
 
 def walk(roots: Iterable[Expr], known: Container[Expr] = ()) -> list[Expr]:

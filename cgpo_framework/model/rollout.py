@@ -9,7 +9,7 @@ import numpy as np
 
 from cgpo_framework.model.expr import Expr, variable
 from cgpo_framework.model.functions import all_of, total, where
-from cgpo_framework.model.graph import rebuild, substitute, typed, walk
+from cgpo_framework.model.graph import rebuild, substitute, typed, walk, without_collection
 from cgpo_framework.model.intervals import Array
 from cgpo_framework.model.problem import Problem, Variable, exprs
 from cgpo_framework.model.simulator import Step
@@ -91,6 +91,7 @@ class Unknowns:
         return start, noise, plan
 
 
+@without_collection()
 def unroll(problem: Problem, step: Step, unknowns: Unknowns) -> Rollout:
     """Chain a step over the horizon, adding rewards in the simulator's order."""
     holds = all_of(check.holds for check in step.checks)

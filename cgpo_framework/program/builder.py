@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 
 import attrs
 
@@ -28,6 +28,8 @@ class _Definition:
 
     sort: str
     options: tuple[Linear, ...]
+    #: How far rounding takes it from that.
+    error: float
     #: The variables a few definitions down, with which this one may cancel.
     near: tuple[frozenset[int], ...]
 
@@ -67,7 +69,7 @@ class Builder:
         self._groups.append(self.group)
         return Linear({len(self.low) - 1: scale})
 
-    def define(self, new: Linear, sort: str, *options: Linear) -> None:
+    def define(self, new: Linear, sort: str, options: Sequence[Linear], error: float) -> None:
         """Record what a variable stands for, so that `upper` can reason by cases."""
         ((index, scale),) = new.terms.items()
         if sum(len(option.terms) for option in options) <= 12:
@@ -78,7 +80,7 @@ class Builder:
                 )
                 near.append(near[0].union(*below))
             scaled = tuple(option.scaled(1 / scale) for option in options)
-            self._definitions[index] = _Definition(sort, scaled, tuple(near))
+            self._definitions[index] = _Definition(sort, scaled, error / scale, tuple(near))
 
     def upper(self, form: Linear, depth: int = _CASE_DEPTH) -> float:
         """An upper bound on a form, rounded outward.
@@ -101,6 +103,7 @@ class Builder:
                     ]
                     every_case_bounds = known.sort == ("min" if weight > 0 else "max")
                     slack = 1e-14 * sum(abs(end) for end in ends if math.isfinite(end))
+                    slack += abs(weight) * known.error
                     return min(bound, (min(cases) if every_case_bounds else max(cases)) + slack)
         return bound
 

@@ -16,7 +16,7 @@ import numpy as np
 
 from cgpo_framework.model.expr import Expr, as_expr, variable
 from cgpo_framework.model.functions import cos, sin, where
-from cgpo_framework.model.graph import conjuncts, enclose, enclose_node, walk
+from cgpo_framework.model.graph import conjuncts, enclose, enclose_node, walk, without_collection
 from cgpo_framework.program.boundaries import free_margins, with_one_comparison
 from cgpo_framework.program.builder import Builder, row_scale
 from cgpo_framework.program.nonlinear import in_solver_terms
@@ -68,6 +68,7 @@ class _Term:
         return max(abs(self.low), abs(self.high))
 
 
+@without_collection()
 def lower(
     objective: Expr,
     requirement: Expr,
@@ -114,7 +115,7 @@ class _Lowering:
         if root not in self.terms:
             for node in walk([root], self.terms):
                 if node not in self.terms:
-                    self.terms[node] = self._lower(node)
+                    self.terms[node] = self._compact(node, self._lower(node))
         return self.terms[root]
 
     def require(self, condition: Expr) -> None:
@@ -239,17 +240,22 @@ class _Lowering:
             high,
             0.0 if exact else error,
         )
-        # Without a variable of its own, a state's form would grow with the horizon.
-        if len(terms) > (4 if self.uses[node] > 1 else 64):
+        return term
+
+    def _compact(self, node: Expr, term: _Term) -> _Term:
+        """Without a variable of its own, a state's form and error would grow with the horizon."""
+        count = len(term.form.terms)
+        worn = count > 4 or (count > 0 and term.error > 1e-12 * term.size)
+        if count > 64 or (worn and self.uses[node] > 1 and node.kind is not bool):
             self._tighten(term, node.kind)
+            self.builder.begin_definition()
             return self._as_variable(term)
         return term
 
     def _as_variable(self, term: _Term) -> _Term:
-        new = self._new(term.low, term.high)
-        self.builder.row(new.form.plus(term.form, -1), 0.0, 0.0)
-        self.builder.define(new.form, "either", term.form)
-        new.error = term.error
+        new, blur = self._new(term.low, term.high), _visible(term.error, term.size)
+        self.builder.row(new.form.plus(term.form, -1), -blur, blur)
+        self.builder.define(new.form, "either", [term.form], term.error)
         return new
 
     def _sides(self, test: Expr) -> tuple[Linear, Linear]:
@@ -333,14 +339,15 @@ class _Lowering:
             error = max(yes.error, no.error) + _ROUNDING * (yes.size + no.size)
             return _Term(no.form.plus(switch, step.constant), low, high, error)
         result = self._new(low, high, boolean)
-        self.builder.define(result.form, "either", yes.form, no.form)
-        result.error = 0.0 if boolean else max(yes.error, no.error)
+        error = max(yes.error, no.error)
+        blur = _visible(error, result.size)
+        self.builder.define(result.form, "either", [yes.form, no.form], error)
         for literal, taken, other in ((switch, yes, no), (switch.scaled(-1, 1), no, yes)):
             gap = result.form.plus(taken.form, -1)
             if push & UP:
-                self.builder.implies(literal, gap, self._most(other, taken))
+                self.builder.implies(literal, gap.scaled(1, -blur), self._most(other, taken))
             if push & DOWN:
-                self.builder.implies(literal, gap.scaled(-1), self._most(taken, other))
+                self.builder.implies(literal, gap.scaled(-1, -blur), self._most(taken, other))
         return result
 
     def _maximum(self, a: _Term, b: _Term, low: float, high: float, push: int) -> _Term:
@@ -349,16 +356,17 @@ class _Lowering:
             larger = b if leads[0] <= 0 else a
             return _Term(larger.form, low, high, larger.error)
         result = self._new(low, high)
-        self.builder.define(result.form, "max", a.form, b.form)
-        result.error = max(a.error, b.error)
+        error = max(a.error, b.error)
+        blur = _visible(error, result.size)
+        self.builder.define(result.form, "max", [a.form, b.form], error)
         gaps = [result.form.plus(each.form, -1) for each in (a, b)]
         for gap, each in zip(gaps, (a, b), strict=True):
             if each.form.terms:
-                self.builder.row(gap, low=0.0)
+                self.builder.row(gap, low=-blur)
         if push & UP:
             switch = self.builder.variable(0.0, 1.0, integer=True)
-            self.builder.implies(switch, gaps[0], leads[1])
-            self.builder.implies(switch.scaled(-1, 1), gaps[1], leads[0])
+            self.builder.implies(switch, gaps[0].scaled(1, -blur), leads[1])
+            self.builder.implies(switch.scaled(-1, 1), gaps[1].scaled(1, -blur), leads[0])
         return result
 
     def _integer_part(self, node: Expr, low: float, high: float) -> _Term:
@@ -452,8 +460,12 @@ class _Lowering:
 
 
 def _visible(error: float, size: float) -> float:
-    """Rounding error that a solver's own tolerance would not cover."""
-    return error if 1e-10 * min(1.0, size or 1.0) < error < math.inf else 0.0
+    """Rounding error that a solver's own tolerance would not cover, to widen a row by.
+
+    A new variable stands for the simulator's own value, so the error ends at its rows. Carried
+    on, it would double at each step of a long horizon.
+    """
+    return error if 1e-10 * max(min(1.0, size or 1.0), size / 512) < error < math.inf else 0.0
 
 
 def _times(term: _Term, factor: float) -> _Term:

@@ -5,6 +5,7 @@ python -m tests.benchmarks [experiments] [baseline] [large] [inventory] [scaling
 
 import argparse
 import gc
+import math
 import statistics
 import sys
 import time
@@ -153,12 +154,14 @@ def _build(reservoirs, horizon):
 
 
 def _cost(*size):
-    times = []
+    """Each timing covers the same amount of work, so that the machine's noise hits all alike."""
+    times, repeats = [], 800 // math.prod(size)
     for _ in range(5):
         gc.collect()
         started = time.perf_counter()
-        _build(*size)
-        times.append(time.perf_counter() - started)
+        for _ in range(repeats):
+            _build(*size)
+        times.append((time.perf_counter() - started) / repeats)
     gc.collect()
     tracemalloc.start()
     _build(*size)

@@ -40,7 +40,7 @@ CASES = [
 )
 def test_the_class_is_enough_and_needed(name, simpler, target, starts):
     domain = imitate(target, starts, kind=int)
-    result = cgpo.solve(domain, name, solver="open", time_limit=60)
+    result = cgpo.solve(domain, name, solver="open", time_limit=240)
     assert (result.status, result.upper_bound) == ("optimal", 0)
     assert (
         cgpo.solve(

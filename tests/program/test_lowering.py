@@ -61,3 +61,16 @@ def test_tanh_of_a_wide_range():
     assert Scip().solve(lowered.program, SolveOptions()).bound / lowered.scale == pytest.approx(
         best, abs=1e-4
     )
+
+
+def test_rounding_error_does_not_compound_over_a_long_horizon():
+    def size(steps):
+        found = cgpo.inspect(
+            "reservoir",
+            "release_1 = level_1 - 30; release_2 = level_2 - 60",
+            horizon=steps,
+            solver="highs",
+        )
+        return sum(found["inner"]["size"].values())
+
+    assert size(120) - size(80) == pytest.approx(size(80) - size(40), rel=0.05)

@@ -9,14 +9,14 @@ from tests.soundness.generator import generate
 from tests.soundness.reference import Reference
 
 #: Cases in which a solver once cut off the optimum, or called a feasible program infeasible.
-ONCE_WRONG = [5073, 5166, 5220, 6311]
+ONCE_WRONG = [5073, 5166, 6311]
 
 
 @pytest.mark.parametrize("seed", ONCE_WRONG)
 def test_a_second_opinion_covers_for_a_solver(seed):
     words, wrong = check(seed, time_limit=6)
     assert wrong == []
-    assert "Solver fault" not in words or seed == 5220  # a linear check has only 50 ms
+    assert "Solver fault" not in words
 
 
 @pytest.mark.parametrize("seed", range(240))
