@@ -237,8 +237,7 @@ class Registry:
         choices = " or ".join(f"{self._handle(plugin)}:{name}" for plugin in owners)
         return (
             f"The plugins {who} both provide the {KINDS[kind].noun} {name!r}. Choose with "
-            f"{choices}, "
-            f"or turn one off with --disable-plugin or {DISABLE_VARIABLE}."
+            f"{choices}, or turn one off with --disable-plugin or {DISABLE_VARIABLE}."
         )
 
 

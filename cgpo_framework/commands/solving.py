@@ -70,9 +70,8 @@ def solve(
         if saved is not None and problem_fingerprint(saved.problem) != problem_fingerprint(loaded):
             raise InputError(
                 f"The run to resume is of a different problem ({saved.problem.name}, horizon "
-                f"{saved.problem.horizon}, "
-                f"settings {saved.problem.settings}). Repeat its options, leave out PROBLEM, or "
-                "start afresh without --resume."
+                f"{saved.problem.horizon}, settings {saved.problem.settings}). Repeat its options, "
+                "leave out PROBLEM, or start afresh without --resume."
             )
         require_solvable(loaded)
         if policy:
@@ -186,12 +185,7 @@ def execute(
         except MemoryError:
             reason = "out_of_memory"
         except SolverError as error:
-            # The solver that the user named cannot take the problem: that is bad input.
-            if (
-                search is None
-                or search.best is None
-                or not (search.solvers.automatic or search.solvers.used)
-            ):
+            if search is None or not _worth_returning(search):
                 raise
             search.note(str(error))
             reason = "solver_error"
@@ -215,6 +209,18 @@ def execute(
             f"The run stopped ({reason}) while the problem was still being set up. {cure}."
         )
     return result
+
+
+def _worth_returning(search: Search) -> bool:
+    """A named solver that turns the problem down before it has proven anything is bad input."""
+    solvers, best = search.solvers, search.best
+    if best is None:
+        return False
+    return (
+        solvers.automatic
+        or solvers.has_failed
+        or not solvers.used.keys().isdisjoint(best.proved_by)
+    )
 
 
 def _wrap_up_seconds(problem: Problem) -> float:

@@ -192,8 +192,8 @@ def _assumptions(search: Search) -> tuple[str, ...]:
     if options.strict_epsilon:
         found.append(
             "Strict epsilon (--strict-epsilon): no two compared values differ by less than "
-            f"{options.strict_epsilon:g} "
-            "unless they are equal. Scenarios in between are not covered."
+            f"{options.strict_epsilon:g} unless they are equal. Scenarios in between are not "
+            "covered."
         )
     found.append(f"Bounds hold to within a tolerance of {TOLERANCE:g}, absolute plus relative.")
     return tuple(found)

@@ -85,6 +85,11 @@ class Solvers:
                 )
 
     @property
+    def has_failed(self) -> bool:
+        """Whether a solver crashed or was contradicted, as opposed to turning a program down."""
+        return bool(+self._failures or self._broken)
+
+    @property
     def ran_out_of_time(self) -> bool:
         """Whether a proof was cut short by its share of the time."""
         proofs = ("inner program", "policy program", "violation program", "plan program")
@@ -178,8 +183,7 @@ class Solvers:
             if doubtful:
                 self._note(
                     "A program was poorly scaled (huge or unbounded values), so a solver's bound "
-                    "is less "
-                    "trustworthy. A second solve "
+                    "is less trustworthy. A second solve "
                     f"{'checked it' if confirmed else 'did not finish'}."
                 )
         values = None if solution.values is None else lowered.values(solution.values)

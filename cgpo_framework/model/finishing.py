@@ -158,8 +158,8 @@ def _limited(
         if max(low, action.low) > min(high, action.high):
             raise InputError(
                 f"The range of {action.label} is empty: preconditions keep it in [{low:g}, "
-                f"{high:g}], "
-                f"and it was given [{action.low:g}, {action.high:g}]. Change one of them."
+                f"{high:g}], and it was given [{action.low:g}, {action.high:g}]. Change one of "
+                "them."
             )
         limited.append(with_range(action, (max(low, action.low), min(high, action.high))))
     return tuple(limited)

@@ -96,8 +96,7 @@ def decode(document: Any, source: str) -> Result:
     if isinstance(version, int) and version > FORMAT_VERSION:
         raise InputError(
             f"{source} has format version {version}, which is newer than this release reads "
-            f"({FORMAT_VERSION}). "
-            "Upgrade cgpo-framework."
+            f"({FORMAT_VERSION}). Upgrade cgpo-framework."
         )
     if version != FORMAT_VERSION or document.get("format") != FORMAT:
         raise InputError(f"{source} is not a CGPO run file. Give a file that --out wrote.")

@@ -12,8 +12,8 @@ def constant(name: str, value: Value) -> float:
     if node.op != "const":
         raise InputError(
             f"This distribution's {name} must be a constant: it has no closed form in which plan "
-            "and policy "
-            "could share a draw. Fix the parameter, or use a distribution such as the normal."
+            "and policy could share a draw. Fix the parameter, or use a distribution such as the "
+            "normal."
         )
     return float(node.value)
 

@@ -40,9 +40,8 @@ class Gurobi(SolverBackend):
         if self._environment()[1] and (len(program.low) > limit or constraints > _RESTRICTED_SIZE):
             return (
                 f"its restricted licence takes {limit} variables and {_RESTRICTED_SIZE} "
-                "constraints, and this "
-                f"model has {len(program.low)} and {constraints}; a full licence in "
-                "GRB_LICENSE_FILE lifts that"
+                f"constraints, and this model has {len(program.low)} and {constraints}; a full "
+                "licence in GRB_LICENSE_FILE lifts that"
             )
         return None
 
