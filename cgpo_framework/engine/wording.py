@@ -203,7 +203,11 @@ def summary_html(result: Result) -> str:
 
     header, rows, left_out = scenario_table(result)
     summary = result.worst_scenario.summary if result.worst_scenario else ""
-    return (
-        "<div class='tex2jax_ignore "
-        f"mathjax_ignore'><pre>{html.escape(str(result.policy))}</pre><p>{html.escape(result.guarantee)}</p><table>{''.join(line('td', row) for row in facts(result))}</table><p><b>Worst scenario.</b> {html.escape(summary)} {html.escape(left_out)}</p><table>{line('th', header)}{''.join(line('td', row) for row in rows)}</table></div>"
-    )
+    parts = [
+        f"<pre>{html.escape(str(result.policy))}</pre>",
+        f"<p>{html.escape(result.guarantee)}</p>",
+        f"<table>{''.join(line('td', row) for row in facts(result))}</table>",
+        f"<p><b>Worst scenario.</b> {html.escape(summary)} {html.escape(left_out)}</p>",
+        f"<table>{line('th', header)}{''.join(line('td', row) for row in rows)}</table>",
+    ]
+    return f"<div class='tex2jax_ignore mathjax_ignore'>{''.join(parts)}</div>"
