@@ -51,9 +51,7 @@ class Certification:
     def run(self, good_enough: float) -> Certificate:
         """Try each source of bounds until the bound meets the witness or `good_enough`."""
         faults = -1
-        while faults < len(
-            self.search.distrusted
-        ):  # start over without a solver that a replay exposed
+        while faults < self.search.faults:  # start over without a solver that a replay exposed
             faults = self.search.faults
             if self.legal_by is not None and not self.search.trusts(self.legal_by):
                 self.legal_by = None
