@@ -82,9 +82,8 @@ def verify(
         if bound is None:
             continue
         if any(each.verdict == "refuted" for each in checks):
-            clock.limit = min(
-                clock.limit, clock.elapsed + 5
-            )  # the verdict is in; this is for the record
+            # The verdict is in; this is for the record.
+            clock.limit = min(clock.limit, clock.elapsed + 5)
         share = 0.6 if check is _upper and saved.lower_bound else 1.0
         try:
             verdict, detail = check(

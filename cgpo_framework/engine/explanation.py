@@ -181,9 +181,8 @@ def _costliest(
             scenario.start, scenario.noise, np.where(followed[..., None], taken, scenario.plan)
         )
         returns = np.where(mixed.faults > 0, np.nan, mixed.returns)
-        for time in reversed(
-            range(problem.horizon)
-        ):  # an illegal mix passes its cost to the step before
+        # An illegal mix passes its cost to the step before.
+        for time in reversed(range(problem.horizon)):
             returns[time] = returns[time + 1] if np.isnan(returns[time]) else returns[time]
         costs = np.nan_to_num(returns[:-1] - returns[1:])
     time = int(np.argmax(np.where(differs, costs, -np.inf)))

@@ -213,9 +213,8 @@ class Problem:
                 for state, new in zip(self.states, self.transitions, strict=True)
             }
             wider = {s: (min(hull[s][0], now[s][0]), max(hull[s][1], now[s][1])) for s in hull}
-            if list(wider.values()) == list(
-                hull.values()
-            ):  # then grow the hull itself to a fixed point
+            # Then grow the hull itself to a fixed point.
+            if list(wider.values()) == list(hull.values()):
                 found = enclose(order, {**others, **hull})
                 pairs = zip(hull.values(), self.transitions, strict=True)
                 if all(

@@ -53,9 +53,8 @@ class PolicyClassSuite(Suite):
     def _weights(self, template: Template, count: int) -> Array:
         rng = np.random.default_rng(0)
         weights = spread(template.parameters, rng.random((count, len(template.parameters))))
-        small = snap(
-            template.parameters, rng.normal(size=weights.shape)
-        )  # so that not every output is clipped
+        # So that not every output is clipped.
+        small = snap(template.parameters, rng.normal(size=weights.shape))
         return np.where(np.arange(count)[:, None] % 2, weights, small)
 
     def test_builds_the_same_rules_each_time(self, action: str) -> None:

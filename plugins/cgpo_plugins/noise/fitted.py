@@ -59,9 +59,8 @@ def truncated_normal(
     a, b = ((constant("bounds", end) - centre) / deviation for end in (low, high))
     if not a < b:
         raise InputError("A truncated normal's range is empty. Make low less than high.")
-    far = 40 + max(
-        (abs(end) for end in (a, b) if math.isfinite(end)), default=0
-    )  # no double has mass beyond
+    # No double has mass beyond.
+    far = 40 + max((abs(end) for end in (a, b) if math.isfinite(end)), default=0)
     return Noise(_law("truncnorm", a=max(a, -far), b=min(b, far), mean=centre, deviation=deviation))
 
 

@@ -91,9 +91,8 @@ class TableRelaxation:
         worst = np.full((len(owns), len(moved)), -np.inf)
         for draw in range(moved.shape[2]):
             best_plan = np.full((len(moved), later.shape[1]), -np.inf)
-            for action in range(
-                moved.shape[1]
-            ):  # fmax drops inf - inf, which only weakens the bound
+            # fmax drops inf - inf, which only weakens the bound.
+            for action in range(moved.shape[1]):
                 np.fmax(
                     best_plan,
                     later[moved[:, action, draw]] + reward[:, action, draw, None],
