@@ -40,7 +40,9 @@ CASES = [
 )
 def test_the_class_is_enough_and_needed(name, simpler, target, starts):
     domain = imitate(target, starts, kind=int)
-    result = cgpo.solve(domain, name, solver="open", time_limit=240)
+    # Finding a cubic condition in the default box takes a minute or so.
+    box = {"": (-4, 4)} if name == "PWP1-C" else {}
+    result = cgpo.solve(domain, name, box=box, solver="open", time_limit=240)
     assert (result.status, result.upper_bound) == ("optimal", 0)
     assert (
         cgpo.solve(
