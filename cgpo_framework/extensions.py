@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from cgpo_framework.model.expr import Expr, Value
     from cgpo_framework.model.intervals import Array, Interval
     from cgpo_framework.model.policy import Policy
+    from cgpo_framework.model.simulator import Runner, Simulator
     from cgpo_framework.program.program import Program, Solution, SolveOptions
 
 
@@ -74,6 +75,28 @@ class Bounder(ABC):
         """A function from a (low, high) pair per variable to one per root.
 
         The ends are numbers or arrays that broadcast, so one call bounds many boxes.
+        """
+
+
+class SimulatorBackend(ABC):
+    """Runs episodes faster than the reference simulator. It only steers searches: every scenario
+    that a result rests on is replayed by the reference."""
+
+    #: The highest that works is used. Bundled: 10.
+    priority: int = 0
+    #: Roughly what its first use costs, such as imports.
+    start_seconds: float = 0.0
+
+    def compile_seconds(self, simulator: Simulator) -> float:
+        """Roughly what `compile` takes. Estimate it from sizes, so that a seed fixes the run."""
+        return 0.0
+
+    @abstractmethod
+    def compile(self, simulator: Simulator) -> Runner:
+        """A function like `simulator.run`, from its `problem`, `step` and `parameters`.
+
+        Of the paths, it need record only `states`, `actions` and `alive`. Its results must not
+        depend on the number of threads, and none may be at work once it has returned.
         """
 
 

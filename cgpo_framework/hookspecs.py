@@ -3,7 +3,7 @@
 A plugin is a module (or any object) with some of these functions, each marked `@hookimpl`.
 A hook takes no arguments and returns a dictionary from names to the things it contributes.
 Packages list their module in the entry-point group `cgpo`; a script calls `register`.
-A plugin that needs a later version of this contract sets `CGPO_API = 2`, say.
+A plugin that needs a later version of this contract sets `CGPO_API`: 2 has simulators.
 """
 
 from __future__ import annotations
@@ -23,6 +23,7 @@ if TYPE_CHECKING:
         Prover,
         Reporter,
         SearchStrategy,
+        SimulatorBackend,
         SolverBackend,
     )
     from cgpo_framework.model.domain import Domain
@@ -30,7 +31,7 @@ if TYPE_CHECKING:
     from cgpo_framework.model.noise import Noise
     from cgpo_framework.model.rule_builder import RuleBuilder
 
-API_VERSION = 1
+API_VERSION = 2
 
 hookspec = pluggy.HookspecMarker("cgpo")
 hookimpl = pluggy.HookimplMarker("cgpo")
@@ -81,6 +82,12 @@ def cgpo_termination_rules() -> Mapping[str, Callable[..., Callable[[Sequence[It
 @hookspec
 def cgpo_bounders() -> Mapping[str, Bounder]:
     """Ways to enclose expressions over a box. Bounds rest on them, so they must be sound."""
+    raise NotImplementedError
+
+
+@hookspec
+def cgpo_simulators() -> Mapping[str, SimulatorBackend]:
+    """Faster ways to run episodes. A search moves to the best one as soon as that pays."""
     raise NotImplementedError
 
 

@@ -14,6 +14,7 @@ from cgpo_framework.extensions import (
     Prover,
     Reporter,
     SearchStrategy,
+    SimulatorBackend,
     SolverBackend,
 )
 from cgpo_framework.model.expr import Value, as_expr
@@ -25,7 +26,7 @@ from cgpo_framework.model.printing import Binding, Piece, Printer
 from cgpo_framework.model.problem import Problem, Variable, exprs, snap, spread
 from cgpo_framework.model.rollout import Unknowns, unroll
 from cgpo_framework.model.rule_builder import RuleBuilder
-from cgpo_framework.model.simulator import Simulator
+from cgpo_framework.model.simulator import Episodes, Runner, Simulator
 from cgpo_framework.model.tape import Tape
 from cgpo_framework.model.template import Parameter, Template
 from cgpo_framework.program.program import (
@@ -46,6 +47,7 @@ __all__ = [
     "Bounder",
     "Certificate",
     "ChanceInterval",
+    "Episodes",
     "Function",
     "Indicator",
     "Interval",
@@ -64,10 +66,12 @@ __all__ = [
     "Reporter",
     "Row",
     "RuleBuilder",
+    "Runner",
     "Scenario",
     "Search",
     "SearchStrategy",
     "Simulator",
+    "SimulatorBackend",
     "Solution",
     "SolveOptions",
     "SolverBackend",

@@ -62,6 +62,7 @@ KINDS = {
     "solver": _instances("cgpo_solvers", "solver", extensions.SolverBackend),
     "termination": _Kind("cgpo_termination_rules", "termination rule"),
     "bounder": _instances("cgpo_bounders", "bounder", extensions.Bounder),
+    "simulator": _instances("cgpo_simulators", "simulator", extensions.SimulatorBackend),
     "prover": _subclasses("cgpo_provers", "prover", extensions.Prover),
     "search": _subclasses("cgpo_search_strategies", "method", extensions.SearchStrategy),
     "observer": _Kind("cgpo_observers", "observer"),

@@ -339,8 +339,8 @@ def new_plugin(
         str,
         typer.Option(
             metavar="NAME",
-            help="policy, domain, noise, solver, termination, bounder, prover, search, observer, "
-            "format, exporter or reporter.",
+            help="policy, domain, noise, solver, termination, bounder, simulator, prover, search, "
+            "observer, format, exporter or reporter.",
         ),
     ] = "policy",
 ) -> None:

@@ -36,6 +36,7 @@ _STARTERS = {
         "TerminationSuite", "cgpo solve inventory --policy S --stop $name=200", ("value = 5",)
     ),
     "bounder": _Starter("BounderSuite", "cgpo solve inventory --policy S"),
+    "simulator": _Starter("SimulatorSuite", "cgpo solve reservoir --policy S"),
     "prover": _Starter("ProverSuite", "cgpo solve inventory --policy C"),
     "search": _Starter("SearchSuite", "cgpo solve inventory --policy C --method $name"),
     "observer": _Starter("ObserverSuite", "cgpo solve inventory --policy S"),

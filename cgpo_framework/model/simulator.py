@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 
 import attrs
@@ -16,6 +16,9 @@ from cgpo_framework.model.intervals import Array
 from cgpo_framework.model.legality import legalise, to_action
 from cgpo_framework.model.problem import Constraint, Problem, exprs
 from cgpo_framework.model.tape import Tape
+
+#: Measured seconds for one operation of the tape: for the call, and for each episode in it.
+_PER_CALL, _PER_EPISODE = 1.3e-6, 1e-9
 
 
 @attrs.frozen(eq=False)
@@ -63,6 +66,10 @@ class Episodes:
     broken: Array = None  # [..., step, check]
 
 
+#: From start, noise, plan, weights, whether to record, and the number of threads.
+Runner = Callable[[Array, Array, Array, Array, bool, int], Episodes]
+
+
 class Simulator:
     """Runs plans, or the policies of one set of rules, on batches of scenarios.
 
@@ -73,7 +80,7 @@ class Simulator:
     def __init__(
         self, problem: Problem, rules: Sequence[Expr] | None = None, parameters: Sequence[Expr] = ()
     ) -> None:
-        self.problem = problem
+        self.problem, self.parameters = problem, tuple(parameters)
         self.step = Step.under(problem, rules)
         self._inputs = [*exprs([*problem.states, *problem.draws, *problem.actions]), *parameters]
         faults = total(~check.holds for check in self.step.checks)
@@ -90,6 +97,10 @@ class Simulator:
     def cost(self) -> int:
         """The number of array operations in an episode."""
         return (len(self._plain) + 4) * self.problem.horizon
+
+    def seconds(self, episodes: int) -> float:
+        """Roughly what a batch takes, by counting. Unlike the clock, it is the same each time."""
+        return self.cost * (_PER_CALL + _PER_EPISODE * episodes)
 
     @cached_property
     def _recording(self) -> Tape:

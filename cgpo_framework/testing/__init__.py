@@ -7,7 +7,7 @@ class TestMine(PolicyClassSuite):
 import pytest
 
 pytest.register_assert_rewrite(
-    *(f"{__name__}.{name}" for name in ("base", "models", "outputs", "proofs", "solvers"))
+    *(f"{__name__}.{name}" for name in ("base", "models", "outputs", "proofs", "simulators", "solvers"))
 )
 
 from cgpo_framework.testing.models import (
@@ -23,6 +23,7 @@ from cgpo_framework.testing.outputs import (
     TerminationSuite,
 )
 from cgpo_framework.testing.proofs import BounderSuite, ProverSuite, SearchSuite
+from cgpo_framework.testing.simulators import SimulatorSuite
 from cgpo_framework.testing.solvers import SolverSuite
 
 __all__ = [
@@ -36,6 +37,7 @@ __all__ = [
     "ProverSuite",
     "ReporterSuite",
     "SearchSuite",
+    "SimulatorSuite",
     "SolverSuite",
     "TerminationSuite",
 ]

@@ -58,6 +58,7 @@ _SUITES = {
     "solver": testing.SolverSuite,
     "termination": testing.TerminationSuite,
     "bounder": testing.BounderSuite,
+    "simulator": testing.SimulatorSuite,
     "prover": testing.ProverSuite,
     "search": testing.SearchSuite,
     "format": testing.ProblemFormatSuite,

@@ -1,0 +1,57 @@
+"""Textbook problems whose answers are known from dynamic programming and the Riccati equation."""
+
+import numpy as np
+
+from cgpo_framework import Domain, maximum
+
+#: The mean cost of the linear-quadratic regulator on `integrator`.
+LQR_COST = 15.03
+#: Settings, a rule with holes, its least regret, and the rule that has it.
+LOST_SALES = [
+    ({}, "order = ?S - stock - q1", 381, "order = 21 - stock - q1"),
+    ({}, "order = min(?S - stock - q1, ?r)", 369, "order = min(21 - stock - q1, 7)"),
+    (
+        {"lead": 4, "penalty": 9},
+        "order = min(?S - stock - q1 - q2 - q3, ?r)",
+        593,
+        "order = min(43 - stock - q1 - q2 - q3, 8)",
+    ),
+]
+
+
+def integrator(steps=30):
+    """A disturbed double integrator with quadratic cost and a saturating input."""
+    domain = Domain("integrator", horizon=steps)
+    state = np.array([domain.state("x", (-3, 3)), domain.state("v", (-1, 1))])
+    u, w = domain.action("u", -1, 1), domain.noise("w", "uniform", low=-0.1, high=0.1)
+    moved = np.array([[1, 0.5], [0, 1]]) @ state + np.array([0.125, 0.5]) * np.array([u + w])
+    for each, value in zip(state, moved, strict=True):
+        domain.next(each, value)
+    domain.reward(-(state @ state) - u**2)
+    return domain
+
+
+def lost_sales(lead=2, penalty=4.0, steps=20):
+    """Lost sales with a lead time, as in Zipkin (2008)."""
+    domain = Domain("lost_sales", horizon=steps)
+    stock = domain.state("stock", 5, kind=int)
+    pipeline = [domain.state(f"q{i}", 4, kind=int) for i in range(1, lead)]
+    order = domain.action("order", 0, 15, kind=int)
+    demand = domain.noise("demand", "poisson", rate=5)
+    left, arriving = maximum(stock - demand, 0), [*pipeline, order]
+    domain.next(stock, left + arriving[0])
+    for each, value in zip(pipeline, arriving[1:], strict=True):
+        domain.next(each, value)
+    domain.reward(-left - penalty * maximum(demand - stock, 0))
+    return domain
+
+
+def balance():
+    """Two sources must meet a load exactly. The best rule uses the cheap one up to its limit."""
+    domain = Domain("balance", horizon=2)
+    load = domain.state("load", (2, 4))
+    a, b = domain.action("a", 0, 3), domain.action("b", 0, 3)
+    domain.next(load, domain.noise("w", "uniform", low=2, high=4))
+    domain.precondition(a + b == load, "balance")
+    domain.reward(-a - 2 * b)
+    return domain
