@@ -96,7 +96,7 @@ class SimulatorBackend(ABC):
         """A function like `simulator.run`, from its `problem`, `step` and `parameters`.
 
         Of the paths, it need record only `states`, `actions` and `alive`. Its results must not
-        depend on the number of threads, and none may be at work once it has returned.
+        depend on the number of threads. Between calls, the process may fork.
         """
 
 

@@ -7,7 +7,10 @@ class TestMine(PolicyClassSuite):
 import pytest
 
 pytest.register_assert_rewrite(
-    *(f"{__name__}.{name}" for name in ("base", "models", "outputs", "proofs", "simulators", "solvers"))
+    *(
+        f"{__name__}.{name}"
+        for name in ("base", "models", "outputs", "proofs", "simulators", "solvers")
+    )
 )
 
 from cgpo_framework.testing.models import (

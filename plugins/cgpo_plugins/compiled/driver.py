@@ -7,12 +7,13 @@ each with working memory of its own. A lane's result does not depend on who comp
 import enum
 from collections.abc import Sequence
 
-from cgpo_framework.plugin import Simulator
+from cgpo_framework.plugin import Simulator, inputs
 from cgpo_plugins.compiled.ir import Body, Vector
 from cgpo_plugins.compiled.steps import Layout
 
-#: How long the caller spins for a helper's last block before it goes back to Python to sleep.
-_SPINS = 200_000
+#: Waking a thread takes as long as a small job, so the caller spins for a helper's last block,
+#: and a helper for the next job. After so many turns, about 0.3 ms, they go to sleep instead.
+_SPINS = 1_000_000
 
 
 class Job(enum.IntEnum):
@@ -21,39 +22,56 @@ class Job(enum.IntEnum):
     TAKEN = 0
     DONE = 1
     BLOCKS = 2
-    #: [block, input, lane + 1]: where each lane's row starts, and then whether all are the same.
-    ROWS = 3
-    DISCOUNTS = 4
+    #: A counter that each job raises as it starts.
+    BELL = 3
+    #: [block, input, lane + 1]: where each lane's row starts, and then that of all lanes or -1.
+    ROWS = 4
+    DISCOUNTS = 5
     #: [block, 2, lane]: returns and faults.
-    RESULTS = 5
-    #: [block, step, alive + actions + next states, lane], or 0.
-    PATHS = 6
-    START = 7
-    NOISE = 8
-    PLAN = 9
-    WEIGHTS = 10
+    RESULTS = 6
+    #: [block, step, alive + next states, lane], or 0.
+    PATHS = 7
+    START = 8
+    NOISE = 9
+    PLAN = 10
+    WEIGHTS = 11
+
+
+def reads_plan(simulator: Simulator) -> bool:
+    """Whether it runs plans, as opposed to rules over the state alone."""
+    return any(node.value[0] == "action" for node in inputs(*simulator.step.actions))
 
 
 def driver(simulator: Simulator, layout: Layout, once: Sequence[int], each: Sequence[int]) -> str:
-    """The module of `@part(job, work, most, wait)`, which returns how many blocks are done.
+    """The module of `@part(job, work, bite, most, leads)`, which returns how many blocks are done.
 
-    It runs `most` blocks at most. `once` and `each` are the addresses of the step's parts.
+    It takes `bite` blocks at a time, `most` times at most. `once` and `each` are the addresses of
+    the step's parts.
     """
     writer = _Driver(simulator, layout)
     body, job = writer.body, writer.job
     done = body.address("%job", int(Job.DONE), "i64")
+    rung = body.scalar("zext i1 %leads to i64")
+    seen = body.scalar(f"atomicrmw add ptr {job[Job.BELL]}, i64 {rung} monotonic")
     with body.loop("%most") as (_, out_of_blocks):
-        block = body.scalar("atomicrmw add ptr %job, i64 1 monotonic")
-        body.leave_if(body.scalar(f"icmp sge i64 {block}, {job[Job.BLOCKS]}"), out_of_blocks)
-        writer.episodes(block, once, each)
-        body.scalar(f"atomicrmw add ptr {done}, i64 1 release")
+        first = body.scalar("atomicrmw add ptr %job, i64 %bite monotonic")
+        left = body.scalar(f"sub i64 {job[Job.BLOCKS]}, {first}")
+        body.leave_if(body.scalar(f"icmp sle i64 {left}, 0"), out_of_blocks)
+        short = body.scalar(f"icmp slt i64 {left}, %bite")
+        size = body.scalar(f"select i1 {short}, i64 {left}, i64 %bite")
+        with body.loop(size) as (index, _):
+            writer.episodes(body.scalar(f"add i64 {first}, {index}"), once, each)
+        body.scalar(f"atomicrmw add ptr {done}, i64 {size} release")
     taken = body.scalar("load atomic i64, ptr %job monotonic, align 8")
     last = body.scalar(f"icmp sge i64 {taken}, {job[Job.BLOCKS]}")
-    with body.when(body.scalar(f"and i1 %wait, {last}")), body.loop(_SPINS) as (_, finished):
-        count = body.scalar(f"load atomic i64, ptr {done} acquire, align 8")
-        body.leave_if(body.scalar(f"icmp sge i64 {count}, {job[Job.BLOCKS]}"), finished)
+    watched = body.scalar(f"select i1 %leads, ptr {done}, ptr {job[Job.BELL]}")
+    next_job = body.scalar(f"add i64 {seen}, 1")
+    awaited = body.scalar(f"select i1 %leads, i64 {job[Job.BLOCKS]}, i64 {next_job}")
+    with body.when(last), body.loop(_SPINS) as (_, arrived):
+        count = body.scalar(f"load atomic i64, ptr {watched} acquire, align 8")
+        body.leave_if(body.scalar(f"icmp sge i64 {count}, {awaited}"), arrived)
     count = body.scalar(f"load atomic i64, ptr {done} acquire, align 8")
-    signature = "i64 @part(ptr %job, ptr %work, i64 %most, i1 zeroext %wait)"
+    signature = "i64 @part(ptr %job, ptr %work, i64 %bite, i64 %most, i1 zeroext %leads)"
     return body.function(signature, f"i64 {count}")
 
 
@@ -69,14 +87,28 @@ class _Driver:
             for word in list(Job)[Job.BLOCKS :]
         }
         self.returns, self.faults, self.alive = layout.row(1), layout.row(1), layout.slot("i1")
+        #: For the inputs that have a row for each step: how long it is, and where all are put.
+        self.series = {
+            word: (count, layout.row(self.problem.horizon * count))
+            for word, count in (
+                (Job.NOISE, len(self.problem.draws)),
+                (Job.PLAN, len(self.problem.actions) * reads_plan(simulator)),
+            )
+        }
+        #: For each, the row that all lanes were last given, or -1.
+        self.held = {word: body.scalar("alloca i64") for word in self.series}
+        for pointer in self.held.values():
+            body.lines.append(f"store i64 -1, ptr {pointer}")
 
     def episodes(self, block: str, once: Sequence[int], each: Sequence[int]) -> None:
         """One block, from its inputs to its results."""
         body, layout, problem = self.body, self.layout, self.problem
         states = [body.address("%work", offset) for offset in layout.states]
-        self._fetch(block, Job.START, layout.states[0], len(problem.states))
+        self._fetch(block, Job.START, layout.states[1], len(problem.states))
         self._fetch(block, Job.WEIGHTS, layout.weights, len(self.simulator.parameters))
-        self._call(once, *states)
+        for word, (count, offset) in self.series.items():
+            self._fetch(block, word, offset, count * problem.horizon)
+        self._call(once, *states[::-1], "null", "null")
         self._set_alive(body.lift(True, "i1"))
         for offset in (self.returns, self.faults):
             body.store(body.lift(0), "%work", offset)
@@ -86,9 +118,11 @@ class _Driver:
             now, following = (
                 body.scalar(f"select i1 {odd}, ptr {a}, ptr {b}") for a, b in (states[::-1], states)
             )
-            self._fetch(block, Job.NOISE, layout.draws, len(problem.draws), time)
-            self._fetch(block, Job.PLAN, layout.plan, len(problem.actions), time)
-            self._call(each, now, following)
+            rows = [
+                body.address(body.address("%work", offset), time, f"[{count * layout.width} x i8]")
+                for count, offset in self.series.values()
+            ]
+            self._call(each, now, following, *rows)
             alive = body.load("%work", self.alive.offset, "i1")
             self._score(alive, time)
             with body.when(recording):
@@ -104,10 +138,10 @@ class _Driver:
     def _entry(self, word: Job, index: str, size: int) -> str:
         return self.body.address(self.job[word], self.body.scalar(f"mul i64 {index}, {size}"))
 
-    def _call(self, parts: Sequence[int], now: str, following: str) -> None:
+    def _call(self, parts: Sequence[int], *pointers: str) -> None:
+        arguments = ", ".join(f"ptr {each}" for each in ("%work", *pointers))
         for address in parts:
-            target = f"inttoptr (i64 {address} to ptr)"
-            self.body.lines.append(f"call void {target}(ptr %work, ptr {now}, ptr {following})")
+            self.body.lines.append(f"call void inttoptr (i64 {address} to ptr)({arguments})")
 
     def _set_alive(self, before: Vector) -> Vector:
         alive = before & ~self.body.load("%work", self.layout.ends.offset, "i1")
@@ -117,50 +151,50 @@ class _Driver:
     def _score(self, alive: Vector, time: str) -> None:
         body, layout = self.body, self.layout
         discount = body.broadcast(self._entry(Job.DISCOUNTS, time, 8))
-        gains = body.load("%work", layout.reward) * discount, body.load("%work", layout.failed)
-        for offset, gain in zip((self.returns, self.faults), gains, strict=True):
+        gains = {self.returns: body.load("%work", layout.reward) * discount}
+        if self.simulator.step.checks:
+            gains[self.faults] = body.load("%work", layout.failed)
+        for offset, gain in gains.items():
             so_far = body.load("%work", offset)
             body.store(alive.choose(so_far + gain, so_far), "%work", offset)
 
-    def _fetch(self, block: str, word: Job, offset: int, count: int, time: str = "0") -> None:
-        """Copy each lane's row of an input into a row of vectors, if the job has that input."""
+    def _fetch(self, block: str, word: Job, offset: int, count: int) -> None:
+        """Copy each lane's row of an input into a row of vectors."""
         if not count:
             return
         body, lanes = self.body, self.layout.lanes
-        with body.when(body.scalar(f"icmp ne ptr {self.job[word]}, null")):
-            table = self._entry(Job.ROWS, block, 8 * 4 * (lanes + 1))
-            rows = body.address(table, (word - Job.START) * (lanes + 1), "i64")
-            source, target = self._entry(word, time, 8 * count), body.address("%work", offset)
+        table = self._entry(Job.ROWS, block, 8 * 4 * (lanes + 1))
+        rows = body.address(table, (word - Job.START) * (lanes + 1), "i64")
+        target = body.address("%work", offset)
 
-            def row(lane: int | str) -> str:
-                first = body.scalar(f"load i64, ptr {body.address(rows, lane, 'i64')}")
-                return body.address(source, first, "double")
+        def row(lane: int | str) -> str:
+            return body.scalar(f"load i64, ptr {body.address(rows, lane, 'i64')}")
 
-            flag = body.scalar(f"load i64, ptr {body.address(rows, lanes, 'i64')}")
-            with body.when(body.scalar(f"icmp ne i64 {flag}, 0")):
-                shared = row(0)
-                with body.loop(count) as (index, _):
-                    value = body.broadcast(body.address(shared, index, "double"))
-                    body.store(value, target, body.scalar(f"mul i64 {index}, {8 * lanes}"))
-            with body.when(body.scalar(f"icmp eq i64 {flag}, 0")), body.loop(lanes) as (lane, _):
-                own, column = row(lane), body.address(target, lane, "double")
-                with body.loop(count) as (index, _):
-                    number = body.scalar(f"load double, ptr {body.address(own, index, 'double')}")
-                    place = body.address(column, index, f"[{lanes} x double]")
-                    body.lines.append(f"store double {number}, ptr {place}")
+        shared = row(lanes)
+        stale = body.scalar(f"icmp sge i64 {shared}, 0")
+        if word in self.held:
+            held = body.scalar(f"load i64, ptr {self.held[word]}")
+            stale = body.scalar(f"and i1 {stale}, {body.scalar(f'icmp ne i64 {shared}, {held}')}")
+            body.lines.append(f"store i64 {shared}, ptr {self.held[word]}")
+        with body.when(stale):
+            source = body.address(self.job[word], shared, "double")
+            with body.loop(count) as (index, _):
+                value = body.broadcast(body.address(source, index, "double"))
+                body.store(value, body.address(target, index, f"[{lanes} x double]"), 0)
+        with body.when(body.scalar(f"icmp slt i64 {shared}, 0")), body.loop(count) as (index, _):
+            source = body.address(self.job[word], index, "double")
+            vector = body.address(target, index, f"[{lanes} x double]")
+            for lane in range(lanes):
+                place = body.address(source, row(lane), "double")
+                number = body.scalar(f"load double, ptr {place}")
+                body.lines.append(f"store double {number}, ptr {body.address(vector, 8 * lane)}")
 
     def _record(self, block: str, time: str, alive: Vector, states: str) -> None:
-        body, problem, width = self.body, self.problem, self.layout.width
-        size = width * (1 + len(problem.actions) + len(problem.states))
-        episode = self._entry(Job.PATHS, block, size * problem.horizon)
-        target = body.address(episode, body.scalar(f"mul i64 {time}, {size}"))
-        body.store(alive.choose(1, 0), target, 0)
-        actions = body.address("%work", self.layout.actions)
-        for source, first, count in (
-            (actions, 1, len(problem.actions)),
-            (states, 1 + len(problem.actions), len(problem.states)),
-        ):
-            if count:
-                with body.loop(count) as (index, _):
-                    offset = body.scalar(f"mul i64 {index}, {width}")
-                    body.store(body.load(source, offset), body.address(target, first * width), offset)
+        body, count, width = self.body, len(self.problem.states), self.layout.width
+        episode = self._entry(Job.PATHS, block, width * (1 + count) * self.problem.horizon)
+        target = body.address(episode, time, f"[{width * (1 + count)} x i8]")
+        body.store(alive, target, 0)
+        if count:
+            with body.loop(count) as (index, _):
+                offset = body.scalar(f"mul i64 {index}, {width}")
+                body.store(body.load(states, offset), body.address(target, width), offset)

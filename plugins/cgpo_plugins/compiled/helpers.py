@@ -1,4 +1,4 @@
-"""Threads that join in on a kernel's job. Between jobs they sleep, so forking is safe."""
+"""Threads that join in on a kernel's job. Between jobs they hold no lock, so forking is safe."""
 
 import os
 import queue

@@ -4,29 +4,34 @@ import ctypes
 import math
 import threading
 import time
-from functools import cache, lru_cache
+from functools import cache, cached_property, lru_cache
 from typing import Any
 
 import attrs
 import llvmlite.binding as llvm
 import numpy as np
 
-from cgpo_framework.plugin import Array, Episodes, Simulator
-from cgpo_plugins.compiled.driver import Job, driver
+from cgpo_framework.plugin import Array, Episodes, Simulator, Tape, exprs, walk
+from cgpo_plugins.compiled.driver import Job, driver, reads_plan
 from cgpo_plugins.compiled.helpers import Helpers
 from cgpo_plugins.compiled.steps import Layout, translate
 
 #: Each step waits for the one before, so a small step needs several registers' worth of lanes to
 #: keep the processor busy. A large one has work enough, and more lanes would only overflow them.
-_SMALL_STEP, _REGISTERS_IF_SMALL, _REGISTERS_IF_LARGE = 300, 4, 2
+#: By the most numeric operations in a step:
+_REGISTERS = {48: 4, 80: 2, math.inf: 1}
+#: Each thread takes its share of a job in about so many bites, so that all end together.
+_BITES = 12
 #: Operations in one call, about 20 ms. Python sees signals only between calls.
 _WORK_PER_CALL = 4e8
-#: Operations that are worth waking a thread for, about 50 microseconds.
-_WORK_PER_THREAD = 1e6
+#: Operations that are worth waking a thread for, about 20 microseconds.
+_WORK_PER_THREAD = 4e5
 _ENTRY = ctypes.CFUNCTYPE(
-    ctypes.c_int64, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_int64, ctypes.c_bool
+    ctypes.c_int64, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_int64, ctypes.c_int64, ctypes.c_bool
 )
-_helpers = Helpers()
+Shapes = tuple[tuple[int, ...] | None, ...]
+_JOB = ctypes.c_uint64 * len(Job)
+_helpers, _bell = Helpers(), ctypes.c_uint64()
 
 
 @cache
@@ -46,16 +51,22 @@ class Kernel:
     """A `Runner`. `host` is a processor's name and features, by default this one's."""
 
     def __init__(self, simulator: Simulator, host: tuple[str, str] | None = None) -> None:
-        self.problem, self._cost = simulator.problem, simulator.cost
+        self.simulator, self.problem, self._cost = simulator, simulator.problem, simulator.cost
         native = _host()
         self._cpu, self._features = host or native
         per_register = 8 if "+avx512f" in self._features else 4 if "+avx" in self._features else 2
-        small = self._cost <= _SMALL_STEP * self.problem.horizon
-        self.lanes = max(8, per_register * (_REGISTERS_IF_SMALL if small else _REGISTERS_IF_LARGE))
+        step = simulator.step
+        numbers = sum(n.kind is not bool for n in walk([step.reward, *step.states]) if n.args)
+        registers = next(count for most, count in _REGISTERS.items() if numbers <= most)
+        self.lanes = max(8, per_register * registers)
         self._engines: list[Any] = []  # they own the code
         layout = Layout(simulator, self.lanes)
-        once, each = ([self._load(text) for text in part] for part in translate(simulator, layout))
+        fused = "+fma" in self._features or llvm.get_process_triple().startswith(("aarch", "arm64"))
+        parts = translate(simulator, layout, fused)
+        once, each = ([self._load(text) for text in part] for part in parts)
         self._entry = _ENTRY(self._load(driver(simulator, layout, once, each)))
+        #: The shape of each input's last axes, or None for an input that is not read.
+        self._rows = _rows(simulator)
         self._bytes, self._local = layout.size, threading.local()
         self._discounts = np.array([self.problem.discount**t for t in range(self.problem.horizon)])
 
@@ -76,8 +87,9 @@ class Kernel:
             None if each is None else np.ascontiguousarray(each, dtype=float)
             for each in (start, noise, plan, weights)
         ]
-        batch = _batch(tuple(None if each is None else each.shape for each in inputs), self.lanes)
-        blocks, width = len(batch.rows), 1 + len(problem.actions) + len(problem.states)
+        shapes = tuple([None if each is None else each.shape for each in inputs])
+        batch = _batch(shapes, self._rows, self.lanes)
+        blocks, width = len(batch.rows), 1 + len(problem.states)
         results = np.empty((blocks, 2, self.lanes))
         paths = np.empty((blocks, problem.horizon, width, self.lanes)) if record else None
         self._run(blocks, [batch.rows, self._discounts, results, paths, *inputs], threads)
@@ -85,25 +97,47 @@ class Kernel:
         faults += ~np.isfinite(returns)
         if paths is None:
             return Episodes(returns, faults)
-        table = paths[batch.places // self.lanes, :, :, batch.places % self.lanes]
-        alive, actions, states = np.split(table, [1, 1 + len(problem.actions)], axis=-1)
+        blocks, lanes = np.divmod(batch.places, self.lanes)
+        table = paths[blocks, :, :, lanes]
+        masks = [0, *(1 + i for i, each in enumerate(problem.states) if each.kind is bool)]
+        words = paths[:, :, masks, 0].view(np.int64)[blocks]
+        table[..., masks] = words >> np.expand_dims(lanes, (-1, -2)) & 1
         first = np.broadcast_to(start, (*returns.shape, len(problem.states)))[..., None, :]
-        states = np.concatenate([first, states], axis=-2)
-        return Episodes(returns, faults, states, actions, alive=alive[..., 0] > 0)
+        states = np.concatenate([first, table[..., 1:]], axis=-2)
+        actions = self._actions(states[..., :-1, :], plan, weights)
+        return Episodes(returns, faults, states, actions, alive=table[..., 0] > 0)
+
+    @cached_property
+    def _rules(self) -> Tape:
+        names = [*exprs([*self.problem.states, *self.problem.actions]), *self.simulator.parameters]
+        return Tape(self.simulator.step.actions, names)
+
+    def _actions(self, states: Array, plan: Array, weights: Array) -> Array:
+        """Storing actions would slow every episode, and all steps' follow from the states at once."""
+        found = np.empty((*states.shape[:-1], len(self.problem.actions)))
+        fixed = [] if weights is None else np.moveaxis(weights[..., None, :], -1, 0)
+        planned = np.moveaxis(found if plan is None else plan, -1, 0)
+        for index, column in enumerate(
+            self._rules([*np.moveaxis(states, -1, 0), *planned, *fixed])
+        ):
+            found[..., index] = column
+        return found
 
     def _run(self, blocks: int, arrays: list[Array], threads: int) -> None:
-        addresses = (0 if each is None else each.ctypes.data for each in arrays)
-        job = (ctypes.c_uint64 * len(Job))(0, 0, blocks, *addresses)
-        most = max(1, int(_WORK_PER_CALL / (self._cost * self.lanes)))
+        job = _JOB(0, 0, blocks, ctypes.addressof(_bell), *map(_address, arrays))
+        work = self._cost * self.lanes
+        threads = max(1, min(threads, blocks, int(blocks * work / _WORK_PER_THREAD)))
+        most = max(1, int(_WORK_PER_CALL / work))
+        bite = min(most, max(1, blocks // (threads * _BITES)))
 
         def assist(kept: object = arrays) -> None:  # they must outlive an interrupted caller
             while job[Job.TAKEN] < blocks:
-                self._entry(job, self._memory(), most, False)
+                self._entry(job, self._memory(), bite, most // bite, False)
 
-        worthwhile = int(blocks * self.lanes * self._cost / _WORK_PER_THREAD)
-        _helpers.offer(assist, min(threads, blocks, worthwhile) - 1)
+        if threads > 1:
+            _helpers.offer(assist, threads - 1)
         try:
-            while self._entry(job, self._memory(), most, True) < blocks:
+            while self._entry(job, self._memory(), bite, most // bite, True) < blocks:
                 if job[Job.TAKEN] >= blocks:
                     time.sleep(1e-5)  # a helper has lost its core
         finally:
@@ -115,6 +149,14 @@ class Kernel:
             self._local.memory = np.zeros(self._bytes + 128, dtype=np.uint8)
             self._local.address = (self._local.memory.ctypes.data + 63) // 64 * 64
         return int(self._local.address)
+
+
+def _address(array: Array) -> int:
+    if array is None or not array.size:
+        return 0
+    if array.flags.writeable:  # a third of the time of `array.ctypes`
+        return ctypes.addressof(ctypes.c_char.from_buffer(array))
+    return int(array.ctypes.data)
 
 
 @attrs.frozen(eq=False)
@@ -129,11 +171,23 @@ class _Batch:
     results: Array
 
 
+def _rows(simulator: Simulator) -> Shapes:
+    problem = simulator.problem
+    return (
+        (len(problem.states),),
+        (problem.horizon, len(problem.draws)),
+        (problem.horizon, len(problem.actions)) if reads_plan(simulator) else None,
+        (len(simulator.parameters),) if simulator.parameters else None,
+    )
+
+
 @lru_cache(maxsize=32)
-def _batch(shapes: tuple[tuple[int, ...] | None, ...], lanes: int) -> _Batch:
+def _batch(shapes: Shapes, ends: Shapes, lanes: int) -> _Batch:
     """Episodes with the same noise go side by side, so that one load serves a whole block."""
     firsts = []
-    for shape, axes in zip(shapes, (1, 2, 2, 1), strict=True):
+    for shape, end, axes in zip(shapes, ends, (1, 2, 2, 1), strict=True):
+        if end is not None and (shape is None or shape[-axes:] != end):  # machine code checks none
+            raise ValueError(f"an input has the shape {shape}, which does not end in {end}")
         leading, size = ((), 0) if shape is None else (shape[:-axes], math.prod(shape[-axes:]))
         firsts.append(np.arange(math.prod(leading)).reshape(leading) * size)
     spread = np.array(np.broadcast_arrays(*firsts), dtype=np.int64)
@@ -141,7 +195,7 @@ def _batch(shapes: tuple[tuple[int, ...] | None, ...], lanes: int) -> _Batch:
     order = np.argsort(flat[1], kind="stable")
     padded = np.concatenate([order, order[-1:].repeat(-len(order) % lanes)])
     rows = flat[:, padded].reshape(4, -1, lanes).transpose(1, 0, 2)
-    same = np.all(rows == rows[..., :1], axis=2, keepdims=True)
+    same = np.where(np.all(rows == rows[..., :1], axis=2, keepdims=True), rows[..., :1], -1)
     places = np.argsort(order).reshape(spread.shape[1:])
     returns = places + places // lanes * lanes
     rows = np.ascontiguousarray(np.concatenate([rows, same], axis=2))

@@ -21,8 +21,9 @@ from cgpo_plugins.compiled.ir import Body, Vector
 _OPERATIONS_PER_FUNCTION = 400
 #: With more elementary functions than this in a step, they are called instead of written out.
 _MOST_INLINED = 48
-#: What each part is called with: the working memory, this state, and the next.
-SIGNATURE = "void @part(ptr noalias %work, ptr noalias %now, ptr noalias %next)"
+#: What each part is called with: working memory, this state, the next, the draws and the plan.
+_POINTERS = "%work", "%now", "%next", "%draws", "%plan"
+_SIGNATURE = f"void @part({', '.join(f'ptr noalias {name}' for name in _POINTERS)})"
 
 _ARITHMETIC: dict[str, Callable[..., Vector]] = {
     "sub": operator.sub,
@@ -47,7 +48,7 @@ _LOGIC: dict[str, Callable[..., Vector]] = {
 
 @attrs.frozen
 class Slot:
-    """Where a vector is kept: so many bytes from one of the three pointers."""
+    """Where a vector is kept: so many bytes from one of a part's pointers."""
 
     base: str
     offset: int
@@ -60,10 +61,9 @@ class Layout:
     def __init__(self, simulator: Simulator, lanes: int) -> None:
         problem = simulator.problem
         self.lanes, self.width, self.size = lanes, 8 * lanes, 0
+        #: This state and the next. A Boolean is a mask, in the first bits of its vector's room.
         self.states = [self.row(len(problem.states)) for _ in range(2)]
-        self.draws, self.plan = self.row(len(problem.draws)), self.row(len(problem.actions))
         self.weights = self.row(len(simulator.parameters))
-        self.actions = self.row(len(problem.actions))
         self.reward, self.failed = self.row(1), self.row(1)
         self.ends = self.slot("i1")
 
@@ -80,33 +80,45 @@ class Layout:
         self.size += self.lanes // 8
         return Slot("%work", self.size - self.lanes // 8, scalar)
 
-    def along(self, base: str, offset: int, nodes: Sequence[Expr]) -> list[tuple[Expr, Slot]]:
-        """Some nodes with the slots of a row."""
-        return [(node, Slot(base, offset + i * self.width)) for i, node in enumerate(nodes)]
+    def along(self, base: str, nodes: Sequence[Expr], offset: int = 0) -> dict[Expr, Slot]:
+        """The slots of some nodes that lie in a row."""
+        return {node: Slot(base, offset + i * self.width) for i, node in enumerate(nodes)}
 
 
-def translate(simulator: Simulator, layout: Layout) -> tuple[list[str], list[str]]:
-    """Modules that each define `@part`: those to run once an episode, and once a step."""
+def translate(simulator: Simulator, layout: Layout, fused: bool) -> tuple[list[str], list[str]]:
+    """Modules that each define `@part`: those to run once an episode, and once a step.
+
+    The former turn the start, in `%now`, into the first state. `fused` says that the processor
+    has a fused multiply-add.
+    """
     problem, step = simulator.problem, simulator.step
-    known = dict(
-        layout.along("%now", 0, exprs(problem.states))
-        + layout.along("%work", layout.draws, exprs(problem.draws))
-        + layout.along("%work", layout.plan, exprs(problem.actions))
-        + layout.along("%work", layout.weights, simulator.parameters)
-    )
+    start = layout.along("%now", exprs(problem.states))
+    now = {node: attrs.evolve(slot, scalar=_scalar(node)) for node, slot in start.items()}
+    following = [attrs.evolve(slot, base="%next") for slot in now.values()]
+    weights = layout.along("%work", simulator.parameters, layout.weights)
     outputs = [
-        *layout.along("%work", layout.actions, step.actions),
-        *layout.along("%next", 0, step.states),
+        *zip(step.states, following, strict=True),
         (step.reward, Slot("%work", layout.reward)),
-        (total(~check.holds for check in step.checks), Slot("%work", layout.failed)),
-        (step.ends, layout.ends),
     ]
+    if step.checks:
+        outputs.append((total(~each.holds for each in step.checks), Slot("%work", layout.failed)))
+    if problem.terminal.op != "const":
+        outputs.append((step.ends, layout.ends))
     order = walk(node for node, _ in outputs)
     fixed = {node: layout.slot(_scalar(node)) for node in _fixed(order, simulator.parameters)}
-    inline = sum(node.op in FUNCTIONS and not _is_product(node) for node in order) <= _MOST_INLINED
-    writer = _Writer(layout, _may_be_nan(order, simulator), inline)
-    once = writer.modules([*fixed.items(), (problem.terminal, layout.ends)], known)
-    return once, writer.modules(outputs, {**known, **fixed})
+    writer = _Writer(
+        layout,
+        may_be_nan=_following(order, simulator, _is_nonlinear),
+        needs_divider=_following(order, simulator, _is_unbounded) if fused else set(order),
+        inline=sum(map(_is_function, order)) <= _MOST_INLINED,
+    )
+    first = [*fixed.items(), *zip(start, following, strict=True), (problem.terminal, layout.ends)]
+    draws = layout.along("%draws", exprs(problem.draws))
+    plan = layout.along("%plan", exprs(problem.actions))
+    return (
+        writer.modules(first, {**start, **weights}),
+        writer.modules(outputs, {**now, **draws, **plan, **weights, **fixed}),
+    )
 
 
 def _scalar(node: Expr) -> str:
@@ -128,13 +140,27 @@ def _fixed(order: Sequence[Expr], parameters: Sequence[Expr]) -> list[Expr]:
     return [node for node in found if node.args or node.kind is bool]
 
 
-def _may_be_nan(order: Sequence[Expr], simulator: Simulator) -> set[Expr]:
-    """The nodes that follow from anything but piecewise linear arithmetic."""
+def _is_function(node: Expr) -> bool:
+    return node.op in FUNCTIONS and not _is_product(node)
 
-    def is_source(node: Expr) -> bool:
-        if node.op in ("mul", "div"):
-            return node.args[1].op != "const" and (node.op == "div" or node.args[0].op != "const")
-        return node.op == "sqrt" or node.op in FUNCTIONS
+
+def _is_unbounded(node: Expr) -> bool:
+    """Whether it can be infinite on moderate arguments."""
+    if node.op == "div":
+        return node.args[1].op != "const"
+    return _is_function(node) and node.op in ("exp", "log", "pow")
+
+
+def _is_nonlinear(node: Expr) -> bool:
+    if node.op == "mul":
+        return all(arg.op != "const" for arg in node.args)
+    return node.op == "sqrt" or node.op in FUNCTIONS or _is_unbounded(node)
+
+
+def _following(
+    order: Sequence[Expr], simulator: Simulator, is_source: Callable[[Expr], bool]
+) -> set[Expr]:
+    """The numbers that may follow from a source, in this step or through a state."""
 
     def spread(found: set[Expr]) -> set[Expr]:
         for node in order:
@@ -152,6 +178,8 @@ def _may_be_nan(order: Sequence[Expr], simulator: Simulator) -> set[Expr]:
 class _Writer:
     layout: Layout
     may_be_nan: set[Expr]
+    #: The nodes that `_quotient` cannot divide.
+    needs_divider: set[Expr]
     inline: bool
 
     def modules(
@@ -183,8 +211,19 @@ class _Writer:
                         part.write(node, slots[node])
                 for slot in targets.get(node, ()):
                     part.write(node, slot)
-            found.append("\n".join([part.body.function(SIGNATURE), *part.body.needs.values()]))
+            found.append("\n".join([part.body.function(_SIGNATURE), *part.body.needs.values()]))
         return found
+
+
+def _quotient(x: Vector, constant: float) -> Vector:
+    """A finite x / constant, in a third of the divider's time.
+
+    The product with the reciprocal may be off by a last digit, and its exact remainder mends that.
+    """
+    if not 1e-100 < abs(constant) < 1e100:
+        return x / constant
+    guess = x * (1 / constant)
+    return guess.call("fma", -constant, x).call("fma", 1 / constant, guess)
 
 
 class _Part:
@@ -221,6 +260,8 @@ class _Part:
             return self._extreme(op, *sorted(args, key=self.writer.may_be_nan.__contains__))
         if _is_product(node):
             return reduce(operator.mul, [self.read(args[0])] * int(args[1].value))
+        if op == "div" and args[1].op == "const" and args[0] not in self.writer.needs_divider:
+            return _quotient(self.read(args[0]), args[1].value)
         values = [self.read(arg) for arg in args]
         if op in _ARITHMETIC:
             return _ARITHMETIC[op](*values)
