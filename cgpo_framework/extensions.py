@@ -101,7 +101,7 @@ class SimulatorBackend(ABC):
 
 
 class Prover:
-    """A proof technique for one run. Override either method, or both."""
+    """A proof technique for one run. Override any of its methods."""
 
     #: Higher goes first.
     priority: int = 0
@@ -111,6 +111,17 @@ class Prover:
 
     def bound_policy(self, policy: Policy) -> Proof | None:
         """Settle a policy's regret and legality, or return None if the technique does not fit."""
+        return None
+
+    def bound_loss(self, policy: Policy, seconds: float) -> Proof | None:
+        """Prove that a policy never violates, and bound minus its return in every scenario.
+
+        Spend at most `seconds` on solvers; at 0, call none. Return None if legality stays open.
+        """
+        return None
+
+    def bound_plans(self, seconds: float) -> Proof | None:
+        """Bound the return of every legal plan in every scenario, with `seconds` as above."""
         return None
 
     def bound_class(self, target: float, effort: int) -> Array | None:

@@ -93,7 +93,7 @@ def cgpo_simulators() -> Mapping[str, SimulatorBackend]:
 
 @hookspec
 def cgpo_provers() -> Mapping[str, type[Prover]]:
-    """Proofs that need no solver, tried before the inner and the outer program."""
+    """Proofs of their own kind, tried before the inner and the outer program."""
     raise NotImplementedError
 
 

@@ -1,9 +1,16 @@
 """What plugin authors need beyond `cgpo_framework` itself. See docs/hooks.md."""
 
 from cgpo_framework.commands.loading import domain_from
-from cgpo_framework.commands.simulating import sample_returns
 from cgpo_framework.engine.explanation import WorstScenario, explain, show
-from cgpo_framework.engine.records import Certificate, Proof, Scenario, allowed_gap, gap_closed
+from cgpo_framework.engine.records import (
+    TOLERANCE,
+    Certificate,
+    Proof,
+    Scenario,
+    allowed_gap,
+    gap_closed,
+)
+from cgpo_framework.engine.returns import sample_returns
 from cgpo_framework.engine.search import Search
 from cgpo_framework.engine.wording import facts, key_variables, rounded, scenario_table
 from cgpo_framework.errors import unknown
@@ -17,6 +24,7 @@ from cgpo_framework.extensions import (
     SimulatorBackend,
     SolverBackend,
 )
+from cgpo_framework.model.definedness import may_give_nan
 from cgpo_framework.model.expr import Value, as_expr
 from cgpo_framework.model.graph import conjuncts, enclose, enclose_node, inputs, substitute, walk
 from cgpo_framework.model.intervals import Array, Interval
@@ -26,7 +34,7 @@ from cgpo_framework.model.printing import Binding, Piece, Printer
 from cgpo_framework.model.problem import Problem, Variable, exprs, snap, spread
 from cgpo_framework.model.rollout import Unknowns, unroll
 from cgpo_framework.model.rule_builder import RuleBuilder
-from cgpo_framework.model.simulator import Episodes, Runner, Simulator
+from cgpo_framework.model.simulator import Episodes, Runner, Simulator, Step
 from cgpo_framework.model.tape import Tape
 from cgpo_framework.model.template import Parameter, Template
 from cgpo_framework.program.program import (
@@ -42,6 +50,7 @@ from cgpo_framework.runfile.files import read_text
 
 __all__ = [
     "OPERATIONS",
+    "TOLERANCE",
     "Array",
     "Binding",
     "Bounder",
@@ -75,6 +84,7 @@ __all__ = [
     "Solution",
     "SolveOptions",
     "SolverBackend",
+    "Step",
     "Tape",
     "Template",
     "Unknowns",
@@ -93,6 +103,7 @@ __all__ = [
     "gap_closed",
     "inputs",
     "key_variables",
+    "may_give_nan",
     "read_text",
     "rounded",
     "sample_returns",

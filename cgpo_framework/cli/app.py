@@ -91,7 +91,7 @@ def _no_result(reason: str, as_json: bool) -> None:
 
 def _show(thing: Any, show: Callable[[Any], None], as_json: bool) -> None:
     for note in thing.get("notes", ()) if isinstance(thing, dict) else getattr(thing, "notes", ()):
-        display.say(f"Note: {note}", sys.stderr)
+        display.say(note if note.startswith("Warning: ") else f"Note: {note}", sys.stderr)
     if as_json:
         print(json.dumps(thing if isinstance(thing, dict) else thing.to_dict(), allow_nan=False))
     else:
@@ -119,8 +119,10 @@ def solve(
     gap: o.Gap = None,
     time_limit: o.TimeLimit = None,
     stop: o.Stop = None,
+    prefer: o.Prefer = None,
     seed: o.Seed = None,
     strict_epsilon: o.StrictEpsilon = None,
+    threads: o.Threads = None,
     resume: Annotated[
         str | None,
         typer.Option(metavar="RUN", help="Carry on from this run file.", rich_help_panel="Run"),
@@ -160,6 +162,7 @@ def certify(
     time_limit: o.TimeLimit = None,
     seed: o.Seed = None,
     strict_epsilon: o.StrictEpsilon = None,
+    threads: o.Threads = None,
     disable: o.Disable = None,
     out: o.Out = None,
     as_json: o.Json = False,
@@ -234,8 +237,10 @@ def compare(
     gap: o.Gap = None,
     time_limit: o.TimeLimit = None,
     stop: o.Stop = None,
+    prefer: o.Prefer = None,
     seed: o.Seed = None,
     strict_epsilon: o.StrictEpsilon = None,
+    threads: o.Threads = None,
     disable: o.Disable = None,
     as_json: o.Json = False,
 ) -> None:

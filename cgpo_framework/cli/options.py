@@ -78,6 +78,18 @@ StrictEpsilon = Annotated[
     float | None,
     _option(_R, "--strict-epsilon", "E", "Encode a > b as the paper does: a >= b + E."),
 ]
+Prefer = Annotated[
+    str | None,
+    _option(
+        _R,
+        "--prefer",
+        "WHAT",
+        "policy (the default) returns the least witnessed regret; bound, the smallest bound.",
+    ),
+]
+Threads = Annotated[
+    int | None, _option(_R, "--threads", "N", "Threads for the search's simulator (all cores).")
+]
 Disable = Annotated[Texts, _option(_R, "--disable-plugin", "NAME", "Do not load this plugin.")]
 Out = Annotated[str | None, _option(_O, "--out", "FILE", "Write to this file.")]
 Json = Annotated[bool, _option(_O, "--json", None, "Print one JSON document and nothing else.")]

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import contextlib
 import json
-import os
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import BrokenExecutor, Executor, Future
 from functools import partial
@@ -26,6 +25,7 @@ from cgpo_framework.commands.loading import (
 )
 from cgpo_framework.commands.outputs import report
 from cgpo_framework.commands.solving import Interrupted, execute
+from cgpo_framework.engine.acceleration import usable_cores
 from cgpo_framework.engine.clock import Clock
 from cgpo_framework.engine.loop import Loop, termination_rules
 from cgpo_framework.engine.options import Options
@@ -115,8 +115,16 @@ def compare(
             missing.append((template, one))
         else:
             keep(row)
+    jobs = jobs or usable_cores()
+    local = executor is None and scheduler is None
+    threads = options.threads or max(1, local * usable_cores() // max(1, min(jobs, len(missing))))
     tasks = [
-        (encode_problem(loaded), each.name, encode_template(each), attrs.asdict(one))
+        (
+            encode_problem(loaded),
+            each.name,
+            encode_template(each),
+            attrs.asdict(attrs.evolve(one, threads=threads)),
+        )
         for each, one in missing
     ]
     if executor is not None:
@@ -124,7 +132,7 @@ def compare(
     elif scheduler is not None and tasks:
         finished = executors.run_on_dask(scheduler, _run, tasks)
     else:
-        finished = executors.run_locally(_run, tasks, jobs or os.cpu_count() or 1)
+        finished = executors.run_locally(_run, tasks, jobs)
     interruption = None
     try:
         executors.drain(finished, lambda i, future: keep(_row(future, *missing[i], folder, used)))
@@ -147,7 +155,7 @@ def _file_name(template: Template, options: Options) -> str:
         problem_fingerprint(template.problem),
         template.name,
         encode_template(template),
-        attrs.asdict(options),
+        attrs.asdict(attrs.evolve(options, threads=None)),
     )
     return f"{slug(template.name)}-seed{options.seed}-{digest[:12]}.json"
 

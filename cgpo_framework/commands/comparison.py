@@ -13,9 +13,10 @@ from typing import Any
 import attrs
 import numpy as np
 
-from cgpo_framework.commands.simulating import mean_and_margin, simulate
+from cgpo_framework.commands.simulating import simulate
 from cgpo_framework.engine.records import allowed_gap
 from cgpo_framework.engine.result import Result
+from cgpo_framework.engine.returns import mean_and_margin
 from cgpo_framework.engine.wording import rounded
 from cgpo_framework.errors import CgpoError, InputError
 from cgpo_framework.runfile.document import load_run

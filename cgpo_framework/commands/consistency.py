@@ -165,10 +165,9 @@ def _membership(saved: Result) -> Finding:
     weights, problem = np.array(saved.weights), saved.problem
     if not np.array_equal(weights, snap(saved.template.parameters, weights)):
         return "refuted", "the saved weights are outside the parameter box"
-    given = saved.template.policy(weights)
-    if list(map(id, given.outputs)) == list(map(id, saved.policy.outputs)):
+    if saved.template.gives(weights, saved.policy):
         return "confirmed", "the saved weights give these rules in the class as the file defines it"
-    pool = Pool(problem)
+    given, pool = saved.template.policy(weights), Pool(problem)
     start, noise = pool.sample(np.random.default_rng(0), 64)
     if saved.scenarios:
         known = _stacked(saved.scenarios, "start", "noise")

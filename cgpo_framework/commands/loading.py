@@ -52,6 +52,7 @@ class ProofArguments(TypedDict, total=False):
     time_limit: float
     seed: int
     strict_epsilon: float
+    threads: int
     solver_parameters: Mapping[str, Any]
 
 
@@ -63,6 +64,7 @@ class SolveArguments(CertifyArguments, ClassArguments, total=False):
     """The keyword arguments of `solve`."""
 
     stop: Sequence[str]
+    prefer: str
 
 
 class InspectArguments(ProblemArguments, ClassArguments, total=False):
@@ -90,7 +92,9 @@ def read_options(given: Mapping[str, Any]) -> Options:
     reals = {
         name: float(getattr(options, name)) for name in ("gap", "time_limit", "strict_epsilon")
     }
-    return Options(**{**found, **reals, "seed": int(options.seed)})
+    whole = {name: int(found[name]) for name in ("seed", "threads") if name in found}
+    found.update(reals, **whole)
+    return Options(**found)
 
 
 def load_problem(problem: ProblemLike, given: Mapping[str, Any]) -> Problem:

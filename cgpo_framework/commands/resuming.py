@@ -10,8 +10,10 @@ import numpy as np
 
 from cgpo_framework.engine.loop import Loop
 from cgpo_framework.engine.options import Options
-from cgpo_framework.engine.records import RESUMED, Certificate
+from cgpo_framework.engine.records import RESUMED, Alternative, Certificate
 from cgpo_framework.engine.result import Result
+from cgpo_framework.model.policy import Policy
+from cgpo_framework.model.template import Template
 from cgpo_framework.registry import registry
 from cgpo_framework.runfile.problems import encode_template
 
@@ -24,6 +26,7 @@ def saved_options(saved: Result, options: Options, given: Mapping[str, Any]) -> 
         "solver": old.solver in ("auto", "open") or registry().has("solver", old.solver),
         "gap": True,
         "seed": True,
+        "prefer": True,
         "strict_epsilon": True,
     }
     names = [name for name, can in usable.items() if can and given.get(name) is None]
@@ -33,7 +36,7 @@ def saved_options(saved: Result, options: Options, given: Mapping[str, Any]) -> 
 def carry_on(loop: Loop, saved: Result) -> None:
     """Take over a saved run's scenarios and, if the class is the same, its bounds."""
     search = loop.search
-    places = [search.pool.add(each.start, each.noise, each.plan) for each in saved.scenarios]
+    places = search.pool.restore(saved.scenarios)
     if (
         saved.template is None
         or saved.weights is None
@@ -42,20 +45,16 @@ def carry_on(loop: Loop, saved: Result) -> None:
         search.note("The saved run is of another class, so only its scenarios were taken over.")
         return
     weights = np.array(saved.weights)
-    certificate = Certificate(search.template.policy(weights), weights)
     if saved.options.strict_epsilon not in (0, search.options.strict_epsilon):
         search.note(
             "The saved bounds rest on another --strict-epsilon, so they were not taken over."
         )
-        search.record(certificate)
+        search.record(Certificate(search.template.policy(weights), weights))
         return
     loop.history += [
         attrs.evolve(each, scenario=None if each.scenario is None else places[each.scenario])
         for each in saved.iterations
     ]
-    if saved.upper_bound is not None and certificate.policy.rules == saved.policy.rules:
-        sources = tuple(map(_resumed, saved.upper_bound_by or [None]))
-        certificate = attrs.evolve(certificate, upper_bound=saved.upper_bound, proved_by=sources)
     search.note(
         f"Resumed with {len(saved.scenarios)} scenarios. Saved bounds are taken on trust; `cgpo "
         "verify` proves them again."
@@ -64,8 +63,21 @@ def carry_on(loop: Loop, saved: Result) -> None:
         if "poorly scaled" in text:
             search.note(text)
     search.solvers.used.update({each.name: each for each in saved.solvers})
-    search.record(certificate)
+    returned = Alternative(
+        "", saved.policy.rules, saved.weights, saved.upper_bound, saved.upper_bound_by, 0.0
+    )
+    for each in (*saved.alternatives, returned):
+        search.record(_certificate(search.template, each))
     search.raise_lower_bound(saved.lower_bound or 0.0, _resumed(saved.lower_bound_by))
+
+
+def _certificate(template: Template, saved: Alternative) -> Certificate:
+    """A saved bound holds for the saved rules, so it counts only if the weights give those."""
+    weights, policy = np.array(saved.weights), Policy(template.problem, saved.rules)
+    if saved.upper_bound is None or not template.gives(weights, policy):
+        return Certificate(template.policy(weights), weights)
+    sources = tuple(map(_resumed, saved.upper_bound_by or [None]))
+    return Certificate(policy, weights, saved.upper_bound, sources)
 
 
 def _resumed(source: str | None) -> str:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from typing import Any
 
 import attrs
@@ -11,10 +10,8 @@ import numpy as np
 from cgpo_framework import limits
 from cgpo_framework.engine.options import Options
 from cgpo_framework.engine.result import Result
+from cgpo_framework.engine.returns import mean_and_margin, sample_returns
 from cgpo_framework.errors import InputError
-from cgpo_framework.model.intervals import Array
-from cgpo_framework.model.policy import Policy
-from cgpo_framework.model.problem import spread
 from cgpo_framework.runfile.document import as_result
 from cgpo_framework.runfile.files import AnyPath
 
@@ -67,45 +64,3 @@ def simulate(run: Result | AnyPath, episodes: int = 10_000, *, seed: int = 0) ->
         coverage=result.coverage,
         violations=float(broke.mean()),
     )
-
-
-def mean_and_margin(values: Array) -> tuple[float, float]:
-    """The mean, and half the width of its 95 % interval by Student's t."""
-    from scipy.special import stdtrit
-
-    count = len(values)
-    spread_of_mean = float(np.std(values, ddof=1)) / math.sqrt(count) if count > 1 else 0.0
-    return float(np.mean(values)), float(stdtrit(max(count - 1, 1), 0.975)) * spread_of_mean
-
-
-def sample_returns(policy: Policy, episodes: int, seed: int) -> tuple[Array, Array, Array]:
-    """For each episode: its return, whether it stayed in the intervals, whether it violated."""
-    problem, simulator, rng = policy.problem, policy.simulator, np.random.default_rng(seed)
-    chunk = max(
-        1, 4_000_000 // (problem.horizon * max(1, len(problem.draws)) + len(problem.states))
-    )
-    parts = []
-    for done in range(0, episodes, chunk):
-        count = min(chunk, episodes - done)
-        start = spread(problem.states, rng.random((count, len(problem.states))))
-        for _ in range(1000):
-            invalid = ~simulator.valid_start(start)
-            if not invalid.any():
-                break
-            start[invalid] = spread(
-                problem.states, rng.random((int(invalid.sum()), len(problem.states)))
-            )
-        else:
-            raise InputError(
-                "Too little of the start box keeps the invariants to sample it. Narrow it with "
-                "--init."
-            )
-        noise = np.clip(rng.random((count, problem.horizon, len(problem.draws))), 1e-300, None)
-        inside = np.ones(count, dtype=bool)
-        for index, draw in enumerate(problem.draws):
-            noise[..., index] = values = draw.law.quantile(noise[..., index])
-            inside &= np.all((values >= draw.low) & (values <= draw.high), axis=1)
-        run = simulator.run(start, noise)
-        parts.append((run.returns, inside, run.faults > 0))
-    returns, inside, broke = (np.concatenate(part) for part in zip(*parts, strict=True))
-    return returns, inside, broke

@@ -101,8 +101,8 @@ def solve(
         search = loop.search
         if saved is not None:
             carry_on(loop, saved)
-        best = search.best
-        search.propose(search.template.defaults if best is None else best.weights)
+        known = search.best is not None
+        search.propose(search.choice().chosen.weights if known else search.template.defaults)
         return search.strategy.iterations()
 
     return execute(prepare, begin, arguments, observer, out)
@@ -146,8 +146,7 @@ def certify(
         search = Search(loaded, None, options, clock)
         search.candidate = policy, None
         if saved and problem_fingerprint(saved.problem) == problem_fingerprint(loaded):
-            for each in saved.scenarios:
-                search.pool.add(each.start, each.noise, each.plan)
+            search.pool.restore(saved.scenarios)
         return search
 
     return execute(prepare, begin_certifying, arguments, observer, out)

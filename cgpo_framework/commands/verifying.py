@@ -15,11 +15,12 @@ from cgpo_framework.commands.solving import Interrupted, begin_certifying, execu
 from cgpo_framework.engine.clock import Clock, Stop
 from cgpo_framework.engine.loop import Loop
 from cgpo_framework.engine.options import Options
-from cgpo_framework.engine.records import ABSOLUTE_GAP, RESUMED, TOLERANCE, exceeds
+from cgpo_framework.engine.records import ABSOLUTE_GAP, RESUMED, TOLERANCE, Alternative, exceeds
 from cgpo_framework.engine.result import Result
 from cgpo_framework.engine.search import Search
 from cgpo_framework.engine.solvers import Solvers
 from cgpo_framework.errors import SolverError, TimeLimitError
+from cgpo_framework.model.policy import Policy
 from cgpo_framework.registry import registry
 from cgpo_framework.runfile.document import as_result
 from cgpo_framework.runfile.files import AnyPath
@@ -86,20 +87,27 @@ def _bounds(saved: Result, options: Options, clock: Clock, so_far: Verdict) -> I
     epsilon = saved.options.strict_epsilon
     arguments = {"solver": options.solver, "seed": options.seed, "gap": 0.0}
     lower = _ILLEGAL if saved.stop_reason == "no_legal_policy" else saved.lower_bound
-    for claim, bound, check in (
-        ("upper bound", saved.upper_bound, _upper),
-        ("lower bound", lower, _lower),
-    ):
+    claims = [
+        ("upper bound", saved, saved.upper_bound, _upper),
+        ("lower bound", saved, lower, _lower),
+        *(
+            ("alternative's bound", _with_policy(saved, each), each.upper_bound, _upper)
+            for each in saved.alternatives
+        ),
+    ]
+    for number, (claim, subject, bound, check) in enumerate(claims, 1):
         if bound is None:
             continue
         if so_far == "refuted":  # the verdict is in; this is for the record
             clock.limit = min(clock.limit, clock.elapsed + 5)
-        seconds = max(0.01, clock.remaining * (0.6 if check is _upper and lower else 1.0))
+        seconds = max(
+            0.01, clock.remaining * (0.6 if any(each[2] for each in claims[number:]) else 1.0)
+        )
         finding: Finding | None = None
         try:
             if not clock.is_overdue:
                 limits = {"strict_epsilon": epsilon, "time_limit": seconds}
-                finding = check(saved, bound, {**arguments, **limits})
+                finding = check(subject, bound, {**arguments, **limits})
         except Interrupted as stop:
             clock.interruption = stop.reason
         except (TimeLimitError, SolverError) as error:
@@ -111,14 +119,18 @@ def _bounds(saved: Result, options: Options, clock: Clock, so_far: Verdict) -> I
         )
 
 
+def _with_policy(saved: Result, other: Alternative) -> Result:
+    policy = Policy(saved.problem, other.rules)
+    return attrs.evolve(saved, policy=policy, upper_bound_by=other.upper_bound_by)
+
+
 def _prepare(
     saved: Result, options: Options, clock: Clock, with_class: bool, earlier: list[str]
 ) -> Search:
     search = Search(saved.problem, saved.template if with_class else None, options, clock)
     search.solvers.last_resort = earlier
     search.precision = TOLERANCE
-    for each in saved.scenarios:
-        search.pool.add(each.start, each.noise, each.plan)
+    search.pool.restore(saved.scenarios)
     return search
 
 
@@ -188,7 +200,7 @@ def _lower(saved: Result, bound: float, arguments: dict[str, Any]) -> Finding:
     method = (
         "paper" if saved.options.method == "paper" and registry().has("search", "paper") else "auto"
     )
-    again = execute(prepare, begin, {**arguments, "method": method})
+    again = execute(prepare, begin, {**arguments, "method": method, "prefer": "bound"})
     if again.upper_bound is not None and exceeds(bound, again.upper_bound):
         return (
             "refuted",

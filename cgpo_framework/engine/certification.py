@@ -9,7 +9,7 @@ from functools import cached_property
 import attrs
 import numpy as np
 
-from cgpo_framework.engine.inner import MARGINS, Claim, Inner
+from cgpo_framework.engine.inner import MARGINS, SMALL, Claim, Inner
 from cgpo_framework.engine.records import ABSOLUTE_GAP, Certificate, exceeds
 from cgpo_framework.engine.violations import DEPTH, SHALLOWEST, broken_by_depth
 from cgpo_framework.model.definedness import may_give_nan
@@ -17,6 +17,11 @@ from cgpo_framework.model.expr import TRUE
 from cgpo_framework.model.intervals import Array
 from cgpo_framework.model.policy import Policy
 from cgpo_framework.model.rollout import Rollout
+
+#: Measured seconds for each node of an episode, to unroll, bound and lower it for plan and policy.
+_PER_NODE = 3e-4
+#: The programs of a longer episode would take over a gigabyte.
+_MOST_NODES = 250_000
 
 
 class Certification:
@@ -38,6 +43,8 @@ class Certification:
         self.overruled: list[Claim] = []
         #: Who ruled violations out; None until someone has.
         self.legal_by: tuple[str, ...] | None = None
+        #: Bounds on minus the policy's return.
+        self.losses: list[Claim] = []
         self.certificate = Certificate(policy)
 
     @property
@@ -50,13 +57,14 @@ class Certification:
         """The policy's episode."""
         return self.inner.rollout(self.policy)
 
-    def run(self, good_enough: float) -> Certificate:
-        """Try each source of bounds until the bound meets the witness or `good_enough`."""
+    def run(self, good_enough: float, loose: bool = False) -> Certificate:
+        """Try each source until the bound meets the witness or `good_enough`; if `loose`, any."""
         faults = -1
         while faults < self.search.faults:  # start over without a solver that a replay exposed
             faults = self.search.faults
             if self.legal_by is not None and not self.search.trusts(self.legal_by):
                 self.legal_by = None
+            self.losses = []
             for _ in self._steps():
                 found = self._update()
                 slack = max(
@@ -67,51 +75,99 @@ class Certification:
                     found.witnessed_regret + slack, good_enough
                 ):
                     return attrs.evolve(found, final=True)
+                if loose and found.upper_bound < math.inf:
+                    return found
                 self.search.clock.check()
         return self.certificate
 
     def _steps(self) -> Iterator[None]:
         search = self.search
-        if self.policy.simulator.step.checks:
+        if self.policy.simulator.step.checks and not search.problem.has_one_scenario:
             self._sample_for_violations()
         yield
-        if search.strategy.shortcuts:
-            wanted = search.solvers.automatic and not search.solvers_only
-            for name, prover in search.provers.items() if wanted else ():
-                with search.guarded(f"prover {name}"):
-                    proof = prover.bound_policy(self.policy)
-                    search.has_exact_prover |= proof is not None
-                    if proof is not None and proof.upper_bound < math.inf:
-                        self.claims.append(Claim(proof.upper_bound, (name,), final=True))
-                        self.legal_by = (name,)
+        if search.strategy.shortcuts and not search.solvers_only:
+            yield from self._exact_provers()
+            yield from self._losses(0.0)
+            # A small episode's own programs are as quick as those of its steps, and tighter.
+            if not self.quick and self.inner.size > SMALL:
+                self.inner.lower_ceiling(self.seconds / 4)
+                self._combine()
                 yield
+                yield from self._losses(self.seconds / 2)
+        if self._can_unroll():
+            yield from self._unrolled()
+
+    def _exact_provers(self) -> Iterator[None]:
+        search = self.search
+        for name, prover in search.provers.items() if search.solvers.automatic else ():
+            with search.guarded(f"prover {name}"):
+                proof = prover.bound_policy(self.policy)
+                search.has_exact_prover |= proof is not None
+                if proof is not None and proof.upper_bound < math.inf:
+                    self.legal_by = name, *proof.rests_on
+                    self.claims.append(Claim(proof.upper_bound, self.legal_by, final=True))
+            yield
+
+    def _losses(self, seconds: float) -> Iterator[None]:
+        """Bound the policy's side alone, which also settles its legality."""
+        search = self.search
+        if search.problem.has_one_scenario:  # and `_update` has seen that it does not violate
+            self.legal_by = ("replay",)
+            self._combine(Claim(-float(search.pool.returns(self.policy)[0]), self.legal_by))
+            yield
+            return
+        for name, prover in search.provers.items():
+            with search.guarded(f"prover {name}"):
+                proof = prover.bound_loss(self.policy, seconds)
+                if proof is not None and search.trusts(by := (name, *proof.rests_on)):
+                    self.legal_by = self.legal_by or by
+                    self._combine(Claim(proof.upper_bound, by))
+            yield
+
+    def _can_unroll(self) -> bool:
+        """Whether the whole episode is worth building, and fits into the time that is left."""
+        search, size = self.search, self.inner.size
+        if size <= SMALL or not search.strategy.shortcuts:
+            return True
+        if self.quick or size > _MOST_NODES:
+            return False
+        fits = not search.clock.is_past(self.deadline - 2 * _PER_NODE * size)
+        search.skipped_a_proof |= not fits
+        return fits
+
+    def _unrolled(self) -> Iterator[None]:
+        search = self.search
         episodes = self.episode, self.inner.plan
         if may_give_nan(
             [part for each in episodes for part in (each.value, each.legal)],
             self.inner.unknowns.box,
         ):
-            search.note("An exponential may overflow, so no bound was proven. Clip its argument.")
+            if not self.claims:
+                search.note(
+                    "An exponential may overflow, so no bound was proven. Clip its argument."
+                )
             return
-        loss = self.inner.propagate(-self.episode.value)
         if search.strategy.shortcuts:
-            self._combine(loss)
+            self.inner.unroll_ceiling()
+            self._combine(self.inner.propagate(-self.episode.value))
         if self.legal_by is None:
             self._rule_out_violations()
         yield
         if self.legal_by is None or self.quick:
             return
         if search.strategy.shortcuts:
-            yield from self._halves(loss)
+            yield from self._halves()
         yield from self._whole()
 
-    def _combine(self, loss: Claim) -> None:
+    def _combine(self, *losses: Claim) -> None:
         """regret <= the plan's best return + the policy's worst loss."""
+        self.losses += losses
         for plan in (self.inner.plan_ceiling, self.inner.plan_claim):
-            if plan is not None and plan.bound + loss.bound < math.inf:
-                final = self.search.problem.has_one_scenario and plan.final
-                self.claims.append(
-                    Claim(plan.bound + loss.bound, tuple(dict.fromkeys(plan.by + loss.by)), final)
-                )
+            for loss in self.losses:
+                if plan is not None and plan.bound + loss.bound < math.inf:
+                    final = self.search.problem.has_one_scenario and plan.final
+                    by = tuple(dict.fromkeys(plan.by + loss.by))
+                    self.claims.append(Claim(plan.bound + loss.bound, by, final))
 
     def _sample_for_violations(self) -> None:
         """Nearly free, and it does not rest on a solver."""
@@ -153,13 +209,13 @@ class Certification:
             ):
                 return
 
-    def _halves(self, loss: Claim) -> Iterator[None]:
+    def _halves(self) -> Iterator[None]:
         """Bound plan and policy apart, where the scenarios so far suggest that this is tight."""
         inner, pool = self.inner, self.search.pool
         # With one scenario, the best plan is the whole inner problem.
         seconds = 0.9 * self.seconds if self.search.problem.has_one_scenario else None
         inner.improve_plan(pool.worst(self.policy)[0], seconds=seconds)
-        self._combine(loss)
+        self._combine()
         yield
         if self.search.problem.has_one_scenario:
             return

@@ -29,6 +29,8 @@ class Clock:
         self.limit = limit
         #: "interrupted" after Ctrl-C and "terminated" after SIGTERM.
         self.interruption: str | None = None
+        #: Whether the time has changed the course of the run, so that its seed does not fix it.
+        self.has_interfered = False
         self._started = time.monotonic()
         self._armed = False
 
@@ -51,6 +53,12 @@ class Clock:
     def reason(self) -> str:
         """The stop reason of a run that ended with `Stop`."""
         return self.interruption or "time_limit"
+
+    def is_past(self, deadline: float) -> bool:
+        """Whether so many seconds have gone by. If so, the result tells of a step cut short."""
+        past = self.elapsed > deadline
+        self.has_interfered |= past
+        return past
 
     def check(self) -> None:
         """End the run here if its time is up."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator, Mapping
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -11,16 +12,21 @@ import attrs
 from cgpo_framework.engine.nudging import nudge
 from cgpo_framework.engine.records import ABSOLUTE_GAP
 from cgpo_framework.engine.solvers import Answer
-from cgpo_framework.engine.violations import DEPTH, SHALLOWEST
+from cgpo_framework.engine.violations import DEPTH, SHALLOWEST, broken_by_depth
+from cgpo_framework.model.definedness import may_give_nan
 from cgpo_framework.model.expr import Expr
+from cgpo_framework.model.functions import all_of
 from cgpo_framework.model.intervals import Array
 from cgpo_framework.model.policy import Policy
 from cgpo_framework.model.rollout import Rollout, Unknowns, at_start, unroll
+from cgpo_framework.model.simulator import Step
 from cgpo_framework.program.lowering import Slack, lower
 
 if TYPE_CHECKING:
     from cgpo_framework.engine.search import Search
 
+#: An episode of so many nodes is unrolled and bounded in a fifth of a second.
+SMALL = 3_000
 #: Re-solves that move a solution off the boundaries that its replay fell on the wrong side of.
 MARGINS = (
     Slack(margin=1e-7, both_sides=True),
@@ -46,7 +52,8 @@ class Inner:
         self.search = search
         self.plan_claim: Claim | None = None
         self.planned: set[int] = set()
-        self._plans_are_slow = False
+        self._ceilings: list[Claim] = []
+        self._plans_are_slow = self._has_lowered = False
 
     @cached_property
     def unknowns(self) -> Unknowns:
@@ -63,9 +70,47 @@ class Inner:
         """The plan's episode."""
         return unroll(self.search.problem, self.search.pool.planner.step, self.unknowns)
 
-    @cached_property
+    @property
+    def size(self) -> int:
+        """The number of nodes in an unrolled episode."""
+        return self.search.problem.size * self.search.problem.horizon
+
+    @property
     def plan_ceiling(self) -> Claim:
-        """A bound on the plan's return in every scenario, by propagation."""
+        """The best bound so far on the plan's return in every scenario, short of a plan program."""
+        claims = [self._cheap_ceiling, *self._ceilings]
+        trusted = (claim for claim in claims if self.search.trusts(claim.by))
+        return min(trusted, key=lambda claim: claim.bound, default=Claim(math.inf, ()))
+
+    @cached_property
+    def _cheap_ceiling(self) -> Claim:
+        claims = [self._unrolled_ceiling] if self.size <= SMALL else []
+        if not claims or claims[0].bound == math.inf:
+            claims += self._provers_ceilings(0.0)
+        return min(claims, key=lambda claim: claim.bound, default=Claim(math.inf, ()))
+
+    def lower_ceiling(self, seconds: float) -> None:
+        """Let the provers use solvers on the ceiling, once, unless a plan reaches it."""
+        if not self._has_lowered and self.search.pool.arrays[2].max() < self.plan_ceiling.bound:
+            self._ceilings += self._provers_ceilings(seconds)
+            self._has_lowered = True
+
+    def unroll_ceiling(self) -> None:
+        """Also bound the plan by propagation through the whole episode."""
+        self._ceilings.append(self._unrolled_ceiling)
+
+    def _provers_ceilings(self, seconds: float) -> Iterator[Claim]:
+        search = self.search
+        wanted = search.strategy.shortcuts and not search.solvers_only
+        for name, prover in search.provers.items() if wanted else ():
+            with search.guarded(f"prover {name}"):
+                if (proof := prover.bound_plans(seconds)) is not None:
+                    yield Claim(proof.upper_bound, (name, *proof.rests_on))
+
+    @cached_property
+    def _unrolled_ceiling(self) -> Claim:
+        if may_give_nan([self.plan.value, self.plan.legal], self.unknowns.box):
+            return Claim(math.inf, ())
         return self.propagate(self.plan.value)
 
     def forget_plans(self) -> None:
@@ -99,9 +144,10 @@ class Inner:
         absolute: float = 0.0,
         node_limit: int | None = None,
         for_proof: bool = True,
+        box: Mapping[Expr, tuple[float, float]] | None = None,
     ) -> Answer:
-        """Lower and solve. Without `slack` the bound is valid."""
-        box = {**self.unknowns.box, DEPTH: (SHALLOWEST / 4, 1.0)}
+        """Lower and solve. Without `slack` the bound is valid. `box` defaults to the episode's."""
+        box = {**(self.unknowns.box if box is None else box), DEPTH: (SHALLOWEST / 4, 1.0)}
         lowered = lower(
             objective, requirement, box, slack or Slack(strict=self.search.options.strict_epsilon)
         )
@@ -110,6 +156,18 @@ class Inner:
         return solvers.maximise(
             lowered, purpose, seconds, absolute, gap, node_limit, for_proof and slack is None
         )
+
+    def rule_out(
+        self, step: Step, given: Expr, box: Mapping[Expr, tuple[float, float]], seconds: float
+    ) -> tuple[str, ...] | None:
+        """Who shows that one step breaks no check, anywhere in the box where `given` holds."""
+        legal = all_of(check.holds for check in step.checks)
+        alone = Rollout(step.reward, legal, [*step.actions, *step.states, step.ends])
+        broken = broken_by_depth(alone, dict(box)) & given
+        answer = self.maximise(
+            DEPTH, broken, "step program", seconds, relative=True, absolute=SHALLOWEST / 4, box=box
+        )
+        return (answer.solver,) if answer.bound <= SHALLOWEST else None
 
     def improve_plan(
         self, index: int, node_limit: int | None = None, seconds: float | None = None
@@ -147,7 +205,7 @@ class Inner:
                     break
             if pool[index].plan_return >= goal - ABSOLUTE_GAP / 4 - 1e-5 * abs(goal):
                 break
-        self._plans_are_slow |= self.search.clock.elapsed > deadline
+        self._plans_are_slow |= self.search.clock.is_past(deadline)
         if finished:
             self.planned.add(index)
 

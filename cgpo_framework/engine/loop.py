@@ -9,12 +9,20 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from cgpo_framework.engine.explanation import WorstScenario, explain
 from cgpo_framework.engine.records import Iteration
 from cgpo_framework.engine.result import PluginUse, Result, result_of
+from cgpo_framework.engine.returns import Returns
 from cgpo_framework.engine.search import Search
 from cgpo_framework.errors import InputError
+from cgpo_framework.model.policy import Policy
 from cgpo_framework.registry import PluginInfo, blamed, registry
 
 Rule = Callable[[Sequence[Iteration]], bool]
-_UPPER_PROOFS = "inner program", "policy program", "violation program", "plan program"
+_UPPER_PROOFS = (
+    "inner program",
+    "policy program",
+    "violation program",
+    "plan program",
+    "step program",
+)
 
 
 class Loop:
@@ -54,7 +62,8 @@ class Loop:
         if search.has_class and search.closed:
             return "gap"
         cut_short = search.solvers.ran_out_of_time
-        if search.best is not None and not search.best.final and cut_short(*_UPPER_PROOFS):
+        unfinished = search.skipped_a_proof or cut_short(*_UPPER_PROOFS)
+        if search.best is not None and not search.best.final and unfinished:
             return "time_limit"
         if not search.strategy.shortcuts and cut_short("outer program", *_UPPER_PROOFS):
             return "time_limit"
@@ -97,8 +106,8 @@ class Loop:
             search.audit_without_replays()
         else:
             search.audit()
-        best = search.best
-        assert best is not None
+        choice = search.choice(replay=not hurried)
+        best = choice.chosen
         subject = best.policy.rules, best.witness, best.violation
         if best.witness is not None and self._explained[0] != subject and not hurried:
             self._explained = subject, explain(best.policy, best.witness, best.violation)
@@ -106,15 +115,26 @@ class Loop:
         plugins = [
             PluginUse(each.name, each.distribution, each.version) for each in self._plugins.values()
         ]
-        return result_of(search, stop_reason, self.history, plugins, worst)
+        returns = None if stop_reason == "running" else self._returns(best.policy, hurried)
+        return result_of(search, choice, stop_reason, self.history, plugins, worst, returns)
+
+    def _returns(self, policy: Policy, hurried: bool) -> Returns | None:
+        try:
+            if not hurried:
+                return self.search.estimator.returns(policy)
+            why = "The run had to stop first. `cgpo simulate RUN` does it."
+        except InputError as error:
+            why = str(error)
+        self.search.note(f"The mean return was not estimated. {why}")
+        return None
 
     @property
     def wrap_up_seconds(self) -> float:
-        """Roughly what it takes to audit, explain, save and print a result."""
+        """Roughly what it takes to audit, explain, estimate, save and print a result."""
         problem = self.search.problem
         replay = max(self.search.pool.replay_seconds, 4e-7 * self.search.pool.planner.cost)
         variables = len(problem.states) + len(problem.actions) + len(problem.draws)
-        return 4 * replay + problem.horizon * (6e-6 * variables + 6e-5)
+        return 7 * replay + problem.horizon * (6e-6 * variables + 6e-5)
 
     def checkpoint(self) -> None:
         """Replace the run file. A failure leaves the last good one and does not stop the run."""

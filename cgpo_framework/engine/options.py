@@ -9,7 +9,15 @@ from typing import Any
 import attrs
 
 from cgpo_framework.engine.records import DEFAULT_GAP
-from cgpo_framework.errors import InputError
+from cgpo_framework.errors import InputError, unknown
+
+PREFERENCES = "policy", "bound"
+_MOST_THREADS = 1024
+
+
+def _check_preference(instance: object, field: object, value: Any) -> None:
+    if value not in PREFERENCES:
+        raise unknown("--prefer", str(value), PREFERENCES)
 
 
 def _check(flag: str, needs: str, kind: type, low: float, high: float, closed: bool) -> Any:
@@ -46,3 +54,18 @@ class Options:
     )
     stop: tuple[str, ...] = ()
     solver_parameters: dict[str, str] = attrs.field(factory=dict)
+    prefer: str = attrs.field(default="policy", validator=_check_preference)
+    #: None stands for all usable cores.
+    threads: int | None = attrs.field(
+        default=None,
+        validator=attrs.validators.optional(
+            _check(
+                "--threads",
+                f"a whole number from 1 to {_MOST_THREADS}",
+                numbers.Integral,
+                0,
+                _MOST_THREADS + 1,
+                False,
+            )
+        ),
+    )

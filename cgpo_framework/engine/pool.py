@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -15,7 +16,7 @@ from cgpo_framework.model.policy import Policy
 from cgpo_framework.model.problem import Problem, snap, spread
 from cgpo_framework.model.simulator import Simulator
 
-_REMEMBERED = 16
+_REMEMBERED = 64
 
 
 def _key(scenario: Scenario) -> bytes:
@@ -71,19 +72,37 @@ class Pool:
 
         An illegal plan is left out. A start outside the start set is refused, with None.
         """
-        start, noise = snap(self.problem.states, start), snap(self.problem.draws, noise)
-        if not self.planner.valid_start(start):
-            return None
-        scenario = Scenario(start, noise)
-        if plan is not None:
-            plan = snap(self.problem.actions, plan)
-            replay = self.planner.run(start, noise, plan)
-            if replay.faults and self.problem.restricts_actions:
-                plan = self.repairer.run(start, noise, plan, record=True).actions
-                plan = snap(self.problem.actions, np.nan_to_num(plan))
-                replay = self.planner.run(start, noise, plan)
-            if not replay.faults:
-                scenario = Scenario(start, noise, plan, float(replay.returns))
+        return self.add_all(start[None], noise[None], None if plan is None else plan[None])[0]
+
+    def add_all(self, start: Array, noise: Array, plans: Array | None = None) -> list[int | None]:
+        """`add` for a row of scenarios. Replaying many takes hardly longer than replaying one."""
+        problem = self.problem
+        start, noise = snap(problem.states, start), snap(problem.draws, noise)
+        scenarios = [Scenario(*pair) for pair in zip(start, noise, strict=True)]
+        if plans is not None:
+            plans = snap(problem.actions, plans)
+            replay = self.planner.run(start, noise, plans)
+            if replay.faults.any() and problem.restricts_actions:
+                mended = self.repairer.run(start, noise, plans, record=True).actions
+                mended = snap(problem.actions, np.nan_to_num(mended))
+                plans = np.where(replay.faults[:, None, None] > 0, mended, plans)
+                replay = self.planner.run(start, noise, plans)
+            for i in np.flatnonzero(replay.faults == 0):
+                scenarios[i] = Scenario(start[i], noise[i], plans[i], float(replay.returns[i]))
+        pairs = zip(scenarios, self.planner.valid_start(start), strict=True)
+        return [self._keep(scenario) if valid else None for scenario, valid in pairs]
+
+    def restore(self, scenarios: Sequence[Scenario]) -> list[int | None]:
+        """`add` the scenarios of an earlier run, in their order."""
+        places: list[int | None] = []
+        for planned, group in itertools.groupby(scenarios, lambda each: each.plan is not None):
+            start, noise, plans = zip(*((s.start, s.noise, s.plan) for s in group), strict=True)
+            places += self.add_all(
+                np.array(start), np.array(noise), np.array(plans) if planned else None
+            )
+        return places
+
+    def _keep(self, scenario: Scenario) -> int:
         key = _key(scenario)
         index = self._places.get(key, len(self))
         self._arrays = None
@@ -98,9 +117,9 @@ class Pool:
         """The position of a scenario that was added, whatever its plan has become."""
         return self._places[_key(scenario)]
 
-    def regrets(self, policy: Policy) -> Array:
-        """The policy's regret in each scenario; infinite where it violates."""
-        start, noise, plan_returns = self.arrays
+    def returns(self, policy: Policy) -> Array:
+        """The policy's return in each scenario; NaN where it violates."""
+        start, noise, _ = self.arrays
         returns = self._returns.pop(policy.rules, np.zeros(0))
         if len(returns) < len(self):
             started = time.monotonic()
@@ -110,7 +129,12 @@ class Pool:
         self._returns[policy.rules] = returns
         if len(self._returns) > _REMEMBERED:
             del self._returns[next(iter(self._returns))]
-        return np.where(np.isnan(returns), math.inf, plan_returns - returns)
+        return returns
+
+    def regrets(self, policy: Policy) -> Array:
+        """The policy's regret in each scenario; infinite where it violates."""
+        returns = self.returns(policy)
+        return np.where(np.isnan(returns), math.inf, self.arrays[2] - returns)
 
     def worst(self, policy: Policy) -> tuple[int, float]:
         """The position of the policy's worst scenario, and its regret there."""

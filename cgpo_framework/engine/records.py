@@ -59,6 +59,8 @@ class Proof:
     """
 
     upper_bound: float
+    #: The solvers and bounders that it rests on. It falls if a replay contradicts one of them.
+    rests_on: tuple[str, ...] = ()
 
 
 @attrs.frozen(eq=False)
@@ -85,6 +87,19 @@ class Certificate:
             float(f"{self.upper_bound:.8g}"),
             round(self.witnessed_regret, 9),
         )
+
+
+@attrs.frozen
+class Alternative:
+    """A policy that a run did not return, and that its user may yet prefer."""
+
+    #: It has a "smaller_bound", or "less_regret" in the scenarios, or that and is "unproven".
+    reason: str
+    rules: tuple[str, ...]
+    weights: tuple[float, ...] | None
+    upper_bound: float | None
+    upper_bound_by: tuple[str, ...]
+    witnessed_regret: float
 
 
 @attrs.frozen

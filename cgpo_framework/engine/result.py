@@ -5,17 +5,28 @@ from __future__ import annotations
 import json
 import math
 import os
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any, Literal
 
 import attrs
 
 from cgpo_framework import limits
+from cgpo_framework.engine.acceleration import REFERENCE
+from cgpo_framework.engine.choice import Choice
 from cgpo_framework.engine.explanation import WorstScenario
 from cgpo_framework.engine.options import Options
-from cgpo_framework.engine.records import ABSOLUTE_GAP, TOLERANCE, Iteration, Scenario
+from cgpo_framework.engine.records import (
+    ABSOLUTE_GAP,
+    TOLERANCE,
+    Alternative,
+    Certificate,
+    Iteration,
+    Scenario,
+)
+from cgpo_framework.engine.returns import Returns
 from cgpo_framework.engine.solvers import SolverUse
 from cgpo_framework.engine.violations import SHALLOWEST
+from cgpo_framework.engine.wording import LOW_COVERAGE, about_alternative, guarantee, summary_html
 from cgpo_framework.model.policy import Policy
 from cgpo_framework.model.printing import format_number
 from cgpo_framework.model.problem import Problem, Variable
@@ -66,6 +77,11 @@ class Result:
     template: Template | None
     weights: tuple[float, ...] | None
     scenarios: tuple[Scenario, ...]
+    #: Estimates of the mean return. None in a checkpoint, or if there was no time for them.
+    returns: Returns | None = None
+    alternatives: tuple[Alternative, ...] = ()
+    #: The backend that the search simulated with.
+    simulator: str = REFERENCE
 
     @property
     def policy_class(self) -> str | None:
@@ -75,8 +91,6 @@ class Result:
     @property
     def guarantee(self) -> str:
         """What the result promises, in plain words."""
-        from cgpo_framework.engine.wording import guarantee
-
         return guarantee(self)
 
     def to_dict(self) -> dict[str, Any]:
@@ -105,22 +119,21 @@ class Result:
         )
 
     def _repr_html_(self) -> str:
-        from cgpo_framework.engine.wording import summary_html
-
         return summary_html(self)
 
 
 def result_of(
     search: Search,
+    choice: Choice,
     stop_reason: str,
     iterations: Sequence[Iteration],
     plugins: Sequence[PluginUse],
     worst: WorstScenario | None,
+    returns: Returns | None,
 ) -> Result:
-    """The best certificate of a run, with all that it rests on."""
-    best = search.best
-    assert best is not None
-    kept = _scenarios_to_keep(search, iterations)
+    """The chosen certificate of a run, with all that it rests on."""
+    best = choice.chosen
+    kept = _scenarios_to_keep(search, choice, iterations)
     place = {old: new for new, old in enumerate(kept)}
     notes, scenarios = list(search.notes), list(search.pool)
     if best.witness is not None:  # without a last audit, the pool may have a newer plan for it
@@ -143,6 +156,8 @@ def result_of(
             "The run had to stop before the worst scenario's table was made. `cgpo certify "
             "--from RUN` makes it."
         )
+    alternatives = tuple(_alternative(*pair) for pair in choice.others.items())
+    notes += [*map(about_alternative, alternatives), *_warnings(search, stop_reason)]
     certified = best.upper_bound < math.inf
     status: Status = "violation" if best.violation else "bounded" if certified else "uncertified"
     if search.has_class and search.closed:
@@ -179,14 +194,45 @@ def result_of(
         template=search.template if search.has_class else None,
         weights=None if best.weights is None else tuple(map(float, best.weights)),
         scenarios=tuple(scenarios[index] for index in kept),
+        returns=returns,
+        alternatives=alternatives,
+        simulator=search.accelerator.used,
     )
 
 
-def _scenarios_to_keep(search: Search, iterations: Sequence[Iteration]) -> list[int]:
+def _alternative(reason: str, other: Certificate) -> Alternative:
+    return Alternative(
+        reason=reason,
+        rules=other.policy.rules,
+        weights=None if other.weights is None else tuple(map(float, other.weights)),
+        upper_bound=other.upper_bound + 0.0 if other.upper_bound < math.inf else None,
+        upper_bound_by=other.proved_by,
+        witnessed_regret=max(other.witnessed_regret, 0.0),
+    )
+
+
+def _warnings(search: Search, stop_reason: str) -> Iterator[str]:
+    if search.problem.coverage < LOW_COVERAGE:
+        yield (
+            f"Warning: the bounds cover only {search.problem.coverage:.2g} of all episodes, since "
+            "some draw usually leaves its interval. Widen the intervals with --confidence, as in "
+            "--confidence 0.9."
+        )
+    if search.clock.has_interfered or stop_reason == "time_limit":
+        yield (
+            "The clock cut a step short, so the same seed may give another answer. A longer "
+            "--time-limit makes that less likely."
+        )
+
+
+def _scenarios_to_keep(
+    search: Search, choice: Choice, iterations: Sequence[Iteration]
+) -> list[int]:
     """Positions in the pool: all that fit, or the witness and those that bound most recently."""
-    problem, pool, best = search.problem, search.pool, search.best
+    problem, pool = search.problem, search.pool
     numbers = len(problem.states) + problem.horizon * (len(problem.draws) + len(problem.actions))
-    witness = [] if best is None or best.witness is None else [pool.place(best.witness)]
+    found = (each.witness for each in (choice.chosen, *choice.others.values()))
+    witness = [pool.place(each) for each in found if each is not None]
     binding = [each.scenario for each in reversed(iterations) if each.scenario is not None]
     order = dict.fromkeys([*witness, *binding, *reversed(range(len(pool)))])
     return sorted(list(order)[: max(1, limits.SAVED_NUMBERS // numbers)])

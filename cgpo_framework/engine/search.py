@@ -4,13 +4,15 @@ from __future__ import annotations
 
 import contextlib
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import cached_property
 
 import attrs
 import numpy as np
 
+from cgpo_framework.engine.acceleration import Accelerator, FastSimulator
 from cgpo_framework.engine.certification import Certification, broken_check
+from cgpo_framework.engine.choice import Choice, choose
 from cgpo_framework.engine.clock import Clock
 from cgpo_framework.engine.inner import Inner
 from cgpo_framework.engine.options import Options
@@ -20,17 +22,20 @@ from cgpo_framework.engine.records import (
     ABSOLUTE_GAP,
     RESUMED,
     Certificate,
+    Proof,
     allowed_gap,
     exceeds,
     gap_closed,
 )
+from cgpo_framework.engine.returns import Estimator
 from cgpo_framework.engine.solvers import Solvers
 from cgpo_framework.errors import CgpoError, InputError, SolverError, describe
 from cgpo_framework.extensions import Bounder, Prover, SearchStrategy
-from cgpo_framework.model.expr import ZERO
+from cgpo_framework.model.expr import TRUE, ZERO, Expr
 from cgpo_framework.model.intervals import Array
 from cgpo_framework.model.policy import Policy
 from cgpo_framework.model.problem import Problem, exprs, snap
+from cgpo_framework.model.simulator import Simulator, Step
 from cgpo_framework.model.tape import Tape
 from cgpo_framework.model.template import Template
 from cgpo_framework.registry import registry
@@ -49,6 +54,10 @@ class Search:
         self.notes = list(problem.notes)
         self.solvers = Solvers(options, clock, self.note)
         self.inner = Inner(self)
+        self.accelerator = Accelerator(options.threads, self.note)
+        self.estimator = Estimator(problem, options.seed)
+        #: Whether a proof was left out because it would not have fitted into its time.
+        self.skipped_a_proof = False
         #: The solvers, bounders and provers that a replay has contradicted.
         self.distrusted: set[str] = set()
         #: Whether to leave provers and bounders out of upper bounds; `verify` sets it.
@@ -102,8 +111,31 @@ class Search:
 
     @property
     def best(self) -> Certificate | None:
-        """The best certificate so far; the later one wins a tie."""
+        """The certificate with the smallest bound so far; the later one wins a tie."""
         return min(reversed(self._certificates.values()), key=lambda each: each.rank, default=None)
+
+    @property
+    def certificates(self) -> list[Certificate]:
+        """All so far, oldest first. Their witnesses may predate the latest scenarios."""
+        return list(self._certificates.values())
+
+    def choice(self, replay: bool = True) -> Choice:
+        """The policy to return as things stand, judged on all the scenarios if `replay` is on."""
+        while True:
+            faults, best = self.faults, self.best
+            assert best is not None
+            if self.closed or not self.has_class:
+                return Choice(best)
+            found = choose(
+                self.certificates,
+                best,
+                self.options.prefer,
+                self._replayed if replay else lambda each: each,
+                self.estimator.mean_return if replay else lambda policy: 0.0,
+            )
+            if self.faults == faults:
+                return found
+            self.audit()  # a replay has exposed a source, on which others may rest
 
     @property
     def upper_bound(self) -> float:
@@ -159,6 +191,10 @@ class Search:
         with np.errstate(invalid="ignore"):
             return np.where(run.faults > 0, math.inf, plan_returns - run.returns)
 
+    def fast(self, simulator: Simulator) -> FastSimulator:
+        """A stand-in for a simulator that compiles itself once that pays. It only suggests."""
+        return self.accelerator.of(simulator)
+
     def propose(self, weights: Array) -> Policy:
         """Make these weights the iteration's candidate, and return their policy."""
         weights = snap(self.template.parameters, np.asarray(weights, dtype=float))
@@ -168,10 +204,12 @@ class Search:
             self.record(Certificate(policy, weights))  # better than nothing, if the time runs out
         return policy
 
-    def certify(self, seconds: float | None = None, quick: bool = False) -> Certificate:
+    def certify(
+        self, seconds: float | None = None, quick: bool = False, loose: bool = False
+    ) -> Certificate:
         """Bound the candidate's regret, within `seconds`. Its worst scenario joins the pool.
 
-        A `quick` certification calls no solver.
+        A `quick` certification calls no solver, and a `loose` one stops at any finite bound.
         """
         assert self.candidate is not None, "call propose() first"
         policy, weights = self.candidate
@@ -197,12 +235,12 @@ class Search:
             else self.wanted_upper
         )
         budget = self.clock.remaining if seconds is None else seconds
-        keep(Certification(self.inner, policy, budget, keep, quick).run(good_enough))
+        keep(Certification(self.inner, policy, budget, keep, quick).run(good_enough, loose))
         return self._certificates[policy.rules]
 
     def record(self, certificate: Certificate) -> None:
         """Keep a certificate, and check the bounds against each other."""
-        before = self.best
+        before, earlier = self.best, self._certificates.get(certificate.policy.rules)
         others = {
             rules: each
             for rules, each in self._certificates.items()
@@ -213,7 +251,8 @@ class Search:
             certificate.policy.rules: certificate,
         }  # one step: a stop may come anywhere
         self.audit()
-        if before is None or self.best is None or before.rank != self.best.rank:
+        tighter = certificate.upper_bound < (math.inf if earlier is None else earlier.upper_bound)
+        if tighter or before is None or self.best is None or before.rank != self.best.rank:
             self.on_change()
 
     def audit_without_replays(self) -> None:
@@ -244,32 +283,32 @@ class Search:
     def audit(self) -> None:
         """Replay the pool against the best certificate until one survives it."""
         while (best := self.best) is not None and best.violation is None:
-            index, regret = self.pool.worst(best.policy)
-            witness = self.pool[index]
-            checked = attrs.evolve(
-                best,
-                witness=witness,
-                witnessed_regret=regret,
-                upper_bound=max(best.upper_bound, regret),
-            )
-            if regret == math.inf:
-                broken = broken_check(best.policy, witness.start, witness.noise)
-                checked = Certificate(best.policy, best.weights, witness=witness, violation=broken)
-            elif exceeds(regret, best.upper_bound) or not self.trusts(best.proved_by):
-                if exceeds(regret, best.upper_bound):
-                    self.disprove(
-                        best.proved_by,
-                        f"a replay reached {regret:.9g}, beyond its bound of "
-                        f"{best.upper_bound:.9g}",
-                    )
-                checked = attrs.evolve(checked, upper_bound=math.inf, proved_by=(), final=False)
-            self._certificates[best.policy.rules] = checked
-            if self.best is checked:
+            if self._replayed(best) is self.best:
                 break
         faults = self.faults
         self._compare_bounds()
         if self.faults > faults:  # the best certificate may rest on what was just exposed
             self.audit()
+
+    def _replayed(self, old: Certificate) -> Certificate:
+        """Bring a certificate's witness up to date, and drop its bound if that exposes it."""
+        index, regret = self.pool.worst(old.policy)
+        witness = self.pool[index]
+        checked = attrs.evolve(
+            old, witness=witness, witnessed_regret=regret, upper_bound=max(old.upper_bound, regret)
+        )
+        if regret == math.inf:
+            broken = broken_check(old.policy, witness.start, witness.noise)
+            checked = Certificate(old.policy, old.weights, witness=witness, violation=broken)
+        elif exceeds(regret, old.upper_bound) or not self.trusts(old.proved_by):
+            if exceeds(regret, old.upper_bound):
+                self.disprove(
+                    old.proved_by,
+                    f"a replay reached {regret:.9g}, beyond its bound of {old.upper_bound:.9g}",
+                )
+            checked = attrs.evolve(checked, upper_bound=math.inf, proved_by=(), final=False)
+        self._certificates[old.policy.rules] = checked
+        return checked
 
     def raise_lower_bound(self, bound: float, by: str) -> None:
         """Record a proof that no policy of the class has a regret below `bound`."""
@@ -290,6 +329,25 @@ class Search:
             self, chosen, self.clock.remaining if seconds is None else seconds, node_limit
         )
 
+    def maximise(
+        self, quantity: Expr, box: Mapping[Expr, tuple[float, float]], seconds: float
+    ) -> Proof:
+        """A solver's bound on an expression over a box, to within `TOLERANCE`; or infinity."""
+        with contextlib.suppress(SolverError):
+            answer = self.inner.maximise(
+                quantity, TRUE, "step program", seconds, relative=True, box=box
+            )
+            return Proof(answer.bound, (answer.solver,))
+        return Proof(math.inf)
+
+    def rule_out(
+        self, step: Step, given: Expr, box: Mapping[Expr, tuple[float, float]], seconds: float
+    ) -> tuple[str, ...] | None:
+        """The solver that shows that a step breaks no check in the box where `given` holds."""
+        with contextlib.suppress(SolverError):
+            return self.inner.rule_out(step, given, box, seconds)
+        return None
+
     def improve_plan(self, index: int, node_limit: int | None = None) -> None:
         """Ask a solver for the best plan in one scenario of the pool, if one can take it."""
         with contextlib.suppress(SolverError):
@@ -301,7 +359,7 @@ class Search:
 
     @property
     def plan_ceiling(self) -> float:
-        """No plan earns more than this in any scenario, by propagation."""
+        """No plan earns more than this in any scenario."""
         return self.inner.plan_ceiling.bound
 
     @property

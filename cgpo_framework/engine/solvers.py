@@ -198,14 +198,17 @@ class Solvers:
             spare = min(2.2 if risky else 0.3, self._clock.remaining / 2)
             seconds = min(seconds, self._clock.remaining - spare)
         options = SolveOptions(seconds, *gaps, node_limit, self._options.seed % 2**30)
-        beside = None
+        beside, started = None, self._clock.elapsed
         if for_proof and not risky:
             beside = self._opinions.start(program, lowered.scale, purpose, options)
         name, solution = self._first_answer(program, purpose, options)
         first = name, solution.bound / lowered.scale
+        if solution.status == "limit":  # by its nodes, or by the clock
+            self._clock.is_past(0.0 if node_limit is None else started + 0.9 * seconds - 0.1)
         if for_proof and solution.bound < math.inf:
             doubt = Doubt(program, solution, lowered.scale)
             opinion = self._opinions.settle(name, doubt, purpose, options, risky, beside)
+            self._clock.has_interfered |= opinion.solution is not solution
             name, solution = opinion.solver, opinion.solution
             self.resolution = max(self.resolution, resolution(program, lowered.scale))
             if doubtful:
@@ -305,6 +308,7 @@ class Solvers:
             return self.launch(name, program, purpose, options)()
         except TimeoutError:
             self.demote(name)
+            self._clock.has_interfered = True
             self._note(
                 f"The solver {name} overran its time limit, and was stopped."
                 + " It was replaced where another could take over." * (len(self.backends) > 1)

@@ -7,12 +7,18 @@ import html
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
+from cgpo_framework.engine.acceleration import REFERENCE
 from cgpo_framework.engine.explanation import ScenarioStep, Values, show
+from cgpo_framework.engine.records import Alternative
+from cgpo_framework.engine.returns import Estimate
 from cgpo_framework.model.graph import inputs
 from cgpo_framework.model.problem import Variable
 
 if TYPE_CHECKING:
     from cgpo_framework.engine.result import Result
+
+#: Below this, most episodes are outside what a bound speaks of.
+LOW_COVERAGE = 0.5
 
 
 def rounded(value: float | None, up: bool) -> str:
@@ -73,6 +79,28 @@ def guarantee(result: Result) -> str:
     )
 
 
+def about_alternative(other: Alternative) -> str:
+    """A line on a policy that was not returned."""
+    witnessed, bound = rounded(other.witnessed_regret, False), rounded(other.upper_bound, True)
+    found = {
+        "smaller_bound": f"Another policy has a smaller proven bound, {bound}, but did no better "
+        f"in the scenarios (regret {witnessed}). --prefer bound returns it.",
+        "less_regret": f"Another policy did better in the scenarios (regret {witnessed}), but has "
+        f"a looser bound, {bound}. --prefer policy returns it.",
+        "unproven": f"Another policy did better in the scenarios (regret {witnessed}), but no "
+        "proof of its legality and a bound was found.",
+    }
+    return f"{found[other.reason]} The run file keeps it under `alternatives`."
+
+
+def _estimate(found: Estimate) -> str:
+    if found.mean is None or found.confidence_interval is None:
+        return "undefined"
+    low, high = found.confidence_interval
+    text = f"{found.mean:.6g}" + f" \u00b1 {float(f'{(high - low) / 2:.2g}'):g}" * (high > low)
+    return text + f", violating in {100 * found.violations:.3g} %" * (found.violations > 0)
+
+
 def facts(result: Result) -> list[tuple[str, str]]:
     """The headline figures, as label and text."""
 
@@ -91,7 +119,24 @@ def facts(result: Result) -> list[tuple[str, str]]:
         rows.append(
             ("Class lower bound", rounded(result.lower_bound, False) + by([result.lower_bound_by]))
         )
-    rows.append(("Coverage", f"{result.coverage:.6g}"))
+    warning = "  (warning: most episodes are not covered; see --confidence)"
+    rows.append(("Coverage", f"{result.coverage:.6g}" + warning * (result.coverage < LOW_COVERAGE)))
+    rows += [
+        (
+            "Not returned",
+            f"a policy with upper bound {rounded(each.upper_bound, True)} and witnessed regret "
+            f"{rounded(each.witnessed_regret, False)}",
+        )
+        for each in result.alternatives
+    ]
+    if (returns := result.returns) is not None:
+        how = f"95 % interval from {returns.episodes} episodes" * (returns.episodes > 1)
+        rows += [
+            ("Mean return", f"{_estimate(returns.policy)}  (estimated; {how or 'one episode'})"),
+            ("With default actions", _estimate(returns.default)),
+        ]
+    if result.simulator != REFERENCE:
+        rows.append(("Search simulator", result.simulator))
     if result.solvers:
         rows.append(
             ("Solvers", ", ".join(f"{each.name} {each.version}" for each in result.solvers))

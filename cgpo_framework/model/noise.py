@@ -41,6 +41,18 @@ class Law:
             return np.quantile(self.args, share, method="inverted_cdf")
         return self.scipy().ppf(share)
 
+    def sample(self, rng: np.random.Generator, shape: tuple[int, ...]) -> Array:
+        """Independent draws."""
+        if self.family == "normal":
+            return rng.standard_normal(shape)
+        shares = np.clip(rng.random(shape), 1e-300, None)
+        if self.family.startswith("scipy.") and self.whole and shares.size:
+            first, last = self.quantile(np.array([shares.min(), shares.max()]))
+            if last - first < shares.size:  # SciPy finds each whole quantile by a slow search
+                steps = self.scipy().cdf(np.arange(first, last))
+                return first + np.searchsorted(steps, shares)
+        return self.quantile(shares)
+
     def mass(self, low: float, high: float) -> float:
         """The probability of [low, high]."""
         if self.family == "uniform":

@@ -10,7 +10,7 @@ from cgpo_framework.errors import InputError
 from cgpo_framework.model.agent import Agent
 from cgpo_framework.model.definedness import defined
 from cgpo_framework.model.expr import Expr
-from cgpo_framework.model.graph import inputs
+from cgpo_framework.model.graph import inputs, typed
 from cgpo_framework.model.legality import to_action
 from cgpo_framework.model.parsing import parse_rules, split_rules
 from cgpo_framework.model.printing import Printer
@@ -38,6 +38,11 @@ class Policy(Agent):
         return cls(
             problem, [f"{show.name(action)} = {show(rule, action)}" for action, rule in pairs]
         )
+
+    @classmethod
+    def idle(cls, problem: Problem) -> Policy:
+        """The policy that leaves every action at its default."""
+        return cls.of(problem, [typed(action.kind, action.rest) for action in problem.actions])
 
     def __repr__(self) -> str:
         return f"Policy({'; '.join(self.rules)!r})"

@@ -65,6 +65,10 @@ class Template:
         ]
         return Policy.of(self.problem, _as_people_write(rules))
 
+    def gives(self, weights: Sequence[float] | Array, policy: Policy) -> bool:
+        """Whether a policy is, by its very expressions, the member with these weights."""
+        return list(map(id, self.policy(weights).outputs)) == list(map(id, policy.outputs))
+
 
 def _in_range(action: Variable, value: Expr) -> Expr:
     """A constant as the action that it means; any rule of a Boolean action as a condition."""

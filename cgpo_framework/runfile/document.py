@@ -16,6 +16,7 @@ from cgpo_framework.errors import InputError, describe, shorten
 from cgpo_framework.model.policy import Policy
 from cgpo_framework.model.problem import Problem
 from cgpo_framework.runfile.files import AnyPath, read_text
+from cgpo_framework.runfile.migrations import FORMAT_VERSION, migrate
 from cgpo_framework.runfile.problems import (
     Json,
     decode_problem,
@@ -26,7 +27,6 @@ from cgpo_framework.runfile.problems import (
 )
 
 FORMAT = "cgpo-run"
-FORMAT_VERSION = 1
 _INSIDE_POLICY = ("template", "weights")
 _SIMPLE = frozenset({float, int, bool, str, type(None)})
 
@@ -105,10 +105,10 @@ def decode(document: Any, source: str) -> Result:
             f"{source} has format version {version}, which is newer than this release reads "
             f"({FORMAT_VERSION}). Upgrade cgpo-framework."
         )
-    if version != FORMAT_VERSION or document.get("format") != FORMAT:
+    if type(version) is not int or version < 1 or document.get("format") != FORMAT:
         raise InputError(f"{source} is not a CGPO run file. Give a file that --out wrote.")
     try:
-        return _decode(document)
+        return _decode(migrate(document))
     except (
         ValueError,
         TypeError,
@@ -162,6 +162,12 @@ def _decode(document: Json) -> Result:
         count == (None if result.weights is None else len(result.weights)),
         "the weights do not fit the class",
     )
+    for other in result.alternatives:
+        Policy(problem, other.rules)
+        expect(
+            count is not None and count == len(other.weights or ()),
+            "an alternative's weights do not fit the class",
+        )
     expect(
         all(
             each.scenario is None or 0 <= each.scenario < len(result.scenarios)

@@ -93,8 +93,8 @@ class Kernel:
         results = np.empty((blocks, 2, self.lanes))
         paths = np.empty((blocks, problem.horizon, width, self.lanes)) if record else None
         self._run(blocks, [batch.rows, self._discounts, results, paths, *inputs], threads)
-        returns, faults = results.take(batch.results)
-        faults += ~np.isfinite(returns)
+        taken: Array = results.take(batch.results)
+        returns, faults = taken[0], taken[1] + ~np.isfinite(taken[0])
         if paths is None:
             return Episodes(returns, faults)
         blocks, lanes = np.divmod(batch.places, self.lanes)
@@ -113,7 +113,7 @@ class Kernel:
         return Tape(self.simulator.step.actions, names)
 
     def _actions(self, states: Array, plan: Array, weights: Array) -> Array:
-        """Storing actions would slow every episode, and all steps' follow from the states at once."""
+        """Storing them would slow every episode, and they follow from the states in one pass."""
         found = np.empty((*states.shape[:-1], len(self.problem.actions)))
         fixed = [] if weights is None else np.moveaxis(weights[..., None, :], -1, 0)
         planned = np.moveaxis(found if plan is None else plan, -1, 0)

@@ -131,7 +131,7 @@ def _is_product(node: Expr) -> bool:
 
 def _fixed(order: Sequence[Expr], parameters: Sequence[Expr]) -> list[Expr]:
     """The largest expressions of the weights alone, which an episode need compute only once."""
-    steady, found = set(parameters), {}
+    steady, found = set(parameters), dict[Expr, None]()
     for node in order:
         if node.op != "var" and steady.issuperset(node.args):
             steady.add(node)

@@ -1,0 +1,77 @@
+"""Which of the certified policies a run returns.
+
+A proof's slack says nothing about a policy. On long problems the smallest bound goes to the
+policy that is easiest to prove, which is usually the one that does nothing.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable
+
+import attrs
+
+from cgpo_framework.engine.records import Certificate, exceeds
+from cgpo_framework.model.policy import Policy
+
+#: Each tie costs a simulation, so only the latest few are compared.
+_MOST_TIES = 6
+
+#: Gives a certificate as it stands after a replay of all the scenarios so far.
+Replay = Callable[[Certificate], Certificate]
+
+
+@attrs.frozen(eq=False)
+class Choice:
+    """The policy to return, and the others that a user may want, by the reason why."""
+
+    chosen: Certificate
+    others: dict[str, Certificate] = attrs.field(factory=dict)
+
+
+def choose(
+    certificates: list[Certificate],
+    tightest: Certificate,
+    prefer: str,
+    replay: Replay,
+    mean_return: Callable[[Policy], float],
+) -> Choice:
+    """The least witnessed regret among the policies with a bound, or else the `tightest`."""
+    bounded = _least_regret(certificates, replay, lambda each: each.upper_bound < math.inf)
+    if not bounded:
+        return Choice(tightest)
+    least = bounded[0]
+    if len(bounded) > 1:
+        least = max(bounded, key=lambda each: (mean_return(each.policy), -each.upper_bound))
+    chosen, others = least if prefer == "policy" else tightest, {}
+    if exceeds(chosen.upper_bound, tightest.upper_bound):
+        others["smaller_bound"] = tightest
+    if exceeds(chosen.witnessed_regret, least.witnessed_regret):
+        others["less_regret"] = least
+
+    def is_promising(each: Certificate) -> bool:
+        undecided = each.upper_bound == math.inf and each.witness is not None and not each.violation
+        return undecided and exceeds(least.witnessed_regret, each.witnessed_regret)
+
+    for each in _least_regret(certificates, replay, is_promising)[:1]:
+        others["unproven"] = each
+    return Choice(chosen, others)
+
+
+def _least_regret(
+    certificates: Iterable[Certificate], replay: Replay, counts: Callable[[Certificate], bool]
+) -> list[Certificate]:
+    """Those that tie for the least regret, latest first.
+
+    A witnessed regret only grows as scenarios come in, so one that is behind needs no replay.
+    """
+    ties: list[Certificate] = []
+    least = math.inf
+    waiting = [each for each in certificates if counts(each)][::-1]
+    for stale in sorted(waiting, key=lambda each: each.witnessed_regret):
+        if exceeds(stale.witnessed_regret, least):
+            break
+        if counts(fresh := replay(stale)):
+            least = min(least, fresh.witnessed_regret)
+            ties.append(fresh)
+    return [each for each in ties if not exceeds(each.witnessed_regret, least)][:_MOST_TIES]

@@ -1,0 +1,28 @@
+"""Bringing the document of an earlier release up to the present format."""
+
+from collections.abc import Callable
+
+from cgpo_framework.runfile.problems import Json
+
+FORMAT_VERSION = 2
+
+
+def _from_1(document: Json) -> Json:
+    """Those runs returned the smallest bound, estimated no mean, and simulated on one core."""
+    return {
+        **document,
+        "options": {**document["options"], "prefer": "bound", "threads": 1},
+        "returns": None,
+        "alternatives": [],
+        "simulator": "numpy",
+    }
+
+
+_MIGRATIONS: dict[int, Callable[[Json], Json]] = {1: _from_1}
+
+
+def migrate(document: Json) -> Json:
+    """The document in the present format."""
+    for version in range(document["format_version"], FORMAT_VERSION):
+        document = _MIGRATIONS[version](document)
+    return document
