@@ -1,0 +1,194 @@
+"""What one step can do from a box of states: by propagation, and then by small programs."""
+
+from __future__ import annotations
+
+import math
+
+import attrs
+import numpy as np
+
+from cgpo_framework import Expr, all_of, maximum
+from cgpo_framework.plugin import (
+    TOLERANCE,
+    Search,
+    Step,
+    Tape,
+    conjuncts,
+    enclose,
+    inputs,
+    may_give_nan,
+    walk,
+)
+from cgpo_plugins.provers.boxes import Box
+
+#: The tightest bounder takes ten times as long as the cheapest, so it gets so many nodes in all.
+_TIGHT_NODES = 15_000
+#: An end is worth a program if it is beyond the sampled values by this share of their range.
+_SLACK = 0.02
+_SAMPLES = 512
+
+
+@attrs.frozen(eq=False)
+class Image:
+    """Encloses a step from every state of a box."""
+
+    states: Box
+    #: The most that the step can lose, or for a plan gain.
+    worst: float
+    surely_legal: bool
+    may_end: bool
+
+
+class OneStep:
+    """The images of one step. `worst` is the quantity to bound from above."""
+
+    def __init__(self, search: Search, step: Step, worst: Expr, deadline: float | None) -> None:
+        """Programs are solved until the clock passes the `deadline`, if there is one."""
+        self.search, self.problem, self.step = search, search.problem, step
+        self.worst, self.deadline = worst, deadline
+        self.legal = all_of(check.holds for check in step.checks)
+        #: The bounders and solvers that the images rest on.
+        self.sources: dict[str, None] = {}
+        self._roots = [worst, self.legal, step.ends, *step.states]
+        self._order = walk(self._roots)
+        self._others = {
+            each.expr: (each.low, each.high)
+            for each in (*self.problem.draws, *self.problem.actions)
+        }
+        bounders = list(search.bounders.items())
+        self._bounders = [
+            (f"{name} bounder", bounder.compile(self._roots))
+            for name, bounder in (bounders[0], bounders[-1])
+        ]
+        self._tight_calls = _TIGHT_NODES // len(self._order)
+        self._solved: dict[tuple[Expr, tuple[tuple[float, float], ...]], float] = {}
+
+    def image(self, states: Box) -> Image:
+        """Where the step leads from these states."""
+        self.search.clock.check()
+        box = {**self._others, **states}
+        name, bound = self._bounders[self._tight_calls > 0]
+        self._tight_calls -= 1
+        self.sources[name] = None
+        ends = {
+            node: (float(np.fmax(low, -math.inf)), float(np.fmin(high, math.inf)))
+            for node, (low, high) in zip(self._roots, bound(box), strict=True)
+        }
+        if self._has_time() and all(math.isfinite(high - low) for low, high in states.values()):
+            self._tighten(ends, box)
+        return Image(
+            dict(zip(states, (ends[new] for new in self.step.states), strict=True)),
+            ends[self.worst][1],
+            surely_legal=ends[self.legal][0] > 0,
+            may_end=ends[self.step.ends][1] > 0,
+        )
+
+    def may_give_nan(self, states: Box) -> bool:
+        """Whether an overflow could take a value out of every enclosure."""
+        return may_give_nan(self._roots, {**self._others, **states})
+
+    def is_legal(self, states: Box) -> bool:
+        """Whether a program shows that no step from these states is the first to violate.
+
+        So the invariants may be assumed. Those on real values are not: a solver overlooks a
+        slight excess, and step after step it could add up.
+        """
+        if not self._has_time():
+            return False
+        kept = [
+            part
+            for each in self.problem.invariants
+            for part in conjuncts(each.holds)
+            if all(node.kind is not float for node in walk([part]))
+        ]
+        given = all_of([*kept, ~self.problem.terminal])
+        by = self.search.rule_out(self.step, given, {**self._others, **states}, self._seconds())
+        self.sources.update(dict.fromkeys(by or ()))
+        return by is not None
+
+    def stays(self, first: Box, wide: Box, moved: Box, steps: int) -> Box:
+        """Where episodes from `first` can get within `steps`, as long as they stay in `wide`.
+
+        `moved` is the image of `wide`. A state that creeps, as by evaporation, leaves any box in
+        the end. But if next <= max(now, c) + d all over the box, it is below c + k*d after k steps.
+        """
+        box, found = {**self._others, **wide}, {}
+        for state, new in zip(first, self.step.states, strict=True):
+            ends = []
+            for side, sign in enumerate((-1, 1)):
+                base, end = sign * first[state][side], sign * moved[state][side]
+                if end > sign * wide[state][side]:
+                    creep = self._maximum(sign * new - maximum(sign * state, base), box)
+                    end = min(end, base + steps * max(creep, 0.0))
+                ends.append(sign * end)
+            found[state] = ends[0], ends[1]
+        return found
+
+    def _has_time(self) -> bool:
+        return self.deadline is not None and not self.search.clock.is_past(self.deadline)
+
+    def _seconds(self) -> float:
+        return ((self.deadline or 0.0) - self.search.clock.elapsed) / 2
+
+    def _tighten(self, ends: Box, box: Box) -> None:
+        """Solve for the ends that are well beyond what sampling reaches."""
+        sampled = self._sampled(box)
+        moving = [new for new in self.step.states if new.args and new.kind is not bool]
+        for new in dict.fromkeys(moving):
+            (low, high), (least, most) = ends[new], sampled[new]
+            if least - low > _SLACK * (most - least) + TOLERANCE:
+                low = max(low, -self._maximum(-new, box))
+            if high - most > _SLACK * (most - least) + TOLERANCE:
+                high = min(high, self._maximum(new, box))
+            if low <= high:
+                ends[new] = low, high
+        # Rewards and invariants mostly read the next state, whose ends are now known better.
+        again = enclose(self._order, {**box, **{new: ends[new] for new in moving}})
+        for node in (self.worst, self.legal, self.step.ends):
+            low, high = again[node]
+            ends[node] = float(np.fmax(ends[node][0], low)), float(np.fmin(ends[node][1], high))
+        low, high = ends[self.worst]
+        ends[self.worst] = low, self._capped(high, sampled[self.worst], box)
+
+    def cap(self, states: Box, known: float) -> float:
+        """The most that `worst` is in a step from these states: `known`, or less."""
+        box = {**self._others, **states}
+        finite = all(math.isfinite(high - low) for low, high in states.values())
+        return self._capped(known, self._sampled(box)[self.worst], box) if finite else known
+
+    def _capped(self, known: float, sampled: tuple[float, float], box: Box) -> float:
+        if known - sampled[1] <= TOLERANCE + _SLACK * min(sampled[1] - sampled[0], abs(known)):
+            return known
+        # The steps' errors add up, so it is their sum that must be within the tolerance.
+        steps = self.problem.horizon
+        return min(known, self._solve(steps * self.worst, box) / steps)
+
+    def _sampled(self, box: Box) -> Box:
+        """The ranges that the roots take at corners and inner points of the box."""
+        shares = np.random.default_rng(0).uniform(-1, 2, (len(box), _SAMPLES)).clip(0, 1)
+        points = [
+            low + (high - low) * share
+            if node.kind is float
+            else np.rint(low + (high - low) * share)
+            for (node, (low, high)), share in zip(box.items(), shares, strict=True)
+        ]
+        values = Tape(self._roots, list(box))(points)
+        return {
+            node: (float(np.min(each)), float(np.max(each)))
+            for node, each in zip(self._roots, values, strict=True)
+        }
+
+    def _maximum(self, node: Expr, box: Box) -> float:
+        """A program's bound, moved out by its tolerance: the next step starts from it."""
+        bound = self._solve(node, box)
+        bound += TOLERANCE * (1 + abs(bound))
+        return bound if node.kind is float or bound == math.inf else float(math.floor(bound))
+
+    def _solve(self, node: Expr, box: Box) -> float:
+        own = {each: box[each] for each in inputs(node)}
+        key = node, tuple(own.values())
+        if key not in self._solved and self._has_time():
+            proof = self.search.maximise(node, own, self._seconds())
+            self.sources.update(dict.fromkeys(proof.rests_on))
+            self._solved[key] = proof.upper_bound if math.isfinite(proof.upper_bound) else math.inf
+        return self._solved.get(key, math.inf)

@@ -1,0 +1,127 @@
+"""Bounds whose cost grows only linearly with the horizon: a box of states for each step.
+
+Each box is the image of the one before. The sum of each step's worst reward bounds the return,
+and a policy that is legal from every box never violates. Once a box maps into itself, it serves
+for all the steps that are left.
+"""
+
+import math
+from collections.abc import Iterator
+from functools import reduce
+
+import attrs
+
+from cgpo_framework import Expr, Policy, all_of
+from cgpo_framework.plugin import Proof, Prover, enclose, walk
+from cgpo_plugins.provers.boxes import Box, holds, hull, narrowed, widened
+from cgpo_plugins.provers.one_step import Image, OneStep
+
+#: A box that maps into itself may stand for the later ones if it loses only this share more.
+_LOSS = 0.01
+#: Widenings to try for such a box, and programs for legality when one for all steps has failed.
+_GUESSES, _MOST_PROGRAMS = 3, 64
+
+
+def _hull(path: list[tuple[Box, Image]]) -> Box:
+    return reduce(hull, {id(box): box for box, _ in path}.values())
+
+
+class ReachableSets(Prover):
+    name = "reachable sets"
+    priority = 5
+
+    def bound_plans(self, seconds: float) -> Proof | None:
+        search, step = self.search, self.search.pool.planner.step
+        if not search.bounders:
+            return None
+        one = OneStep(search, step, step.reward, None)
+        kept = all_of(each.holds for each in search.problem.invariants)  # plans are legal
+        path = list(self._sweep(one, kept, None))
+        if seconds and path:  # plans soon reach everywhere, so one program serves all steps
+            one.deadline = search.clock.elapsed + seconds
+            most = one.cap(_hull(path), max(image.worst for _, image in path))
+            path = [(box, attrs.evolve(image, worst=min(image.worst, most))) for box, image in path]
+        return self._total(one, path)
+
+    def bound_loss(self, policy: Policy, seconds: float) -> Proof | None:
+        search, problem, step = self.search, self.search.problem, policy.simulator.step
+        if not search.bounders:
+            return None
+        one = OneStep(
+            search, step, -step.reward, search.clock.elapsed + seconds if seconds else None
+        )
+        # An implied end of an action's range binds plans only.
+        ranged = not any(any(action.implied) for action in problem.actions)
+        path = list(self._sweep(one, all_of([]), problem.reach if ranged else None))
+        if any(not math.isfinite(high - low) for box, _ in path for low, high in box.values()):
+            return None
+        doubtful = list({id(box): box for box, image in path if not image.surely_legal}.values())
+        if doubtful and not (
+            one.is_legal(reduce(hull, doubtful))
+            or (1 < len(doubtful) <= _MOST_PROGRAMS and all(map(one.is_legal, doubtful[::-1])))
+        ):
+            return None
+        return self._total(one, path)
+
+    def _total(self, one: OneStep, path: list[tuple[Box, Image]]) -> Proof | None:
+        """Add up the steps as the simulator does, so that rounding cannot cross the bound."""
+        problem = self.search.problem
+        if path and one.may_give_nan(_hull(path)):
+            return None
+        total, may_be_over = 0.0, self._may_start_over()
+        for time, (_, image) in enumerate(path):
+            worst = max(image.worst, 0.0) if may_be_over else image.worst
+            total += worst * problem.discount**time
+            may_be_over |= image.may_end
+        return Proof(math.inf if math.isnan(total) else total, tuple(one.sources))
+
+    def _may_start_over(self) -> bool:
+        problem = self.search.problem
+        start = {state.expr: (state.low, state.high) for state in problem.states}
+        return bool(enclose(walk([problem.terminal]), start)[problem.terminal][1])
+
+    def _sweep(self, one: OneStep, kept: Expr, reach: Box | None) -> Iterator[tuple[Box, Image]]:
+        """For each step, the states that episodes which are still going can be in."""
+        problem = self.search.problem
+        going = kept & ~problem.terminal
+
+        def within(box: Box) -> Box | None:
+            if reach is not None:
+                box = {x: (max(a, reach[x][0]), min(b, reach[x][1])) for x, (a, b) in box.items()}
+            return narrowed(box, going)
+
+        def steady(first: Box, image: Image, left: int, stride: float) -> tuple[Box, Image] | None:
+            """A box around the first that holds all later states, and is hardly any worse."""
+            box, allowed = first, image.worst + _LOSS * abs(image.worst)
+            for guess in range(_GUESSES + 1):
+                moved = within(image.states)
+                if moved is None or image.worst > allowed:
+                    break
+                if guess and stride > 1:
+                    moved = one.stays(first, box, moved, left)
+                if holds(box, moved):
+                    return box, image
+                if guess < _GUESSES:
+                    legal, box = image.surely_legal, widened(box, moved, 1 if guess else stride)
+                    image = one.image(box)
+                    if legal and not image.surely_legal:
+                        break
+            return None
+
+        start = {state.expr: (state.low, state.high) for state in problem.states}
+        box, before, next_try = narrowed(start, problem.valid_start & going), math.nan, 1
+        for time in range(problem.horizon):
+            if box is None:
+                return
+            image, left = one.image(box), problem.horizon - time
+            level = image.worst == before or abs(image.worst - before) <= _LOSS * abs(before)
+            moved = within(image.states)
+            settled = moved is not None and holds(box, moved)
+            if level and (settled or (time >= next_try and left > 2 * _GUESSES)):
+                next_try = 2 * time + 1
+                for stride in (1.0, 1.2 * left) if one.deadline is not None else (1.0,):
+                    if found := steady(box, image, left, stride):
+                        yield from [found] * left
+                        return
+            yield box, image
+            box, before = moved, image.worst
