@@ -15,7 +15,7 @@ from cgpo_framework.engine.result import Result
 from cgpo_framework.model.policy import Policy
 from cgpo_framework.model.template import Template
 from cgpo_framework.registry import registry
-from cgpo_framework.runfile.problems import encode_template
+from cgpo_framework.runfile.problems import class_fingerprint
 
 
 def saved_options(saved: Result, options: Options, given: Mapping[str, Any]) -> Options:
@@ -40,7 +40,7 @@ def carry_on(loop: Loop, saved: Result) -> None:
     if (
         saved.template is None
         or saved.weights is None
-        or encode_template(saved.template) != encode_template(search.template)
+        or class_fingerprint(saved.template) != class_fingerprint(search.template)
     ):
         search.note("The saved run is of another class, so only its scenarios were taken over.")
         return
@@ -67,7 +67,7 @@ def carry_on(loop: Loop, saved: Result) -> None:
         "", saved.policy.rules, saved.weights, saved.upper_bound, saved.upper_bound_by, 0.0
     )
     for each in (*saved.alternatives, returned):
-        search.record(_certificate(search.template, each))
+        search.record(_certificate(attrs.evolve(saved.template, problem=search.problem), each))
     search.raise_lower_bound(saved.lower_bound or 0.0, _resumed(saved.lower_bound_by))
 
 

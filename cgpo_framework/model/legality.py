@@ -1,66 +1,64 @@
-"""Building an action's state-dependent bounds, and the limit on active actions, into a rule."""
+"""Building preconditions into rules, so that a search need not find its way around them.
 
-from collections.abc import Callable, Sequence
+Nothing rests on this being complete or right: legality is still proven for each policy.
+"""
 
-from cgpo_framework.model.expr import FALSE, TRUE, ZERO, Expr, as_expr
-from cgpo_framework.model.functions import ceil, clip, floor, maximum, minimum, where
-from cgpo_framework.model.graph import conjuncts, inputs, substitute, typed
-from cgpo_framework.model.problem import Problem, Variable
+from __future__ import annotations
 
+import math
+from collections.abc import Callable, Iterator, Sequence
 
-def to_action(action: Variable, value: Expr) -> Expr:
-    """What any rule's value means: rounded if the action is discrete, then clipped."""
-    if action.kind is bool:
-        if action.low == action.high:
-            return as_expr(bool(action.low))
-        return value if value.kind is bool else value > 0.5
-    return clip(round(value) if action.kind is int else value, *action.declared)
+from cgpo_framework.model.constraint_forms import LinearTest, actions_in, demands, directions
+from cgpo_framework.model.expr import FALSE, TRUE, ZERO, Expr
+from cgpo_framework.model.functions import ceil, floor, maximum, minimum, total, where
+from cgpo_framework.model.graph import conjuncts, inputs, prune, substitute, typed
+from cgpo_framework.model.problem import Problem
+from cgpo_framework.model.quotas import Quota, to_action, within_quotas
+from cgpo_framework.model.rounding import rounding_scale
+
+#: Up to so many actions, each one's limit reads the final values of those before it. With more,
+#: it reads what they asked for, since the final values' text doubles with each.
+_FEW = 3
+#: The distance to keep from a limit where rounding could cross it, as a share of the values.
+_MARGIN = 1e-12
 
 
 def legalise(problem: Problem, rules: Sequence[Expr]) -> list[Expr]:
-    """Wrap one rule per action so that it keeps the preconditions that bound it alone."""
-    place = {action.expr: index for index, action in enumerate(problem.actions)}
-    wrapped = list(rules)
-    for constraint in problem.preconditions:
-        for part in conjuncts(constraint.holds):
-            others = [node for node in inputs(part) if node.value[0] != "state"]
-            if len(others) == 1 and others[0] in place:
-                index = place[others[0]]
-                wrapped[index] = _keep(part, problem.actions[index], wrapped[index])
+    """One rule per action, wrapped so that it keeps the preconditions."""
+    return within_quotas(problem, *legal_parts(problem, rules))
+
+
+def legal_parts(problem: Problem, rules: Sequence[Expr]) -> tuple[list[Expr], list[Quota]]:
+    """The same, with the quotas kept apart."""
+    builder = _Builder(problem, rules)
+    parts = [
+        (guard, test)
+        for constraint in problem.preconditions
+        for whole in conjuncts(constraint.holds)
+        if actions_in(whole) and all(node.value[0] != "draw" for node in inputs(whole))
+        for guard, test in ([(TRUE, whole)] if _is_on_one_boolean(whole) else demands(whole))
+        if actions_in(test)
+    ]
+    switches = []
+    for guard, test in sorted(parts, key=lambda part: len(actions_in(part[1])) > 1):
+        if _is_on_one_boolean(test):
+            builder.keep_boolean(~guard | test)
+        elif all(action.kind is bool for action in actions_in(test)):
+            switches += [(guard, side) for side in _inequalities(test)]
+        elif (form := LinearTest.of(test)) is not None and form.coefficients:
+            builder.keep_linear(guard, test, form)
+    for guard, test in switches:
+        if all(signs == {1} for signs in directions(test).values()):
+            builder.switch_on(~guard | test)
+    asked, quotas = list(builder.rules), []
+    for guard, test in switches:
+        if guard is TRUE and (quota := _as_quota(problem, test)) is not None:
+            quotas.append(quota)
+        else:
+            builder.switch_off(~guard | test, asked)
     if problem.max_active is not None:
-        count, free = ZERO, as_expr(problem.max_active > 0)
-        for index, action in enumerate(problem.actions):
-            rest = typed(action.kind, action.default or 0.0)
-            chosen = to_action(action, wrapped[index])
-            active = chosen != rest
-            if action.kind is bool:
-                wrapped[index] = chosen | ~free if rest.value else chosen & free
-            else:
-                wrapped[index] = where(free, wrapped[index], rest)
-            count = count + active
-            free = free & ~active if problem.max_active == 1 else count < problem.max_active
-    return wrapped
-
-
-def _keep(condition: Expr, action: Variable, rule: Expr) -> Expr:
-    if action.kind is bool:
-        may, may_not = (substitute([condition], {action.expr: value})[0] for value in (TRUE, FALSE))
-        return (to_action(action, rule) & may) | ~may_not
-    if condition.op in ("le", "lt", "eq"):
-        for side, node in enumerate(condition.args):
-            bound = condition.args[1 - side]
-            if node is not action.expr or any(each is node for each in inputs(bound)):
-                continue
-            if condition.op == "eq":
-                return bound
-            if action.kind is int:
-                strict = floor(bound) + 1 if side else ceil(bound) - 1
-                bound = strict if condition.op == "lt" else ceil(bound) if side else floor(bound)
-            elif condition.op == "lt":
-                continue
-            limit = maximum if side else minimum
-            return in_each_case(rule, lambda value, f=limit, b=bound: f(value, b))  # type: ignore[misc]
-    return rule
+        quotas.append(Quota(tuple(range(len(problem.actions))), problem.max_active))
+    return builder.rules, _without_implied(quotas)
 
 
 def in_each_case(rule: Expr, change: Callable[[Expr], Expr]) -> Expr:
@@ -70,3 +68,165 @@ def in_each_case(rule: Expr, change: Callable[[Expr], Expr]) -> Expr:
     return where(
         rule.args[0], in_each_case(rule.args[1], change), in_each_case(rule.args[2], change)
     )
+
+
+def _is_on_one_boolean(test: Expr) -> bool:
+    return [action.kind for action in actions_in(test)] == [bool]
+
+
+def _inequalities(test: Expr) -> Iterator[Expr]:
+    if test.op == "eq":
+        yield from (test.args[0] <= test.args[1], test.args[1] <= test.args[0])
+    else:
+        yield test
+
+
+def _as_quota(problem: Problem, test: Expr) -> Quota | None:
+    """The quota that a test is, if it only counts actions that are false by default."""
+    form = LinearTest.of(test)
+    if form is None or len(weights := set(form.coefficients.values())) != 1:
+        return None
+    room, weight = form.right - form.left, weights.pop()
+    places = [i for i, action in enumerate(problem.actions) if action.expr in form.coefficients]
+    whole = all(each.op == "const" and each.value % 1 == 0 for each in (room, weight))
+    if not whole or weight.value < 0 or any(problem.actions[i].default for i in places):
+        return None
+    return Quota(tuple(places), max(0, int((room.value - (form.op == "lt")) // weight.value)))
+
+
+def _without_implied(quotas: Sequence[Quota]) -> list[Quota]:
+    distinct = [each for each in dict.fromkeys(quotas) if each.most < len(each.actions)]
+    sets = {each: set(each.actions) for each in distinct}
+    return [
+        each
+        for each in distinct
+        if not any(
+            o is not each and o.most <= each.most and sets[o] >= sets[each] for o in distinct
+        )
+    ]
+
+
+class _Builder:
+    """The rules so far, and each action's least and greatest legal value in terms of the state."""
+
+    def __init__(self, problem: Problem, rules: Sequence[Expr]) -> None:
+        self.problem, self.rules = problem, list(rules)
+        self.place = {action.expr: index for index, action in enumerate(problem.actions)}
+        self.ends = {
+            each.expr: [typed(each.kind, each.low), typed(each.kind, each.high)]
+            for each in problem.actions
+        }
+
+    def value(self, action: Expr, rules: Sequence[Expr] | None = None) -> Expr:
+        index = self.place[action]
+        return to_action(self.problem.actions[index], (rules or self.rules)[index])
+
+    def keep_boolean(self, condition: Expr) -> None:
+        for action in actions_in(condition):
+            may, may_not = (substitute([condition], {action: x})[0] for x in (TRUE, FALSE))
+            self.rules[self.place[action]] = (self.value(action) & may) | ~may_not
+            self.ends[action] = [self.ends[action][0] | ~may_not, self.ends[action][1] & may]
+
+    def switch_on(self, condition: Expr) -> None:
+        """Where too few ask for it, set the last Booleans that may be set."""
+        actions = sorted(actions_in(condition), key=self.place.__getitem__)
+        values = {action: self.ends[action][1] for action in actions}
+        for action in actions:
+            (without,) = substitute([condition], {**values, action: FALSE})
+            values[action] = self.value(action)
+            self.rules[self.place[action]] = values[action] | (~without & self.ends[action][1])
+
+    def switch_off(self, condition: Expr, asked: Sequence[Expr]) -> None:
+        """Leave out each Boolean that would break the condition, given those before it."""
+        signs = directions(condition)
+        actions = sorted(signs, key=self.place.__getitem__)
+        values = {a: FALSE if -1 in signs[a] else self.value(a, asked) for a in actions}
+        for action in (each for each in actions if -1 in signs[each]):
+            (fits,) = substitute([condition], {**values, action: TRUE})
+            values[action] = self.value(action, asked)
+            self.rules[self.place[action]] = self.value(action) & (fits | self.ends[action][0])
+
+    def keep_linear(self, guard: Expr, test: Expr, form: LinearTest) -> None:
+        """Limit the actions in turn, each so that those after it can still keep the test."""
+        before = list(self.rules), {action: list(ends) for action, ends in self.ends.items()}
+        whole = all(node.kind is not float for node in test.args)
+        alone = len(form.coefficients) == 1 and not set(test.args).isdisjoint(form.coefficients)
+        self._limit_all(guard, form, 0.0)
+        if whole or (
+            alone and (form.op != "lt" or float not in (a.kind for a in form.coefficients))
+        ):
+            return
+        # A last digit breaks a precondition too, so see whether rounding can cross this one.
+        trial = _Builder(self.problem, [each.expr for each in self.problem.actions])
+        trial.ends = {action: list(ends) for action, ends in before[1].items()}
+        trial._limit_all(guard, form, 0.0)
+        chosen = {action: trial.value(action) for action in actions_in(test)}
+        if scale := rounding_scale(self.problem, guard, *substitute([test], chosen)):
+            self.rules, self.ends = before
+            self._limit_all(guard, form, scale)
+
+    def _limit_all(self, guard: Expr, form: LinearTest, scale: float) -> None:
+        """`scale` is the size of the compared values if rounding must be allowed for, else 0."""
+        rank = {bool: 0, int: 1, float: 2}  # the finest action goes last, and takes up the rest
+        actions = sorted(form.coefficients, key=lambda a: (rank[a.kind], self.place[a]))
+        equal, margin = form.op == "eq", 0.0
+        if scale and not equal:
+            margin = 10.0 ** math.ceil(math.log10(scale * _MARGIN))
+        asked = list(self.rules)
+        for turn, action in enumerate(actions):
+            weight, later = form.coefficients[action], actions[turn + 1 :]
+            rules = self.rules if len(actions) <= _FEW or (equal and not later) else asked
+            used = [form.coefficients[each] * self.value(each, rules) for each in actions[:turn]]
+            index = self.place[action]
+            rule = self.rules[index]
+            if equal and not later:
+                rule = self._solved(form, used, weight, 0.0)
+                rule = rule > 0.5 if action.kind is bool else rule
+            else:
+                if scale and equal and action.kind is float:
+                    # Multiples of one last digit add up exactly, and this makes it such a one.
+                    grid = 2.0 ** math.ceil(math.log2(2 * scale))
+                    rule = in_each_case(rule, lambda value, grid=grid: value + grid - grid)  # type: ignore[misc]
+                for side in (1, -1) if equal else (1,):
+                    rest = [self._least(each, side * form.coefficients[each]) for each in later]
+                    spent = [*used, *(each * side for each in rest)]
+                    bound = self._solved(form, spent, weight, margin)
+                    rule = self._limited(action, rule, side * weight, bound, form.op == "lt")
+                    if len(actions) == 1 and guard is TRUE and weight.op == "const":
+                        upper = weight.value > 0
+                        extreme = minimum if upper else maximum
+                        if action.kind is float:
+                            self.ends[action][upper] = extreme(self.ends[action][upper], bound)
+            self.rules[index] = where(guard, rule, self.rules[index])
+
+    def _least(self, action: Expr, weight: Expr) -> Expr:
+        low, high = (weight * end for end in self.ends[action])
+        return where(weight >= 0, low, high)
+
+    def _solved(
+        self, form: LinearTest, others: Sequence[Expr], weight: Expr, margin: float
+    ) -> Expr:
+        """The value of one action at which the test is tight, written as people would."""
+        if weight.op == "const" and weight.value < 0:
+            return (total([form.left, *others]) - form.right + margin) / -weight
+        room = form.right - total([form.left, *others]) - margin
+        return where(weight == 0, ZERO, room / weight)
+
+    def _limited(self, action: Expr, rule: Expr, weight: Expr, bound: Expr, strict: bool) -> Expr:
+        """The rule, cut off at the bound from above if the weight is positive, else from below."""
+        if action.kind is bool:
+            rule = to_action(self.problem.actions[self.place[action]], rule)
+            return where(weight > 0, rule & (bound >= 1), rule | ((weight < 0) & (bound > 0)))
+        high, low = bound, bound
+        if action.kind is int:
+            high, low = (
+                (ceil(bound) - 1, floor(bound) + 1) if strict else (floor(bound), ceil(bound))
+            )
+        signs = [weight > 0, weight < 0]
+        positive, negative = signs if weight.op == "const" else prune(signs, self.problem.reach)
+        return in_each_case(
+            rule,
+            lambda value: where(
+                positive, minimum(value, high), where(negative, maximum(value, low), value)
+            ),
+        )

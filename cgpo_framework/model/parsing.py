@@ -14,6 +14,7 @@ from cgpo_framework.model import functions
 from cgpo_framework.model.expr import Expr, apply, as_expr
 from cgpo_framework.model.printing import FUNCTION_NAMES, RESERVED_WORDS
 from cgpo_framework.model.problem import Problem, Variable, select
+from cgpo_framework.model.quotas import Quota
 
 _BINARY: dict[type, Callable[[Any, Any], Any]] = {
     ast.Add: operator.add,
@@ -49,7 +50,10 @@ _TOKEN = re.compile(
     re.DOTALL,
 )
 _OBJECTS = re.compile(r"\(\s*@?[\w-]+(?:\s*,\s*@?[\w-]+)*\s*\)")
-_HEAD = re.compile(r"\s*(?:`([^`]*)`|([^=<>!`]+?))\s*=(?!=)", re.DOTALL)
+_HEAD = re.compile(r"((?:`[^`]*`|[^=<>!`])+)=(?!=)")
+_NAMES = re.compile(r"(?:`[^`]*`|\([^()]*\)|[^,`])+")
+_OTHER = re.compile(r"other\s+(.+)", re.DOTALL)
+_QUOTA = re.compile(r"at\s+most\s+(\d{1,9})\s+of\s*\[(.*)\](?:\s*,\s*earliest\s+first)?", re.DOTALL)
 
 
 def split_rules(texts: Iterable[str]) -> list[str]:
@@ -63,7 +67,8 @@ def split_rules(texts: Iterable[str]) -> list[str]:
         depth = 0
         for token in (*(match.group() for match in _TOKEN.finditer(text)), None):
             depth += (token == "(") - (token == ")")
-            if token in (None, ";") or (token == "\n" and depth <= 0):
+            goes_on = depth > 0 or (token == "\n" and "".join(current[-3:]).rstrip()[-1:] == ",")
+            if token in (None, ";") or (token == "\n" and not goes_on):
                 rules.append("".join(current).strip())
                 current = []
             else:
@@ -73,27 +78,50 @@ def split_rules(texts: Iterable[str]) -> list[str]:
 
 def parse_rules(
     problem: Problem, texts: Iterable[str], hole: Callable[[str, Variable], Expr] | None = None
-) -> list[Expr]:
-    """One expression per action. `hole` gives the parameter for a `?name`."""
+) -> tuple[list[Expr], list[Quota]]:
+    """One expression per action, and the quotas. `hole` gives the parameter for a `?name`."""
     found: dict[str, Expr] = {}
+    quotas, for_others = [], []
     reader = _Reader(problem, hole)
     for text in split_rules(texts):
+        if quota := _QUOTA.fullmatch(text):
+            named = {action.name for action in _actions(problem, quota[2])}
+            places = (i for i, action in enumerate(problem.actions) if action.name in named)
+            quotas.append(Quota(tuple(places), int(quota[1])))
+            continue
         head = _HEAD.match(text)
         if head is None:
             example = f"{problem.actions[0].label} = 0"
             raise InputError(
                 f"The rule {shorten(text)!r} needs the form ACTION = EXPRESSION, as in {example!r}."
             )
-        for action in select(problem.actions, head.group(1) or head.group(2) or "", "action"):
+        names, body = head[1].strip(), text[head.end() :]
+        if (other := _OTHER.fullmatch(names)) and not _is_name(problem, names):
+            for_others += [(action, body) for action in _actions(problem, other[1])]
+            continue
+        for action in _actions(problem, names):
             if action.name in found:
                 raise InputError(f"There are two rules for {action.label}. Keep one.")
-            found[action.name] = reader.read(text[head.end() :], action)
+            found[action.name] = reader.read(body, action)
+    for action, body in for_others:
+        if action.name not in found:
+            found[action.name] = reader.read(body, action)
     missing = [a.label for a in problem.actions if a.name not in found and a.default is None]
     if missing:
         raise InputError(
             f"There is no rule for {', '.join(missing[:5])}. Add one, as in '{missing[0]} = 0'."
         )
-    return [found[a.name] if a.name in found else _default(a) for a in problem.actions]
+    return [found[a.name] if a.name in found else _default(a) for a in problem.actions], quotas
+
+
+def _is_name(problem: Problem, text: str) -> bool:
+    return any(text == action.group or text in action.spellings for action in problem.actions)
+
+
+def _actions(problem: Problem, text: str) -> list[Variable]:
+    """The actions of a list of names and groups. A name may itself hold a comma."""
+    names = [text] if "," in text and _is_name(problem, text) else _NAMES.findall(text) or [text]
+    return [a for name in names for a in select(problem.actions, name.strip(" `"), "action")]
 
 
 def _default(action: Variable) -> Expr:

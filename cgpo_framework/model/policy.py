@@ -9,14 +9,20 @@ from typing import Any
 from cgpo_framework.errors import InputError
 from cgpo_framework.model.agent import Agent
 from cgpo_framework.model.definedness import defined
-from cgpo_framework.model.expr import Expr
+from cgpo_framework.model.expr import FALSE, Expr
 from cgpo_framework.model.graph import inputs, typed
-from cgpo_framework.model.legality import to_action
+from cgpo_framework.model.layout import quota_text, shared_rules, wrapped
 from cgpo_framework.model.parsing import parse_rules, split_rules
 from cgpo_framework.model.printing import Printer
 from cgpo_framework.model.problem import Problem, exprs
+from cgpo_framework.model.quotas import Quota, departs, to_action, within_quotas
 from cgpo_framework.model.simulator import Simulator
 from cgpo_framework.model.tape import Tape
+
+
+def _texts(problem: Problem, expressions: Sequence[Expr]) -> list[str]:
+    show, pairs = Printer(problem.states), zip(problem.actions, expressions, strict=True)
+    return [f"{show.name(action)} = {show(rule, action)}" for action, rule in pairs]
 
 
 class Policy(Agent):
@@ -27,17 +33,22 @@ class Policy(Agent):
         self.problem = problem
         #: The rules as text; each is valid as `--rule`.
         self.rules: tuple[str, ...] = tuple(split_rules(rules))
+        self._asked, self._quotas = parse_rules(problem, self.rules)
         #: One expression per action, before rounding and clipping.
-        self.expressions: list[Expr] = parse_rules(problem, self.rules)
+        self.expressions: list[Expr] = within_quotas(problem, self._asked, self._quotas)
 
     @classmethod
-    def of(cls, problem: Problem, expressions: Sequence[Expr]) -> Policy:
-        """The policy that these expressions print as."""
-        show = Printer([*problem.states, *problem.actions])
-        pairs = zip(problem.actions, expressions, strict=True)
-        return cls(
-            problem, [f"{show.name(action)} = {show(rule, action)}" for action, rule in pairs]
-        )
+    def of(
+        cls, problem: Problem, expressions: Sequence[Expr], quotas: Sequence[Quota] = ()
+    ) -> Policy:
+        """The policy that these expressions print as, with the quotas that they could exceed."""
+        rules = _texts(problem, expressions)
+        for quota in quotas:
+            asking = [
+                i for i in quota.actions if departs(problem.actions[i], expressions[i]) is not FALSE
+            ]
+            rules += [quota_text(problem, quota, asking)] * (len(asking) > quota.most)
+        return cls(problem, rules)
 
     @classmethod
     def idle(cls, problem: Problem) -> Policy:
@@ -48,7 +59,10 @@ class Policy(Agent):
         return f"Policy({'; '.join(self.rules)!r})"
 
     def __str__(self) -> str:
-        return "\n".join(self.rules)
+        lines, count = list(self.rules), len(self.problem.actions)
+        if lines[:count] == _texts(self.problem, self._asked):
+            lines[:count] = shared_rules(self.problem, self._asked, lines[:count])
+        return "\n".join(map(wrapped, lines))
 
     @cached_property
     def simulator(self) -> Simulator:

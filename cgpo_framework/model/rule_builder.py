@@ -15,9 +15,10 @@ from cgpo_framework.model.domain import Range, with_range
 from cgpo_framework.model.expr import Expr, Value, as_expr
 from cgpo_framework.model.functions import total, where
 from cgpo_framework.model.graph import enclose, inputs, walk
-from cgpo_framework.model.legality import legalise
+from cgpo_framework.model.legality import legal_parts
 from cgpo_framework.model.parsing import parse_rules
 from cgpo_framework.model.problem import Problem, Variable, select
+from cgpo_framework.model.quotas import Quota, within_quotas
 from cgpo_framework.model.template import Parameter, Template
 
 _WIDTH = 100.0  # the paper's box for coefficients is [-100, 100]
@@ -252,8 +253,11 @@ def build_template(
     shared = _Shared(
         problem, find_class, _features(problem, features), _values(problem, values), share
     )
+    given_quotas: list[Quota] = []
     if "=" in policy:
-        rules = parse_rules(problem, [policy], lambda name, action: _hole(shared, name, action))
+        rules, given_quotas = parse_rules(
+            problem, [policy], lambda name, action: _hole(shared, name, action)
+        )
     else:
         function = find_class(policy)
         try:
@@ -283,7 +287,17 @@ def build_template(
         elif not names:
             raise unknown("parameter", pattern, parameters)
         parameters.update({name: _ranged(parameters[name], given) for name in names})
-    return Template(policy, problem, tuple(parameters.values()), tuple(legalise(problem, rules)))
+    asked, quotas = legal_parts(problem, rules)
+    quotas = list(dict.fromkeys([*given_quotas, *quotas]))
+    used = set(inputs(*asked))  # an equality may have left an action no choice
+    return Template(
+        policy,
+        problem,
+        tuple(each for each in parameters.values() if each.expr in used),
+        tuple(within_quotas(problem, asked, quotas)),
+        tuple(quotas),
+        tuple(asked),
+    )
 
 
 def _hole(shared: _Shared, name: str, action: Variable) -> Expr:

@@ -13,8 +13,9 @@ from cgpo_framework.model.expr import FALSE, TRUE, Expr
 from cgpo_framework.model.functions import total
 from cgpo_framework.model.graph import substitute
 from cgpo_framework.model.intervals import Array
-from cgpo_framework.model.legality import legalise, to_action
+from cgpo_framework.model.legality import legalise
 from cgpo_framework.model.problem import Constraint, Problem, exprs
+from cgpo_framework.model.quotas import to_action
 from cgpo_framework.model.tape import Tape
 
 #: Measured seconds for one operation of the tape: for the call, and for each episode in it.

@@ -3,18 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import cached_property, partial
+from functools import cached_property
 
 import attrs
 import numpy as np
 
-from cgpo_framework.model.definedness import defined
-from cgpo_framework.model.expr import TRUE, Expr, apply
-from cgpo_framework.model.graph import inputs, prune, rebuild, substitute, typed, walk
+from cgpo_framework.model.expr import Expr
+from cgpo_framework.model.graph import inputs, substitute, typed
 from cgpo_framework.model.intervals import Array
-from cgpo_framework.model.legality import in_each_case, to_action
 from cgpo_framework.model.policy import Policy
 from cgpo_framework.model.problem import Problem, Variable, exprs, snap
+from cgpo_framework.model.quotas import Quota
+from cgpo_framework.model.readability import readable
 from cgpo_framework.model.simulator import Simulator
 
 
@@ -34,6 +34,11 @@ class Template:
     problem: Problem
     parameters: tuple[Parameter, ...]
     rules: tuple[Expr, ...]
+    #: The quotas that are written into `rules`, and what each action asks for before them.
+    quotas: tuple[Quota, ...] = ()
+    asked: tuple[Expr, ...] = attrs.field(
+        default=attrs.Factory(lambda self: self.rules, takes_self=True)
+    )
 
     @cached_property
     def simulator(self) -> Simulator:
@@ -49,42 +54,23 @@ class Template:
     def blocks(self) -> list[list[int]]:
         """The positions of each action's parameters, without repeats."""
         place = {each.expr: index for index, each in enumerate(self.parameters)}
-        found = (tuple(place[n] for n in inputs(rule) if n in place) for rule in self.rules)
+        found = (tuple(place[n] for n in inputs(rule) if n in place) for rule in self.asked)
         return [list(block) for block in dict.fromkeys(found) if block]
 
     def policy(self, weights: Sequence[float] | Array) -> Policy:
         """The policy with these weights, without the tests that no reachable state needs."""
         numbers = snap(self.parameters, np.asarray(weights, dtype=float))
         values = {p.expr: typed(p.kind, x) for p, x in zip(self.parameters, numbers, strict=True)}
-        rules = substitute(self.rules, values)
-        if defined(rules) is TRUE:  # else pruning could drop the very part that is undefined
-            rules = prune(rules, self.problem.reach)
-        rules = [
-            in_each_case(rule, partial(_in_range, action))
-            for action, rule in zip(self.problem.actions, rules, strict=True)
-        ]
-        return Policy.of(self.problem, _as_people_write(rules))
+        rules = readable(self.problem, substitute(self.asked, values))
+        return Policy.of(self.problem, rules, self.quotas)
 
     def gives(self, weights: Sequence[float] | Array, policy: Policy) -> bool:
         """Whether a policy is, by its very expressions, the member with these weights."""
-        return list(map(id, self.policy(weights).outputs)) == list(map(id, policy.outputs))
 
+        def form(member: Policy) -> list[int]:
+            return list(map(id, member.outputs))
 
-def _in_range(action: Variable, value: Expr) -> Expr:
-    """A constant as the action that it means; any rule of a Boolean action as a condition."""
-    return to_action(action, value) if value.op == "const" or action.kind is bool else value
-
-
-def _as_people_write(rules: Sequence[Expr]) -> list[Expr]:
-    """`x - 2` for `-2 + x`, and `x >= 2` for `-x <= -2`. Both are exact in floating point."""
-    done: dict[Expr, Expr] = {}
-    for node in walk(rules):
-        new = rebuild([node], done)[node]
-        ops = [arg.op for arg in new.args]
-        if new.op == "add" and ops[0] == "const" and new.args[0].value < 0:
-            done[node] = apply("add", new.args[1], new.args[0], *new.args[2:])
-        elif new.op in ("le", "lt") and sorted(ops) == ["const", "neg"]:
-            done[node] = apply(new.op, -new.args[1], -new.args[0])
-        elif new.op == "and" and ops == ["le", "le"] and new.args[0].args[0] is new.args[1].args[1]:
-            done[node] = new.args[1] & new.args[0]
-    return [done[rule] for rule in rules]
+        own = self.policy(weights)
+        # A saved policy may still have a clip that is now left out.
+        tidied = Policy.of(self.problem, readable(self.problem, policy.expressions))
+        return form(own) in (form(policy), form(tidied))

@@ -9,8 +9,11 @@ FORMAT_VERSION = 2
 
 def _from_1(document: Json) -> Json:
     """Those runs returned the smallest bound, estimated no mean, and simulated on one core."""
+    policy = document["policy"]
+    template = policy["template"] and {**policy["template"], "quotas": []}
     return {
         **document,
+        "policy": {**policy, "template": template},
         "options": {**document["options"], "prefer": "bound", "threads": 1},
         "returns": None,
         "alternatives": [],

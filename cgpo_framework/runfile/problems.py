@@ -8,6 +8,8 @@ import math
 from collections.abc import Sequence
 from typing import Any, TypeVar
 
+import attrs
+
 from cgpo_framework import limits
 from cgpo_framework.model.domain import check_name
 from cgpo_framework.model.expr import Expr, apply, as_expr
@@ -16,6 +18,7 @@ from cgpo_framework.model.graph import inputs, walk
 from cgpo_framework.model.noise import Law
 from cgpo_framework.model.operations import OPERATIONS
 from cgpo_framework.model.problem import Constraint, Draw, Problem, Variable
+from cgpo_framework.model.quotas import Quota, within_quotas
 from cgpo_framework.model.template import Parameter, Template
 
 Json = dict[str, Any]
@@ -121,11 +124,12 @@ def encode_problem(problem: Problem) -> Json:
 
 def encode_template(template: Template) -> Json:
     """A class's parameter box and its rules."""
-    nodes, place = _encode_graph(template.rules)
+    nodes, place = _encode_graph(template.asked)
     parameters = [encode_variable(each) for each in template.parameters]
     return {
         "parameters": parameters,
-        "rules": [place[rule] for rule in template.rules],
+        "rules": [place[rule] for rule in template.asked],
+        "quotas": [{"actions": list(each.actions), "most": each.most} for each in template.quotas],
         "nodes": nodes,
     }
 
@@ -311,9 +315,27 @@ def decode_template(name: str, found: Json, problem: Problem) -> Template:
     )
     graph = _decode_graph(found["nodes"], [*problem.states, *parameters])
     expect(len(found["rules"]) == len(problem.actions), "the class has the wrong number of rules")
+    asked = tuple(graph[index] for index in found["rules"])
+    quotas = tuple(_decode_quota(each, problem) for each in found["quotas"])
     return Template(
         _typed(name, str, "the class"),
         problem,
         parameters,
-        tuple(graph[index] for index in found["rules"]),
+        tuple(within_quotas(problem, asked, quotas)),
+        quotas,
+        asked,
     )
+
+
+def class_fingerprint(template: Template) -> str:
+    """A digest of what a class means, whether or not its quotas are kept apart."""
+    return fingerprint(encode_template(attrs.evolve(template, quotas=(), asked=template.rules)))
+
+
+def _decode_quota(found: Json, problem: Problem) -> Quota:
+    places = tuple(_typed(each, int, "a quota's action") for each in found["actions"])
+    expect(
+        list(places) == sorted(set(places) & set(range(len(problem.actions)))),
+        "a quota's actions are not the problem's, in order",
+    )
+    return Quota(places, _typed(found["most"], int, "a quota"))

@@ -16,7 +16,7 @@ def comment(result: Result, prefix: str) -> list[str]:
     )
     paragraphs = [
         f"Problem: {result.problem.name}",
-        *result.policy.rules,
+        *str(result.policy).splitlines(),
         "",
         bound,
         result.guarantee,

@@ -1,0 +1,105 @@
+"""A policy's text as people read it: a shared rule once, and no long line. It is still `--rule`."""
+
+import re
+from collections.abc import Sequence
+
+from cgpo_framework.model.expr import Expr
+from cgpo_framework.model.printing import Printer
+from cgpo_framework.model.problem import Problem, Variable
+from cgpo_framework.model.quotas import Quota
+
+WIDTH = 96
+#: From so many actions on, the commonest rule of a group is given as that of its "other" actions.
+_MANY = 3
+_QUOTED = r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*"|`[^`]*`"""
+#: Where a line may break: before an operator, or after a comma outside a list of objects.
+_BREAK = re.compile(rf"{_QUOTED}|\([\w-]+(?:, [\w-]+)+\)|( (?=(?:[-+]|and|or|if|else) )|(?<=,) )")
+_RULE = re.compile(rf"((?:{_QUOTED}|[^=])*?) = (.*)", re.DOTALL)
+
+
+class _OwnObjects(Printer):
+    """Writes the states of an action's own objects by their group's name, as a shared rule does."""
+
+    def __init__(self, problem: Problem, objects: tuple[str, ...], taken: set[str]) -> None:
+        super().__init__(problem.states)
+        self._objects, self._taken = objects, taken
+
+    def name(self, variable: Variable) -> str:
+        own = variable.objects and variable.objects == self._objects
+        if own and variable.group not in self._taken:
+            return _group_name(variable)
+        return super().name(variable)
+
+
+def _group_name(variable: Variable) -> str:
+    return Printer([]).name(Variable(variable.role, variable.group, variable.kind, 0, 0))
+
+
+def _groups(problem: Problem) -> dict[str, list[int]]:
+    """The positions of the actions of each group whose name means nothing else."""
+    taken, found = {name for a in problem.actions for name in a.spellings}, dict[str, list[int]]()
+    for index, action in enumerate(problem.actions):
+        if action.objects and action.group not in taken:
+            found.setdefault(action.group, []).append(index)
+    return found
+
+
+def shared_rules(problem: Problem, rules: Sequence[Expr], texts: Sequence[str]) -> list[str]:
+    """The `texts` of one rule per action, with those that are alike for their objects merged."""
+    lines, show = dict(enumerate(texts)), Printer([])
+    taken = {name for state in problem.states for name in state.spellings}
+    printers: dict[tuple[str, ...], Printer] = {}
+    for members in _groups(problem).values():
+        alike: dict[str, list[int]] = {}
+        for index in members:
+            action = problem.actions[index]
+            if action.objects not in printers:
+                printers[action.objects] = _OwnObjects(problem, action.objects, taken)
+            alike.setdefault(printers[action.objects](rules[index], action), []).append(index)
+        commonest, group = max(alike.values(), key=len), _group_name(problem.actions[members[0]])
+        merged = []
+        for text, places in sorted(alike.items(), key=lambda item: item[1] is commonest):
+            if len(places) == 1:
+                merged.append(lines[places[0]])
+            elif places is commonest and (len(alike) == 1 or len(places) >= _MANY):
+                merged.append(f"{'other ' * (len(alike) > 1)}{group} = {text}")
+            else:
+                merged.append(
+                    f"{', '.join(show.name(problem.actions[i]) for i in places)} = {text}"
+                )
+        if len(merged) < len(members):
+            lines.update(zip(members, [*merged, *[""] * len(members)], strict=False))
+    return [line for line in lines.values() if line]
+
+
+def quota_text(problem: Problem, quota: Quota, asking: Sequence[int]) -> str:
+    """A quota's line. Actions that are not `asking` are named only if their whole group is."""
+    listed, show = set(quota.actions), Printer([])
+    whole = {group for group, members in _groups(problem).items() if listed.issuperset(members)}
+    actions = [problem.actions[index] for index in asking]
+    names = dict.fromkeys(_group_name(a) if a.group in whole else show.name(a) for a in actions)
+    return f"at most {quota.most} of [{', '.join(names)}], earliest first"
+
+
+def wrapped(rule: str) -> str:
+    """A rule over as many lines as it needs."""
+    if len(rule) <= WIDTH:
+        return rule
+    parts = _RULE.fullmatch(rule)
+    if parts is None:
+        return _filled(rule, "")
+    head, value = _filled(parts[1], ""), parts[2]
+    if len(head.rpartition("\n")[2]) + len(value) + 3 <= WIDTH:
+        return f"{head} = {value}"
+    return f"{head} = (\n{_filled(value, '    ')}\n)"
+
+
+def _filled(text: str, indent: str) -> str:
+    cuts = [match.start() for match in _BREAK.finditer(text) if match.group(1)]
+    lines, start, last = [], 0, 0
+    for cut in (*cuts, len(text)):
+        if cut - start > WIDTH - 4 and last > start:
+            lines.append(text[start:last])
+            start = last + 1
+        last = cut
+    return indent + "\n    ".join([*lines, text[start:]])

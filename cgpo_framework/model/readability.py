@@ -1,0 +1,96 @@
+"""Rewriting a policy's rules so that they say no more than they must.
+
+Each rewrite keeps the action the same, to the last digit, in every state that can be reached.
+"""
+
+from collections.abc import Mapping, Sequence
+from functools import partial
+
+from cgpo_framework.model.definedness import defined
+from cgpo_framework.model.expr import FALSE, TRUE, Expr, apply
+from cgpo_framework.model.graph import enclose, prune, rebuild, walk
+from cgpo_framework.model.legality import in_each_case
+from cgpo_framework.model.problem import Problem, Variable
+from cgpo_framework.model.quotas import to_action
+
+#: Far more than a sum's rounding error, as a share of its terms.
+_ROUNDING = 1e-12
+#: Longer sums are not compared term by term.
+_MOST_TERMS = 200
+
+Box = Mapping[Expr, tuple[float, float]]
+
+
+def readable(problem: Problem, rules: Sequence[Expr]) -> list[Expr]:
+    """One rule per action, without the tests and clips that no reachable state needs."""
+    pairs = zip(problem.actions, rules, strict=True)
+    if defined(rules) is TRUE:  # else pruning could drop the very part that is undefined
+        pairs = zip(problem.actions, prune(rules, problem.reach), strict=True)
+        rules = [in_each_case(r, partial(_unclipped, a, problem.reach)) for a, r in pairs]
+    pairs = zip(problem.actions, rules, strict=True)
+    return _as_people_write([in_each_case(r, partial(_in_range, a)) for a, r in pairs])
+
+
+def _unclipped(action: Variable, reach: Box, value: Expr) -> Expr:
+    """A value without the clips that its other side, or the action's own range, makes idle."""
+    if value.op not in ("min", "max") or action.kind is bool:
+        return value
+    args = [_unclipped(action, reach, arg) for arg in value.args]
+    spans = enclose(walk(args), reach)
+    for kept, other in (args, args[::-1]):
+        if value.op == "min":
+            idle = spans[other][0] >= action.declared[1] or _is_at_most(kept, other, reach)
+        else:
+            idle = spans[other][1] <= action.declared[0] or _is_at_most(other, kept, reach)
+        if idle:
+            return kept
+    return apply(value.op, *args)
+
+
+def _is_at_most(small: Expr, large: Expr, reach: Box) -> bool:
+    """Whether one sum is below another all over the box, with room for rounding."""
+    slopes: dict[Expr, tuple[float, float]] = {}  # each term's coefficient, and its gross size
+    stack, budget = [(small, 1.0), (large, -1.0)], _MOST_TERMS
+    while stack:
+        node, factor = stack.pop()
+        signs = {"add": [1] * len(node.args), "sub": [1, -1], "neg": [-1]}.get(node.op)
+        if (budget := budget - 1) < 0:
+            return False
+        if signs is not None:
+            stack += [(arg, sign * factor) for arg, sign in zip(node.args, signs, strict=True)]
+        elif node.op == "mul" and node.args[0].op == "const":
+            stack.append((node.args[1], factor * node.args[0].value))
+        else:
+            net, gross = slopes.get(node, (0.0, 0.0))
+            slopes[node] = net + factor, gross + abs(factor)
+    spans = enclose(walk(slopes), reach)
+    # Each term's share is convex, so it is largest at an end.
+    shares = [
+        [net * float(end) + _ROUNDING * gross * abs(float(end)) for end in spans[node]]
+        for node, (net, gross) in slopes.items()
+    ]
+    return all(x == x for pair in shares for x in pair) and sum(map(max, shares)) <= 0
+
+
+def _in_range(action: Variable, value: Expr) -> Expr:
+    """A constant as the action that it means; any rule of a Boolean action as a condition."""
+    return to_action(action, value) if value.op == "const" or action.kind is bool else value
+
+
+def _as_people_write(rules: Sequence[Expr]) -> list[Expr]:
+    """`x - 2` for `-2 + x`, and `x >= 2` for `-x <= -2`. Both are exact in floating point."""
+    done: dict[Expr, Expr] = {}
+    for node in walk(rules):
+        new = rebuild([node], done)[node]
+        ops = [arg.op for arg in new.args]
+        if new.op == "add" and ops[0] == "const" and new.args[0].value < 0:
+            done[node] = apply("add", new.args[1], new.args[0], *new.args[2:])
+        elif new.op in ("le", "lt") and sorted(ops) == ["const", "neg"]:
+            done[node] = apply(new.op, -new.args[1], -new.args[0])
+        elif new.op == "and" and ops == ["le", "le"] and new.args[0].args[0] is new.args[1].args[1]:
+            new = done[node] = new.args[1] & new.args[0]
+        if new.op == "and" and ops == ["le", "le"]:
+            (low, x), (y, high) = (arg.args for arg in new.args)
+            if x is y and low.op == high.op == "const" and low.value > high.value:
+                done[node] = FALSE
+    return [done[rule] for rule in rules]
