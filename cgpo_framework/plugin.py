@@ -1,6 +1,7 @@
 """What plugin authors need beyond `cgpo_framework` itself. See docs/hooks.md."""
 
 from cgpo_framework.commands.loading import domain_from
+from cgpo_framework.engine.acceleration import FastSimulator
 from cgpo_framework.engine.explanation import WorstScenario, explain, show
 from cgpo_framework.engine.records import (
     TOLERANCE,
@@ -10,7 +11,7 @@ from cgpo_framework.engine.records import (
     allowed_gap,
     gap_closed,
 )
-from cgpo_framework.engine.returns import sample_returns
+from cgpo_framework.engine.returns import draw_episodes, sample_returns
 from cgpo_framework.engine.search import Search
 from cgpo_framework.engine.wording import facts, key_variables, rounded, scenario_table
 from cgpo_framework.errors import unknown
@@ -57,6 +58,7 @@ __all__ = [
     "Certificate",
     "ChanceInterval",
     "Episodes",
+    "FastSimulator",
     "Function",
     "Indicator",
     "Interval",
@@ -95,6 +97,7 @@ __all__ = [
     "as_expr",
     "conjuncts",
     "domain_from",
+    "draw_episodes",
     "enclose",
     "enclose_node",
     "explain",

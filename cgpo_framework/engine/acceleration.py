@@ -82,6 +82,11 @@ class FastSimulator:
         self._runner: Runner | None = None
         self._backend, self._spent = REFERENCE, 0.0
 
+    @property
+    def is_compiled(self) -> bool:
+        """Whether a backend has taken over from the reference simulator."""
+        return self._runner is not None
+
     def run(
         self,
         start: Array,

@@ -149,7 +149,7 @@ class Pool:
         return index, float(regrets[index])
 
     def sample(self, rng: np.random.Generator, count: int) -> tuple[Array, Array]:
-        """Starts and noise from all over the set, with many corners. Starts may be invalid."""
+        """Starts and noise from all over the set, often at corners and centres. Starts may be invalid."""
         problem = self.problem
         shares = rng.random((count, problem.horizon + 1, len(problem.states) + len(problem.draws)))
         style = rng.integers(5, size=(count, 1, 1))
@@ -160,6 +160,8 @@ class Pool:
             shares,
         )
         lean = np.where(style == 3, rng.random((count, 1, 1)), 0.5)
-        shares = np.where(style == 0, shares, shares > lean)
+        # A draw that is folded, as rain is by |normal|, has an extreme at its centre.
+        middle = (rng.random((count, 1, 1)) < 0.3) & (shares <= lean)
+        shares = np.where(style == 0, shares, np.where(middle, 0.5, shares > lean))
         start = spread(problem.states, shares[:, 0, : len(problem.states)])
         return start, spread(problem.draws, shares[:, 1:, len(problem.states) :])

@@ -238,6 +238,27 @@ class Search:
         keep(Certification(self.inner, policy, budget, keep, quick).run(good_enough, loose))
         return self._certificates[policy.rules]
 
+    @contextlib.contextmanager
+    def meanwhile(self, step: Callable[[], bool] | None) -> Iterator[None]:
+        """While this block waits for a solver, call `step` until it returns False.
+
+        It must be brief, and must leave the run alone. With one thread it is never called.
+        """
+        accelerator, threads = self.accelerator, self.accelerator.threads
+
+        def beside() -> bool:
+            accelerator.threads = threads - 1  # the solver has a core
+            try:
+                return step is not None and step()
+            finally:
+                accelerator.threads = threads
+
+        self.solvers.while_waiting = beside if threads > 1 else None
+        try:
+            yield
+        finally:
+            self.solvers.while_waiting = None
+
     def record(self, certificate: Certificate) -> None:
         """Keep a certificate, and check the bounds against each other."""
         before, earlier = self.best, self._certificates.get(certificate.policy.rules)

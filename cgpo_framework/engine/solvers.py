@@ -32,6 +32,8 @@ from cgpo_framework.registry import registry
 
 _WAY_OUT = "Use --solver open, or --solver auto to let CGPO choose."
 _MOST_FAILURES = 4
+#: A solve that ends within so many seconds is not worth delaying with other work.
+_BRIEF = 0.05
 
 
 @attrs.frozen
@@ -82,6 +84,8 @@ class Solvers:
         self.log: list[ProgramRun] = []
         #: Solvers to try last, because `verify` wants a second opinion on their work.
         self.last_resort: Collection[str] = ()
+        #: Brief work to do again and again while a solve is awaited, until it returns False.
+        self.while_waiting: Callable[[], bool] | None = None
         self._options, self._clock, self._note = options, clock, note
         self._workers = {name: Worker(backend) for name, backend in self.backends.items()}
         self._versions: dict[str, str] = {}
@@ -252,12 +256,18 @@ class Solvers:
         wait = worker.start(1.1 * seconds + 1, "solve", program, request)
 
         def collect() -> Solution:
+            self._work_until(worker, started + seconds)
             solution = checked(wait(), program)
             took = time.monotonic() - started
             self.log.append(ProgramRun(purpose, name, solution.status, took, program.size))
             return solution
 
         return collect
+
+    def _work_until(self, worker: Worker, deadline: float) -> None:
+        if self.while_waiting is not None and not worker.is_ready(_BRIEF):
+            while time.monotonic() < deadline and self.while_waiting() and not worker.is_ready(0):
+                pass
 
     def _first_answer(
         self, program: Program, purpose: str, options: SolveOptions

@@ -59,6 +59,13 @@ class Worker:
 
         return result
 
+    def is_ready(self, seconds: float) -> bool:
+        """Whether the call has ended, or does so within this time. A thread's always seems to."""
+        try:
+            return self._child is None or self._child[1].poll(seconds)
+        except (EOFError, OSError):
+            return True
+
     def close(self) -> str:
         """Kill the child, if there is one, and say how it ended."""
         child, self._child, self._pending = self._child, None, None

@@ -19,6 +19,7 @@ _MOST_OPEN = 400_000
 _CANDIDATE_SPLITS = 6
 _BATCH_ELEMENTS = 16_000  # boxes times scenarios in one call of the bounder
 _WORK_PER_EFFORT = 1.5e7
+_PER_CALL = 500  # what a call into NumPy costs, in elements
 
 
 class BranchAndBound(Prover):
@@ -56,7 +57,9 @@ class BranchAndBound(Prover):
         tries = max(1, min(count, _CANDIDATE_SPLITS))
         cost = search.template.simulator.cost * (1 if self.whole.all() else 4 + count)
         self.credit += effort * _WORK_PER_EFFORT
-        while len(self.bounds) and self.credit > 0 and len(self.bounds) < _MOST_OPEN:
+        # On a long episode even the smallest batch is dear, so it waits until the effort covers it.
+        least = max(0.0, cost * _PER_CALL / 2 - _WORK_PER_EFFORT)
+        while len(self.bounds) and self.credit > least and len(self.bounds) < _MOST_OPEN:
             search.clock.check()
             size = max(4, _BATCH_ELEMENTS // (2 * tries * min(len(search.pool), _MOST_SCENARIOS)))
             # Lowest bound first; among equals the newest, which dives towards good policies.
@@ -77,7 +80,7 @@ class BranchAndBound(Prover):
                 tries,
                 target,
             )
-            self.credit -= cost * (500 + 2 * tries * len(batch) * len(scenarios)) / 2
+            self.credit -= cost * (_PER_CALL + 2 * tries * len(batch) * len(scenarios)) / 2
             low, high, bounds = (
                 np.concatenate([old[rest], new])
                 for old, new in ((self.low, low), (self.high, high), (self.bounds, bounds))

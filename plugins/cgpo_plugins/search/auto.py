@@ -1,249 +1,286 @@
 """Search to find, solve to prove.
 
-Simulation proposes policies and refutes them. Only a policy that survives is certified, and
-only then is the class's lower bound worked on, with an effort that doubles each round.
+Simulation proposes policies and refutes them. Only a policy that survives is certified, and only
+then is the class's lower bound worked on, with an effort that doubles each round. The last part
+of the time goes to a bound for the search's best, and to refuting the leaders alike.
 """
 
+import itertools
 import math
-from collections.abc import Callable, Generator, Iterator
-from functools import cached_property, partial
+from collections.abc import Generator, Iterator
+from functools import cached_property
 
 import numpy as np
 
 from cgpo_framework import Policy, SolverError
-from cgpo_framework.plugin import Array, Search, SearchStrategy, allowed_gap
-from cgpo_plugins.search.anchors import Anchors
-from cgpo_plugins.search.proposal import Proposer
-from cgpo_plugins.search.refutation import Refuter
-from cgpo_plugins.search.tidying import Tidier
+from cgpo_framework.plugin import Array, Certificate, Search, SearchStrategy, allowed_gap
+from cgpo_plugins.search.arena import Arena
+from cgpo_plugins.search.improvement import Improver
+from cgpo_plugins.search.lower_bounds import attempts
+from cgpo_plugins.search.proposal import Proposal
+from cgpo_plugins.search.refutation import Refuter, Subject
 
-_PLAN_NODES = 30
+#: Past this, rounds go on but grow no longer.
 _MOST_EFFORT = 2**12
-_MOST_EFFORT_WITHOUT_A_LEGAL_POLICY = 32
+#: The least and the greatest share of the time that is kept for the end, which is otherwise so
+#: many times what the first bound took.
+_RESERVE, _FIRST_BOUNDS = (0.2, 0.5), 3
+#: One round of proposing and refuting gives way to a certification after this share of the time.
+_ROUND = 0.2
+#: An iteration costs replays, so it is reported only after so many seconds of those per round.
+_REPLAY_PER_ROUND = 0.02
+#: A proof may take as long as the run has so far, and at least so many seconds.
+_PROOF_SECONDS = 3.0
+#: At the end, so many leaders are refuted with so much effort.
+_FINALISTS, _FINAL_EFFORT = 3, 2
 
 
 class Auto(SearchStrategy):
     def __init__(self, search: Search) -> None:
         super().__init__(search)
-        self.refuter = Refuter(search)
-        self.weights: Array = None
-        #: The weights that a full certification was spent on.
-        self.certified: list[Array] = []
-        #: Whether a prover settles each policy exactly, which beats any refutation by simulation.
-        self.exact = False
-        #: Scenarios whose plan is assumed, for the search alone, to reach the ceiling.
-        self.assumed: set[int] = set()
-        self.ceiling_hits = 0
-        #: Shares of the time limit at which to certify what there is, survivor or not.
-        self.checkpoints = [0.88, 0.6, 0.25]
+        self.arena = Arena(search)
+        self.refuter = Refuter(self.arena, search.rng)
+        #: The weights that a bound was sought for, and those that they were before tidying.
+        self.tried: set[bytes] = set()
+        #: The weights that got no bound, although no violation was found.
+        self.unproven: list[Array] = []
+        #: The seconds that each policy's last full proof had; infinite if that ran to its end.
+        self.proof_seconds: dict[bytes, float] = {}
+        #: A search that was begun beside a proof.
+        self.waiting: Proposal | None = None
 
     @cached_property
-    def anchors(self) -> Anchors:
-        return Anchors(self.search.template)
-
-    @cached_property
-    def proposer(self) -> Proposer:
-        return Proposer(self.search, self.anchors)
-
-    def iterations(self) -> Iterator[str]:
-        search = self.search
-        assert search.candidate is not None
-        self.weights = search.candidate[1]
-        search.certify(quick=True)
-        self.exact = search.has_exact_prover
-        if not self.exact:
-            self.refute(search.candidate[0])
-        yield "first bound"
-        stages = sorted({each.stage for each in search.template.parameters})
-        for stage in stages[:-1]:  # a simpler class first: it is searched faster, and reads better
-            yield from self._converge(stage, rounds=3)
-        yield from self._converge()
-        effort = 1
-        while effort <= (
-            _MOST_EFFORT if self._bar() < math.inf else _MOST_EFFORT_WITHOUT_A_LEGAL_POLICY
-        ):
-            if self._value(self.weights) < self._target():
-                yield from self._certify()
-                yield from self._converge()
-            elif search.lower_bound >= self._target():
-                return  # the class is settled, and only the upper bound is loose
-            elif not (yield from self._prove(effort)):
-                yield from self._converge(effort=effort, afresh=True)
-                effort *= 2
+    def improver(self) -> Improver:
+        assert self.search.candidate is not None
+        return Improver(self.arena, self.refuter, self.search.candidate[1])
 
     def refute(self, policy: Policy) -> None:
-        search, pool = self.search, self.search.pool
-        before = pool.worst(policy)[1]
-        if before == math.inf:
+        search, arena = self.search, self.arena
+        arena.publish()
+        subject = Subject(search.fast(policy.simulator))
+        self.refuter.attack(subject, whole=True)
+        arena.publish()
+        if search.problem.size * search.problem.horizon <= 3_000:
+            search.improve_plan(search.pool.worst(policy)[0], 30)
+
+    def iterations(self) -> Iterator[str]:
+        yield from self._first_bound()
+        yield from self._first_policy()
+        for number in itertools.count():
+            effort = min(2**number, _MOST_EFFORT)
+            while not self._is_late() and self._is_promising():
+                yield from self._certify()
+                yield from self._converge()
+            if self._is_late():
+                break
+            yield from self._prove_leader()
+            if self._is_settled():
+                return
+            if not (yield from self._raise_lower_bound(effort)):
+                yield from self._explore(effort)
+        yield from self._conclude()
+
+    def _first_bound(self) -> Iterator[str]:
+        """Something to return, whatever happens next."""
+        search, clock, started = self.search, self.search.clock, self.search.clock.elapsed
+        self.arena.publish()
+        search.certify(quick=True)
+        if not search.has_exact_prover:
+            self.improver.survives()
+        self.arena.publish()
+        yield "first bound"
+        least, most = (share * clock.limit for share in _RESERVE)
+        reserve = min(max(least, _FIRST_BOUNDS * (clock.elapsed - started)), most)
+        self.improver.deadline = max(clock.limit - reserve, clock.elapsed + clock.remaining / 2)
+
+    def _first_policy(self) -> Iterator[str]:
+        improver = self.improver
+        if self.search.has_exact_prover:  # a simpler class first: it is searched faster
+            for stage in improver.proposer.stages[:-1]:
+                for _ in itertools.islice(improver.converge(math.inf, stage), 3):
+                    yield "simulation"
+        else:
+            improver.raise_mean(1, afresh=False)
+            improver.weights = improver.best_on_average
+            improver.assume_plateau()
+            if self.arena.assumed is None and not improver.is_small:
+                yield from self._certify()  # it is hard to beat, and may be the one to return
+        yield from self._converge()
+
+    def _explore(self, effort: int) -> Iterator[str]:
+        """Look elsewhere for a better policy, and then harder near the current one."""
+        improver, search = self.improver, self.search
+        improver.drop_assumption()
+        proposal, self.waiting = self.waiting or improver.restart(effort), None
+        improver.take(proposal)
+        if search.has_exact_prover or self._is_promising():
+            yield from self._converge()
             return
-        for index in self.refuter.worst_returns(policy):
-            self._plan(index)
-        if self._regrets(policy).max() <= before * 1.01 + 1e-4:
-            worst = self.refuter.worst_regret(policy)
-            if worst is not None:
-                self._plan(worst)
-        search.clock.check()
+        improver.raise_mean(effort, afresh=False)
+        if not search.problem.has_one_scenario:
+            improver.survives(effort**0.5, whole=True)
+            yield from self._converge(effort)
+            improver.break_ties(effort)
+        yield self._report()
 
-    def _plan(self, index: int) -> None:
-        """Give a scenario a good plan. If plans keep reaching the ceiling, assume that it does."""
-        search = self.search
-        if self.ceiling_hits >= 2 and search.has_class:
-            self.assumed.add(index)
-            return
-        if search.pool[index].plan_return < search.plan_ceiling and not search.plan_is_settled(
-            index
-        ):
-            self.refuter.better_plan(index)
-            search.improve_plan(index, _PLAN_NODES)
-        reached = search.pool[index].plan_return >= search.plan_ceiling - 1e-6
-        self.ceiling_hits += 1 if reached else -(10**9)
+    def _converge(self, effort: int = 1) -> Iterator[str]:
+        clock, improver = self.search.clock, self.improver
+        deadline = min(clock.elapsed + _ROUND * clock.limit, improver.deadline)
+        every = math.ceil(self.search.template.simulator.seconds(1) / _REPLAY_PER_ROUND)
+        for number, _ in enumerate(improver.converge(self._target(), effort=effort), 1):
+            if number % every == 0:
+                yield self._report()
+            if clock.is_past(deadline):
+                return
 
-    def _goals(self) -> Array:
-        goals = self.search.pool.arrays[2].copy()
-        goals[list(self.assumed)] = self.search.plan_ceiling
-        return goals
+    def _report(self) -> str:
+        self.arena.publish()
+        self.search.propose(self.improver.weights)
+        return "simulation"
 
-    def _regrets(self, policy: Policy) -> Array:
-        run = policy.simulator.run(*self.search.pool.arrays[:2])
-        with np.errstate(invalid="ignore"):
-            return np.where(run.faults > 0, math.inf, self._goals() - run.returns)
+    def _is_late(self) -> bool:
+        return self.search.clock.is_past(self.improver.deadline)
 
-    def _settle_assumptions(self) -> None:
-        """Proofs need real plans."""
-        pending, self.assumed, self.ceiling_hits = sorted(self.assumed), set(), -(10**9)
-        for index in pending:
-            self.search.improve_plan(index, _PLAN_NODES)
-
-    def _value(self, weights: Array) -> float:
-        return float(self._regrets(self.search.template.policy(weights)).max(initial=0.0))
-
-    def _bar(self) -> float:
-        """The least regret seen among the policies that are certified, or were tried for it."""
-        values = (
-            self.search.regrets(np.array(self.certified)).max(axis=1, initial=0.0)
-            if self.certified
-            else []
-        )
-        return float(min([*values, self.search.upper_bound]))
+    def _ranking(self, bounded: bool = False) -> list[tuple[float, Array]]:
+        """The tried policies that are not known to violate, with their regrets, best first."""
+        found = [each.weights for each in self.search.certificates if each.upper_bound < math.inf]
+        weights = [*found[::-1], *([] if bounded else self.unproven)]
+        values = self.arena.values(np.array(weights)).tolist() if weights else []
+        return sorted(zip(values, weights, strict=True), key=lambda pair: pair[0])
 
     def _target(self) -> float:
-        bar = self._bar()
-        return (
-            bar
-            if bar == math.inf
-            else min(self.search.target, bar - 0.6 * allowed_gap(bar, self.search.options.gap))
-        )
+        """The regret that a policy must get below to be worth a proof."""
+        bar = min([*(value for value, _ in self._ranking()[:1]), self.search.upper_bound])
+        if bar == math.inf:
+            return bar
+        return min(self.search.target, bar - 0.6 * allowed_gap(bar, self.search.options.gap))
 
-    def _enough(self) -> float:
-        lower = self.search.lower_bound
-        return lower + 0.2 * allowed_gap(lower, self.search.options.gap)
+    def _is_promising(self) -> bool:
+        """Whether the current policy beats those tried: in regret, or at equal regret in the mean."""
+        improver, ranking = self.improver, self._ranking()
+        value = improver.value(improver.weights)
+        if improver.weights.tobytes() in self.tried or value == math.inf:
+            return False
+        if value < self._target():
+            return True
+        tied = [weights for other, weights in ranking if other <= ranking[0][0] * (1 + 1e-9)]
+        if self.search.has_exact_prover or not tied or value > ranking[0][0] * (1 + 1e-9):
+            return False
+        *others, own = improver.proposer.means(np.array([*tied, improver.weights]))
+        return bool(own > max(others) + 0.01 * abs(max(others)) + 1e-9)
 
-    def _converge(
-        self, stage: float = math.inf, rounds: int = 10**9, effort: int = 1, afresh: bool = False
-    ) -> Iterator[str]:
-        """Propose and refute until a policy survives."""
-        search = self.search
-        for _ in range(rounds):
-            found = self.proposer.improve(
-                self.weights, self._goals(), stage, effort, self._enough(), afresh
-            )
-            self.weights, effort, afresh = found, 1, False
-            value = self._value(found)
-            if value >= self._target() and stage == math.inf and value < math.inf:
-                return
-            if self.exact or value <= self._enough():
-                self._tidy(value)
-            survived = self._survives(value)
-            yield "simulation"
-            if (
-                self.checkpoints
-                and search.clock.elapsed > self.checkpoints[-1] * search.clock.limit
-            ):
-                self.checkpoints.pop()
-                yield from self._certify(force=True)
-            if survived or value == math.inf:
-                return
-
-    def _tidy(self, value: float) -> None:
-        if value < math.inf:
-            allowed = max(
-                self._enough(), value + 0.05 * allowed_gap(value, self.search.options.gap)
-            )
-            self.weights = Tidier(
-                self.search, self.anchors, self.weights, self._goals(), allowed
-            ).run()
-
-    def _survives(self, value: float) -> bool:
-        search = self.search
-        policy = search.propose(self.weights)
-        if self.exact:
-            search.certify(quick=True)
-        else:
-            self.refute(policy)
-        return bool(
-            self._regrets(policy).max() <= value + 0.3 * allowed_gap(value, search.options.gap)
-        )
+    def _is_settled(self) -> bool:
+        """Whether no policy is better than the leader, and no more time would tighten its bound."""
+        ranking = self._ranking()
+        if not ranking or self.proof_seconds.get(ranking[0][1].tobytes()) != math.inf:
+            return False
+        proven = self.search.lower_bound >= self._target()
+        witnessed = self.search.lower_bound > 0 or self.improver.knows_plans
+        return (proven and witnessed) or not self.search.template.parameters
 
     def _certify(self, force: bool = False) -> Iterator[str]:
+        """Tidy the current policy, and give it a bound, however loose."""
+        search, improver = self.search, self.improver
+        untidied = improver.weights
+        improver.tidy()
+        survived = improver.survives(whole=True)
+        if (
+            not (survived or force or not improver.is_small)
+            or improver.value(improver.weights) == math.inf
+        ):
+            yield self._report()
+            return
+        self._report()
+        found = self._bound(search.clock.remaining / (2 if force else 4), loose=True)
+        self.tried.update(each.tobytes() for each in (untidied, improver.weights))
+        if found is None or not (found.violation or found.upper_bound < math.inf):
+            self.unproven.append(improver.weights)
+        yield "certification"
+        if not force and improver.value(improver.weights) <= improver.enough:
+            yield from self._prove_leader()
+
+    def _bound(self, seconds: float, loose: bool) -> Certificate | None:
         search = self.search
-        value = self._value(self.weights)
-        if value >= self._target():
-            return
-        untidied = self.weights
-        self._tidy(value)
-        if not force and not self._survives(value):
-            yield "simulation"
-            return
-        search.propose(self.weights)
-        self.certified.append(self.weights)
-        if force:  # tidying gives away all but the worst case, and the search is not done
-            self.weights = untidied
         try:
-            share = 0.4 if force else 0.9 if value <= self._enough() else 0.6
-            search.certify(share * search.clock.remaining)
+            found = search.certify(seconds, loose=loose)
         except SolverError as error:
             if not search.solver_is_automatic:
                 raise
             search.note(str(error))
-        yield "certification"
+            found = None
+        self.arena.publish()
+        return found
 
-    def _prove(self, effort: int) -> Generator[str, None, bool]:
-        """Raise the lower bound. Return whether a better policy turned up instead."""
-        search = self.search
-        if self.assumed:
-            self._settle_assumptions()
-        for name, attempt in self._attempts(effort):
+    def _prove_leader(self, seconds: float | None = None) -> Iterator[str]:
+        """Tighten the best policy's bound, and search beside the solvers meanwhile."""
+        search, clock, improver = self.search, self.search.clock, self.improver
+        for value, weights in self._ranking()[:1]:
+            hopeful = value <= improver.enough and improver.knows_plans
+            if seconds is None and not (improver.is_small or hopeful or clock.limit > 100):
+                return
+            allowance = max(_PROOF_SECONDS, clock.elapsed, hopeful * clock.limit / 4)
+            given = seconds or min(allowance, clock.remaining * (0.5 if hopeful else 0.2))
+            if given < 2 * self.proof_seconds.get(weights.tobytes(), 0.0) or value == math.inf:
+                return
+            self.arena.publish()
+            search.propose(weights)
+            if self.waiting is None and self.arena.simulator.is_compiled and seconds is None:
+                self.waiting = improver.restart(16)
+            started = clock.elapsed
+            with search.meanwhile(self.waiting.step if self.waiting else None):
+                found = self._bound(given, loose=False)
+            ended = found is None or found.final or not clock.is_past(started + given / 3)
+            self.proof_seconds[weights.tobytes()] = math.inf if ended else given
+            improver.drop_assumption()
+            yield "proof"
+
+    def _raise_lower_bound(self, effort: int) -> Generator[str, None, bool]:
+        """Return whether that settled the class, or a better policy turned up instead."""
+        search, improver = self.search, self.improver
+        improver.drop_assumption()
+        self.arena.publish()
+        leaders = np.array([improver.weights, *(weights for _, weights in self._ranking()[:3])])
+        target = self._target()
+        for name, attempt in attempts(search, target, effort, leaders) if target > 0 else ():
             found, before = None, search.lower_bound
             with search.guarded(f"prover {name}"):
                 found = attempt()
-            if found is not None and self._value(found) < self._target():
-                self.weights = found
+            self.arena.publish()
+            if found is not None and improver.value(found) < target:
+                improver.weights = found
                 yield from self._converge()
                 return True
             if search.lower_bound > before:
                 yield name
-            if search.lower_bound >= self._target():
-                return True
-            search.clock.check()
+                if search.lower_bound >= target:
+                    return True
+            if self._is_late():
+                break
         return False
 
-    def _attempts(self, effort: int) -> Iterator[tuple[str, Callable[[], Array | None]]]:
-        for name, prover in self.search.provers.items():
-            yield name, partial(prover.bound_class, self._target(), effort)
-        if effort.bit_length() % 2 and (
-            effort >= 16 or (effort >= 4 and not self.exact) or not self.search.provers
-        ):
-            yield "outer program", partial(self._outer, effort)
+    def _conclude(self) -> Iterator[str]:
+        """Give the search's best a bound, refute the leaders alike, and tighten the winner's."""
+        search, improver = self.search, self.improver
+        improver.drop_assumption()
+        if self._is_promising():
+            yield from self._certify(force=True)
+        self._contest(_FINAL_EFFORT)
+        yield "comparison"
+        yield from self._prove_leader(0.9 * search.clock.remaining)
+        for number in itertools.count(1):
+            self._contest(_FINAL_EFFORT * 2**number)
+            yield "comparison"
 
-    def _outer(self, effort: int) -> Array | None:
-        """The outer program on the scenarios that bind, which is still a lower bound."""
-        search = self.search
-        regrets = search.regrets(np.array([self.weights, *self.certified[-3:]]))
-        ranks = np.argsort(np.argsort(-regrets, axis=1, kind="stable"), axis=1)
-        binding = np.argsort((ranks.min(axis=0) + ranks[0]), kind="stable")[
-            : 2 * effort.bit_length()
-        ]
-        try:
-            return search.solve_outer(binding.tolist(), search.clock.remaining / 6, 25 * effort)
-        except SolverError:
-            return None
+    def _contest(self, effort: int) -> None:
+        """Scenarios reach the pool only once all the leaders have had their turn."""
+        done: set[bytes] = set()
+        self.refuter.rivals += [weights for _, weights in self._ranking()[:_FINALISTS]]
+        while waiting := [
+            weights
+            for place, (_, weights) in enumerate(self._ranking(bounded=True)[:_FINALISTS])
+            if weights.tobytes() not in done and (not place or len(done) < _FINALISTS)
+        ]:
+            done.add(waiting[0].tobytes())
+            self.refuter.attack(Subject(self.arena.simulator, waiting[0]), effort, whole=True)
+        self.search.clock.check()
+        self.arena.publish()

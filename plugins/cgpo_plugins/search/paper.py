@@ -4,7 +4,8 @@ from collections.abc import Iterator
 
 from cgpo_framework import Policy
 from cgpo_framework.plugin import SearchStrategy
-from cgpo_plugins.search.refutation import Refuter
+from cgpo_plugins.search.arena import Arena
+from cgpo_plugins.search.refutation import Refuter, Subject
 
 
 class Paper(SearchStrategy):
@@ -26,7 +27,7 @@ class Paper(SearchStrategy):
 
     def refute(self, policy: Policy) -> None:
         """Simulation plays no part in the method. It only checks the solver's last word."""
-        refuter = Refuter(self.search)
-        for index in refuter.worst_returns(policy):
-            refuter.better_plan(index)
-        refuter.worst_regret(policy)
+        search, arena = self.search, Arena(self.search)
+        arena.publish()
+        Refuter(arena, search.rng).attack(Subject(search.fast(policy.simulator)), whole=True)
+        arena.publish()

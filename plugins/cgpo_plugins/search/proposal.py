@@ -1,217 +1,168 @@
-"""Proposing policies: a global search for the least worst regret over the pool.
+"""Proposing policies: for the best mean return, or the least worst regret in the arena."""
 
-It is differential evolution plus moves that know the rules' structure. SciPy's version has no
-such moves, and importing it takes longer than most whole searches.
-"""
-
+import contextlib
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
-from cgpo_framework.plugin import Array, Search, snap, spread
-from cgpo_plugins.search.anchors import Anchors, visited_states
+from cgpo_framework import InputError
+from cgpo_framework.plugin import Array, draw_episodes, snap
+from cgpo_plugins.search.arena import Arena
+from cgpo_plugins.search.cma import descend, numeric
+from cgpo_plugins.search.evolution import evolve, first_generation
+from cgpo_plugins.search.judging import ILLEGAL, Cases, Judge, Work
+from cgpo_plugins.search.moves import Moves
+from cgpo_plugins.search.roles import Roles
+from cgpo_plugins.search.scales import Scales
 
-_MOST_SCENARIOS = 32
-_ILLEGAL = 1e200
+#: A search for the least regret simulates so many of the worst scenarios, and of the latest.
+_WORST, _LATEST = 20, 6
+#: Usual episodes to keep, and the numbers that they may hold in all.
+_USUAL, _USUAL_NUMBERS = 256, 2_000_000
+#: Up to so many numeric parameters, evolution alone is as precise as CMA-ES, and sooner done.
+_FEW = 4
+
+
+class Proposal:
+    """A search that is under way. It has its own random numbers and its own copy of the scenarios,
+    so its outcome does not depend on when its steps are taken."""
+
+    def __init__(self, judge: Judge, work: Work, chosen: Array) -> None:
+        self.judge, self.chosen, self._work = judge, chosen, work
+        self.is_done = False
+
+    def step(self) -> bool:
+        """Do a generation; return whether there is more to do."""
+        self.is_done = self.is_done or next(self._work, True) is True
+        return not self.is_done
 
 
 class Proposer:
-    def __init__(self, search: Search, anchors: Anchors) -> None:
-        self.search, self.anchors, self.rng = search, anchors, search.rng
-        self.template = template = search.template
-        self.width = np.array([each.high - each.low for each in template.parameters])
-        self.whole = np.array([each.kind is not float for each in template.parameters], dtype=bool)
-        self.stages = np.array([each.stage for each in template.parameters], dtype=int)
-        self.blocks = np.zeros((len(template.blocks), len(self.width)), dtype=bool)
-        for row, block in enumerate(template.blocks):
-            self.blocks[row, block] = True
-        self.states = np.zeros((0, 0))
-        self.free = self.width > 0
+    def __init__(self, arena: Arena, rng: np.random.Generator) -> None:
+        self.arena, self.search, self.rng = arena, arena.search, rng
+        self.template = self.search.template
+        self.roles = Roles(self.template)
+        self.stages = sorted(set(self.roles.stage.tolist())) or [0]
+        self.usual = self._usual_cases()
 
-    def improve(
+    def _usual_cases(self) -> Cases:
+        """Episodes as they come, but for draws that leave their intervals."""
+        problem = self.search.problem
+        start, noise = self.arena.cases.start[:1], self.arena.cases.noise[:1]
+        if not problem.has_one_scenario:
+            count = int(np.clip(_USUAL_NUMBERS // (noise.size + 1), 16, _USUAL))
+            with contextlib.suppress(InputError):  # the start set may be too thin to sample
+                start, noise = next(draw_episodes(self.template.simulator, self.rng, count))
+        return Cases(start, snap(problem.draws, noise), np.zeros(len(start)))
+
+    def means(self, weights: Array) -> Array:
+        """Each policy's mean return in the usual episodes; hugely negative if it violates."""
+        return -self.usual.regrets(self.arena.simulator, weights).mean(axis=1)
+
+    def for_mean(self, seeds: Sequence[Array], effort: float, afresh: bool) -> Proposal:
+        """The best mean return. It needs no plans, and it leads to sensible rules."""
+        hard = self.arena.cases
+        usual = self._some_usual(16 * effort**0.5)
+        if not self.search.problem.has_one_scenario:  # those in which the seeds violate count too
+            broken = hard.regrets(self.arena.simulator, np.array(seeds)).max(axis=0) >= ILLEGAL
+            usual += hard[np.flatnonzero(broken)[-_LATEST:]]
+        enough = -self.search.plan_ceiling
+        judge = Judge(self.arena.simulator, hard[:0], usual, enough + 1e-9 * abs(enough))
+        return self._begin(judge, seeds, self.stages, effort, afresh, np.zeros(0, dtype=int))
+
+    def for_regret(
         self,
-        weights: Array,
-        goals: Array,
+        seeds: Sequence[Array],
         stage: float,
-        effort: int,
+        effort: float,
         enough: float,
         afresh: bool = False,
-    ) -> Array:
-        """Better weights, or the same ones. `goals` are the returns that regret is measured from.
+    ) -> Proposal:
+        """The least regret in the scenarios that bind. Parameters of later stages stay put."""
+        chosen = self.binding(seeds[0])
+        hard = self.arena.cases[chosen]
+        judge = Judge(self.arena.simulator, hard, hard[:0], enough)
+        stages = self.stages if afresh and effort > 1 and self.rng.random() < 0.5 else [stage]
+        return self._begin(judge, seeds, stages, effort, afresh, chosen)
 
-        Parameters of later stages stay put. `afresh` keeps the given weights out of the population.
-        """
-        self.free = (self.stages <= stage) & (self.width > 0) & self.blocks.any(axis=0)
-        if not self.free.any():
-            return weights
-        self.states = visited_states(self.search, weights)
-        start, noise, _ = self.search.pool.arrays
-        everything = start, noise, goals
-        regrets = self._regrets(weights[None], *everything)[0]
-        best, least = weights, regrets.max(initial=0.0)
-        chosen = np.union1d(
-            np.argsort(-regrets, kind="stable")[:_MOST_SCENARIOS], np.arange(len(goals))[-8:]
-        )
-        found = weights
-        for _ in range(4):  # search against the scenarios that bind, then add those that come to
-            if least <= enough:
-                break
-            found = self._evolve(
-                found, [each[chosen] for each in everything], effort, enough, afresh
-            )
-            regrets, afresh = self._regrets(found[None], *everything)[0], False
-            if regrets.max(initial=0.0) < least - 1e-6 * (1 + least) * (least < _ILLEGAL):
-                best, least = found, regrets.max(initial=0.0)
-            missed = np.flatnonzero(regrets > max(enough, regrets[chosen].max() * (1 + 1e-5)))
-            if not len(missed):
-                break
-            chosen = np.union1d(chosen, missed[np.argsort(-regrets[missed], kind="stable")[:12]])
-        return best
+    def for_tie(self, seeds: Sequence[Array], regret: float, effort: float) -> Proposal:
+        """The best mean return among the policies whose regret is no greater than this."""
+        chosen = self.binding(seeds[0])
+        usual = self._some_usual(16 * effort**0.5)
+        judge = Judge(self.arena.simulator, self.arena.cases[chosen], usual, floor=regret)
+        return self._begin(judge, seeds, [math.inf], effort, False, chosen)
 
-    def _regrets(self, weights: Array, start: Array, noise: Array, goals: Array) -> Array:
-        run = self.template.simulator.run(start, noise, weights=weights[:, None, :])
-        with np.errstate(invalid="ignore"):
-            return np.where(
-                run.faults > 0, _ILLEGAL * run.faults, np.fmax(goals - run.returns, 0.0)
-            )
+    def finish(self, proposal: Proposal, seconds: float) -> Array:
+        """Run a search to its end or for so long, and learn plans from the policies that it tried."""
+        clock, judge = self.search.clock, proposal.judge
+        deadline = clock.elapsed + seconds
+        while proposal.step() and not clock.is_past(deadline):
+            clock.check()
+        if holders := judge.record_holders:
+            self.arena.learn_plans(proposal.chosen[list(holders)], np.array(list(holders.values())))
+        return judge.best
 
-    def _evolve(
-        self, seed: Array, scenarios: list[Array], effort: int, enough: float, afresh: bool
-    ) -> Array:
-        rng, clock = self.rng, self.search.clock
-        deadline = clock.elapsed + clock.remaining / 6
-        free = int(self.free.sum())
-        size = int(np.clip((24 + 4 * min(free, 6)) * math.sqrt(effort), 24, 256))
-        patience = int((8 + 2 * min(free, 12)) * effort**0.25)
+    def binding(self, weights: Array) -> Array:
+        """The positions of the scenarios that matter most for policies like this one."""
+        regrets = self.arena.cases.regrets(self.arena.simulator, weights[None])[0]
+        worst = np.argsort(-regrets, kind="stable")[:_WORST]
+        return np.union1d(worst, np.arange(len(regrets))[-_LATEST:])
 
-        def judge(weights: Array) -> Array:
-            regrets = self._regrets(weights, *scenarios)
-            return np.stack([regrets.max(axis=1), regrets.mean(axis=1)], axis=1)
+    def scales(self, weights: Array, rng: np.random.Generator) -> Scales:
+        """The problem's own scales, as this policy meets them."""
+        return Scales(self.roles, weights, self.arena.visited(weights, self.usual, rng))
 
-        many = np.tile(seed, (6 * size, 1))
-        masks = self._masks(len(many))
-        masks[: len(many) if afresh else len(many) // 2] = self.free
-        people = self._resample(many, masks)
-        if not afresh:
-            people[0] = seed
-        marks = judge(people)
-        keep = np.argsort(marks.sum(axis=1), kind="stable")[:size]
-        best, least = people[np.argmin(marks[:, 0])].copy(), marks[:, 0].min()
-        people, marks = people[keep], marks[keep]
-        # The mean regret rewards progress in any one scenario; the maximum alone is the goal.
-        for mean_weight in (1.0, 1e-6):
-            record, idle, merged = math.inf, 0, people[:0]
-            for _ in range(12 * patience):
-                scores = marks[:, 0] + mean_weight * marks[:, 1]
-                ranking = np.argsort(scores, kind="stable")
-                progress = 1e-2 if mean_weight == 1 else 3e-5 if free <= 6 else 2e-3
-                record, idle = (
-                    (scores[ranking[0]], 0)
-                    if scores[ranking[0]] < record * (1 - progress)
-                    else (record, idle + 1)
-                )
-                if least <= enough or idle > patience or clock.elapsed > deadline:
-                    break
-                elite = ranking[
-                    np.where(rng.random(size) < 0.7, 0, rng.integers(size // 4, size=size))
-                ]
-                parents = np.concatenate([np.arange(size), elite, np.full(len(merged), ranking[0])])
-                trials = np.concatenate([self._vary(people, parents[: 2 * size], ranking), merged])
-                new = judge(trials)
-                gains = scores[parents] - (new[:, 0] + mean_weight * new[:, 1])
-                merged = self._merge(
-                    people[ranking[0]], trials, np.where(parents == ranking[0], gains, 0.0)
-                )
-                order = np.argsort(gains, kind="stable")
-                order = order[
-                    gains[order] >= 0
-                ]  # where a parent has several heirs, the best is written last
-                people[parents[order]], marks[parents[order]] = trials[order], new[order]
-                if new[:, 0].min() < least:
-                    best, least = trials[np.argmin(new[:, 0])], new[:, 0].min()
-            people[-1], marks[-1] = best, judge(best[None])[0]
-        return best
+    def _some_usual(self, count: float) -> Cases:
+        return self.usual[self.rng.permutation(len(self.usual))[: int(count)]]
 
-    def _masks(self, count: int) -> Array:
-        """Which parameters each trial changes: some or all of one action's, or all."""
-        rng = self.rng
-        blocks = self.blocks[(self.blocks & self.free).any(axis=1)] & self.free
-        block = blocks[rng.integers(len(blocks), size=count)]
-        keys = np.where(block, rng.random(block.shape), np.inf)
-        share = rng.choice([0.0, 0.3, 0.6, 1.0], size=(count, 1))
-        masks = (keys <= share) | (keys == keys.min(axis=1, keepdims=True))
-        masks[rng.random(count) < 0.4 / len(blocks) ** 0.5] = self.free
-        return masks
+    def _begin(
+        self,
+        judge: Judge,
+        seeds: Sequence[Array],
+        stages: Sequence[float],
+        effort: float,
+        afresh: bool,
+        chosen: Array,
+    ) -> Proposal:
+        rng, scales = self.rng.spawn(1)[0], self.scales(seeds[0], self.rng)
+        starts = self.template.defaults[None] if afresh else np.array(seeds)
+        judge(starts)
+        return Proposal(judge, self._ladder(judge, scales, starts, stages, effort, rng), chosen)
 
-    def _vary(self, people: Array, parents: Array, ranking: Array) -> Array:
-        rng, count = self.rng, len(parents)
-        base, masks = people[parents], self._masks(count)
-        leader = people[ranking[rng.integers(len(people) // 5, size=count)]]
-        one, two = people[rng.integers(len(people), size=(2, count))]
-        scale = rng.uniform(0.3, 1.0, size=(count, 1))
-        whole_blocks = (masks @ self.blocks.T @ self.blocks) & self.free
-        trials = np.where(whole_blocks, base + scale * (leader - base + one - two), base)
-        move = rng.random(count) + 0.3 * (np.arange(count) >= len(people))
-        local, far = (move > 0.65) & (move <= 1.1), (move > 1.1) | (move < 0.12)
-        reach = 10.0 ** rng.uniform(-3.5, 0, size=(int(local.sum()), 1)) * (
-            np.abs(base[local]) + 0.01 * self.width
-        )
-        steps = rng.normal(size=reach.shape) * np.where(self.whole, np.maximum(reach, 0.8), reach)
-        trials[local] = self._follow(base[local], base[local] + masks[local] * steps)
-        trials[far] = self._resample(base[far], masks[far])
-        return snap(self.template.parameters, trials)
+    def _ladder(
+        self,
+        judge: Judge,
+        scales: Scales,
+        seeds: Array,
+        stages: Sequence[float],
+        effort: float,
+        rng: np.random.Generator,
+    ) -> Work:
+        """Simpler classes first: they are searched faster, and none is then left behind."""
+        roles = self.roles
+        for stage in stages:
+            free = (roles.stage <= stage) & (roles.high > roles.low) & (roles.owner >= 0)
+            if free.any() and not judge.is_content:
+                last = stage == stages[-1]
+                moves = Moves(scales, free, rng)
+                yield from _optimise(judge, moves, seeds, effort if last else effort / 4, last)
+                seeds = np.array([judge.best, *seeds])
 
-    def _merge(self, leader: Array, trials: Array, gains: Array) -> Array:
-        """Changes to different actions that each helped the leader, tried together."""
-        merged, taken, current = [], np.zeros(len(leader), dtype=bool), leader
-        for index in np.argsort(-gains, kind="stable")[
-            : 3 * len(self.blocks) if len(self.blocks) > 2 else 0
-        ]:
-            changed = trials[index] != leader
-            if gains[index] > 0 and not (changed & taken).any():
-                current, taken = np.where(changed, trials[index], current), taken | changed
-                merged.append(current)
-        return np.array(merged[1:]).reshape(-1, len(leader))
 
-    def _some_states(self, count: int) -> Array:
-        return self.states[self.rng.integers(len(self.states), size=count)]
-
-    def _follow(self, old: Array, new: Array) -> Array:
-        """Mostly, let thresholds and intercepts follow a change of slopes."""
-        states = self._some_states(len(old))
-        shift = self.anchors.at(states, new) - self.anchors.at(states, old)
-        return new + shift * self.free * (self.rng.random((len(old), 1)) < 0.8)
-
-    def _resample(self, base: Array, masks: Array) -> Array:
-        """Draw the masked parameters anew: slopes at all scales, the others near visited states."""
-        rng, anchors, parameters = self.rng, self.anchors, self.template.parameters
-        sort = rng.random(base.shape)
-        signs = np.where(rng.random(base.shape) < 0.5, -1.0, 1.0)
-        scaled = signs * self.width / 2 * 10.0 ** rng.uniform(-3.2, 0, size=base.shape)
-        slopes = np.where(sort < 0.2, 0.0, np.where(sort < 0.45, signs, scaled))
-        plain = np.where(
-            sort < 0.12,
-            self.template.defaults,
-            np.where(sort < 0.25, scaled, spread(parameters, rng.uniform(-0.03, 1.03, base.shape))),
-        )
-        anchored = anchors.threshold | anchors.offset
-        new = snap(
-            parameters, np.where(masks & ~anchored, np.where(anchors.slope, slopes, plain), base)
-        )
-        one, two = (anchors.at(self._some_states(len(base)), new) for _ in range(2))
-        mix = rng.random(base.shape)
-        outputs = anchors.action_low + (
-            anchors.action_high - anchors.action_low
-        ) * mix ** rng.choice([1, 3], size=base.shape)
-        drawn = np.where(anchors.offset, one + outputs, one + mix * (two - one))
-        ends = spread(parameters, signs > 0)
-        drawn = np.where(
-            sort < 0.1,
-            plain,
-            np.where(
-                anchors.threshold & (sort > 0.7),
-                np.where(sort > 0.85, ends, self.template.defaults),
-                drawn,
-            ),
-        )
-        return snap(parameters, np.where(masks & anchored, drawn, self._follow(base, new)))
+def _optimise(judge: Judge, moves: Moves, seeds: Array, effort: float, thorough: bool) -> Work:
+    """Evolution finds the shape of the rules, and CMA-ES their numbers: tied, and then apart."""
+    roles = moves.roles
+    count = len(numeric(moves, seeds[0]))
+    smooth = count == moves.free.sum() and not (roles.threshold & moves.free).any()
+    if smooth and count > 2 * _FEW:
+        judge(first_generation(moves, seeds, 128))
+    else:
+        yield from evolve(judge, moves, seeds, max(effort, 0.25))
+    count = len(numeric(moves, judge.best))
+    if count > _FEW or (count and effort > 2):
+        step = 10.0 ** moves.rng.uniform(-2, -0.7)
+        if moves.has_kin and count > 2 * _FEW:
+            yield from descend(judge, moves, judge.best, 0.2, min(effort, 1), tied=True)
+        if thorough or not moves.has_kin:
+            yield from descend(judge, moves, judge.best, step, max(effort, 0.25))

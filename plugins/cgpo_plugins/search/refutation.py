@@ -1,176 +1,144 @@
-"""Refuting policies: a search for bad scenarios by simulation alone."""
+"""Refuting policies: a search for bad scenarios and good plans, by simulation alone."""
 
-from collections.abc import Callable, Sequence
-
+import attrs
 import numpy as np
 
-from cgpo_framework import Policy
-from cgpo_framework.plugin import Array, Search, Variable, snap, spread
+from cgpo_framework.plugin import Array, Episodes, FastSimulator, spread
+from cgpo_plugins.search.arena import NO_PLAN, Arena
+from cgpo_plugins.search.climbing import SURVIVORS, Climber, Point
+from cgpo_plugins.search.judging import ILLEGAL
 
-Point = list[Array]  # starts [n, 1, state], noise [n, step, draw] and plans [n, step, action]
-_SURVIVORS = 6
+#: The latest scenarios and plans that each search starts from.
+_RECENT = 16
+#: The best rivals that stand in for the plan.
+_MOST_RIVALS = 3
+
+
+@attrs.frozen(eq=False)
+class Subject:
+    """A policy to refute: a simulator of its own, or the class's with its weights."""
+
+    simulator: FastSimulator
+    weights: Array = None
+
+    def run(self, start: Array, noise: Array, record: bool = False) -> Episodes:
+        return self.simulator.run(start, noise, weights=self.weights, record=record)
+
+    def losses(self, point: Point) -> Array:
+        run = self.run(point[0][:, 0], point[1])
+        return np.where(run.faults > 0, np.inf, -run.returns)
 
 
 class Refuter:
-    def __init__(self, search: Search) -> None:
-        self.search, self.pool, self.rng = search, search.pool, search.rng
-        problem = search.problem
-        self.kinds = problem.states, problem.draws, problem.actions
-        entries = problem.horizon * sum(map(len, self.kinds))
-        self.batch = int(np.clip(1_000_000 // entries, 16, 128))
+    """Adds what it finds to the arena."""
 
-    def worst_returns(self, policy: Policy) -> list[int]:
-        """Add a few scenarios in which the policy earns least or violates; return their places."""
-        if self.search.problem.has_one_scenario:
-            return [0]
+    def __init__(self, arena: Arena, rng: np.random.Generator) -> None:
+        self.arena, self.rng, self.problem = arena, rng, arena.problem
+        self.climber = Climber(arena.search, rng)
+        #: Good weights of the class. Their actions make plans that suit any scenario.
+        self.rivals: list[Array] = []
 
-        def loss(point: Point) -> Array:
-            run = policy.simulator.run(point[0][:, 0], point[1])
-            return np.where(run.faults > 0, np.inf, -run.returns)
+    def regrets(self, subject: Subject) -> Array:
+        """In each scenario of the arena; infinite where the policy violates."""
+        cases = self.arena.cases
+        return cases.goals + subject.losses([cases.start[:, None], cases.noise])
 
-        fresh = self.pool.sample(self.rng, 4 * self.batch)
-        start, noise = (
-            np.concatenate([old[-16:], new])
-            for old, new in zip(self.pool.arrays, fresh, strict=False)
-        )
-        (start, noise), losses = self._climb([start[:, None], noise], loss, moving=(0, 1))
-        known = -policy.simulator.run(*self.pool.arrays[:2]).returns
-        if not len(losses) or losses[0] <= np.nanmax(known, initial=-np.inf) + 1e-9:
-            return []
-        own = np.nan_to_num(policy.simulator.run(start[0, 0], noise[0], record=True).actions)
-        index = self.pool.add(start[0, 0], noise[0], own)
-        return [] if index is None else [index]
+    def attack(self, subject: Subject, effort: float = 1, whole: bool = False) -> None:
+        """Try each way in turn, until one finds a clearly worse scenario; or the `whole` lot."""
+        before = self.regrets(subject).max()
+        if self.problem.has_one_scenario:
+            ways = [self._best_plan]
+        elif self.arena.assumed is not None:
+            ways = [self._least_return]
+        else:
+            ways = [self._least_return, self._most_behind, self._best_plan, self._most_regret]
+        for way in ways:
+            found = self.regrets(subject).max()
+            if found == np.inf or (not whole and found > max(before, 0) * 1.05 + 1e-4):
+                return
+            way(subject, effort)
+            self.arena.search.clock.check()
 
-    def better_plan(self, index: int) -> None:
-        """Improve one scenario's plan, starting from the plans of all."""
-        scenario, plans = self.pool[index], self._plans(index)
-        fixed = [
-            np.broadcast_to(part, (len(plans), *part.shape))
-            for part in (scenario.start[None], scenario.noise)
-        ]
-        point, _ = self._climb(
-            [*fixed, plans], self._plan_returns, moving=(2,), enough=self.search.plan_ceiling
-        )
-        if len(point[2]):
-            self.pool.add(scenario.start, scenario.noise, point[2][0])
+    def _least_return(self, subject: Subject, effort: float) -> None:
+        cases = self.arena.cases
+        point, losses = self.climber.climb(self._seeds(), subject.losses, (0, 1), effort)
+        known = subject.losses([cases.start[:, None], cases.noise]).max()
+        if len(losses) and losses[0] > known + 1e-9:
+            self._enter(subject, point, effort)
 
-    def worst_regret(self, policy: Policy) -> int | None:
-        """Vary scenario and plan together. Add the result if it beats all in the pool."""
-        regrets = self.pool.regrets(policy)
-        seeds = [
-            self.pool[i]
-            for i in np.argsort(-regrets, kind="stable")[:_SURVIVORS]
-            if self.pool[i].plan is not None
-        ]
-        if not seeds or self.search.problem.has_one_scenario:
-            return None
+    def _most_behind(self, subject: Subject, effort: float) -> None:
+        """Where another policy does better. Unlike a plan, it adapts as the scenario is varied."""
+        if not self.rivals:
+            return
+        rivals = np.array(self.rivals)
+        leads = self.arena.cases.regrets(self.arena.simulator, rivals) - self.regrets(subject)
+        rivals = rivals[np.argsort(leads.min(axis=1), kind="stable")[:_MOST_RIVALS], None]
+
+        def lead(point: Point) -> Array:
+            run = self.arena.simulator.run(point[0][:, 0], point[1], weights=rivals)
+            return np.where(run.faults > 0, NO_PLAN, run.returns).max(axis=0) + subject.losses(
+                point
+            )
+
+        point, found = self.climber.climb(self._seeds(), lead, (0, 1), effort)
+        if len(found) and found[0] > max(0.0, self.regrets(subject).max() / 2):
+            self._enter(subject, point, effort)
+
+    def _best_plan(self, subject: Subject, effort: float) -> None:
+        worst = int(np.argmax(self.regrets(subject)))
+        self._enter(subject, self._point([worst]), effort)
+
+    def _most_regret(self, subject: Subject, effort: float) -> None:
+        """Vary scenario and plan together."""
+        regrets = self.regrets(subject)
+        seeds = self._point(np.argsort(-regrets, kind="stable")[:SURVIVORS].tolist())
+        start, noise = self.arena.pool.sample(self.rng, self.climber.batch // 2)
+        fresh = start[:, None], noise, self._own_plans(subject, start, noise)
 
         def regret(point: Point) -> Array:
-            run = policy.simulator.run(point[0][:, 0], point[1])
-            with np.errstate(invalid="ignore"):
-                return np.where(run.faults > 0, np.inf, self._plan_returns(point) - run.returns)
+            return self._plan_returns(point) + subject.losses(point)
 
-        start, noise = self.pool.sample(self.rng, self.batch)
-        own = np.nan_to_num(policy.simulator.run(start, noise, record=True).actions)
-        old = (
-            np.array([s.start for s in seeds]),
-            np.array([s.noise for s in seeds]),
-            np.array([s.plan for s in seeds]),
-        )
-        point = [np.concatenate(pair) for pair in zip(old, (start, noise, own), strict=True)]
-        point[0] = point[0][:, None]
-        point, found = self._climb(point, regret, moving=(0, 1, 2))
-        if not len(found) or found[0] <= regrets.max() + 1e-5 * (1 + abs(regrets.max())):
-            return None
-        return self.pool.add(point[0][0, 0], point[1][0], point[2][0])
+        point = [np.concatenate(pair) for pair in zip(seeds, fresh, strict=True)]
+        point, found = self.climber.climb(point, regret, (0, 1, 2), effort)
+        if len(found) and found[0] > regrets.max() + 1e-5 * (1 + abs(regrets.max())):
+            self.arena.add(point[0][:1, 0], point[1][:1], point[2][:1])
 
-    def _plans(self, index: int) -> Array:
-        problem = self.search.problem
-        known = [
-            each.plan
-            for each in (self.pool[index], *list(self.pool)[-16:])
-            if each.plan is not None
-        ]
-        steady = spread(problem.actions, self.rng.random((self.batch, 1, len(problem.actions))))
-        idle = np.tile([action.rest for action in problem.actions], (1, problem.horizon, 1))
-        return np.concatenate(
-            [
-                np.array(known).reshape(-1, *idle.shape[1:]),
-                idle,
-                np.repeat(steady, problem.horizon, axis=1),
-            ]
+    def _enter(self, subject: Subject, point: Point, effort: float) -> None:
+        """Add the first scenario of a point, with as good a plan as simulation finds."""
+        arena, problem = self.arena, self.problem
+        start, noise = point[0][:1, 0], point[1][:1]
+        plans = [self._own_plans(subject, start, noise)]
+        if arena.assumed is None:
+            if self.rivals:
+                others = Subject(arena.simulator, np.array(self.rivals))
+                plans.append(self._own_plans(others, start, noise))
+            steady = spread(problem.actions, self.rng.random((16, 1, len(problem.actions))))
+            plans += [each[:1] for each in point[2:]]
+            plans += [np.array([arena.idle, *arena.plans[-_RECENT:]])]
+            plans += [np.repeat(steady, problem.horizon, axis=1)]
+            seeds = [start[:, None], noise, np.concatenate(plans)]
+            ceiling = arena.search.plan_ceiling
+            plans = self.climber.climb(seeds, self._plan_returns, (2,), effort, ceiling)[0][2:]
+        arena.add(start, noise, plans[0][:1])
+
+    def _seeds(self) -> Point:
+        recent = self.arena.cases[-_RECENT:]
+        start, noise = self.arena.pool.sample(self.rng, 2 * self.climber.batch)
+        valid = self.arena.pool.planner.valid_start(start)
+        start, noise = (
+            np.concatenate([recent.start, start[valid]]),
+            np.concatenate([recent.noise, noise[valid]]),
         )
+        return [start[:, None], noise]
+
+    def _point(self, places: list[int]) -> Point:
+        cases = self.arena.cases[places]
+        return [cases.start[:, None], cases.noise, np.array([self.arena.plans[i] for i in places])]
+
+    def _own_plans(self, subject: Subject, start: Array, noise: Array) -> Array:
+        low, high = ([getattr(a, end) for a in self.problem.actions] for end in ("low", "high"))
+        return np.clip(np.nan_to_num(subject.run(start, noise, record=True).actions), low, high)
 
     def _plan_returns(self, point: Point) -> Array:
-        simulator = (
-            self.pool.repairer if self.search.problem.restricts_actions else self.pool.planner
-        )
-        run = simulator.run(point[0][:, 0], point[1], point[2])
-        return np.where(run.faults > 0, -1e200 * run.faults, run.returns)
-
-    def _climb(
-        self,
-        point: Point,
-        score: Callable[[Point], Array],
-        moving: Sequence[int],
-        enough: float = np.inf,
-    ) -> tuple[Point, Array]:
-        """An evolution strategy. It returns the survivors, best first, and their scores."""
-        clock = self.search.clock
-        deadline = clock.elapsed + clock.remaining / 20
-        moving = [place for place in moving if point[place].shape[-1]]
-
-        def judged(point: Point) -> Array:
-            return np.where(
-                self.pool.planner.valid_start(point[0][:, 0]),
-                np.fmax(score(point), -np.inf),
-                -np.inf,
-            )
-
-        scores, record, idle = judged(point), -np.inf, 0
-        for _ in range(40):
-            keep = np.argsort(-scores, kind="stable")[:_SURVIVORS]
-            keep = keep[scores[keep] > -np.inf]
-            point, scores = [part[keep] for part in point], scores[keep]
-            if not len(keep) or scores[0] >= enough:
-                break
-            record, idle = (
-                (scores[0], 0)
-                if scores[0] - record > 1e-3 * abs(scores[0]) + 1e-9
-                else (record, idle + 1)
-            )
-            if idle > 3 or not moving or clock.elapsed > deadline:
-                break
-            parents = np.minimum(self.rng.geometric(0.4, self.batch) - 1, len(keep) - 1)
-            trials = [part[parents] for part in point]
-            which = self.rng.integers(len(moving) + 1, size=self.batch)
-            for turn, place in enumerate(moving):
-                rows = (which == turn) | (which == len(moving))
-                trials[place][rows] = self._mutate(self.kinds[place], trials[place][rows])
-            point = [np.concatenate(pair) for pair in zip(point, trials, strict=True)]
-            scores = np.concatenate([scores, judged(trials)])
-        best = np.argsort(-scores, kind="stable")[:_SURVIVORS]
-        return [part[best] for part in point], scores[best]
-
-    def _mutate(self, variables: Sequence[Variable], values: Array) -> Array:
-        """Change a few variables over a stretch of time: to an end, to anything, or a little."""
-        rng, (count, steps, width) = self.rng, values.shape
-        first = rng.integers(steps, size=(count, 1, 1))
-        length = np.where(
-            rng.random((count, 1, 1)) < 0.5, 1, rng.integers(1, steps + 1, size=(count, 1, 1))
-        )
-        keys = rng.random((count, 1, width))
-        picked = keys <= np.maximum(
-            keys.min(axis=2, keepdims=True), rng.choice([0, 0, 0.3, 1], size=(count, 1, 1))
-        )
-        mask = picked & ((np.arange(steps)[:, None] - first) % steps < length)
-        sort, shares = rng.random((count, 1, 1)), rng.random((count, 1, width))
-        spans = np.array([each.high - each.low for each in variables])
-        least = np.array([0.7 * (each.kind is not float) for each in variables])
-        nudged = values + np.maximum(
-            spans * 10.0 ** rng.uniform(-3, -0.3, size=(count, 1, 1)), least
-        ) * rng.normal(size=shares.shape)
-        new = np.where(
-            sort < 0.5, spread(variables, np.where(sort < 0.35, shares > 0.5, shares)), nudged
-        )
-        return snap(variables, np.where(mask, new, values))
+        run = self.arena.planner.run(point[0][:, 0], point[1], point[2])
+        return np.where(run.faults > 0, -ILLEGAL * run.faults, run.returns)

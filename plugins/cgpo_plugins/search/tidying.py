@@ -5,75 +5,71 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from cgpo_framework.plugin import Array, Search, snap
-from cgpo_plugins.search.anchors import Anchors, visited_states
+from cgpo_framework.plugin import Array
+from cgpo_plugins.search.judging import ILLEGAL, Cases
+from cgpo_plugins.search.proposal import Proposer
+
+#: Scenarios that each change is tried in: the worst of the arena, fresh ones, and usual ones.
+_WORST, _FRESH, _USUAL = 48, 32, 32
+#: The share of its spread and its regret that the mean return may lose to round numbers.
+_MEAN_LOSS = 0.005
+#: Whatever else happens, no number keeps more digits than this.
+_MOST_DIGITS = 8
 
 
 class Tidier:
-    """Changes weights only in ways that keep the regret within `allowed`."""
+    """Changes weights only in ways that keep the regret within `allowed`, and nearly the mean."""
 
-    def __init__(
-        self, search: Search, anchors: Anchors, weights: Array, goals: Array, allowed: float
-    ) -> None:
-        self.search, self.anchors, self.weights, self.allowed = (
-            search,
-            anchors,
-            weights.copy(),
-            allowed,
-        )
-        self.template = search.template
-        # Beyond the pool, the untidied policy stands in for the plan.
-        start, noise = search.pool.sample(search.rng, 0 if search.problem.has_one_scenario else 48)
-        run = self.template.simulator.run(start, noise, weights=weights)
-        usable = search.pool.planner.valid_start(start) & (run.faults == 0)
-        extra = start[usable], noise[usable], run.returns[usable]
-        self.scenarios = [
-            np.concatenate(pair)
-            for pair in zip((*search.pool.arrays[:2], goals), extra, strict=True)
-        ]
-        states = visited_states(search, weights)
-        self.pivots = np.concatenate(
-            [[np.median(states, axis=0)], states[search.rng.integers(len(states), size=3)]]
-        )
+    def __init__(self, proposer: Proposer, weights: Array, allowed: float) -> None:
+        self.search, self.arena, self.roles = proposer.search, proposer.arena, proposer.roles
+        self.defaults, self.allowed = proposer.template.defaults, allowed
+        self.weights: Array = np.where(self.roles.active(weights), weights, self.defaults)
+        search, rng, cases = self.search, proposer.rng, self.arena.cases
+        self.cases = cases[np.argsort(-self._regrets(cases), kind="stable")[:_WORST]]
+        self.usual = proposer.usual[: _USUAL * (not search.problem.has_one_scenario)]
+        if len(self.usual):  # beyond the arena, the untidied policy stands in for the plan
+            start, noise = search.pool.sample(rng, _FRESH)
+            fresh = Cases(start, noise, np.zeros(_FRESH))
+            losses = self._regrets(fresh)
+            usable = search.pool.planner.valid_start(start) & (losses < ILLEGAL)
+            self.cases += Cases(start, noise, -losses)[usable]
+            self.usual = self.usual[self._regrets(self.usual) < ILLEGAL]
+        losses = self._regrets(self.usual) if len(self.usual) else np.zeros(1)
+        self.mean_allowed = losses.mean() + _MEAN_LOSS * min(allowed, abs(losses.mean())) + 1e-9
+        self.mean_allowed += 0.05 * losses.std()  # well within the mean's own uncertainty
+        self.cases += self.usual
+        scales = proposer.scales(weights, rng)
+        self.pivots = np.array([scales.centre, *scales.states[:3]])
 
-    def run(self) -> Array:
+    def run(self, seconds: float) -> Array:
         """The tidied weights."""
-        parameters, defaults, anchors = (
-            self.template.parameters,
-            self.template.defaults,
-            self.anchors,
-        )
-        clock = self.search.clock
-        deadline = clock.elapsed + clock.remaining / 8
-        stages = np.array([each.stage for each in parameters])
-        for block in self.template.blocks:
-            inside = np.isin(np.arange(len(parameters)), block)
-            levels = sorted(set(stages[block]))
-            groups = [stages >= level for level in levels] + [stages == level for level in levels]
-            self._take_first(
-                np.array([np.where(inside & group, defaults, self.weights) for group in groups])
-            )
+        roles, clock = self.roles, self.search.clock
+        deadline = clock.elapsed + seconds
+        for owner in np.unique(roles.owner[self.weights != self.defaults]):
+            if not clock.is_past(deadline):
+                self._simplify(roles.owner == owner)
+        self._share()
+        self._round_all()
         # Slopes first, while intercepts can still make up for them; thresholds last.
-        order = sorted(
-            range(len(parameters)),
-            key=lambda i: (anchors.threshold[i], not anchors.slope[i], -stages[i]),
-        )
-        for index in order:
-            if self.weights[index] != defaults[index] and clock.elapsed < deadline:
-                if anchors.threshold[index]:
-                    self._centre(index)
-                else:
-                    self._round(index)
-        return self.weights
+        order = np.lexsort((-roles.stage, ~roles.slope, roles.threshold))
+        for index in order[~roles.choice[order]]:
+            if self.weights[index] != self.defaults[index] and not clock.is_past(deadline):
+                (self._centre if roles.threshold[index] else self._round)(index)
+        self._share()
+        self._round_all()
+        return roles.snap(_to_digits(self.weights, _MOST_DIGITS))
+
+    def _regrets(self, cases: Cases) -> Array:
+        return cases.regrets(self.arena.simulator, self.weights[None])[0]
 
     def _acceptable(self, trials: Array) -> Array:
-        start, noise, goals = self.scenarios
-        run = self.template.simulator.run(start, noise, weights=trials[:, None, :])
-        with np.errstate(invalid="ignore"):
-            return np.all((run.faults == 0) & (goals - run.returns <= self.allowed), axis=1)
+        regrets = self.cases.regrets(self.arena.simulator, trials)
+        hard, usual = np.split(regrets, [len(self.cases) - len(self.usual)], axis=1)
+        good = hard.max(axis=1) <= self.allowed
+        return good & (usual.mean(axis=1) <= self.mean_allowed) if len(self.usual) else good
 
     def _take_first(self, trials: Array) -> bool:
-        trials = snap(self.template.parameters, trials)
+        trials = self.roles.snap(trials)
         good = self._acceptable(trials)
         if good.any():
             self.weights = trials[np.argmax(good)]
@@ -82,51 +78,81 @@ class Tidier:
     def _with(self, index: int, values: list[float] | Array) -> Array:
         trials = np.tile(self.weights, (len(values), 1))
         trials[:, index] = values
-        return snap(self.template.parameters, trials)
+        return self.roles.snap(trials)
+
+    def _simplify(self, own: Array) -> None:
+        """Put one rule back to a simpler class's, with its intercept as it is or at the mean state."""
+        stages = self.roles.stage
+        levels = np.unique(stages[own])
+        groups = [*(stages >= level for level in levels), *(stages == level for level in levels)]
+        trials = np.array([np.where(own & group, self.defaults, self.weights) for group in groups])
+        self._take_first(np.concatenate([trials, self._following(trials, self.pivots[0])]))
+
+    def _share(self) -> None:
+        """Give all objects one of their rules, so that it need be shown only once."""
+        roles = self.roles
+        kinds: dict[bytes, list[Array]] = {}
+        for owner in np.unique(roles.owner):
+            own = np.flatnonzero(roles.owner == owner)
+            if self.search.problem.actions[owner].objects:
+                own = own[np.argsort(roles.kin[own], kind="stable")]
+                kinds.setdefault(roles.kin[own].tobytes(), []).append(own)
+        for rules in map(np.array, kinds.values()):
+            versions, counts = np.unique(self.weights[rules], axis=0, return_counts=True)
+            if len(versions) > 1:
+                versions = versions[np.argsort(-counts, kind="stable")[:16]]
+                trials = np.tile(self.weights, (len(versions), 1))
+                trials[:, rules] = versions[:, None, :]
+                self._take_first(trials)
+
+    def _round_all(self) -> None:
+        """All numbers to as few digits as will do, which is quick however many they are."""
+        trials = [_to_digits(self.weights, digits) for digits in range(1, _MOST_DIGITS)]
+        self._take_first(np.where(self.roles.choice, self.weights, trials))
+
+    def _following(self, trials: Array, pivot: Array) -> Array:
+        states = np.tile(pivot, (len(trials), 1))
+        now = self.roles.anchors(states[:1], self.weights[None])
+        return trials + (self.roles.anchors(states, trials) - now) * (self.weights != self.defaults)
 
     def _round(self, index: int) -> None:
         value = self.weights[index]
-        values = list(
-            dict.fromkeys(
-                [self.template.defaults[index], math.copysign(1, value), *_roundings(value), value]
-            )
-        )
+        plain = [self.defaults[index], math.copysign(1, value)]
+        values = list(dict.fromkeys([*plain, *_roundings(value), value]))
         trials = self._with(index, values[: values.index(value) + 1])
         variants = [trials]
-        for pivot in self.pivots if self.anchors.slope[index] else ():
-            states = np.tile(pivot, (len(trials), 1))
-            variants.append(
-                trials
-                + self.anchors.at(states, trials)
-                - self.anchors.at(states[:1], self.weights[None])
-            )
+        if self.roles.slope[index]:
+            variants += [self._following(trials, pivot) for pivot in self.pivots]
         self._take_first(np.stack(variants, axis=1).reshape(-1, len(self.weights)))
 
     def _centre(self, index: int) -> None:
         """Drop a threshold that does not matter; else take a round value well inside its room."""
-        parameter, value = self.template.parameters[index], self.weights[index]
-        if self._take_first(self._with(index, [parameter.rest, parameter.low, parameter.high])):
+        value, limits = self.weights[index], (self.roles.low[index], self.roles.high[index])
+        if self._take_first(self._with(index, [self.defaults[index], *limits])):
+            return
+        if self.roles.whole[index] and limits[1] - limits[0] <= 3:
             return
         ends = []
-        for limit in (parameter.low, parameter.high):
+        for limit in limits:
             inside, outside = value, limit
-            for _ in range(3):
-                trials = self._with(index, np.linspace(inside, outside, 17))
+            for shares in (np.append(0, np.logspace(-9, 0, 15)), np.linspace(0, 1, 16)):
+                trials = self._with(index, inside + (outside - inside) * shares)
                 failing = max(1, int(np.argmin(self._acceptable(trials))))
                 inside, outside = trials[failing - 1, index], trials[failing, index]
             ends.append(inside)
         middle, room = (ends[0] + ends[1]) / 2, ends[1] - ends[0]
         roomy = [each for each in (0.0, *_roundings(middle)) if abs(each - middle) <= room / 4]
-        self._take_first(self._with(index, [*roomy, middle, *_roundings(value)]))
+        self._take_first(self._with(index, [*roomy, *_roundings(value)]))
+
+
+def _to_digits(values: Array, digits: int) -> Array:
+    return np.array([float(f"{value:.{digits}g}") for value in values])
 
 
 def _roundings(value: float) -> Iterator[float]:
     """The round numbers on either side of a value, roundest first."""
-    top = math.floor(math.log10(abs(value))) if value else 0
-    for digits in range(-top, -top + 10):
+    top = math.floor(math.log10(abs(value))) if abs(value) > 1e-290 else 0
+    for digits in range(-top, -top + _MOST_DIGITS):
         unit = 10.0**-digits
-        sides = (
-            round(whole * unit, digits)
-            for whole in (math.floor(value / unit), math.ceil(value / unit))
-        )
-        yield from sorted(sides, key=lambda each: abs(each - value))
+        wholes = math.floor(value / unit), math.ceil(value / unit)
+        yield from sorted((round(w * unit, digits) for w in wholes), key=lambda x: abs(x - value))

@@ -1,0 +1,119 @@
+"""The scenarios that the search works with, judged by the fast simulator alone.
+
+The run's pool replays all that it is given, which on a large problem takes longer than a round
+of the search. So scenarios gather here, and go to the pool together when a proof needs them.
+"""
+
+from functools import cached_property
+
+import numpy as np
+
+from cgpo_framework.plugin import Array, FastSimulator, Search, snap
+from cgpo_plugins.search.judging import ILLEGAL, Cases
+
+#: The goal of a scenario that has no legal plan yet.
+NO_PLAN = -ILLEGAL / 1e60
+#: States to keep of those that a policy visits.
+_MOST_STATES = 512
+
+
+class Arena:
+    """Scenarios with their best plans. Positions never change."""
+
+    def __init__(self, search: Search) -> None:
+        self.search, self.problem, self.pool = search, search.problem, search.pool
+        #: A return that plans are assumed to reach everywhere, for the search alone; or None.
+        self.assumed: float | None = None
+        self.plans: list[Array] = []
+        self._rows: list[tuple[Array, Array, float]] = []
+        self._places: dict[bytes, int] = {}
+        self._cases: Cases | None = None
+        self._unpublished: dict[int, None] = {}
+        #: Each scenario's position in the pool, and the pool's scenarios as they were last seen.
+        self.in_pool: dict[int, int] = {}
+        self._seen: list[object] = []
+
+    @cached_property
+    def planner(self) -> FastSimulator:
+        """Runs plans, after moving their actions inside the preconditions."""
+        restricted = self.problem.restricts_actions
+        return self.search.fast(self.pool.repairer if restricted else self.pool.planner)
+
+    @cached_property
+    def simulator(self) -> FastSimulator:
+        """Runs the class."""
+        return self.search.fast(self.search.template.simulator)
+
+    @cached_property
+    def idle(self) -> Array:
+        """The plan that does nothing."""
+        return np.tile([each.rest for each in self.problem.actions], (self.problem.horizon, 1))
+
+    @property
+    def cases(self) -> Cases:
+        """All the scenarios."""
+        if self._cases is None:
+            self._cases = Cases(*map(np.array, zip(*self._rows, strict=True)))
+        if self.assumed is None:
+            return self._cases
+        return Cases(self._cases.start, self._cases.noise, np.full(len(self.plans), self.assumed))
+
+    def values(self, weights: Array) -> Array:
+        """Each policy's worst regret; infinite if it violates."""
+        worst = self.cases.regrets(self.simulator, weights).max(axis=1, initial=0.0)
+        return np.where(worst >= ILLEGAL, np.inf, worst)
+
+    def add(self, start: Array, noise: Array, plans: Array) -> list[int]:
+        """Keep a row of scenarios, or better plans for them; return their positions."""
+        plans = snap(self.problem.actions, np.nan_to_num(plans))
+        run = self.planner.run(start, noise, plans)
+        goals = np.where(run.faults > 0, NO_PLAN, run.returns)
+        return [self._keep(*row, True) for row in zip(start, noise, plans, goals, strict=True)]
+
+    def learn_plans(self, places: Array, weights: Array) -> None:
+        """A policy's own actions are a plan, so try these policies' in these scenarios."""
+        if len(places) and self.assumed is None:
+            cases = self.cases[places]
+            run = self.simulator.run(cases.start, cases.noise, weights=weights, record=True)
+            self.add(cases.start, cases.noise, run.actions)
+
+    def publish(self) -> None:
+        """Give the pool all that is new, and take over what it has from provers and solvers."""
+        for planned in (True, False):
+            places = [i for i in self._unpublished if (self._rows[i][2] > NO_PLAN) == planned]
+            if places:
+                cases, plans = self.cases[places], np.array([self.plans[i] for i in places])
+                self.pool.add_all(cases.start, cases.noise, plans if planned else None)
+        self._unpublished = {}
+        self._seen += [None] * (len(self.pool) - len(self._seen))
+        for index, each in enumerate(self.pool):
+            if self._seen[index] is not each:
+                self._seen[index], plan = each, self.idle if each.plan is None else each.plan
+                goal = max(each.plan_return, NO_PLAN)
+                self.in_pool[self._keep(each.start, each.noise, plan, goal, False)] = index
+
+    def visited(self, weights: Array, usual: Cases, rng: np.random.Generator) -> Array:
+        """Some states that a policy passes through, and some that the latest plans do."""
+        recent = self.cases[-4:]
+        both = recent + usual[:4]
+        run = self.simulator.run(both.start, both.noise, weights=weights, record=True)
+        planned = self.planner.run(
+            recent.start, recent.noise, np.array(self.plans[-4:]), record=True
+        )
+        states = np.concatenate([both.start, *(r.states[:, :-1][r.alive] for r in (run, planned))])
+        states = states[(np.abs(states) < 1e50).all(axis=1)]
+        return states[rng.permutation(len(states))[:_MOST_STATES]]
+
+    def _keep(self, start: Array, noise: Array, plan: Array, goal: float, is_news: bool) -> int:
+        index = self._places.setdefault(
+            (start + 0.0).tobytes() + (noise + 0.0).tobytes(), len(self.plans)
+        )
+        if index == len(self.plans):
+            self._rows.append((start.copy(), noise.copy(), -np.inf))
+            self.plans.append(plan)
+        if goal > self._rows[index][2]:
+            self._rows[index], self.plans[index] = (*self._rows[index][:2], goal), plan.copy()
+            self._cases = None
+            if is_news:
+                self._unpublished[index] = None
+        return index

@@ -1,0 +1,122 @@
+"""An evolution strategy over starts, noise and plans."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from cgpo_framework.plugin import Array, Search, Variable
+
+Point = list[Array]  # starts [n, 1, state], noise [n, step, draw] and plans [n, step, action]
+SURVIVORS = 6
+#: Numbers in one generation, which keeps it in the processor's cache.
+_NUMBERS = 500_000
+#: How many of a generation's gains are laid over each other, in the trials that combine them.
+_MERGES = (2, 3, 4, 6, 9, 14, 22, 32)
+
+
+class Climber:
+    """Maximises a score over points."""
+
+    def __init__(self, search: Search, rng: np.random.Generator) -> None:
+        self.search, self.rng, problem = search, rng, search.problem
+        self._ranges = [_ranges(each) for each in (problem.states, problem.draws, problem.actions)]
+        entries = problem.horizon * (len(problem.draws) + len(problem.actions))
+        self.batch = 32 * int(np.clip(_NUMBERS / 32 / entries, 1, 4))
+
+    def climb(
+        self,
+        point: Point,
+        score: Callable[[Point], Array],
+        moving: Sequence[int],
+        effort: float,
+        enough: float = np.inf,
+    ) -> tuple[Point, Array]:
+        """The survivors, best first, and their scores. Parts that do not move have one row."""
+        clock = self.search.clock
+        deadline = clock.elapsed + min(clock.remaining / 4, clock.limit / 100 * effort**0.5)
+        rows = list(moving)
+        moving = [place for place in moving if self._ranges[place][1].any()]
+
+        def judged(point: Point) -> Array:
+            scores = np.fmax(score(point), -np.inf)
+            if 0 not in moving:
+                return scores
+            return np.where(self.search.pool.planner.valid_start(point[0][:, 0]), scores, -np.inf)
+
+        def taken(point: Point, chosen: Array) -> Point:
+            return [part[chosen] if place in rows else part for place, part in enumerate(point)]
+
+        def joined(one: Point, other: Point) -> Point:
+            pairs = enumerate(zip(one, other, strict=True))
+            return [np.concatenate(pair) if place in rows else pair[0] for place, pair in pairs]
+
+        scores, record, idle = judged(point), -np.inf, 0
+        for turn in range(int(40 * effort) + 1):
+            keep = np.argsort(-scores, kind="stable")[:SURVIVORS]
+            keep = keep[scores[keep] > -np.inf]
+            point, scores = taken(point, keep), scores[keep]
+            if not len(keep) or scores[0] >= enough or not moving or turn == int(40 * effort):
+                break
+            risen = scores[0] - record > 1e-3 / effort * abs(scores[0]) + 1e-9
+            record, idle = (scores[0], 0) if risen else (record, idle + 1)
+            if idle > 3 * effort**0.5 or clock.is_past(deadline):
+                break
+            parents = np.minimum(self.rng.geometric(0.6, self.batch) - 1, len(keep) - 1)
+            trials = taken(point, parents)
+            which = self.rng.integers(len(moving) + 1, size=self.batch)
+            for number, place in enumerate(moving):
+                self._mutate(place, trials[place], (which == number) | (which == len(moving)))
+            new = judged(trials)
+            order = np.argsort(-new, kind="stable")
+            helped = order[(new[order] > scores[0]) & (parents[order] == 0)]
+            found = taken(trials, order[:SURVIVORS]), new[order[:SURVIVORS]]
+            if len(helped) > 1:
+                merged = [
+                    _merged(part[0], trials[place], helped) if place in rows else part
+                    for place, part in enumerate(point)
+                ]
+                found = joined(merged, found[0]), np.concatenate([judged(merged), found[1]])
+            # The new ones go first, so that they win ties and the search drifts over plateaus.
+            point, scores = joined(found[0], point), np.concatenate([found[1], scores])
+        return point, scores
+
+    def _mutate(self, place: int, values: Array, changing: Array) -> None:
+        """Move a few variables over a stretch of time: to an end, the middle, anywhere, or a bit."""
+        rng, (count, steps, width) = self.rng, values.shape
+        low, span, whole = self._ranges[place]
+        first = rng.integers(steps, size=(count, 1))
+        length = np.where(rng.random((count, 1)) < 0.35, 1, (2 * steps) ** rng.random((count, 1)))
+        during = ((np.arange(steps) - first) % steps < length) & changing[:, None]
+        keys = rng.random((count, width))
+        share = np.array([0, 0, 0.3, 1])[rng.integers(4, size=(count, 1))]
+        picked = keys <= np.maximum(keys.min(axis=1, keepdims=True), share)
+        sort, shares = rng.random((count, 1)), rng.random((count, width))
+        shares = np.where(rng.random((count, 1)) < 0.3, shares[:, :1], shares)
+        target = low + span * np.where(sort < 0.32, shares > 0.5, np.where(sort < 0.4, 0.5, shares))
+        sizes = np.maximum(span * 10.0 ** rng.uniform(-3, -0.3, size=(count, 1)), 0.7 * whole)
+        nudging = sort > 0.55
+        added = np.where(nudging, sizes * rng.normal(size=shares.shape), target)
+        if place == 2:  # most actions are mostly at rest
+            rest = [action.rest for action in self.search.problem.actions]
+            added = np.where((sort < 0.08) & (keys > keys.min(axis=1, keepdims=True)), rest, added)
+        flat = np.flatnonzero(during[:, :, None] & picked[:, None, :])
+        rows, columns = flat // (steps * width), flat % width
+        moved = values.take(flat) * nudging[rows, 0] + added[rows, columns]
+        if whole.any():
+            moved = np.where(whole[columns], np.rint(moved), moved)
+        values.put(flat, np.clip(moved, low[columns], (low + span)[columns]))
+
+
+def _ranges(variables: Sequence[Variable]) -> tuple[Array, Array, Array]:
+    low, high = (np.array([getattr(v, end) for v in variables]) for end in ("low", "high"))
+    return low, high - low, np.array([each.kind is not float for each in variables], dtype=bool)
+
+
+def _merged(leader: Array, trials: Array, helped: Array) -> Array:
+    """The leader with more and more of the changes that helped it. The better one has its way."""
+    found, current = [], leader.copy()
+    for number, index in enumerate(helped[: _MERGES[-1]], 1):
+        np.copyto(current, trials[index], where=current == leader)
+        if number in _MERGES or number == len(helped):
+            found.append(current.copy())
+    return np.array(found)

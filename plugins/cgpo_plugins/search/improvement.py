@@ -1,0 +1,209 @@
+"""The search's half of the default method: propose, refute, and keep the policy that survives."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from cgpo_framework.plugin import Array, allowed_gap
+from cgpo_plugins.search.arena import Arena
+from cgpo_plugins.search.proposal import Proposal, Proposer
+from cgpo_plugins.search.refutation import Refuter, Subject
+from cgpo_plugins.search.tidying import Tidier
+
+#: Up to so many nodes in an episode, a solver finds a best plan in a fraction of a second.
+_SMALL = 3_000
+_PLAN_NODES = 30
+_MOST_RIVALS = 12
+#: The shares of the time limit that one search for the mean, and one for the regret, may take.
+_MEAN_SHARE, _REGRET_SHARE = 0.15, 0.03
+#: Plans are assumed to reach a return that a policy reaches in this share of the usual episodes,
+#: until so many searches in a row have failed to reach it in all the scenarios.
+_PLATEAU, _MOST_MISSES = 0.25, 3
+
+
+class Improver:
+    """Holds the current policy, as `weights`."""
+
+    def __init__(self, arena: Arena, refuter: Refuter, weights: Array) -> None:
+        self.arena, self.refuter, self.search = arena, refuter, arena.search
+        self.proposer = Proposer(arena, self.search.rng)
+        self.weights = weights
+        #: The policy with the best mean return so far.
+        self.best_on_average = weights
+        #: No search goes on past this moment.
+        self.deadline = math.inf
+        self._misses = 0
+
+    @property
+    def is_small(self) -> bool:
+        """Whether solvers are quick on whole episodes."""
+        return self.search.problem.size * self.search.problem.horizon <= _SMALL
+
+    @property
+    def enough(self) -> float:
+        """A regret that would be proven optimal."""
+        lower = self.search.lower_bound
+        return lower + 0.2 * allowed_gap(lower, self.search.options.gap)
+
+    @property
+    def knows_plans(self) -> bool:
+        """Whether a low regret in the arena means a good policy, and not just poor plans."""
+        search = self.search
+        settled = search.problem.has_one_scenario and search.plan_is_settled(0)
+        return search.has_exact_prover or settled or self.arena.assumed is not None
+
+    def value(self, weights: Array) -> float:
+        """A policy's worst regret in the arena."""
+        return float(self.arena.values(weights[None])[0])
+
+    def consider(self, weights: Array) -> None:
+        """Take over a policy if it does better than the current one."""
+        both = np.array([self.weights, weights])
+        self._learn_from(weights)
+        old, new = self.arena.values(both)
+        tied = old == new or abs(old - new) <= 1e-9 * min(old, new)
+        if np.diff(self.proposer.means(both))[0] > 0 if tied else new < old:
+            self.weights = weights
+
+    def raise_mean(self, effort: float, afresh: bool) -> None:
+        """Search on the return alone, which waits for no plan."""
+        seeds = [self.best_on_average, self.weights]
+        self.take_mean(self.proposer.for_mean(seeds, effort, afresh))
+
+    def take_mean(self, proposal: Proposal) -> None:
+        """Finish a search for the mean, and take over what it finds."""
+        found = self.proposer.finish(proposal, self._seconds(_MEAN_SHARE))
+        if np.diff(self.proposer.means(np.array([self.best_on_average, found])))[0] > 0:
+            self.best_on_average = found
+        self._remember(found)
+        self.consider(found)
+
+    def assume_plateau(self) -> None:
+        """If the best policy often earns the very same return, suppose that plans always can."""
+        usual = self.proposer.usual
+        returns = -usual.regrets(self.arena.simulator, self.best_on_average[None])[0]
+        top = returns.max()
+        if len(usual) > 1 and np.mean(returns >= top - 1e-9) >= _PLATEAU and top > -1e100:
+            self.arena.assumed = top
+
+    def drop_assumption(self) -> None:
+        """Go on with real plans."""
+        if self.arena.assumed is not None:
+            self.arena.assumed = None
+            for each in (self.best_on_average, self.weights):
+                self._learn_from(each)
+
+    def restart(self, effort: float) -> Proposal:
+        """A search from scratch, to be finished by `take`."""
+        if self.search.problem.has_one_scenario and not self.knows_plans:
+            return self.proposer.for_mean([self.weights], effort, afresh=True)
+        return self.proposer.for_regret([self.weights], math.inf, effort, self._aim, afresh=True)
+
+    def take(self, proposal: Proposal) -> None:
+        """Finish a search, bring its outcome up to date with all scenarios, and consider it."""
+        found = self.proposer.finish(proposal, self._seconds(_MEAN_SHARE))
+        if len(self.arena.cases) > 1:
+            found = self._propose(found, math.inf, 1)
+        self._remember(found)
+        self.consider(found)
+
+    def converge(self, bar: float, stage: float = math.inf, effort: float = 1) -> Iterator[None]:
+        """Propose and refute, until a policy survives or none gets below the bar."""
+        while True:
+            self.weights = self._propose(self.weights, stage, effort)
+            value = self.value(self.weights)
+            if self.arena.assumed is not None and value > self.enough:
+                self._misses += 1
+                if self._misses == _MOST_MISSES:
+                    self.drop_assumption()
+                effort *= 2
+                continue
+            if bar <= value < math.inf:
+                return
+            effort, self._misses = 1, 0
+            if self.search.has_exact_prover:
+                self.tidy()
+            survived = self.survives()
+            yield
+            if survived or value == math.inf:
+                return
+
+    def break_ties(self, effort: float) -> None:
+        """Raise the mean return as far as that costs no regret."""
+        value = self.value(self.weights)
+        if value < math.inf and not self.search.problem.has_one_scenario:
+            seeds = [self.weights, self.best_on_average]
+            proposal = self.proposer.for_tie(seeds, value, effort)
+            self.consider(self.proposer.finish(proposal, self._seconds(2 * _REGRET_SHARE)))
+
+    def tidy(self) -> None:
+        """Make the current policy readable. Where no proof will be tight, it may cost more."""
+        value, gap = self.value(self.weights), self.search.options.gap
+        slack = allowed_gap(value, gap) * (0.05 if self.is_small else 2.0 * (value > self.enough))
+        allowed = max(self.enough, value + slack)
+        if not self.knows_plans and self.search.problem.has_one_scenario:
+            allowed += gap * abs(self.proposer.means(self.weights[None])[0])
+        seconds = min(self.search.clock.remaining / 6, self.search.clock.limit / 20)
+        self.weights = Tidier(self.proposer, self.weights, min(allowed, 1e250)).run(seconds)
+
+    def survives(self, effort: float = 1, whole: bool = False) -> bool:
+        """Whether the current policy stands up to a search for worse scenarios."""
+        search, value = self.search, self.value(self.weights)
+        limit = value + max(
+            0.3 * allowed_gap(value, search.options.gap), 0.0 if self.is_small else 0.01 * value
+        )
+        if search.has_exact_prover:
+            search.propose(self.weights)
+            search.certify(quick=True)
+            self.arena.publish()
+        else:
+            self._learn_from(self.weights)
+            self.refuter.attack(Subject(self.arena.simulator, self.weights), effort, whole)
+            if self.is_small and self.arena.assumed is None and self.value(self.weights) <= limit:
+                self.solve_plans()
+        return self.value(self.weights) <= limit
+
+    def solve_plans(self) -> None:
+        """Ask a solver for the best plans, but only in the scenarios that bind."""
+        arena, search = self.arena, self.search
+        arena.publish()
+        regrets = arena.cases.regrets(arena.simulator, self.weights[None])[0]
+        for place in dict.fromkeys([*np.argsort(-regrets, kind="stable")[:2], len(regrets) - 1]):
+            if place in arena.in_pool:
+                search.improve_plan(arena.in_pool[place], _PLAN_NODES)
+        arena.publish()
+
+    @property
+    def _aim(self) -> float:
+        return self.enough if self.knows_plans or self.search.lower_bound > 0 else -math.inf
+
+    def _seconds(self, share: float) -> float:
+        clock = self.search.clock
+        return max(0.0, min(share * clock.limit, self.deadline - clock.elapsed))
+
+    def _propose(self, weights: Array, stage: float, effort: float) -> Array:
+        """Search against the scenarios that bind, and then add those that have come to."""
+        found = weights
+        for _ in range(3):
+            if self.value(weights) <= self._aim:
+                break
+            seeds = [found, *([self.best_on_average] if stage == math.inf else [])]
+            proposal = self.proposer.for_regret(seeds, stage, effort, self._aim)
+            found = self.proposer.finish(proposal, self._seconds(_REGRET_SHARE * effort**0.5))
+            regrets = self.arena.cases.regrets(self.arena.simulator, np.array([weights, found]))
+            old, new = regrets.max(axis=1)
+            if new < old - 1e-6 * (1 + abs(old)) * (old < 1e100):
+                weights = found
+            if new <= regrets[1, proposal.chosen].max() + 1e-5 * abs(new):
+                break
+        return weights
+
+    def _learn_from(self, weights: Array) -> None:
+        regrets = self.arena.cases.regrets(self.arena.simulator, weights[None])[0]
+        self.arena.learn_plans(np.flatnonzero(regrets < -1e-9), weights)
+
+    def _remember(self, weights: Array) -> None:
+        rivals = self.refuter.rivals
+        if not any(np.array_equal(each, weights) for each in rivals):
+            rivals[:] = [*rivals[1 - _MOST_RIVALS :], weights]

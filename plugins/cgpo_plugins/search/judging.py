@@ -1,0 +1,95 @@
+"""What an optimiser minimises, and the best weights that it has tried so far."""
+
+import math
+from collections.abc import Generator
+
+import attrs
+import numpy as np
+
+from cgpo_framework.plugin import Array, FastSimulator
+
+#: An optimiser at work. It yields after each generation, so that it can run beside a proof.
+Work = Generator[None, None, None]
+#: The loss of an episode for each check that it fails.
+ILLEGAL = 1e200
+#: What the mean counts for beside the worst case, where it is only to break ties.
+TIE = 1e-6
+
+
+@attrs.frozen(eq=False)
+class Cases:
+    """Scenarios, each with the return that regret is measured from."""
+
+    start: Array
+    noise: Array
+    goals: Array
+
+    def __len__(self) -> int:
+        return len(self.goals)
+
+    def __getitem__(self, chosen: Array) -> "Cases":
+        return Cases(self.start[chosen], self.noise[chosen], self.goals[chosen])
+
+    def __add__(self, other: "Cases") -> "Cases":
+        pairs = zip(*(attrs.astuple(each, recurse=False) for each in (self, other)), strict=True)
+        return Cases(*map(np.concatenate, pairs))
+
+    def regrets(self, simulator: FastSimulator, weights: Array) -> Array:
+        """[policy, scenario]. A regret is negative where the policy beats the goal."""
+        run = simulator.run(self.start, self.noise, weights=weights[:, None, :])
+        with np.errstate(invalid="ignore"):
+            regrets = np.clip(self.goals - run.returns, -ILLEGAL / 1e50, ILLEGAL / 1e50)
+        return np.where(run.faults > 0, ILLEGAL * run.faults, regrets)
+
+
+class Judge:
+    """Marks policies by their worst regret in the `hard` cases and their mean in the `usual` ones.
+
+    Without hard cases, the mean is all that counts. So it is for regrets up to `floor`.
+    """
+
+    def __init__(
+        self,
+        simulator: FastSimulator,
+        hard: Cases,
+        usual: Cases,
+        enough: float = -math.inf,
+        floor: float = -math.inf,
+    ) -> None:
+        self._simulator, self._cases, self._hard = simulator, hard + usual, len(hard)
+        self._enough, self._floor = enough, floor
+        self.best: Array = None
+        self.marks = np.full(2, math.inf)
+        #: For each hard case, the least regret that any policy had there, and its weights.
+        self.records = np.zeros(self._hard)
+        self.record_holders: dict[int, Array] = {}
+
+    @property
+    def blends(self) -> tuple[float, ...]:
+        """Weights of the mean to search with, in turn. It rewards progress in any one scenario."""
+        return (1.0, TIE) if self._hard and len(self._cases) > 1 else (1.0,)
+
+    @property
+    def is_content(self) -> bool:
+        """Whether no better policy is wanted."""
+        return bool(self.marks[0] <= self._enough)
+
+    def __call__(self, weights: Array) -> Array:
+        """[policy, 2]: the mark that counts, and the mean regret."""
+        regrets = self._cases.regrets(self._simulator, weights)
+        mean = first = regrets.mean(axis=1)
+        if self._hard:
+            hard = regrets[:, : self._hard]
+            first = np.maximum(hard.max(axis=1), self._floor)
+            if self._floor > -math.inf:
+                mean = regrets[:, self._hard :].mean(axis=1)
+            first = np.where(mean > ILLEGAL / 1e20, np.maximum(first, mean), first)
+            for case in np.flatnonzero(hard.min(axis=0) < self.records):
+                holder = np.argmin(hard[:, case])
+                self.records[case] = hard[holder, case]
+                self.record_holders[int(case)] = weights[holder].copy()
+        marks = np.stack([first, mean], axis=1)
+        leader = np.argmin(first + TIE * mean)
+        if marks[leader] @ (1, TIE) < self.marks @ (1, TIE):
+            self.best, self.marks = weights[leader].copy(), marks[leader].copy()
+        return marks
