@@ -29,6 +29,7 @@ from cgpo_framework.model.definedness import may_give_nan
 from cgpo_framework.model.expr import Value, as_expr
 from cgpo_framework.model.graph import conjuncts, enclose, enclose_node, inputs, substitute, walk
 from cgpo_framework.model.intervals import Array, Interval
+from cgpo_framework.model.layers import Layers
 from cgpo_framework.model.noise import ChanceInterval, Law, Noise
 from cgpo_framework.model.operations import OPERATIONS
 from cgpo_framework.model.printing import Binding, Piece, Printer
@@ -63,6 +64,7 @@ __all__ = [
     "Indicator",
     "Interval",
     "Law",
+    "Layers",
     "Linear",
     "Noise",
     "Parameter",

@@ -36,6 +36,7 @@ from cgpo_framework.runfile.problems import problem_fingerprint
 
 Observer = Callable[[Iteration], object]
 _OVERTIME = 0.9  # seconds that wrapping up may take after the limit or a signal
+_HEADROOM = 1.5  # times its estimate is kept for wrapping up, since a busy machine is slower
 
 
 class Interrupted(KeyboardInterrupt):
@@ -185,7 +186,9 @@ def execute(
             with clock.enforced():
                 search = prepare(options, clock)
                 loop = Loop(search, plugins, observer, out)
-                clock.limit -= min(max(0.0, loop.wrap_up_seconds - 0.3), clock.limit / 4)
+                clock.limit -= min(
+                    max(0.0, _HEADROOM * loop.wrap_up_seconds - 0.3), clock.limit / 4
+                )
                 search.solvers.check()
                 search.seed_pool()
                 reason = loop.run(begin(loop))

@@ -132,7 +132,7 @@ class Loop:
     def wrap_up_seconds(self) -> float:
         """Roughly what it takes to audit, explain, estimate, save and print a result."""
         problem = self.search.problem
-        replay = max(self.search.pool.replay_seconds, 4e-7 * self.search.pool.planner.cost)
+        replay = max(self.search.pool.replay_seconds, self.search.pool.planner.seconds(1))
         variables = len(problem.states) + len(problem.actions) + len(problem.draws)
         return 7 * replay + problem.horizon * (6e-6 * variables + 6e-5)
 

@@ -64,6 +64,9 @@ def multiply(x: Interval, y: Interval) -> Interval:
 
 def divide(x: Interval, y: Interval, gap: float = _TINY) -> Interval:
     """x / y over the non-zero y, which are at least `gap` from zero."""
+    if isinstance(y[0], float) and y[0] == y[1] and 1e-100 < abs(y[0]) < 1e100:
+        ends = x[0] / y[0], x[1] / y[0]
+        return _finite(*(ends if y[0] > 0 else ends[::-1]))
     up = _hull(*(np.divide(a, np.maximum(b, gap)) for a in x for b in y))
     down = _hull(*(np.divide(a, np.minimum(b, -gap)) for a in x for b in y))
     positive, negative = y[1] > 0, y[0] < 0

@@ -13,8 +13,9 @@ from cgpo_framework.errors import InputError, unknown
 from cgpo_framework.model.definedness import defined
 from cgpo_framework.model.expr import TRUE, Expr, variable
 from cgpo_framework.model.functions import all_of, total
-from cgpo_framework.model.graph import enclose, substitute, walk
+from cgpo_framework.model.graph import substitute, walk
 from cgpo_framework.model.intervals import Array
+from cgpo_framework.model.layers import Layers
 from cgpo_framework.model.noise import Law
 
 
@@ -199,27 +200,16 @@ class Problem:
     @cached_property
     def reach(self) -> dict[Expr, tuple[float, float]]:
         """For each state, an interval that holds it at every decision, whatever is done."""
-        order = walk(self.transitions)
-        others = box([*self.actions, *self.draws])
+        step, others = Layers(self.transitions), box([*self.actions, *self.draws])
         now = box(self.states)
         hull = dict(now)
         for _ in range(self.horizon - 1):
-            found = enclose(order, {**others, **now})
-            now = {
-                state.expr: (
-                    float(np.fmax(found[new][0], -np.inf)),
-                    float(np.fmin(found[new][1], np.inf)),
-                )
-                for state, new in zip(self.states, self.transitions, strict=True)
-            }
+            now = dict(zip(now, step({**others, **now}), strict=True))
             wider = {s: (min(hull[s][0], now[s][0]), max(hull[s][1], now[s][1])) for s in hull}
             # Then grow the hull itself to a fixed point.
             if list(wider.values()) == list(hull.values()):
-                found = enclose(order, {**others, **hull})
-                pairs = zip(hull.values(), self.transitions, strict=True)
-                if all(
-                    low <= found[new][0] and found[new][1] <= high for (low, high), new in pairs
-                ):
+                pairs = zip(hull.values(), step({**others, **hull}), strict=True)
+                if all(low <= least and most <= high for (low, high), (least, most) in pairs):
                     break
             hull = wider
         return hull

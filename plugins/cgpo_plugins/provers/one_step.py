@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable, Mapping
+from functools import cached_property
 
 import attrs
 import numpy as np
@@ -10,6 +12,8 @@ import numpy as np
 from cgpo_framework import Expr, all_of, maximum
 from cgpo_framework.plugin import (
     TOLERANCE,
+    Interval,
+    Layers,
     Search,
     Step,
     Tape,
@@ -21,8 +25,6 @@ from cgpo_framework.plugin import (
 )
 from cgpo_plugins.provers.boxes import Box
 
-#: The tightest bounder takes ten times as long as the cheapest, so it gets so many nodes in all.
-_TIGHT_NODES = 15_000
 #: An end is worth a program if it is beyond the sampled values by this share of their range.
 _SLACK = 0.02
 _SAMPLES = 512
@@ -42,8 +44,13 @@ class Image:
 class OneStep:
     """The images of one step. `worst` is the quantity to bound from above."""
 
-    def __init__(self, search: Search, step: Step, worst: Expr, deadline: float | None) -> None:
-        """Programs are solved until the clock passes the `deadline`, if there is one."""
+    def __init__(
+        self, search: Search, step: Step, worst: Expr, deadline: float | None, tight_nodes: int
+    ) -> None:
+        """Programs are solved until the clock passes the `deadline`, if there is one.
+
+        The tightest bounder gets so many `tight_nodes` in all, and plain intervals do the rest.
+        """
         self.search, self.problem, self.step = search, search.problem, step
         self.worst, self.deadline = worst, deadline
         self.legal = all_of(check.holds for check in step.checks)
@@ -55,25 +62,15 @@ class OneStep:
             each.expr: (each.low, each.high)
             for each in (*self.problem.draws, *self.problem.actions)
         }
-        bounders = list(search.bounders.items())
-        self._bounders = [
-            (f"{name} bounder", bounder.compile(self._roots))
-            for name, bounder in (bounders[0], bounders[-1])
-        ]
-        self._tight_calls = _TIGHT_NODES // len(self._order)
+        self._intervals = Layers(self._roots)
+        self._tight_calls = tight_nodes // len(self._order) if search.bounders else 0
         self._solved: dict[tuple[Expr, tuple[tuple[float, float], ...]], float] = {}
 
     def image(self, states: Box) -> Image:
         """Where the step leads from these states."""
         self.search.clock.check()
         box = {**self._others, **states}
-        name, bound = self._bounders[self._tight_calls > 0]
-        self._tight_calls -= 1
-        self.sources[name] = None
-        ends = {
-            node: (float(np.fmax(low, -math.inf)), float(np.fmin(high, math.inf)))
-            for node, (low, high) in zip(self._roots, bound(box), strict=True)
-        }
+        ends = dict(zip(self._roots, self._enclosed(box), strict=True))
         if self._has_time() and all(math.isfinite(high - low) for low, high in states.values()):
             self._tighten(ends, box)
         return Image(
@@ -82,6 +79,21 @@ class OneStep:
             surely_legal=ends[self.legal][0] > 0,
             may_end=ends[self.step.ends][1] > 0,
         )
+
+    @cached_property
+    def _tightest(self) -> Callable[[Mapping[Expr, Interval]], list[Interval]]:
+        name, bounder = list(self.search.bounders.items())[-1]
+        self.sources[f"{name} bounder"] = None
+        return bounder.compile(self._roots)
+
+    def _enclosed(self, box: Box) -> list[tuple[float, float]]:
+        if self._tight_calls <= 0:
+            return self._intervals(box)
+        self._tight_calls -= 1
+        return [
+            (float(np.fmax(low, -math.inf)), float(np.fmin(high, math.inf)))
+            for low, high in self._tightest(box)
+        ]
 
     def may_give_nan(self, states: Box) -> bool:
         """Whether an overflow could take a value out of every enclosure."""

@@ -7,7 +7,7 @@ for all the steps that are left.
 
 import math
 from collections.abc import Iterator
-from functools import reduce
+from functools import cached_property, reduce
 
 import attrs
 
@@ -20,6 +20,9 @@ from cgpo_plugins.provers.one_step import Image, OneStep
 _LOSS = 0.01
 #: Widenings to try for such a box, and programs for legality when one for all steps has failed.
 _GUESSES, _MOST_PROGRAMS = 3, 64
+#: Affine arithmetic takes 50 microseconds a node. It gets so many nodes, and beside the solvers
+#: more for each second of the time limit.
+_TIGHT_NODES, _TIGHT_NODES_PER_SECOND = 4_000, 500
 
 
 def _hull(path: list[tuple[Box, Image]]) -> Box:
@@ -32,9 +35,7 @@ class ReachableSets(Prover):
 
     def bound_plans(self, seconds: float) -> Proof | None:
         search, step = self.search, self.search.pool.planner.step
-        if not search.bounders:
-            return None
-        one = OneStep(search, step, step.reward, None)
+        one = OneStep(search, step, step.reward, None, 0)
         kept = all_of(each.holds for each in search.problem.invariants)  # plans are legal
         path = list(self._sweep(one, kept, None))
         if seconds and path:  # plans soon reach everywhere, so one program serves all steps
@@ -44,12 +45,21 @@ class ReachableSets(Prover):
         return self._total(one, path)
 
     def bound_loss(self, policy: Policy, seconds: float) -> Proof | None:
+        if seconds:
+            return self._bound_loss(policy, seconds)
+        if policy.rules not in self._quick_proofs:
+            self._quick_proofs[policy.rules] = self._bound_loss(policy, 0.0)
+        return self._quick_proofs[policy.rules]
+
+    @cached_property
+    def _quick_proofs(self) -> dict[tuple[str, ...], Proof | None]:
+        return {}
+
+    def _bound_loss(self, policy: Policy, seconds: float) -> Proof | None:
         search, problem, step = self.search, self.search.problem, policy.simulator.step
-        if not search.bounders:
-            return None
-        one = OneStep(
-            search, step, -step.reward, search.clock.elapsed + seconds if seconds else None
-        )
+        deadline = search.clock.elapsed + seconds if seconds else None
+        nodes = _TIGHT_NODES + bool(seconds) * _TIGHT_NODES_PER_SECOND * search.clock.limit
+        one = OneStep(search, step, -step.reward, deadline, int(nodes))
         # An implied end of an action's range binds plans only.
         ranged = not any(any(action.implied) for action in problem.actions)
         path = list(self._sweep(one, all_of([]), problem.reach if ranged else None))

@@ -1,0 +1,72 @@
+"""Enclosing one graph over many boxes in turn, a layer of like operations at a time.
+
+A problem with many objects repeats each operation for all of them, and one call into NumPy
+serves a whole layer as quickly as a single node.
+"""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from cgpo_framework.model.expr import Expr
+from cgpo_framework.model.graph import enclose, enclose_node, walk
+
+#: A layer costs about as much as this many single nodes.
+_NODES_PER_LAYER = 3
+
+Ends = tuple[float, float]
+
+
+class Layers:
+    """`Layers(roots)(box)` is each root's interval, as `enclose` gives it. NaN becomes infinite."""
+
+    def __init__(self, roots: Sequence[Expr]) -> None:
+        self._roots, self._order = roots, walk(roots)
+        place = {node: index for index, node in enumerate(self._order)}
+        depth: dict[Expr, int] = {}
+        alike: dict[tuple[object, ...], list[Expr]] = {}
+        for node in self._order:
+            depth[node] = 1 + max((depth[arg] for arg in node.args), default=-1)
+            if node.args:
+                last = node.args[-1]  # the rules for powers and quotients look at it
+                exponent = last.value if node.op == "pow" and last.op == "const" else None
+                kind = node.op == "div" and last.kind is float
+                alike.setdefault((depth[node], node.op, len(node.args), kind, exponent), []).append(
+                    node
+                )
+        self._layers = [
+            (
+                nodes[0],
+                np.array([place[node] for node in nodes]),
+                np.array([[place[arg] for arg in node.args] for node in nodes]).T,
+                key[-1],
+            )
+            for key, nodes in sorted(alike.items(), key=lambda item: depth[item[1][0]])
+        ]
+        self._inputs = {node: place[node] for node in self._order if node.op == "var"}
+        self._blank = np.array([[n.value if n.op == "const" else 0.0 for n in self._order]] * 2)
+        self._outputs = [place[root] for root in roots]
+
+    def __call__(self, box: Mapping[Expr, Ends]) -> list[Ends]:
+        if len(self._layers) * _NODES_PER_LAYER > len(self._order):
+            spans = enclose(self._order, box)
+            low, high = (
+                np.array([spans[root] for root in self._roots], dtype=float).reshape(-1, 2).T
+            )
+        else:
+            low, high = self._by_layers(box)[:, self._outputs]
+        return list(
+            zip(np.fmax(low, -np.inf).tolist(), np.fmin(high, np.inf).tolist(), strict=True)
+        )
+
+    def _by_layers(self, box: Mapping[Expr, Ends]) -> np.ndarray:
+        low, high = ends = self._blank.copy()
+        given = np.array([box[node] for node in self._inputs], dtype=float).reshape(-1, 2)
+        ends[:, list(self._inputs.values())] = given.T
+        with np.errstate(all="ignore"):
+            for example, places, args, exponent in self._layers:
+                spans = list(zip(low[args], high[args], strict=True))
+                if exponent is not None:
+                    spans[1] = exponent, exponent
+                low[places], high[places] = enclose_node(example, spans)
+        return ends
