@@ -22,6 +22,8 @@ from cgpo_framework.model.rollout import Rollout
 _PER_NODE = 3e-4
 #: The programs of a longer episode would take over a gigabyte.
 _MOST_NODES = 250_000
+#: Past so many steps, legality is quicker to prove a step at a time, however small the steps are.
+_FEW_STEPS = 8
 
 
 class Certification:
@@ -89,11 +91,15 @@ class Certification:
             yield from self._exact_provers()
             yield from self._losses(0.0)
             # A small episode's own programs are as quick as those of its steps, and tighter.
-            if not self.quick and self.inner.size > SMALL:
+            long = search.problem.horizon > _FEW_STEPS
+            if not self.quick and (self.inner.size > SMALL or (long and self.legal_by is None)):
+                if self.legal_by is None:
+                    yield from self._losses(self.seconds * 0.8)
                 self.inner.lower_ceiling(self.seconds / 4)
                 self._combine()
                 yield
-                yield from self._losses(self.seconds / 2)
+                if self.legal_by is not None and self.inner.size > SMALL:
+                    yield from self._losses(self.seconds * 0.6)
         if self._can_unroll():
             yield from self._unrolled()
 

@@ -85,8 +85,7 @@ class Inner:
     @cached_property
     def _cheap_ceiling(self) -> Claim:
         claims = [self._unrolled_ceiling] if self.size <= SMALL else []
-        if not claims or claims[0].bound == math.inf:
-            claims += self._provers_ceilings(0.0)
+        claims += self._provers_ceilings(0.0)
         return min(claims, key=lambda claim: claim.bound, default=Claim(math.inf, ()))
 
     def lower_ceiling(self, seconds: float) -> None:

@@ -15,14 +15,10 @@ import numpy as np
 import cgpo_framework as cgpo
 from tests.soundness.generator import generate, with_mixed_scales
 from tests.soundness.reference import Reference
+from tests.soundness.stepwise import above, check_stepwise
 
 SOLVERS = ("highs", "scip", "gurobi", "open")
 CLASSES = ("C", "C", "S", "PWS1-C")
-
-
-def above(value, bound):
-    """Beyond the stated tolerance."""
-    return value > bound + 1e-6 * (1 + abs(bound))
 
 
 def case_of(seed):
@@ -70,7 +66,11 @@ def check(seed, time_limit=2.0):
         1e-4, 1e-3 * result.upper_bound
     ):
         words.append("upper bound meets the witness")
-    return words, list(faults(case, reference, result))
+    wrong = list(faults(case, reference, result))
+    if seed % 3 == 0:
+        more, also_wrong = check_stepwise(case, seed, solver)
+        words, wrong = words + more, wrong + also_wrong
+    return words, wrong
 
 
 def faults(case, reference, result):

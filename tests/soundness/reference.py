@@ -51,6 +51,33 @@ def episodes(case, start, base, act):
     return total, worst
 
 
+def sample_inputs(case, rng):
+    """Starts, base draws and plans, many of them at ends and landmarks."""
+
+    def sample(ends, shape, landmarks=case.landmarks):
+        marks = [
+            *ends,
+            *ends,
+            *(np.nextafter(x, side) for x in landmarks for side in (-np.inf, x, np.inf)),
+        ]
+        values = np.where(
+            rng.random(shape) < 0.6, rng.choice(marks, shape), rng.uniform(*ends, shape)
+        )
+        return np.clip(np.rint(values) if case.discrete else values, *ends)
+
+    shape = 300, case.horizon
+    start = np.stack([sample(ends, 300) for ends in case.starts.values()], axis=1)
+    base = (
+        sample(_RANGES[case.noise], shape, ())
+        if case.noise in _RANGES
+        else rng.choice(_FINITE[case.noise], shape)
+    )
+    plans = sample(case.action, (120, case.horizon))
+    if case.horizon > 3:  # over many steps, the extremes come from what stays the same
+        base[:100], plans[:40] = base[:100, :1], plans[:40, :1]
+    return start, base, plans
+
+
 class Reference:
     def __init__(self, case, seed):
         self.case, rng = case, np.random.default_rng(seed)
@@ -60,17 +87,6 @@ class Reference:
                 list(itertools.product(*(range(low, high + 1) for low, high in ranges))),
                 dtype=float,
             )
-
-        def sample(ends, shape, landmarks=case.landmarks):
-            marks = [
-                *ends,
-                *ends,
-                *(np.nextafter(x, side) for x in landmarks for side in (-np.inf, x, np.inf)),
-            ]
-            values = np.where(
-                rng.random(shape) < 0.6, rng.choice(marks, shape), rng.uniform(*ends, shape)
-            )
-            return np.clip(values, *ends)
 
         if case.discrete:
             starts, plans = grid(case.starts.values()), grid([case.action] * case.horizon)
@@ -82,14 +98,7 @@ class Reference:
                 np.tile(noises, (len(starts), 1)),
             )
         else:
-            shape = 300, case.horizon
-            self.start = np.stack([sample(ends, 300) for ends in case.starts.values()], axis=1)
-            self.base = (
-                sample(_RANGES[case.noise], shape, ())
-                if case.noise in _RANGES
-                else rng.choice(_FINITE[case.noise], shape)
-            )
-            plans = sample(case.action, (120, case.horizon))
+            self.start, self.base, plans = sample_inputs(case, rng)
         with np.errstate(all="ignore"):
             returns, excess = episodes(
                 case, self.start[:, None], self.base[:, None], lambda time, names: plans[:, time]

@@ -4,9 +4,11 @@ import attrs
 import pytest
 
 import cgpo_framework as cgpo
+from cgpo_plugins.provers.reachable_sets import ReachableSets
 from tests.soundness.campaign import check, faults
 from tests.soundness.generator import generate
 from tests.soundness.reference import Reference
+from tests.soundness.stepwise import check_stepwise
 
 #: Cases in which a solver once cut off the optimum, or called a feasible program infeasible.
 ONCE_WRONG = {
@@ -71,3 +73,12 @@ def test_the_campaign_notices_wrong_bounds():
         {"status": "violation"},
     ):
         assert list(faults(case, reference, attrs.evolve(result, **change)))
+
+
+def test_the_campaign_notices_a_stepwise_proof_that_skips_steps():
+    class Hasty(ReachableSets):
+        def _sweep(self, *arguments):
+            first = next(super()._sweep(*arguments))
+            return iter([first] * self.search.problem.horizon)
+
+    assert any(check_stepwise(generate(seed), seed, "open", Hasty)[1] for seed in range(20))

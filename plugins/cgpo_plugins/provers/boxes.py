@@ -1,7 +1,7 @@
 """Boxes of states: a (low, high) pair for each."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 from cgpo_framework import Expr
 
@@ -37,33 +37,61 @@ def narrowed(box: Box, condition: Expr) -> Box | None:
     It is None if nothing is left.
     """
     found = dict(box)
-    for state, low, high in _limits(condition):
+    for state, (low, high) in limits([condition]).items():
         if state in found:
-            if state.kind is not float:
-                low, high = (
-                    end if math.isinf(end) else float(whole(end))
-                    for whole, end in ((math.ceil, low), (math.floor, high))
-                )
             found[state] = max(found[state][0], low), min(found[state][1], high)
     return found if all(low <= high for low, high in found.values()) else None
 
 
-def _limits(condition: Expr) -> Iterator[tuple[Expr, float, float]]:
-    stack = [(condition, True)]
-    while stack:
+def limits(conditions: Sequence[Expr]) -> Box:
+    """The ranges that some conditions give to whatever they compare with constants."""
+    found: Box = {}
+    stack = [(each, True) for each in conditions]
+    choices: list[tuple[Expr, bool]] = []  # one of the node's arguments has this value
+    while stack or choices:
+        if not stack:  # where all but one of them cannot, that one must
+            node, value = choices.pop()
+            left = [arg for arg in node.args if not _is_excluded(arg, value, found)]
+            stack += [(arg, value) for arg in left if len(left) == 1]
+            continue
         node, value = stack.pop()
         if node.op == "not":
             stack.append((node.args[0], not value))
         elif node.op == ("and" if value else "or"):
             stack += [(arg, value) for arg in node.args]
-        elif node.op == "var":
-            yield node, float(value), float(value)
-        elif node.op in ("le", "lt"):
-            small, large = node.args if value else node.args[::-1]
-            strict = (node.op == "lt") == value
-            if large.op == "const":
-                end = math.nextafter(large.value, -math.inf) if strict else large.value
-                yield small, -math.inf, end
-            elif small.op == "const":
-                end = math.nextafter(small.value, math.inf) if strict else small.value
-                yield large, end, math.inf
+        elif node.op in ("and", "or"):
+            choices.append((node, value))
+        for subject, low, high in _ranges(node, value):
+            least, most = found.get(subject, (-math.inf, math.inf))
+            found[subject] = max(low, least), min(high, most)
+    return found
+
+
+def _is_excluded(test: Expr, value: bool, known: Box) -> bool:
+    return any(
+        subject in known and (high < known[subject][0] or known[subject][1] < low)
+        for subject, low, high in _ranges(test, value)
+    )
+
+
+def _ranges(test: Expr, value: bool) -> Iterator[tuple[Expr, float, float]]:
+    """What follows from a single test having this value."""
+    if test.op == "var":
+        yield test, float(value), float(value)
+    elif test.op in ("le", "lt"):
+        small, large = test.args if value else test.args[::-1]
+        strict = (test.op == "lt") == value
+        if large.op == "const":
+            end = _inside(large.value, -1, strict, small)
+            yield small, -math.inf, end
+            if small.op == "abs":
+                yield small.args[0], -end, end
+        elif small.op == "const":
+            yield large, _inside(small.value, 1, strict, large), math.inf
+
+
+def _inside(end: float, inward: int, strict: bool, subject: Expr) -> float:
+    end = math.nextafter(end, inward * math.inf) if strict else end
+    if subject.kind is float or abs(end) > 2**52:
+        return end
+    return float(math.ceil(end) if inward > 0 else math.floor(end))

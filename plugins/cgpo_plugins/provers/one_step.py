@@ -24,6 +24,7 @@ from cgpo_framework.plugin import (
     walk,
 )
 from cgpo_plugins.provers.boxes import Box
+from cgpo_plugins.provers.guards import with_guards
 
 #: An end is worth a program if it is beyond the sampled values by this share of their range.
 _SLACK = 0.02
@@ -44,15 +45,11 @@ class Image:
 class OneStep:
     """The images of one step. `worst` is the quantity to bound from above."""
 
-    def __init__(
-        self, search: Search, step: Step, worst: Expr, deadline: float | None, tight_nodes: int
-    ) -> None:
-        """Programs are solved until the clock passes the `deadline`, if there is one.
-
-        The tightest bounder gets so many `tight_nodes` in all, and plain intervals do the rest.
-        """
-        self.search, self.problem, self.step = search, search.problem, step
-        self.worst, self.deadline = worst, deadline
+    def __init__(self, search: Search, step: Step, worst: Expr, tight_nodes: int) -> None:
+        """The tightest bounder gets so many `tight_nodes` in all, beside plain intervals."""
+        self.search, self.problem, self.step, self.worst = search, search.problem, step, worst
+        #: Programs are solved until the clock passes this, if it is set.
+        self.deadline: float | None = None
         self.legal = all_of(check.holds for check in step.checks)
         #: The bounders and solvers that the images rest on.
         self.sources: dict[str, None] = {}
@@ -62,7 +59,7 @@ class OneStep:
             each.expr: (each.low, each.high)
             for each in (*self.problem.draws, *self.problem.actions)
         }
-        self._intervals = Layers(self._roots)
+        self._intervals = Layers(with_guards(self._roots))
         self._tight_calls = tight_nodes // len(self._order) if search.bounders else 0
         self._solved: dict[tuple[Expr, tuple[tuple[float, float], ...]], float] = {}
 
@@ -87,12 +84,13 @@ class OneStep:
         return bounder.compile(self._roots)
 
     def _enclosed(self, box: Box) -> list[tuple[float, float]]:
+        found = self._intervals(box)
         if self._tight_calls <= 0:
-            return self._intervals(box)
+            return found
         self._tight_calls -= 1
         return [
-            (float(np.fmax(low, -math.inf)), float(np.fmin(high, math.inf)))
-            for low, high in self._tightest(box)
+            (float(np.fmax(low, least)), float(np.fmin(high, most)))
+            for (low, high), (least, most) in zip(self._tightest(box), found, strict=True)
         ]
 
     def may_give_nan(self, states: Box) -> bool:
@@ -140,7 +138,7 @@ class OneStep:
         return self.deadline is not None and not self.search.clock.is_past(self.deadline)
 
     def _seconds(self) -> float:
-        return ((self.deadline or 0.0) - self.search.clock.elapsed) / 2
+        return ((self.deadline or 0.0) - self.search.clock.elapsed) * 0.9
 
     def _tighten(self, ends: Box, box: Box) -> None:
         """Solve for the ends that are well beyond what sampling reaches."""

@@ -23,9 +23,14 @@ _GUESSES, _MOST_PROGRAMS = 3, 64
 #: Affine arithmetic takes 50 microseconds a node. It gets so many nodes, and beside the solvers
 #: more for each second of the time limit.
 _TIGHT_NODES, _TIGHT_NODES_PER_SECOND = 4_000, 500
+#: The policies whose first sweep is kept.
+_REMEMBERED = 8
+
+#: For each step, its box of states and their image.
+Path = list[tuple[Box, Image]]
 
 
-def _hull(path: list[tuple[Box, Image]]) -> Box:
+def _hull(path: Path) -> Box:
     return reduce(hull, {id(box): box for box, _ in path}.values())
 
 
@@ -35,7 +40,7 @@ class ReachableSets(Prover):
 
     def bound_plans(self, seconds: float) -> Proof | None:
         search, step = self.search, self.search.pool.planner.step
-        one = OneStep(search, step, step.reward, None, 0)
+        one = OneStep(search, step, step.reward, 0)
         kept = all_of(each.holds for each in search.problem.invariants)  # plans are legal
         path = list(self._sweep(one, kept, None))
         if seconds and path:  # plans soon reach everywhere, so one program serves all steps
@@ -45,35 +50,60 @@ class ReachableSets(Prover):
         return self._total(one, path)
 
     def bound_loss(self, policy: Policy, seconds: float) -> Proof | None:
-        if seconds:
-            return self._bound_loss(policy, seconds)
-        if policy.rules not in self._quick_proofs:
-            self._quick_proofs[policy.rules] = self._bound_loss(policy, 0.0)
-        return self._quick_proofs[policy.rules]
+        """The first call with time only settles legality, if that is open. The next tightens."""
+        deadline = self.search.clock.elapsed + seconds
+        if policy.rules not in self._first_tries:
+            self._first_tries[policy.rules] = self._first_try(policy)
+        one, path, proof = self._first_tries[policy.rules]
+        if not seconds:
+            return proof
+        if proof is None:
+            one.deadline = deadline - seconds / 3
+            if (proof := self._proof(one, path)) is not None:
+                self._first_tries[policy.rules] = one, path, proof
+                return proof
+        nodes = _TIGHT_NODES + int(_TIGHT_NODES_PER_SECOND * self.search.clock.limit)
+        one = self._step(policy, nodes)
+        one.deadline = deadline - seconds / 5  # the rest is for legality
+        path = self._path(one)
+        one.deadline = deadline
+        return self._proof(one, path, known=proof)
 
     @cached_property
-    def _quick_proofs(self) -> dict[tuple[str, ...], Proof | None]:
+    def _first_tries(self) -> dict[tuple[str, ...], tuple[OneStep, Path, Proof | None]]:
         return {}
 
-    def _bound_loss(self, policy: Policy, seconds: float) -> Proof | None:
-        search, problem, step = self.search, self.search.problem, policy.simulator.step
-        deadline = search.clock.elapsed + seconds if seconds else None
-        nodes = _TIGHT_NODES + bool(seconds) * _TIGHT_NODES_PER_SECOND * search.clock.limit
-        one = OneStep(search, step, -step.reward, deadline, int(nodes))
+    def _first_try(self, policy: Policy) -> tuple[OneStep, Path, Proof | None]:
+        for stale in list(self._first_tries)[:-_REMEMBERED]:
+            del self._first_tries[stale]
+        path = self._path(one := self._step(policy, _TIGHT_NODES))
+        return one, path, self._proof(one, path)
+
+    def _step(self, policy: Policy, tight_nodes: int) -> OneStep:
+        step = policy.simulator.step
+        return OneStep(self.search, step, -step.reward, tight_nodes)
+
+    def _path(self, one: OneStep) -> Path:
+        problem = self.search.problem
         # An implied end of an action's range binds plans only.
         ranged = not any(any(action.implied) for action in problem.actions)
-        path = list(self._sweep(one, all_of([]), problem.reach if ranged else None))
+        return list(self._sweep(one, all_of([]), problem.reach if ranged else None))
+
+    def _proof(self, one: OneStep, path: Path, known: Proof | None = None) -> Proof | None:
+        """The bound along a path, if the policy is legal there, or is `known` to be."""
         if any(not math.isfinite(high - low) for box, _ in path for low, high in box.values()):
             return None
         doubtful = list({id(box): box for box, image in path if not image.surely_legal}.values())
-        if doubtful and not (
+        if doubtful and known is not None:
+            one.sources.update(dict.fromkeys(known.rests_on))
+        elif doubtful and not (
             one.is_legal(reduce(hull, doubtful))
             or (1 < len(doubtful) <= _MOST_PROGRAMS and all(map(one.is_legal, doubtful[::-1])))
         ):
             return None
         return self._total(one, path)
 
-    def _total(self, one: OneStep, path: list[tuple[Box, Image]]) -> Proof | None:
+    def _total(self, one: OneStep, path: Path) -> Proof | None:
         """Add up the steps as the simulator does, so that rounding cannot cross the bound."""
         problem = self.search.problem
         if path and one.may_give_nan(_hull(path)):
@@ -127,6 +157,8 @@ class ReachableSets(Prover):
             level = image.worst == before or abs(image.worst - before) <= _LOSS * abs(before)
             moved = within(image.states)
             settled = moved is not None and holds(box, moved)
+            # A box that still shrinks where episodes end may yet run empty.
+            level &= not (settled and image.may_end and moved != box)
             if level and (settled or (time >= next_try and left > 2 * _GUESSES)):
                 next_try = 2 * time + 1
                 for stride in (1.0, 1.2 * left) if one.deadline is not None else (1.0,):

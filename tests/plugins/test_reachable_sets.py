@@ -1,0 +1,94 @@
+"""Bounds that are proven a step at a time."""
+
+import pytest
+
+import cgpo_framework as cgpo
+from cgpo_framework import Domain, Policy, maximum, total, where
+from cgpo_framework.commands.loading import load_problem
+from cgpo_framework.engine.clock import Clock
+from cgpo_framework.engine.options import Options
+from cgpo_framework.engine.search import Search
+from cgpo_plugins.provers.reachable_sets import ReachableSets
+
+
+def loss_bound(domain, rule, seconds=60.0):
+    """The proof, and how many programs it took."""
+    problem = load_problem(domain, {})
+    search = Search(problem, None, Options(solver="open"), Clock(300))
+    try:
+        proof = ReachableSets(search).bound_loss(Policy(problem, [rule]), seconds)
+    finally:
+        search.solvers.close()
+    return proof, sum(run.purpose == "step program" for run in search.solvers.log)
+
+
+def leaking(horizon, leak=0.0):
+    domain = Domain("leaking", horizon=horizon)
+    level, release = domain.state("level", (40, 50)), domain.action("release", 0, 100)
+    rain = domain.noise("rain", "uniform", low=0, high=5)
+    new = domain.next(level, level + rain - cgpo.minimum(release, level) - leak)
+    domain.reward(-maximum(20 - new, 0) - maximum(new - 60, 0))
+    return domain
+
+
+def test_the_work_stops_at_a_fixed_point():
+    found = [loss_bound(leaking(steps), "release = level - 30") for steps in (50, 10_000)]
+    assert [proof.upper_bound for proof, _ in found] == [0, 0]
+    assert found[1][1] <= found[0][1]
+
+
+def test_a_state_that_creeps_needs_few_programs():
+    proof, programs = loss_bound(leaking(500, leak=0.03), "release = level - 45")
+    assert proof.upper_bound == 0
+    assert programs < 30
+
+
+def test_a_state_that_creeps_out_of_its_range_is_charged_for():
+    """The driest path loses 0.25 a step from 40, since the rain's interval starts at 0.0125."""
+    proof, _ = loss_bound(leaking(120, leak=0.2625), "release = level - 45")
+    assert proof.upper_bound >= sum(max(20 - (40 - 0.25 * t), 0) for t in range(1, 121)) - 1e-6
+
+
+def ring(size, skips=False):
+    """A token walks round a ring, and exactly one place holds it."""
+    domain = Domain("ring", horizon=2_000)
+    places = [domain.state(f"at{i}", i == 0, kind=bool) for i in range(size)]
+    go = domain.action("go", kind=bool) & domain.noise("works", "bernoulli", p=0.7)
+    for i, place in enumerate(places):
+        domain.next(place, where(go, places[i - 1] & (not skips or i != size - 1), place))
+    domain.invariant(total(places) == 1, "one token")
+    domain.reward(places[-1])
+    return domain
+
+
+def test_a_discrete_invariant_is_proven_by_induction():
+    assert loss_bound(ring(30), "go = not at29", seconds=0.0)[0] is None
+    assert loss_bound(ring(30), "go = not at29")[0].upper_bound == 0
+    assert loss_bound(ring(30, skips=True), "go = not at29")[0] is None
+
+
+def test_a_real_invariant_is_not_assumed_since_slight_excesses_add_up():
+    domain = Domain("drift", horizon=5_000)
+    x = domain.state("x", (0, 1), high=1.001)
+    domain.action("a", 0, 1)
+    domain.next(x, x + 4e-7 * domain.noise("w", "bernoulli", p=0.5))
+    domain.reward(0 * x)
+    assert loss_bound(domain, "a = 0", seconds=3.0)[0] is None
+
+
+@pytest.mark.parametrize("reward", [3, -3])
+def test_rewards_after_the_end_do_not_count(reward):
+    domain = Domain("countdown", horizon=50)
+    left = domain.state("left", (2, 6), kind=int)
+    domain.action("a", 0, 1)
+    domain.next(left, left - 1)
+    domain.terminate_when(left <= 0)
+    domain.reward(reward)
+    assert loss_bound(domain, "a = 0")[0].upper_bound == max(-2 * reward, -6 * reward)
+
+
+def test_a_long_episode_is_certified_and_verified_without_unrolling():
+    result = cgpo.certify(leaking(3_000), "release = level - 30", solver="open", confidence=0.9)
+    assert result.upper_bound == pytest.approx(0, abs=1e-6)
+    assert "reachable sets" in result.upper_bound_by
+    assert cgpo.verify(result, time_limit=20).verdict == "confirmed"

@@ -1,0 +1,58 @@
+"""The reachable-sets prover alone, at horizons where it is the one that answers."""
+
+import attrs
+import numpy as np
+
+from cgpo_framework import Policy
+from cgpo_framework.commands.loading import load_problem
+from cgpo_framework.engine.clock import Clock
+from cgpo_framework.engine.options import Options
+from cgpo_framework.engine.search import Search
+from cgpo_plugins.provers.reachable_sets import ReachableSets
+from tests.soundness.language import evaluate
+from tests.soundness.reference import episodes, sample_inputs
+
+HORIZONS = (4, 12, 40)
+
+
+def above(value, bound):
+    """Beyond the stated tolerance."""
+    return value > bound + 1e-6 * (1 + abs(bound))
+
+
+def check_stepwise(case, seed, solver, prover=ReachableSets):
+    """Words that describe the case, and each claim that sampled episodes contradict."""
+    case = attrs.evolve(case, horizon=HORIZONS[seed // 7 % len(HORIZONS)])
+    problem = load_problem(case.domain(), {})
+    search = Search(problem, None, Options(solver=solver, time_limit=30), Clock(30))
+    try:
+        proofs = [
+            (
+                prover(search).bound_loss(Policy(problem, [case.rule]), t),
+                prover(search).bound_plans(t),
+            )
+            for t in (0.0, 1.0)
+        ]
+    finally:
+        search.solvers.close()
+    start, base, plans = sample_inputs(case, np.random.default_rng(seed))
+
+    def act(time, names):
+        value = evaluate(case.rule.partition("=")[2].strip(), names)
+        return np.clip(np.rint(value) if case.discrete else value, *case.action)
+
+    with np.errstate(all="ignore"):
+        own, excess = episodes(case, start, base, act)
+        planned, broken = episodes(case, start[:, None], base[:, None], lambda t, _: plans[:, t])
+    best = np.max(np.where((broken <= 0) & np.isfinite(planned), planned, -np.inf))
+    loss, excess, wrong = np.max(-own), np.max(excess) / case.scale, []
+    for policy, plan in proofs:
+        if policy is not None and excess > 2e-5:
+            wrong.append(f"it violates by {excess}, but was proven legal")
+        elif policy is not None and above(loss, policy.upper_bound):
+            wrong.append(f"a loss of {loss} exceeds the stepwise bound {policy.upper_bound}")
+        if plan is not None and above(best, plan.upper_bound):
+            wrong.append(f"a plan earns {best}, above the stepwise ceiling {plan.upper_bound}")
+    proven = [policy is not None and policy.upper_bound < np.inf for policy, _ in proofs]
+    how = "by propagation" if proven[0] else "by programs" if proven[1] else "left open"
+    return ["stepwise", f"stepwise: {how}"], wrong
