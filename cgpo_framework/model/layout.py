@@ -3,10 +3,13 @@
 import re
 from collections.abc import Sequence
 
-from cgpo_framework.model.expr import Expr
+from cgpo_framework.model.constraint_forms import actions_in
+from cgpo_framework.model.definedness import defined
+from cgpo_framework.model.expr import TRUE, Expr
+from cgpo_framework.model.graph import conjuncts, prune, substitute
 from cgpo_framework.model.printing import Printer
 from cgpo_framework.model.problem import Problem, Variable
-from cgpo_framework.model.quotas import Quota
+from cgpo_framework.model.quotas import Quota, to_action
 
 WIDTH = 96
 #: From so many actions on, the commonest rule of a group is given as that of its "other" actions.
@@ -29,6 +32,25 @@ class _OwnObjects(Printer):
         if own and variable.group not in self._taken:
             return _group_name(variable)
         return super().name(variable)
+
+
+def rule_texts(problem: Problem, rules: Sequence[Expr]) -> list[str]:
+    """One line per action. Where actions share a precondition, a rule may name earlier ones."""
+    coupled = {
+        action
+        for constraint in problem.preconditions
+        for part in conjuncts(constraint.holds)
+        if len(actions := [a for a in actions_in(part) if a.kind is not bool]) > 1
+        for action in actions
+    }
+    show, named, texts = Printer([*problem.states, *problem.actions]), dict[Expr, Expr](), []
+    for action, rule in zip(problem.actions, rules, strict=True):
+        short = substitute([rule], named)[0] if action.expr in coupled and named else rule
+        texts.append(f"{show.name(action)} = {show(short, action)}")
+        if action.expr in coupled and defined([value := to_action(action, rule)]) is TRUE:
+            forms = value, *prune([value], problem.reach)
+            named.update({each: action.expr for each in forms if each.args})
+    return texts
 
 
 def _group_name(variable: Variable) -> str:

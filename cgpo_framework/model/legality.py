@@ -47,9 +47,11 @@ def legal_parts(problem: Problem, rules: Sequence[Expr]) -> tuple[list[Expr], li
             switches += [(guard, side) for side in _inequalities(test)]
         elif (form := LinearTest.of(test)) is not None and form.coefficients:
             builder.keep_linear(guard, test, form)
+    counted = {test for guard, test in switches if guard is TRUE and _as_quota(problem, test)}
     for guard, test in switches:
         if all(signs == {1} for signs in directions(test).values()):
-            builder.switch_on(~guard | test)
+            exact = test.op == "le" and (test.args[1] <= test.args[0]) in counted
+            builder.switch_on(~guard | test, exact)
     asked, quotas = list(builder.rules), []
     for guard, test in switches:
         if guard is TRUE and (quota := _as_quota(problem, test)) is not None:
@@ -127,14 +129,18 @@ class _Builder:
             self.rules[self.place[action]] = (self.value(action) & may) | ~may_not
             self.ends[action] = [self.ends[action][0] | ~may_not, self.ends[action][1] & may]
 
-    def switch_on(self, condition: Expr) -> None:
-        """Where too few ask for it, set the last Booleans that may be set."""
+    def switch_on(self, condition: Expr, always: bool) -> None:
+        """Set the last Booleans that may be set: where too few ask for it, or else `always`.
+
+        The latter is simpler, and does the same where a quota then lets the earlier ones go first.
+        """
         actions = sorted(actions_in(condition), key=self.place.__getitem__)
         values = {action: self.ends[action][1] for action in actions}
         for action in actions:
             (without,) = substitute([condition], {**values, action: FALSE})
-            values[action] = self.value(action)
-            self.rules[self.place[action]] = values[action] | (~without & self.ends[action][1])
+            own, forced = self.value(action), ~without & self.ends[action][1]
+            values[action] = (forced if forced.op == "const" else FALSE) if always else own
+            self.rules[self.place[action]] = own | forced
 
     def switch_off(self, condition: Expr, asked: Sequence[Expr]) -> None:
         """Leave out each Boolean that would break the condition, given those before it."""
@@ -172,6 +178,11 @@ class _Builder:
         equal, margin = form.op == "eq", 0.0
         if scale and not equal:
             margin = 10.0 ** math.ceil(math.log10(scale * _MARGIN))
+        if scale and equal:
+            # Multiples of the total's last digit add up exactly, and `x + total - total` is one.
+            whole = abs(form.right - form.left) if form.left is not ZERO else form.right
+            for index in (self.place[each] for each in actions[:-1] if each.kind is float):
+                self.rules[index] = in_each_case(self.rules[index], lambda x: x + whole - whole)
         asked = list(self.rules)
         for turn, action in enumerate(actions):
             weight, later = form.coefficients[action], actions[turn + 1 :]
@@ -183,10 +194,6 @@ class _Builder:
                 rule = self._solved(form, used, weight, 0.0)
                 rule = rule > 0.5 if action.kind is bool else rule
             else:
-                if scale and equal and action.kind is float:
-                    # Multiples of one last digit add up exactly, and this makes it such a one.
-                    grid = 2.0 ** math.ceil(math.log2(2 * scale))
-                    rule = in_each_case(rule, lambda value, grid=grid: value + grid - grid)  # type: ignore[misc]
                 for side in (1, -1) if equal else (1,):
                     rest = [self._least(each, side * form.coefficients[each]) for each in later]
                     spent = [*used, *(each * side for each in rest)]

@@ -14,7 +14,7 @@ from cgpo_framework.model import functions
 from cgpo_framework.model.expr import Expr, apply, as_expr
 from cgpo_framework.model.printing import FUNCTION_NAMES, RESERVED_WORDS
 from cgpo_framework.model.problem import Problem, Variable, select
-from cgpo_framework.model.quotas import Quota
+from cgpo_framework.model.quotas import Quota, to_action
 
 _BINARY: dict[type, Callable[[Any, Any], Any]] = {
     ast.Add: operator.add,
@@ -80,7 +80,7 @@ def parse_rules(
     problem: Problem, texts: Iterable[str], hole: Callable[[str, Variable], Expr] | None = None
 ) -> tuple[list[Expr], list[Quota]]:
     """One expression per action, and the quotas. `hole` gives the parameter for a `?name`."""
-    found: dict[str, Expr] = {}
+    found: dict[str, str] = {}
     quotas, for_others = [], []
     reader = _Reader(problem, hole)
     for text in split_rules(texts):
@@ -102,16 +102,20 @@ def parse_rules(
         for action in _actions(problem, names):
             if action.name in found:
                 raise InputError(f"There are two rules for {action.label}. Keep one.")
-            found[action.name] = reader.read(body, action)
+            found[action.name] = body
     for action, body in for_others:
-        if action.name not in found:
-            found[action.name] = reader.read(body, action)
+        found.setdefault(action.name, body)
     missing = [a.label for a in problem.actions if a.name not in found and a.default is None]
     if missing:
         raise InputError(
             f"There is no rule for {', '.join(missing[:5])}. Add one, as in '{missing[0]} = 0'."
         )
-    return [found[a.name] if a.name in found else _default(a) for a in problem.actions], quotas
+    rules = []
+    for action in problem.actions:
+        given = found.get(action.name)
+        rules.append(_default(action) if given is None else reader.read(given, action))
+        reader.remember(action, rules[-1])
+    return rules, quotas
 
 
 def _is_name(problem: Problem, text: str) -> bool:
@@ -141,6 +145,13 @@ class _Reader:
         self.groups = {state.group for state in problem.states if state.objects}
         self.hole = hole
         self.slots: dict[str, Expr] = {}
+        #: What the actions so far come to. Later rules may read them by name.
+        self.values: dict[Expr, Expr] = {}
+
+    def remember(self, action: Variable, rule: Expr) -> None:
+        self.values[action.expr] = to_action(action, rule)
+        self.states.update({name: action for name in action.spellings if name not in self.states})
+        self.longest = max(self.longest, *map(len, action.spellings))
 
     def read(self, text: str, action: Variable) -> Expr:
         try:
@@ -205,12 +216,14 @@ class _Reader:
     def _state(self, name: str, action: Variable) -> Variable:
         own = f"{name}({', '.join(action.objects)})"  # a group's name means the action's own object
         if name not in self.states and own not in self.states:
-            raise unknown("state", name, (state.label for state in self.states.values()))
+            raise unknown(
+                "state", name, (s.label for s in self.states.values() if s.role == "state")
+            )
         return self.states.get(name) or self.states[own]
 
     def _slot(self, node: Expr) -> str:
         name = f"_{len(self.slots)}"
-        self.slots[name] = node
+        self.slots[name] = self.values.get(node, node)
         return f" {name} "
 
     def _build(self, node: ast.expr, enum: Variable | None = None) -> Expr:

@@ -11,18 +11,12 @@ from cgpo_framework.model.agent import Agent
 from cgpo_framework.model.definedness import defined
 from cgpo_framework.model.expr import FALSE, Expr
 from cgpo_framework.model.graph import inputs, typed
-from cgpo_framework.model.layout import quota_text, shared_rules, wrapped
+from cgpo_framework.model.layout import quota_text, rule_texts, shared_rules, wrapped
 from cgpo_framework.model.parsing import parse_rules, split_rules
-from cgpo_framework.model.printing import Printer
 from cgpo_framework.model.problem import Problem, exprs
 from cgpo_framework.model.quotas import Quota, departs, to_action, within_quotas
 from cgpo_framework.model.simulator import Simulator
 from cgpo_framework.model.tape import Tape
-
-
-def _texts(problem: Problem, expressions: Sequence[Expr]) -> list[str]:
-    show, pairs = Printer(problem.states), zip(problem.actions, expressions, strict=True)
-    return [f"{show.name(action)} = {show(rule, action)}" for action, rule in pairs]
 
 
 class Policy(Agent):
@@ -42,7 +36,7 @@ class Policy(Agent):
         cls, problem: Problem, expressions: Sequence[Expr], quotas: Sequence[Quota] = ()
     ) -> Policy:
         """The policy that these expressions print as, with the quotas that they could exceed."""
-        rules = _texts(problem, expressions)
+        rules = rule_texts(problem, expressions)
         for quota in quotas:
             asking = [
                 i for i in quota.actions if departs(problem.actions[i], expressions[i]) is not FALSE
@@ -60,7 +54,7 @@ class Policy(Agent):
 
     def __str__(self) -> str:
         lines, count = list(self.rules), len(self.problem.actions)
-        if lines[:count] == _texts(self.problem, self._asked):
+        if lines[:count] == rule_texts(self.problem, self._asked):
             lines[:count] = shared_rules(self.problem, self._asked, lines[:count])
         return "\n".join(map(wrapped, lines))
 

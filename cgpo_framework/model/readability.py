@@ -1,6 +1,7 @@
 """Rewriting a policy's rules so that they say no more than they must.
 
 Each rewrite keeps the action the same, to the last digit, in every state that can be reached.
+The one exception is `_without_idle_rounding`.
 """
 
 from collections.abc import Mapping, Sequence
@@ -23,12 +24,24 @@ Box = Mapping[Expr, tuple[float, float]]
 
 def readable(problem: Problem, rules: Sequence[Expr]) -> list[Expr]:
     """One rule per action, without the tests and clips that no reachable state needs."""
-    pairs = zip(problem.actions, rules, strict=True)
+    rules = _without_idle_rounding(rules) if problem.preconditions else rules
     if defined(rules) is TRUE:  # else pruning could drop the very part that is undefined
         pairs = zip(problem.actions, prune(rules, problem.reach), strict=True)
         rules = [in_each_case(r, partial(_unclipped, a, problem.reach)) for a, r in pairs]
     pairs = zip(problem.actions, rules, strict=True)
     return _as_people_write([in_each_case(r, partial(_in_range, a)) for a, r in pairs])
+
+
+def _without_idle_rounding(rules: Sequence[Expr]) -> list[Expr]:
+    """`x + total - total` keeps an equality exact, but a number like 3 or 0.25 does so as it is."""
+    done: dict[Expr, Expr] = {}
+    for node in walk(rules):
+        new = rebuild([node], done)[node]
+        if new.op == "sub" and new.args[0].op == "add" and len(new.args[0].args) == 2:
+            (x, added), taken = new.args[0].args, new.args[1]
+            if added is taken and (x is taken or (x.op == "const" and x.value * 1024 % 1 == 0)):
+                done[node] = x
+    return [done[rule] for rule in rules]
 
 
 def _unclipped(action: Variable, reach: Box, value: Expr) -> Expr:

@@ -14,7 +14,7 @@ from cgpo_framework.model.definedness import as_members_fold
 from cgpo_framework.model.domain import Range, with_range
 from cgpo_framework.model.expr import Expr, Value, as_expr
 from cgpo_framework.model.functions import total, where
-from cgpo_framework.model.graph import enclose, inputs, walk
+from cgpo_framework.model.graph import enclose, inputs, rebuild, walk
 from cgpo_framework.model.legality import legal_parts
 from cgpo_framework.model.parsing import parse_rules
 from cgpo_framework.model.problem import Problem, Variable, select
@@ -38,6 +38,8 @@ class _Shared:
     ranges: dict[Expr, tuple[float, float]] = attrs.field(factory=dict)
     #: Parameters that a --box without a name leaves alone: thresholds and choices.
     structural: set[Expr] = attrs.field(factory=set)
+    #: For thresholds on values that have no bound: the ends that stand for minus and plus infinity.
+    endless: dict[Expr, tuple[float, float]] = attrs.field(factory=dict)
     #: What each action's rule has asked for under each name.
     asked: dict[tuple[str, str], list[Parameter]] = attrs.field(factory=dict)
 
@@ -64,6 +66,11 @@ class _Shared:
         return new.expr
 
     def span(self, node: Expr) -> tuple[float, float]:
+        low, high, far = self.enclosure(node)
+        return (low if low > -far else -far), (high if high < far else far)
+
+    def enclosure(self, node: Expr) -> tuple[float, float, float]:
+        """An expression's reachable ends, and the size from which an end counts as none."""
         order = walk([node])
         known = {n: self.problem.reach.get(n) or self.ranges[n] for n in order if n.op == "var"}
         low, high = (float(end) for end in enclose(order, known)[node])
@@ -73,7 +80,7 @@ class _Shared:
             abs(near),
             *(abs(s.low) + abs(s.high) for s in self.problem.states if s.expr in known),
         )
-        return (low if low > -far else -far), (high if high < far else far)
+        return low, high, far
 
 
 class RuleBuilder:
@@ -179,6 +186,9 @@ class RuleBuilder:
             name, low, high, kind=kind, default=high if default == "above" else low
         )
         self._shared.structural.add(found)
+        least, most, far = self._shared.enclosure(node)
+        if least <= -far or most >= far:
+            self._shared.endless[found] = self._shared.ranges[found]
         return found
 
     def linear(
@@ -268,7 +278,7 @@ def build_template(
             raise InputError(
                 f"The policy class {policy} failed: {describe(error)}. Mend its plugin."
             ) from error
-    rules = as_members_fold(rules, shared.ranges)
+    rules = as_members_fold(_with_endless(rules, shared.endless), shared.ranges)
     used = set(inputs(*rules))
     for node in used.difference(problem.reach, shared.ranges):
         raise InputError(
@@ -298,6 +308,18 @@ def build_template(
         tuple(quotas),
         tuple(asked),
     )
+
+
+def _with_endless(rules: Sequence[Expr], ends: Mapping[Expr, tuple[float, float]]) -> list[Expr]:
+    """Let a threshold at an end of its box mean no limit, so that it need not be printed."""
+    done: dict[Expr, Expr] = {}
+    for node in walk(rules if ends else ()):
+        new = rebuild([node], done)[node]
+        for side, arg in enumerate(new.args if new.op in ("le", "lt") else ()):
+            if arg in ends:
+                top, bottom = arg >= ends[arg][1], arg <= ends[arg][0]
+                done[node] = (new | top) & ~bottom if side else (new | bottom) & ~top
+    return [done.get(rule, rule) for rule in rules]
 
 
 def _hole(shared: _Shared, name: str, action: Variable) -> Expr:

@@ -50,3 +50,23 @@ def mixed(names=("heat", "units", "alarm", "gear", "temp", "count", "open", "mod
         - (gear != where(mode == 1, 2, 0))
     )
     return domain
+
+
+def pumps(count=3, horizon=3):
+    """Pumps break at random, and only one can be mended in a step."""
+    domain = Domain("pumps", horizon=horizon, max_active=1)
+    for name in (f"p{number}" for number in range(1, count + 1)):
+        broken = domain.state("broken", (False, True), kind=bool, objects=[name])
+        mend = domain.action("mend", kind=bool, default=False, objects=[name])
+        fails = domain.noise("fails", "bernoulli", p=0.2, objects=[name])
+        domain.reward(-5 * domain.next(broken, ~mend & (broken | fails)) - mend)
+    return domain
+
+
+def tank_with_cap():
+    """The best release is always below the level, so the precondition's clip is idle."""
+    domain = Domain("tank", horizon=1)
+    level, release = domain.state("level", (4, 10)), domain.action("release", 0, 10)
+    domain.precondition(release <= level)
+    domain.reward(-abs(domain.next(level, level - release) - 2))
+    return domain

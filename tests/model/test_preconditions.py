@@ -1,0 +1,120 @@
+"""A precondition that is linear in the actions holds all over a class, to the last bit."""
+
+import numpy as np
+import pytest
+
+import cgpo_framework as cgpo
+from cgpo_framework import Domain, Policy, maximum, total, where
+from cgpo_framework.commands.loading import load_problem, load_template
+from cgpo_framework.engine.pool import Pool
+from cgpo_framework.model.problem import snap
+from tests.support.textbook import balance
+
+#: Each can be kept in every state, with actions in [0, 10] and x in [1, 6].
+NUMERIC = {
+    "sum": lambda x, a, b, c: a + x <= 8,
+    "difference": lambda x, a, b, c: x - a >= 0,
+    "scaled": lambda x, a, b, c: 0.3 * a + 0.7 * x <= 5.1,
+    "quotient": lambda x, a, b, c: (a + x) / 3 <= 2.7,
+    "negative": lambda x, a, b, c: 7.3 - 1.1 * a <= x,
+    "strict": lambda x, a, b, c: a < x,
+    "negated": lambda x, a, b, c: ~(a + 0.1 > x),
+    "varying weight": lambda x, a, b, c: a * x <= 7.7,
+    "weight of either sign": lambda x, a, b, c: a * (x - 3) <= 2,
+    "both sides": lambda x, a, b, c: 3 * a <= a + x,
+    "distance": lambda x, a, b, c: abs(a - x) <= 1.3,
+    "largest": lambda x, a, b, c: maximum(a, b) <= x,
+    "guarded": lambda x, a, b, c: (x < 3) | (a + x <= 7.1),
+    "by cases": lambda x, a, b, c: where(x < 3, a >= x, a <= x),
+    "budget": lambda x, a, b, c: a + b <= x,
+    "weighted budget": lambda x, a, b, c: 0.3 * a + 2 * b + 1.7 * c <= x,
+    "demand": lambda x, a, b, c: a + b + c >= 4 * x,
+    "order": lambda x, a, b, c: a + 1 <= b,
+    "one equal": lambda x, a, b, c: a - x == 0,
+    "two equal": lambda x, a, b, c: a + b == 3 * x,
+    "three equal": lambda x, a, b, c: a + b + c == x,
+}
+BOOLEAN = {
+    "at most": lambda x, on: total(on) <= 2,
+    "fewer than": lambda x, on: total(on) < 2,
+    "at least": lambda x, on: total(on) >= 3,
+    "exactly": lambda x, on: total(on) == 1,
+    "as many as the state": lambda x, on: total(on) <= x - 1,
+    "weights": lambda x, on: total(0.7 * k * each for k, each in enumerate(on)) <= x,
+    "any": lambda x, on: cgpo.any_of(on),
+    "implication": lambda x, on: ~on[0] | on[3],
+    "not both": lambda x, on: ~(on[1] & on[2]),
+    "guarded": lambda x, on: (x < 3) | cgpo.all_of(on),
+    "one that is allowed": lambda x, on: (total(on) == 1) & (~on[-1] | (x > 3)),
+}
+
+
+def run_members(domain, policy):
+    """The episodes of 60 policies of the class, by the template and by their printed text."""
+    template, rng = load_template(load_problem(domain, {}), policy, {}), np.random.default_rng(0)
+    weights = snap(template.parameters, 3 * rng.normal(size=(60, len(template.parameters))))
+    start, noise = Pool(template.problem).sample(rng, 400)
+    start[::2] = snap(template.problem.states, 6 * rng.random((200, 1)) ** 2)
+    run = template.simulator.run(start, noise, weights=weights[:, None], record=True)
+    for each, actions in zip(weights[:8], run.actions, strict=False):
+        printed = Policy(template.problem, [str(template.policy(each))])
+        assert np.array_equal(printed.simulator.run(start, noise, record=True).actions, actions)
+    return run
+
+
+@pytest.mark.parametrize("kind", [float, int])
+@pytest.mark.parametrize("name", NUMERIC)
+def test_numeric_actions(name, kind):
+    domain = Domain(name, horizon=1)
+    x = domain.state("x", (1, 6), kind=kind)
+    actions = [domain.action(each, 0, 10, kind=kind) for each in "abc"]
+    domain.next(x, x)
+    domain.precondition(NUMERIC[name](x, *actions))
+    domain.reward(total(actions))
+    run = run_members(domain, "S")
+    assert not run.faults.any()
+    assert len(np.unique(run.actions[..., 0])) > 3
+
+
+@pytest.mark.parametrize("name", BOOLEAN)
+def test_boolean_actions(name):
+    domain = Domain(name, horizon=1)
+    x = domain.state("x", (1, 6), kind=int)
+    on = [domain.action("on", kind=bool, objects=[f"s{i}"]) for i in range(5)]
+    domain.next(x, x)
+    domain.precondition(BOOLEAN[name](x, on))
+    domain.reward(total(on))
+    run = run_members(domain, "S")
+    assert not run.faults.any()
+    assert len(np.unique(run.actions.reshape(-1, 5), axis=0)) > 4
+
+
+@pytest.mark.parametrize("relation", ["<=", "=="])
+def test_the_text_of_many_actions_on_one_budget_stays_small(relation):
+    domain = Domain("shares", horizon=1)
+    x = domain.state("x", (1, 6))
+    spent = total(domain.action(f"a{i}", 0, 10) for i in range(12))
+    domain.next(x, x)
+    domain.precondition(spent <= x if relation == "<=" else spent == x)
+    domain.reward(spent)
+    assert not run_members(domain, "C").faults.any()
+    template = load_template(load_problem(domain, {}), "C", {})
+    assert len(str(template.policy(np.full(12, 0.5)[: len(template.parameters)]))) < 3_000
+
+
+def test_what_a_rule_asks_for_stands_where_it_is_legal():
+    domain = Domain("shelf", horizon=1)
+    stock, order = domain.state("stock", (0, 8)), domain.action("order", 0, 6)
+    domain.next(stock, stock)
+    domain.precondition(order + stock <= 8)
+    domain.reward(order)
+    result = cgpo.solve(domain, "C")
+    assert (result.status, result.policy.rules) == ("optimal", ("order = 8 - stock",))
+
+
+@pytest.mark.parametrize("policy", ["C", "S", "PWS1-S"])
+def test_an_equality_is_kept_in_every_class(policy):
+    result = cgpo.solve(balance, policy, solver="open", time_limit=60)
+    assert (result.status, result.upper_bound) == ("optimal", pytest.approx(0, abs=1e-4))
+    assert str(result.policy) == "a = min(3, load)\nb = load - a"
+    assert result.policy({"load": 3.5}) == pytest.approx({"a": 3, "b": 0.5}, abs=1e-4)
