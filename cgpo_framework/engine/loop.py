@@ -23,6 +23,8 @@ _UPPER_PROOFS = (
     "plan program",
     "step program",
 )
+#: The replays that it takes to audit a result, to estimate its returns, and to explain it.
+_AUDIT, _ESTIMATE, _EXPLAIN = 1, 2, 3
 
 
 class Loop:
@@ -100,27 +102,33 @@ class Loop:
 
     def result(self, stop_reason: str, seconds: float = math.inf) -> Result:
         """The result as things stand. It makes no replay that would not fit into `seconds`."""
-        search = self.search
-        hurried = self.wrap_up_seconds > seconds
-        if hurried:
-            search.audit_without_replays()
-        else:
+        search, deadline = self.search, self.search.clock.elapsed + seconds
+
+        def has_time(replays: int) -> bool:
+            return search.clock.elapsed + self._seconds_for(replays) <= deadline
+
+        replay = has_time(_AUDIT)
+        if replay:
             search.audit()
-        choice = search.choice(replay=not hurried)
+        else:
+            search.audit_without_replays()
+        choice = search.choice(replay)
         best = choice.chosen
+        returns = (
+            None if stop_reason == "running" else self._returns(best.policy, has_time(_ESTIMATE))
+        )
         subject = best.policy.rules, best.witness, best.violation
-        if best.witness is not None and self._explained[0] != subject and not hurried:
+        if best.witness is not None and self._explained[0] != subject and has_time(_EXPLAIN):
             self._explained = subject, explain(best.policy, best.witness, best.violation)
         worst = self._explained[1] if self._explained[0] == subject else None
         plugins = [
             PluginUse(each.name, each.distribution, each.version) for each in self._plugins.values()
         ]
-        returns = None if stop_reason == "running" else self._returns(best.policy, hurried)
         return result_of(search, choice, stop_reason, self.history, plugins, worst, returns)
 
-    def _returns(self, policy: Policy, hurried: bool) -> Returns | None:
+    def _returns(self, policy: Policy, in_time: bool) -> Returns | None:
         try:
-            if not hurried:
+            if in_time:
                 return self.search.estimator.returns(policy)
             why = "The run had to stop first. `cgpo simulate RUN` does it."
         except InputError as error:
@@ -131,10 +139,14 @@ class Loop:
     @property
     def wrap_up_seconds(self) -> float:
         """Roughly what it takes to audit, explain, estimate, save and print a result."""
+        return self._seconds_for(_AUDIT + _ESTIMATE + _EXPLAIN)
+
+    def _seconds_for(self, replays: int) -> float:
+        """So many replays, and then saving and printing."""
         problem = self.search.problem
         replay = max(self.search.pool.replay_seconds, self.search.pool.planner.seconds(1))
         variables = len(problem.states) + len(problem.actions) + len(problem.draws)
-        return 7 * replay + problem.horizon * (6e-6 * variables + 6e-5)
+        return replays * replay + problem.horizon * (6e-6 * variables + 6e-5)
 
     def checkpoint(self) -> None:
         """Replace the run file. A failure leaves the last good one and does not stop the run."""

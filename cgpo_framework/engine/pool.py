@@ -149,7 +149,7 @@ class Pool:
         return index, float(regrets[index])
 
     def sample(self, rng: np.random.Generator, count: int) -> tuple[Array, Array]:
-        """Starts and noise from all over the set, often at corners and centres. Starts may be invalid."""
+        """Starts and noise, often at corners and centres. Starts may be invalid."""
         problem = self.problem
         shares = rng.random((count, problem.horizon + 1, len(problem.states) + len(problem.draws)))
         style = rng.integers(5, size=(count, 1, 1))

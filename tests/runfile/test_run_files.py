@@ -7,19 +7,46 @@ import pytest
 
 import cgpo_framework as cgpo
 from cgpo_framework.runfile.document import decode
+from cgpo_framework.runfile.migrations import FORMAT_VERSION
+from tests.support.problems import pumps
 
 FIXTURES = sorted((Path(__file__).parents[1] / "fixtures").glob("run-v*.json"))
+
+
+def holds_all_of(new, old):
+    if isinstance(old, dict):
+        return all(holds_all_of(new[key], old[key]) for key in old)
+    return new == old
 
 
 @pytest.mark.parametrize("path", FIXTURES, ids=lambda path: path.name)
 def test_a_released_file_opens_whole(path):
     result = cgpo.load_run(path)
-    assert result.to_dict() == json.loads(path.read_text())
+    saved, now = json.loads(path.read_text()), result.to_dict()
+    assert holds_all_of(now, {**saved, "format_version": 2})
+    assert saved["format_version"] < 2 or now == saved
     assert cgpo.verify(result).verdict == "confirmed"
 
 
-def test_there_is_a_fixture_for_version_1():
-    assert any(path.name.startswith("run-v1") for path in FIXTURES)
+@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
+def test_there_is_a_fixture_for_each_version(version):
+    assert any(path.name.startswith(f"run-v{version}") for path in FIXTURES)
+
+
+@pytest.mark.parametrize("path", FIXTURES, ids=lambda path: path.name)
+def test_a_released_file_resumes_with_its_bound(path):
+    saved = cgpo.load_run(path)
+    if saved.template is None:
+        assert cgpo.certify(from_run=saved).upper_bound == pytest.approx(saved.upper_bound)
+    else:
+        resumed = cgpo.solve(resume=path, stop=["iterations=1"], prefer="bound")
+        assert resumed.upper_bound <= saved.upper_bound
+        assert any("Resumed with" in note for note in resumed.notes)
+
+
+def test_a_version_1_file_of_a_class_with_a_quota_is_still_of_that_class():
+    resumed = cgpo.solve(pumps, "PWS1-C", resume=FIXTURES[0].with_name("run-v1-quota.json"))
+    assert any("Resumed with" in note for note in resumed.notes)
 
 
 @pytest.mark.parametrize(
@@ -29,7 +56,7 @@ def test_there_is_a_fixture_for_version_1():
         (lambda text: "", "not a CGPO run file"),
         (lambda text: '{"name": "package"}', "not a CGPO run file"),
         (lambda text: "[" * 100_000, "not a CGPO run file"),
-        (lambda text: text.replace('"format_version": 1', '"format_version": 2'), "newer.*Upgrade"),
+        (lambda text: text.replace('"format_version": 2', '"format_version": 3'), "newer.*Upgrade"),
         (lambda text: text.replace('"coverage"', '"cover"'), "damaged"),
         (lambda text: text.replace('"upper_bound": ', '"upper_bound": NaN, "x": ', 1), "NaN"),
     ],
