@@ -91,4 +91,4 @@ for _plugin in cgpo.plugins():
 
 def test_no_bundled_plugin_failed_to_load():
     bundled = [each for each in cgpo.plugins() if each.distribution == "cgpo-framework"]
-    assert [each.status for each in bundled] == ["ok"] * 11
+    assert [each.status for each in bundled] == ["ok"] * 12

@@ -22,9 +22,8 @@ from cgpo_plugins.search.refutation import Refuter, Subject
 
 #: Past this, rounds go on but grow no longer.
 _MOST_EFFORT = 2**12
-#: The least and the greatest share of the time that is kept for the end, which is otherwise so
-#: many times what the first bound took.
-_RESERVE, _FIRST_BOUNDS = (0.2, 0.5), 3
+#: The share of the time that is kept for the end.
+_RESERVE = 0.3
 #: One round of proposing and refuting gives way to a certification after this share of the time.
 _ROUND = 0.2
 #: An iteration costs replays, so it is reported only after so many seconds of those per round.
@@ -66,32 +65,30 @@ class Auto(SearchStrategy):
     def iterations(self) -> Iterator[str]:
         yield from self._first_bound()
         yield from self._first_policy()
-        for number in itertools.count():
-            effort = min(2**number, _MOST_EFFORT)
-            while not self._is_late() and self._is_promising():
-                yield from self._certify()
-                yield from self._converge()
-            if self._is_late():
-                break
-            yield from self._prove_leader()
-            if self._is_settled():
-                return
-            if not (yield from self._raise_lower_bound(effort)):
-                yield from self._explore(effort)
-        yield from self._conclude()
+        efforts = (min(2**number, _MOST_EFFORT) for number in itertools.count())
+        while True:
+            while not self._is_late():
+                if self._is_promising():
+                    yield from self._certify()
+                    yield from self._converge()
+                    continue
+                yield from self._prove_leader()
+                if self._is_settled():
+                    return
+                if not (yield from self._raise_lower_bound(effort := next(efforts))):
+                    yield from self._explore(effort)
+            yield from self._conclude()
 
     def _first_bound(self) -> Iterator[str]:
         """Something to return, whatever happens next."""
-        search, clock, started = self.search, self.search.clock, self.search.clock.elapsed
+        search, clock = self.search, self.search.clock
         self.arena.publish()
         search.certify(quick=True)
         if not search.has_exact_prover:
             self.improver.survives()
         self.arena.publish()
         yield "first bound"
-        least, most = (share * clock.limit for share in _RESERVE)
-        reserve = min(max(least, _FIRST_BOUNDS * (clock.elapsed - started)), most)
-        self.improver.deadline = max(clock.limit - reserve, clock.elapsed + clock.remaining / 2)
+        self.improver.deadline = clock.limit - min(_RESERVE * clock.limit, clock.remaining / 2)
 
     def _first_policy(self) -> Iterator[str]:
         improver = self.improver
@@ -156,7 +153,7 @@ class Auto(SearchStrategy):
         return min(self.search.target, bar - 0.6 * allowed_gap(bar, self.search.options.gap))
 
     def _is_promising(self) -> bool:
-        """Whether the current policy beats those tried: in regret, or at equal regret in the mean."""
+        """Whether the current policy beats those tried: in regret, or else in the mean."""
         improver, ranking = self.improver, self._ranking()
         value = improver.value(improver.weights)
         if improver.weights.tobytes() in self.tried or value == math.inf:
@@ -260,15 +257,22 @@ class Auto(SearchStrategy):
 
     def _conclude(self) -> Iterator[str]:
         """Give the search's best a bound, refute the leaders alike, and tighten the winner's."""
-        search, improver = self.search, self.improver
+        clock, improver = self.search.clock, self.improver
+        started = clock.elapsed
         improver.drop_assumption()
         if self._is_promising():
             yield from self._certify(force=True)
         self._contest(_FINAL_EFFORT)
-        yield "comparison"
-        yield from self._prove_leader(0.9 * search.clock.remaining)
+        clock.check()
+        if self._ranking(bounded=True):
+            yield "comparison"
+        needed = 1.5 * (clock.elapsed - started) + 0.02 * clock.limit
+        yield from self._prove_leader(0.9 * clock.remaining)
+        if clock.remaining > 2 * needed or not self._ranking(bounded=True):
+            improver.deadline = clock.limit - needed * (clock.remaining > 2 * needed)  # search on
+            return
         for number in itertools.count(1):
-            self._contest(_FINAL_EFFORT * 2**number)
+            self._contest(min(_FINAL_EFFORT * 2**number, _MOST_EFFORT))
             yield "comparison"
 
     def _contest(self, effort: int) -> None:

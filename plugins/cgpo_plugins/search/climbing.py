@@ -81,7 +81,7 @@ class Climber:
         return point, scores
 
     def _mutate(self, place: int, values: Array, changing: Array) -> None:
-        """Move a few variables over a stretch of time: to an end, the middle, anywhere, or a bit."""
+        """Move some variables for a stretch of time: to an end, the middle, anywhere, or a bit."""
         rng, (count, steps, width) = self.rng, values.shape
         low, span, whole = self._ranges[place]
         first = rng.integers(steps, size=(count, 1))

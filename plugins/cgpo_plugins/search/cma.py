@@ -8,7 +8,7 @@ import math
 import numpy as np
 
 from cgpo_framework.plugin import Array
-from cgpo_plugins.search.judging import Judge, Work
+from cgpo_plugins.search.judging import Judge, Work, is_progress
 from cgpo_plugins.search.moves import Moves
 
 #: With more coordinates, only the covariance's diagonal is learnt, which takes far fewer samples.
@@ -47,8 +47,8 @@ def descend(
             strategy.tell(points[np.argsort(scores, kind="stable")])
             # The better half shows progress sooner than the best does, while steps are still long.
             level = float(np.quantile(scores, 0.25, method="lower"))
-            progress = (1e-3 if blend == judge.blends[-1] else 1e-2) * abs(level) / effort
-            record, idle = (level, 0) if level < record - progress else (record, idle + 1)
+            share = (1e-3 if blend == judge.blends[-1] else 1e-2) / effort
+            record, idle = (level, 0) if is_progress(level, record, share) else (record, idle + 1)
         strategy.step *= 3
 
 

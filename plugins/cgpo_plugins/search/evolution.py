@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from cgpo_framework.plugin import Array
-from cgpo_plugins.search.judging import Judge, Work
+from cgpo_plugins.search.judging import Judge, Work, is_progress
 from cgpo_plugins.search.moves import Moves
 
 #: The first generation is so many times the size of the others.
@@ -48,10 +48,8 @@ def evolve(judge: Judge, moves: Moves, seeds: Array, effort: float) -> Work:
             yield
             scores = marks @ (1, blend)
             ranking = np.argsort(scores, kind="stable")
-            # Progress is measured against the score itself, or the population's spread if less.
-            least = scores[ranking[0]]
-            progress = (1e-2 if not last else 3e-5 if free <= 6 else 1e-3) * abs(least)
-            record, idle = (least, 0) if least < record - progress else (record, idle + 1)
+            least, share = scores[ranking[0]], 1e-2 if not last else 3e-5 if free <= 6 else 1e-3
+            record, idle = (least, 0) if is_progress(least, record, share) else (record, idle + 1)
             if judge.is_content or idle > patience:
                 break
             lucky = rng.integers(size // 4, size=size - len(merged))

@@ -39,7 +39,16 @@ class Cases:
         run = simulator.run(self.start, self.noise, weights=weights[:, None, :])
         with np.errstate(invalid="ignore"):
             regrets = np.clip(self.goals - run.returns, -ILLEGAL / 1e50, ILLEGAL / 1e50)
-        return np.where(run.faults > 0, ILLEGAL * run.faults, regrets)
+        if not run.faults.any():
+            return regrets
+        # Among episodes that fail alike, the better return leads towards one that does not.
+        grade = 0.5 + np.arcsinh(np.nan_to_num(regrets)) / (2 * math.asinh(ILLEGAL))
+        return np.where(run.faults > 0, ILLEGAL * (run.faults + grade), regrets)
+
+
+def is_progress(score: float, record: float, share: float) -> bool:
+    """Whether a score is below the record by this share of itself; by anything, while illegal."""
+    return score < record - share * abs(score) * (score < ILLEGAL / 1e20)
 
 
 class Judge:

@@ -94,7 +94,7 @@ class Proposer:
         return self._begin(judge, seeds, [math.inf], effort, False, chosen)
 
     def finish(self, proposal: Proposal, seconds: float) -> Array:
-        """Run a search to its end or for so long, and learn plans from the policies that it tried."""
+        """Run a search to its end or for so long, and learn plans from the policies it tried."""
         clock, judge = self.search.clock, proposal.judge
         deadline = clock.elapsed + seconds
         while proposal.step() and not clock.is_past(deadline):

@@ -124,8 +124,9 @@ class Roles:
             return [place.inner(args[0], 1 / args[1]), place.fresh(args[1])]
         if op in ("le", "lt", "eq"):
             test = attrs.evolve(place.fresh(args[0] - args[1]), in_test=True)
-            if all(node in self._index for node in inputs(place.node)):
-                self.choice[[self._index[node] for node in inputs(place.node)]] = True
+            read = [self._index.get(node, -1) for node in inputs(place.node)]
+            if -1 not in read:  # a test of parameters alone, where they do nothing else
+                self.choice[[index for index in read if self.owner[index] < 0]] = True
             return [test.inner(args[0]), test.inner(args[1], -1)]
         if op == "where" and place.site is not place.node and args[2] is as_expr(0):
             return [place.fresh(args[0]), place.inner(args[1], where(args[0], 1, 0))]

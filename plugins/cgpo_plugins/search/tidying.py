@@ -81,7 +81,7 @@ class Tidier:
         return self.roles.snap(trials)
 
     def _simplify(self, own: Array) -> None:
-        """Put one rule back to a simpler class's, with its intercept as it is or at the mean state."""
+        """Put one rule back to a simpler class's, with its intercept as it is or following."""
         stages = self.roles.stage
         levels = np.unique(stages[own])
         groups = [*(stages >= level for level in levels), *(stages == level for level in levels)]
