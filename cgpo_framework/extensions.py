@@ -113,6 +113,10 @@ class Prover:
         """Settle a policy's regret and legality, or return None if the technique does not fit."""
         return None
 
+    def policy_seconds(self, policy: Policy) -> float:
+        """Roughly what `bound_policy` would take, by counting. A slow one is called sparingly."""
+        return 0.0
+
     def bound_loss(self, policy: Policy, seconds: float) -> Proof | None:
         """Prove that a policy never violates, and bound minus its return in every scenario.
 

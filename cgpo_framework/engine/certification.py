@@ -24,6 +24,8 @@ _PER_NODE = 3e-4
 _MOST_NODES = 250_000
 #: Past so many steps, legality is quicker to prove a step at a time, however small the steps are.
 _FEW_STEPS = 8
+#: A prover that settles a policy in so many seconds beats any refutation by simulation.
+_QUICK = 0.15
 
 
 class Certification:
@@ -88,8 +90,10 @@ class Certification:
             self._sample_for_violations()
         yield
         if search.strategy.shortcuts and not search.solvers_only:
-            yield from self._exact_provers()
+            yield from self._exact_provers(slow=False)
             yield from self._losses(0.0)
+            if not self.quick:
+                yield from self._exact_provers(slow=True)
             # A small episode's own programs are as quick as those of its steps, and tighter.
             long = search.problem.horizon > _FEW_STEPS
             if not self.quick and (self.inner.size > SMALL or (long and self.legal_by is None)):
@@ -103,12 +107,15 @@ class Certification:
         if self._can_unroll():
             yield from self._unrolled()
 
-    def _exact_provers(self) -> Iterator[None]:
+    def _exact_provers(self, slow: bool) -> Iterator[None]:
         search = self.search
         for name, prover in search.provers.items() if search.solvers.automatic else ():
             with search.guarded(f"prover {name}"):
+                seconds = prover.policy_seconds(self.policy)
+                if (seconds > _QUICK) != slow or (slow and not self._is_worth(seconds)):
+                    continue
                 proof = prover.bound_policy(self.policy)
-                search.has_exact_prover |= proof is not None
+                search.has_exact_prover |= proof is not None and not slow
                 if proof is not None and proof.upper_bound < math.inf:
                     self.legal_by = name, *proof.rests_on
                     self.claims.append(Claim(proof.upper_bound, self.legal_by, final=True))
@@ -137,9 +144,17 @@ class Certification:
             return True
         if self.quick or size > _MOST_NODES:
             return False
-        fits = not search.clock.is_past(self.deadline - 2 * _PER_NODE * size)
-        search.skipped_a_proof |= not fits
-        return fits
+        return self._fits(2 * _PER_NODE * size, self.deadline)
+
+    def _is_worth(self, seconds: float) -> bool:
+        """An exact answer may go past this certification's share, up to half of the run's rest."""
+        clock = self.search.clock
+        return self._fits(seconds, max(self.deadline, clock.elapsed + clock.remaining / 2))
+
+    def _fits(self, seconds: float, deadline: float) -> bool:
+        late = self.search.clock.is_past(deadline - seconds)
+        self.search.skipped_a_proof |= late
+        return not late
 
     def _unrolled(self) -> Iterator[None]:
         search = self.search

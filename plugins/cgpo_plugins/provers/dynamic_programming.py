@@ -13,6 +13,53 @@ from cgpo_plugins.provers.tables import END, Tables, tabulate
 _MOST_WORK = 2e9
 _MOST_PAIRS = 3e7
 _WORK_PER_EFFORT = 5e7
+_AT_ONCE = 1_000_000  # entries, which bounds the memory
+_PER_ENTRY = 3e-9  # measured seconds
+
+
+def _walk(tables: Tables, policy: Policy) -> tuple[list[Array], Array, Array]:
+    """The policy's states by step, up to one where it violates; and its successors and rewards."""
+    chosen = tables.actions_of(policy)
+    every = np.arange(len(chosen))
+    successor = tables.successor[every, chosen]
+    reward = np.where(chosen[:, None] >= 0, tables.reward[every, chosen], -np.inf)
+    visited = [tables.layers[0]]
+    while len(visited) <= tables.problem.horizon and not np.isinf(reward[visited[-1]]).any():
+        visited.append(np.unique(successor[visited[-1]]))
+    return visited, successor, reward
+
+
+def _work(tables: Tables, visited: list[Array]) -> float | None:
+    """The entries that the recursion computes; 0 for a policy that violates, None if too many."""
+    if len(visited) < len(tables.layers):
+        return 0.0
+    pairs = sum(len(plan) * len(own) for plan, own in zip(tables.layers, visited, strict=True))
+    shared = min(1.0, len(tables.menus.successor) / len(tables.states))
+    work = pairs * len(tables.noise) * (2 + shared * len(tables.actions))
+    return None if pairs > _MOST_PAIRS or work > _MOST_WORK else work
+
+
+def _step_back(tables: Tables, time: int, later: Array, moved: Array, reward: Array) -> Array:
+    """G[t] from G[t + 1]. For each of the policy's states and draws: its column, and its reward."""
+    menus, plans, weight = tables.menus, tables.layers[time], tables.problem.discount**time
+    worst = np.full((len(plans), len(moved)), -np.inf)
+    chunk = max(1, _AT_ONCE // (len(tables.actions) * len(moved)))
+    for draw in range(len(tables.noise)):
+        offered, place = np.unique(menus.number[plans, draw], return_inverse=True)
+        rows = np.searchsorted(tables.layers[time + 1], menus.successor[offered])
+        extra = menus.extra[offered]
+        extra = np.where(np.isinf(extra), extra, weight * np.nan_to_num(extra))
+        ahead = later.take(moved[:, draw], axis=1)
+        best = np.concatenate(
+            [
+                (ahead[rows[i : i + chunk]] + extra[i : i + chunk, :, None]).max(axis=1)
+                for i in range(0, len(offered), chunk)
+            ]
+        )
+        found = (best - weight * reward[:, draw])[place]
+        found += weight * menus.base[plans, draw, None]
+        np.maximum(worst, found, out=worst)
+    return worst
 
 
 class DynamicProgramming(Prover):
@@ -33,6 +80,11 @@ class DynamicProgramming(Prover):
                 self.search.raise_lower_bound(bound, "table relaxation")
                 self.search.clock.check()
 
+    def policy_seconds(self, policy: Policy) -> float:
+        if self.tables is None:
+            return 0.0
+        return (_work(self.tables, _walk(self.tables, policy)[0]) or 0.0) * _PER_ENTRY
+
     def bound_policy(self, policy: Policy) -> Proof | None:
         """With p the plan's state and q the policy's, the worst regret still to come is
 
@@ -41,57 +93,34 @@ class DynamicProgramming(Prover):
         tables = self.tables
         if tables is None:
             return None
-        chosen = tables.actions_of(policy)
-        every = np.arange(len(chosen))
-        successor = tables.successor[every, chosen]
-        reward = np.where(chosen[:, None] >= 0, tables.reward[every, chosen], -np.inf)
-        visited = [tables.layers[0]]
-        for _ in range(tables.problem.horizon):
-            if np.isinf(reward[visited[-1]]).any():
-                self._add_violation(tables, visited, successor, reward)
-                return Proof(math.inf)
-            visited.append(np.unique(successor[visited[-1]]))
-        pairs = sum(len(plan) * len(own) for plan, own in zip(tables.layers, visited, strict=True))
-        if pairs > _MOST_PAIRS or pairs * tables.reward[0].size > _MOST_WORK:
+        visited, successor, reward = _walk(tables, policy)
+        if len(visited) <= tables.problem.horizon:
+            self._add_violation(tables, visited, successor, reward)
+            return Proof(math.inf)
+        if _work(tables, visited) is None:
             return None
 
-        def options(time: int, plans: Array, owns: Array, draw: int) -> Array:
-            """[plan's state, plan's action, policy's state]: the regret from here on."""
+        def options(time: int, plan: int, own: int) -> Array:
+            """[draw, plan's action]: the regret from here on."""
             weight = tables.problem.discount**time
-            later = worst[time + 1][:, np.searchsorted(visited[time + 1], successor[owns, draw])]
-            moved = np.searchsorted(tables.layers[time + 1], tables.successor[plans, :, draw])
-            gain = tables.reward[plans, :, draw]
-            return (later - weight * reward[owns, draw])[moved] + np.where(
-                np.isinf(gain), gain, weight * np.nan_to_num(gain)
-            )[..., None]
+            column = np.searchsorted(visited[time + 1], successor[own])
+            moved = np.searchsorted(tables.layers[time + 1], tables.successor[plan])
+            gain = tables.reward[plan]
+            gain = np.where(np.isinf(gain), gain, weight * np.nan_to_num(gain))
+            return (worst[time + 1][moved, column] - weight * reward[own] + gain).T
 
-        horizon, draws = tables.problem.horizon, range(len(tables.noise))
+        horizon = tables.problem.horizon
         worst = {horizon: np.zeros((len(tables.layers[-1]), len(visited[-1])))}
         for time in reversed(range(horizon)):
-            plans = tables.layers[time]
-            worst[time] = np.full((len(plans), len(visited[time])), -np.inf)
-            chunk = max(1, 4_000_000 // (len(tables.actions) * len(visited[time])))
-            for first in range(0, len(plans), chunk):
-                part = worst[time][first : first + chunk]
-                for draw in draws:
-                    np.maximum(
-                        part,
-                        options(time, plans[first : first + chunk], visited[time], draw).max(
-                            axis=1
-                        ),
-                        out=part,
-                    )
+            owns = visited[time]
+            moved = np.searchsorted(visited[time + 1], successor[owns])
+            worst[time] = _step_back(tables, time, worst[time + 1], moved, reward[owns])
         regrets = np.diagonal(worst[0])[np.searchsorted(visited[0], tables.start_rows)]
         for start in np.argsort(-regrets, kind="stable")[:3]:
             plan_row = own_row = tables.start_rows[start]
             path = []
             for time in range(horizon):
-                values = np.array(
-                    [
-                        options(time, np.array([plan_row]), np.array([own_row]), d).ravel()
-                        for d in draws
-                    ]
-                )
+                values = options(time, plan_row, own_row)
                 draw, action = divmod(int(np.argmax(values)), values.shape[1])
                 path.append((draw, action))
                 plan_row, own_row = (

@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Sequence
+from functools import cached_property
 
 import attrs
 import numpy as np
@@ -21,6 +22,18 @@ END = 0
 
 
 @attrs.frozen(eq=False)
+class Menus:
+    """Many states offer the same choices, up to a reward that no action changes."""
+
+    #: [state, noise]: which menu there is, and that reward.
+    number: Array
+    base: Array
+    #: [menu, action]: the next state's row, and the rest of the reward (-inf if it is illegal).
+    successor: Array
+    extra: Array
+
+
+@attrs.frozen(eq=False, slots=False)
 class Tables:
     """Rows of `states`, `actions` and `noise`, and what each combination leads to."""
 
@@ -36,6 +49,18 @@ class Tables:
     start_rows: Array
     #: For each step from 0 to the horizon, the sorted rows that some plan reaches.
     layers: list[Array]
+
+    @cached_property
+    def menus(self) -> Menus:
+        """What a plan can choose from, once it knows the state and the noise."""
+        successor, reward = (np.moveaxis(each, 1, 2) for each in (self.successor, self.reward))
+        base = np.nan_to_num(reward.max(axis=2), neginf=0.0)
+        both = np.concatenate([successor, reward - base[..., None]], axis=2)
+        rows = np.ascontiguousarray(both).reshape(base.size, -1)
+        keys = rows.view(np.dtype((np.void, 8 * rows.shape[1]))).ravel()
+        _, first, number = np.unique(keys, return_index=True, return_inverse=True)
+        moved, extra = np.split(rows[first], 2, axis=1)
+        return Menus(number.reshape(base.shape), base, moved.astype(int), extra)
 
     def actions_of(self, policy: Policy) -> Array:
         """The row of the policy's action in each state, or -1 where it has no legal one."""
