@@ -44,12 +44,16 @@ def rule_texts(problem: Problem, rules: Sequence[Expr]) -> list[str]:
         for action in actions
     }
     show, named, texts = Printer([*problem.states, *problem.actions]), dict[Expr, Expr](), []
+    last = next((each.expr for each in problem.actions[::-1] if each.expr in coupled), None)
     for action, rule in zip(problem.actions, rules, strict=True):
-        short = substitute([rule], named)[0] if action.expr in coupled and named else rule
-        texts.append(f"{show.name(action)} = {show(short, action)}")
-        if action.expr in coupled and defined([value := to_action(action, rule)]) is TRUE:
-            forms = value, *prune([value], problem.reach)
-            named.update({each: action.expr for each in forms if each.args})
+        forms = []
+        if action.expr in coupled and defined([rule]) is TRUE:
+            forms = [value := to_action(action, rule), *prune([value], problem.reach)]
+            # Where its range clips an action that others make up for, the rule says so.
+            read = action.kind is float and action.expr is not last
+            rule = substitute([forms[-1] if read else rule], named)[0]
+        texts.append(f"{show.name(action)} = {show(rule, action)}")
+        named.update({each: action.expr for each in forms if each.args})
     return texts
 
 

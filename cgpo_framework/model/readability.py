@@ -91,13 +91,15 @@ def _in_range(action: Variable, value: Expr) -> Expr:
 
 
 def _as_people_write(rules: Sequence[Expr]) -> list[Expr]:
-    """`x - 2` for `-2 + x`, and `x >= 2` for `-x <= -2`. Both are exact in floating point."""
+    """`x - 2` for `-2 + x`, `min(x, 2)` and `x >= 2` likewise. All are exact in floating point."""
     done: dict[Expr, Expr] = {}
     for node in walk(rules):
         new = rebuild([node], done)[node]
         ops = [arg.op for arg in new.args]
         if new.op == "add" and ops[0] == "const" and new.args[0].value < 0:
             done[node] = apply("add", new.args[1], new.args[0], *new.args[2:])
+        elif new.op in ("min", "max") and ops[0] == "const":
+            done[node] = apply(new.op, *new.args[::-1])
         elif new.op in ("le", "lt") and sorted(ops) == ["const", "neg"]:
             done[node] = apply(new.op, -new.args[1], -new.args[0])
         elif new.op == "and" and ops == ["le", "le"] and new.args[0].args[0] is new.args[1].args[1]:

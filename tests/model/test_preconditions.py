@@ -116,5 +116,5 @@ def test_what_a_rule_asks_for_stands_where_it_is_legal():
 def test_an_equality_is_kept_in_every_class(policy):
     result = cgpo.solve(balance, policy, solver="open", time_limit=60)
     assert (result.status, result.upper_bound) == ("optimal", pytest.approx(0, abs=1e-4))
-    assert str(result.policy) == "a = min(3, load)\nb = load - a"
+    assert str(result.policy) == "a = min(load, 3)\nb = load - a"
     assert result.policy({"load": 3.5}) == pytest.approx({"a": 3, "b": 0.5}, abs=1e-4)

@@ -13,6 +13,8 @@ from cgpo_plugins.search.judging import ILLEGAL, Cases
 
 #: The goal of a scenario that has no legal plan yet.
 NO_PLAN = -ILLEGAL / 1e60
+#: Scenarios that hold so many operations cost no more than making the policies to try in them.
+_OPERATIONS, _SCENARIOS = 3e5, (24, 160)
 #: States to keep of those that a policy visits.
 _MOST_STATES = 512
 
@@ -57,6 +59,11 @@ class Arena:
         if self.assumed is None:
             return self._cases
         return Cases(self._cases.start, self._cases.noise, np.full(len(self.plans), self.assumed))
+
+    @property
+    def room(self) -> int:
+        """How many scenarios a generation of policies can be tried in at little cost."""
+        return int(np.clip(_OPERATIONS / self.search.template.simulator.cost, *_SCENARIOS))
 
     def values(self, weights: Array) -> Array:
         """Each policy's worst regret; infinite if it violates."""

@@ -7,7 +7,7 @@ of the time goes to a bound for the search's best, and to refuting the leaders a
 
 import itertools
 import math
-from collections.abc import Generator, Iterator
+from collections.abc import Callable, Generator, Iterator
 from functools import cached_property
 
 import numpy as np
@@ -115,7 +115,7 @@ class Auto(SearchStrategy):
             return
         improver.raise_mean(effort, afresh=False)
         if not search.problem.has_one_scenario:
-            improver.survives(effort**0.5, whole=True)
+            improver.survives(effort, whole=True)
             yield from self._converge(effort)
             improver.break_ties(effort)
         yield self._report()
@@ -179,8 +179,7 @@ class Auto(SearchStrategy):
         """Tidy the current policy, and give it a bound, however loose."""
         search, improver = self.search, self.improver
         untidied = improver.weights
-        improver.tidy()
-        survived = improver.survives(whole=True)
+        survived = improver.make_ready()
         if (
             not (survived or force or not improver.is_small)
             or improver.value(improver.weights) == math.inf
@@ -238,7 +237,9 @@ class Auto(SearchStrategy):
         self.arena.publish()
         leaders = np.array([improver.weights, *(weights for _, weights in self._ranking()[:3])])
         target = self._target()
-        for name, attempt in attempts(search, target, effort, leaders) if target > 0 else ():
+        if search.lower_bound >= target:
+            return False
+        for name, attempt in attempts(search, target, effort, leaders):
             found, before = None, search.lower_bound
             with search.guarded(f"prover {name}"):
                 found = attempt()
@@ -260,29 +261,36 @@ class Auto(SearchStrategy):
         clock, improver = self.search.clock, self.improver
         started = clock.elapsed
         improver.drop_assumption()
+        if not self.search.has_exact_prover:
+            self._contest(_FINAL_EFFORT, improver.leaders)
+            improver.weights = improver.leaders()[0]
         if self._is_promising():
             yield from self._certify(force=True)
-        self._contest(_FINAL_EFFORT)
+        self._contest(_FINAL_EFFORT, self._bounded)
         clock.check()
-        if self._ranking(bounded=True):
+        if self._bounded():
             yield "comparison"
         needed = 1.5 * (clock.elapsed - started) + 0.02 * clock.limit
         yield from self._prove_leader(0.9 * clock.remaining)
-        if clock.remaining > 2 * needed or not self._ranking(bounded=True):
+        if clock.remaining > 2 * needed or not self._bounded():
             improver.deadline = clock.limit - needed * (clock.remaining > 2 * needed)  # search on
             return
         for number in itertools.count(1):
-            self._contest(min(_FINAL_EFFORT * 2**number, _MOST_EFFORT))
+            self._contest(min(_FINAL_EFFORT * 2**number, _MOST_EFFORT), self._bounded)
             yield "comparison"
 
-    def _contest(self, effort: int) -> None:
-        """Scenarios reach the pool only once all the leaders have had their turn."""
+    def _bounded(self) -> list[Array]:
+        return [weights for _, weights in self._ranking(bounded=True)]
+
+    def _contest(self, effort: int, leaders: Callable[[], list[Array]]) -> None:
+        """Refute the first few alike, and whichever then leads. The pool waits for the end."""
         done: set[bytes] = set()
-        self.refuter.rivals += [weights for _, weights in self._ranking()[:_FINALISTS]]
+        for each in leaders()[:_FINALISTS]:
+            self.improver.add_rival(each)
         while waiting := [
             weights
-            for place, (_, weights) in enumerate(self._ranking(bounded=True)[:_FINALISTS])
-            if weights.tobytes() not in done and (not place or len(done) < _FINALISTS)
+            for place, weights in enumerate(leaders()[:_FINALISTS])
+            if weights.tobytes() not in done and len(done) < _FINALISTS * (1 + (not place))
         ]:
             done.add(waiting[0].tobytes())
             self.refuter.attack(Subject(self.arena.simulator, waiting[0]), effort, whole=True)

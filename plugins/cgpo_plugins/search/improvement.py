@@ -14,12 +14,15 @@ from cgpo_plugins.search.tidying import Tidier
 #: Up to so many nodes in an episode, a solver finds a best plan in a fraction of a second.
 _SMALL = 3_000
 _PLAN_NODES = 30
-_MOST_RIVALS = 12
+_MOST_RIVALS, _MOST_REFUTED = 12, 63
 #: The shares of the time limit that one search for the mean, and one for the regret, may take.
 _MEAN_SHARE, _REGRET_SHARE = 0.15, 0.03
 #: Plans are assumed to reach a return that a policy reaches in this share of the usual episodes,
 #: until so many searches in a row have failed to reach it in all the scenarios.
 _PLATEAU, _MOST_MISSES = 0.25, 3
+#: Regrets within this share of each other are alike, as far as simulation can tell.
+_NEAR = 0.01
+_TIDYINGS = 3
 
 
 class Improver:
@@ -33,6 +36,8 @@ class Improver:
         self.best_on_average = weights
         #: No search goes on past this moment.
         self.deadline = math.inf
+        #: The policies that have been through a refutation, latest last.
+        self.refuted: list[Array] = []
         self._misses = 0
 
     @property
@@ -57,6 +62,12 @@ class Improver:
         """A policy's worst regret in the arena."""
         return float(self.arena.values(weights[None])[0])
 
+    def leaders(self) -> list[Array]:
+        """The current policy and those refuted before it, by their regret in all the scenarios."""
+        known = np.array([self.weights, self.best_on_average, *self.refuted[::-1]])
+        order = np.argsort(self.arena.values(known), kind="stable")
+        return list({known[index].tobytes(): known[index] for index in order}.values())
+
     def consider(self, weights: Array) -> None:
         """Take over a policy if it does better than the current one."""
         both = np.array([self.weights, weights])
@@ -76,7 +87,7 @@ class Improver:
         found = self.proposer.finish(proposal, self._seconds(_MEAN_SHARE))
         if np.diff(self.proposer.means(np.array([self.best_on_average, found])))[0] > 0:
             self.best_on_average = found
-        self._remember(found)
+        self.add_rival(found)
         self.consider(found)
 
     def assume_plateau(self) -> None:
@@ -105,12 +116,14 @@ class Improver:
         found = self.proposer.finish(proposal, self._seconds(_MEAN_SHARE))
         if len(self.arena.cases) > 1:
             found = self._propose(found, math.inf, 1)
-        self._remember(found)
+        self.add_rival(found)
         self.consider(found)
 
     def converge(self, bar: float, stage: float = math.inf, effort: float = 1) -> Iterator[None]:
         """Propose and refute, until a policy survives or none gets below the bar."""
         while True:
+            if stage == math.inf:
+                self.weights = self.leaders()[0]
             self.weights = self._propose(self.weights, stage, effort)
             value = self.value(self.weights)
             if self.arena.assumed is not None and value > self.enough:
@@ -147,18 +160,36 @@ class Improver:
         seconds = min(self.search.clock.remaining / 6, self.search.clock.limit / 20)
         self.weights = Tidier(self.proposer, self.weights, min(allowed, 1e250)).run(seconds)
 
+    def make_ready(self) -> bool:
+        """Tidy the current policy and refute it again; return whether it survives.
+
+        A much simpler rule can do as well in the scenarios so far, and worse in new ones.
+        """
+        untidied = self.weights
+        for _ in range(_TIDYINGS):
+            self.weights = untidied
+            self.tidy()
+            if self.survives(whole=True):
+                return True
+            if self.value(self.weights) <= (1 + _NEAR) * self.value(untidied) + self.enough:
+                break
+        return False
+
     def survives(self, effort: float = 1, whole: bool = False) -> bool:
         """Whether the current policy stands up to a search for worse scenarios."""
         search, value = self.search, self.value(self.weights)
         limit = value + max(
-            0.3 * allowed_gap(value, search.options.gap), 0.0 if self.is_small else 0.01 * value
+            0.3 * allowed_gap(value, search.options.gap), 0.0 if self.is_small else _NEAR * value
         )
+        is_settled = False
         if search.has_exact_prover:
             search.propose(self.weights)
-            search.certify(quick=True)
+            found = search.certify(quick=True)
+            is_settled = found.final or found.violation is not None
             self.arena.publish()
-        else:
+        if not is_settled:
             self._learn_from(self.weights)
+            self.refuted = [*self.refuted[1 - _MOST_REFUTED :], self.weights]
             self.refuter.attack(Subject(self.arena.simulator, self.weights), effort, whole)
             if self.is_small and self.arena.assumed is None and self.value(self.weights) <= limit:
                 self.solve_plans()
@@ -203,7 +234,8 @@ class Improver:
         regrets = self.arena.cases.regrets(self.arena.simulator, weights[None])[0]
         self.arena.learn_plans(np.flatnonzero(regrets < -1e-9), weights)
 
-    def _remember(self, weights: Array) -> None:
+    def add_rival(self, weights: Array) -> None:
+        """Let refutations measure policies against this one."""
         rivals = self.refuter.rivals
         if not any(np.array_equal(each, weights) for each in rivals):
             rivals[:] = [*rivals[1 - _MOST_RIVALS :], weights]

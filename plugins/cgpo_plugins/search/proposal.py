@@ -16,8 +16,8 @@ from cgpo_plugins.search.moves import Moves
 from cgpo_plugins.search.roles import Roles
 from cgpo_plugins.search.scales import Scales
 
-#: A search for the least regret simulates so many of the worst scenarios, and of the latest.
-_WORST, _LATEST = 20, 6
+#: A search for the least regret simulates the worst scenarios, and so many of the latest.
+_LATEST = 6
 #: Usual episodes to keep, and the numbers that they may hold in all.
 _USUAL, _USUAL_NUMBERS = 256, 2_000_000
 #: Up to so many numeric parameters, evolution alone is as precise as CMA-ES, and sooner done.
@@ -106,7 +106,7 @@ class Proposer:
     def binding(self, weights: Array) -> Array:
         """The positions of the scenarios that matter most for policies like this one."""
         regrets = self.arena.cases.regrets(self.arena.simulator, weights[None])[0]
-        worst = np.argsort(-regrets, kind="stable")[:_WORST]
+        worst = np.argsort(-regrets, kind="stable")[: self.arena.room]
         return np.union1d(worst, np.arange(len(regrets))[-_LATEST:])
 
     def scales(self, weights: Array, rng: np.random.Generator) -> Scales:

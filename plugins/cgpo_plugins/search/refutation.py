@@ -52,18 +52,19 @@ class Refuter:
             ways = [self._least_return]
         else:
             ways = [self._least_return, self._most_behind, self._best_plan, self._most_regret]
-        for way in ways:
+        # Each climb ends on one peak, so more effort goes to more climbs as much as longer ones.
+        for way in ways * round(effort**0.5):
             found = self.regrets(subject).max()
             if found == np.inf or (not whole and found > max(before, 0) * 1.05 + 1e-4):
                 return
-            way(subject, effort)
+            way(subject, effort**0.5)
             self.arena.search.clock.check()
 
     def _least_return(self, subject: Subject, effort: float) -> None:
-        cases = self.arena.cases
+        """A low return is a high regret, unless plans do badly there too."""
         point, losses = self.climber.climb(self._seeds(), subject.losses, (0, 1), effort)
-        known = subject.losses([cases.start[:, None], cases.noise]).max()
-        if len(losses) and losses[0] > known + 1e-9:
+        cases, regret = self.arena.cases, self.regrets(subject).max()
+        if len(losses) and losses[0] + cases.goals.max() > regret + 1e-9:
             self._enter(subject, point, effort)
 
     def _most_behind(self, subject: Subject, effort: float) -> None:
@@ -122,7 +123,8 @@ class Refuter:
         arena.add(start, noise, plans[0][:1])
 
     def _seeds(self) -> Point:
-        recent = self.arena.cases[-_RECENT:]
+        """Fresh scenarios. With the latest beside them, a search seldom leaves their peak."""
+        recent = self.arena.cases[-_RECENT:] if self.rng.random() < 0.5 else self.arena.cases[:1]
         start, noise = self.arena.pool.sample(self.rng, 2 * self.climber.batch)
         valid = self.arena.pool.planner.valid_start(start)
         start, noise = (

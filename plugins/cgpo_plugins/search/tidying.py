@@ -9,8 +9,8 @@ from cgpo_framework.plugin import Array
 from cgpo_plugins.search.judging import ILLEGAL, Cases
 from cgpo_plugins.search.proposal import Proposer
 
-#: Scenarios that each change is tried in: the worst of the arena, fresh ones, and usual ones.
-_WORST, _FRESH, _USUAL = 48, 32, 32
+#: Scenarios that each change is tried in beside the worst of the arena: fresh, and usual ones.
+_FRESH, _USUAL = 32, 32
 #: The share of its spread and its regret that the mean return may lose to round numbers.
 _MEAN_LOSS = 0.005
 #: Whatever else happens, no number keeps more digits than this.
@@ -25,7 +25,7 @@ class Tidier:
         self.defaults, self.allowed = proposer.template.defaults, allowed
         self.weights: Array = np.where(self.roles.active(weights), weights, self.defaults)
         search, rng, cases = self.search, proposer.rng, self.arena.cases
-        self.cases = cases[np.argsort(-self._regrets(cases), kind="stable")[:_WORST]]
+        self.cases = cases[np.argsort(-self._regrets(cases), kind="stable")[: 3 * self.arena.room]]
         self.usual = proposer.usual[: _USUAL * (not search.problem.has_one_scenario)]
         if len(self.usual):  # beyond the arena, the untidied policy stands in for the plan
             start, noise = search.pool.sample(rng, _FRESH)
