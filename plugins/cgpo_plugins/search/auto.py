@@ -41,6 +41,8 @@ class Auto(SearchStrategy):
         self.refuter = Refuter(self.arena, search.rng)
         #: The weights that a bound was sought for, and those that they were before tidying.
         self.tried: set[bytes] = set()
+        #: The weights for which a better mean at the same regret has been looked for.
+        self.untied: set[bytes] = set()
         #: The weights that got no bound, although no violation was found.
         self.unproven: list[Array] = []
         #: The seconds that each policy's last full proof had; infinite if that ran to its end.
@@ -71,6 +73,9 @@ class Auto(SearchStrategy):
                 if self._is_promising():
                     yield from self._certify()
                     yield from self._converge()
+                    continue
+                if self.improver.weights.tobytes() not in self.untied:
+                    self._break_ties()
                     continue
                 yield from self._prove_leader()
                 if self._is_settled():
@@ -130,6 +135,11 @@ class Auto(SearchStrategy):
             if clock.is_past(deadline):
                 return
 
+    def _break_ties(self) -> None:
+        """This comes before the proofs: where all have the same worst case, any is optimal."""
+        self.improver.break_ties(1)
+        self.untied.add(self.improver.weights.tobytes())
+
     def _report(self) -> str:
         self.arena.publish()
         self.search.propose(self.improver.weights)
@@ -161,7 +171,7 @@ class Auto(SearchStrategy):
         if value < self._target():
             return True
         tied = [weights for other, weights in ranking if other <= ranking[0][0] * (1 + 1e-9)]
-        if self.search.has_exact_prover or not tied or value > ranking[0][0] * (1 + 1e-9):
+        if not tied or value > ranking[0][0] * (1 + 1e-9):
             return False
         *others, own = improver.proposer.means(np.array([*tied, improver.weights]))
         return bool(own > max(others) + 0.01 * abs(max(others)) + 1e-9)

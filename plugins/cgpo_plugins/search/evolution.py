@@ -37,6 +37,8 @@ def evolve(judge: Judge, moves: Moves, seeds: Array, effort: float) -> Work:
     rng, free = moves.rng, int(moves.roles.active(seeds[0])[moves.free].sum())
     size = 16 * int(np.clip((2 + (free > 3)) * math.sqrt(effort), 2, 16))
     patience = int((8 + 2 * min(free, 12)) * effort**0.25)
+    if free <= 8 and moves.roles.whole[moves.free].all():  # there are no digits to refine
+        patience //= 2
     people = first_generation(moves, seeds, _FIRST_DRAW * size)
     marks = judge(people)
     keep = np.argsort(marks.sum(axis=1), kind="stable")[:size]

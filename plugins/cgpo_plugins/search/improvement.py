@@ -23,6 +23,8 @@ _PLATEAU, _MOST_MISSES = 0.25, 3
 #: Regrets within this share of each other are alike, as far as simulation can tell.
 _NEAR = 0.01
 _TIDYINGS = 3
+#: Mostly nothing ties, so a search for ties goes on only if so many generations have found one.
+_FIRST_LOOK = 4
 
 
 class Improver:
@@ -148,7 +150,12 @@ class Improver:
         if value < math.inf and not self.search.problem.has_one_scenario:
             seeds = [self.weights, self.best_on_average]
             proposal = self.proposer.for_tie(seeds, value, effort)
-            self.consider(self.proposer.finish(proposal, self._seconds(2 * _REGRET_SHARE)))
+            before = proposal.judge.best
+            for _ in range(int(_FIRST_LOOK * effort**0.5)):
+                proposal.step()
+            if proposal.judge.best is not before:
+                self.proposer.finish(proposal, self._seconds(2 * _REGRET_SHARE))
+            self.consider(proposal.judge.best)
 
     def tidy(self) -> None:
         """Make the current policy readable. Where no proof will be tight, it may cost more."""

@@ -160,7 +160,8 @@ def _optimise(judge: Judge, moves: Moves, seeds: Array, effort: float, thorough:
     else:
         yield from evolve(judge, moves, seeds, max(effort, 0.25))
     count = len(numeric(moves, judge.best))
-    if count > _FEW or (count and effort > 2):
+    few = _FEW * (2 if roles.whole[moves.free].all() else 1)
+    if count > few or (count and effort > 2):
         step = 10.0 ** moves.rng.uniform(-2, -0.7)
         if moves.has_kin and count > 2 * _FEW:
             yield from descend(judge, moves, judge.best, 0.2, min(effort, 1), tied=True)

@@ -1,0 +1,130 @@
+"""The default method on problems of some size."""
+
+import time
+
+import numpy as np
+import pytest
+
+import cgpo_framework as cgpo
+from cgpo_framework import Domain, maximum, where
+from cgpo_framework.commands.loading import load_problem, load_template
+from cgpo_framework.engine.clock import Clock
+from cgpo_framework.engine.options import Options
+from cgpo_framework.engine.search import Search
+from cgpo_framework.plugin import Program, Solution, SolverBackend
+from cgpo_plugins.search.cma import _Strategy
+from cgpo_plugins.search.roles import Roles
+from tests.support import textbook
+from tests.support.problems import imitate
+
+
+def test_a_rule_as_good_as_lqr_is_returned_although_its_bound_is_loose():
+    result = cgpo.solve(textbook.integrator, "L", solver="open", time_limit=8)
+    assert result.status == "bounded"
+    assert -cgpo.simulate(result).mean < 1.1 * textbook.LQR_COST
+    assert result.stop_reason == "time_limit"
+    assert any("clock cut a step short" in note for note in result.notes)
+
+
+def test_holes_in_a_wide_box_find_the_known_least_regret():
+    settings, rule, regret, best = textbook.LOST_SALES[1]
+    result = cgpo.solve(textbook.lost_sales, rule, settings=settings, box={"": (-1e6, 1e6)})
+    assert (result.status, result.upper_bound, result.policy.rules) == ("optimal", regret, (best,))
+
+
+def tanks(count, horizon):
+    """Each tank has a band of its own, far from 0 and narrow."""
+    domain = Domain("tanks", horizon=horizon)
+    for number in range(count):
+        middle, own = 5_000 + 700 * number, [f"t{number}"]
+        level = domain.state("level", (middle - 20, middle + 20), objects=own)
+        flow = domain.action("flow", -50, 50, objects=own)
+        rain = domain.noise("rain", "uniform", low=0, high=10, objects=own)
+        domain.reward(-maximum(abs(domain.next(level, level + flow + rain) - middle) - 12, 0))
+    return domain
+
+
+def test_many_objects_over_many_steps_are_proven_optimal():
+    result = cgpo.solve(tanks(20, 150), "S", solver="open", time_limit=100)
+    assert (result.status, result.simulator) == ("optimal", "llvm")
+    assert result.upper_bound == pytest.approx(0, abs=1e-4)
+
+
+def test_among_policies_with_one_worst_case_the_best_mean_is_returned():
+    """Either call can be wrong, so all have regret 1. The coin mostly shows the state's side."""
+    domain = Domain("call", horizon=1)
+    side, call = domain.state("side", (False, True), kind=bool), domain.action("call", kind=bool)
+    domain.next(side, side)
+    domain.reward(call == where(domain.noise("true", "bernoulli", p=0.9), side, ~side))
+    result = cgpo.solve(domain, "PWS1-C")
+    assert (result.status, result.policy.rules) == ("optimal", ("call = side",))
+
+
+def test_a_policy_that_keeps_an_invariant_is_found_where_nearly_all_break_it():
+    result = cgpo.solve(["CartPole_Continuous_gym", 0], "L", solver="open", time_limit=60)
+    assert (result.status, result.returns.policy.mean) == ("optimal", 200)
+
+
+def noisy_step():
+    domain = Domain("step", horizon=3)
+    x, u = domain.state("x", 0), domain.action("u", -1, 1)
+    domain.reward(-abs(domain.next(x, x + u + domain.noise("w", "normal", mean=0, variance=1)) - 1))
+    return domain
+
+
+@pytest.mark.parametrize(
+    ("problem", "policy"), [(noisy_step, "S"), ("vtol", "Q"), (lambda: tanks(4, 60), "S")]
+)
+def test_a_seed_gives_one_answer_on_any_number_of_threads(problem, policy):
+    runs = [cgpo.solve(problem, policy, solver="open", seed=7, threads=n) for n in (1, 2, 5)]
+    fixed = [run for run in runs if not any("clock cut" in note for note in run.notes)]
+    assert len(fixed) >= 2
+    assert len({(run.policy.rules, run.upper_bound, run.returns) for run in fixed}) == 1
+
+
+@pytest.mark.parametrize("threads", [0, -1, 1.5, 10**6])
+def test_a_bad_number_of_threads_is_refused(threads):
+    with pytest.raises(cgpo.InputError, match="--threads"):
+        cgpo.solve("inventory", "C", threads=threads)
+
+
+@pytest.mark.parametrize(("threads", "works"), [(1, False), (2, True)])
+def test_the_search_goes_on_while_a_solver_is_awaited(register, threads, works):
+    class Slow(SolverBackend):
+        def version(self):
+            return "1"
+
+        def solve(self, program: Program, options):
+            time.sleep(0.5)
+            return Solution("limit")
+
+    register(solver={"slow": Slow()})
+    problem = load_problem(imitate(lambda x: x, {"x": (0, 1)}), {})
+    search = Search(problem, None, Options(solver="slow", threads=threads), Clock(60))
+    x, seen = problem.states[0].expr, []
+    with search.meanwhile(lambda: seen.append(search.accelerator.threads) or len(seen) < 3):
+        search.maximise(abs(x - 0.5), {x: (0, 1)}, 5)
+    search.solvers.close()
+    assert seen == [1, 1, 1] * works
+    assert search.accelerator.threads == threads
+
+
+def test_roles_are_read_off_a_rule_with_holes():
+    rule = "order = min(?S - ?k*stock - q1, ?r) if stock + q1 <= ?s else 0"
+    template = load_template(load_problem(textbook.lost_sales, {}), rule, {})
+    roles, names = Roles(template), np.array([each.name for each in template.parameters])
+    found = [set(names[each]) for each in (roles.offset, roles.slope, roles.threshold)]
+    assert found == [{"S", "r"}, {"k"}, {"s"}]
+    anchors = roles.anchors(np.array([[5.0, 3.0]]), np.full((1, 4), 2.0))[0]
+    assert dict(zip(names, anchors, strict=True)) == {"S": 13, "k": 0, "r": 0, "s": 8}
+
+
+@pytest.mark.parametrize("count", [6, 80])
+def test_cma_solves_an_ill_conditioned_quadratic(count):
+    rng = np.random.default_rng(0)
+    turn = np.linalg.qr(rng.normal(size=(count, count)))[0] if count < 48 else np.eye(count)
+    strategy, scales = _Strategy(count, 64, 0.5), np.logspace(0, 3, count)
+    for _ in range(600):
+        points = strategy.ask(rng)
+        strategy.tell(points[np.argsort((((points - 1) @ turn * scales) ** 2).sum(axis=1))])
+    assert strategy.mean == pytest.approx(np.ones(count), abs=1e-4)
