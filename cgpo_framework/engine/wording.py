@@ -182,6 +182,8 @@ def key_variables(
     read = set(
         inputs(*(result.policy.expressions[problem.actions.index(action)] for action in actions))
     )
+    paired = {name for action in actions for name in problem.pairs.get(action.name, ())}
+    read.update(x.expr for x in problem.states if x.name in paired)
     scores = [
         parting(x, [(s.state, s.plan_state) for s in steps]) + len(steps) * (x.expr in read)
         for x in problem.states

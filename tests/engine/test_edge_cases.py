@@ -76,7 +76,7 @@ def test_a_class_with_no_legal_policy_says_so_and_verifies():
     domain = Domain("track", horizon=1)
     x, a = domain.state("x", (0, 1), kind=int), domain.action("a", 0, 5, kind=int)
     domain.next(x, x)
-    domain.precondition(abs(a - 3 * x) <= 1)
+    domain.precondition((a - 3 * x) ** 2 <= 1)
     domain.reward(a)
     result = cgpo.solve(domain, "C", solver="open")
     assert (result.status, result.stop_reason) == ("violation", "no_legal_policy")
