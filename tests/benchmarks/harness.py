@@ -33,11 +33,11 @@ class Timed:
         return self.code not in (0, 2, 3, 4) or "Traceback" in self.errors
 
 
-def cgpo(*arguments, module="cgpo_framework", **options):
+def cgpo(*arguments, module="cgpo_framework", python=sys.executable, **options):
     """Run a command with --json. Memory is the peak sum over the process and its solvers."""
     with tempfile.TemporaryFile("w+") as out, tempfile.TemporaryFile("w+") as errors:
         started, peak = time.perf_counter(), 0
-        command = [sys.executable, "-m", module, *map(str, arguments), "--json"]
+        command = [python, "-m", module, *map(str, arguments), "--json"]
         process = psutil.Popen(command, stdout=out, stderr=errors, env=_ENVIRONMENT, **options)
         done = threading.Event()
 

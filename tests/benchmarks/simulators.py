@@ -1,6 +1,6 @@
 """Steps simulated per second, for 96 policies on 32 scenarios.
 
-python -m tests.benchmarks.simulators
+python -m tests.benchmarks.real simulators
 """
 
 import statistics
@@ -12,7 +12,7 @@ from cgpo_framework.commands.loading import load_problem, load_template
 from cgpo_framework.engine.pool import Pool
 from cgpo_framework.model.problem import snap
 from cgpo_plugins.compiled import Llvm
-from tests.benchmarks.harness import header, row
+from tests.benchmarks.harness import header, judge, row
 from tests.support import textbook
 
 PROBLEMS = [
@@ -41,7 +41,7 @@ def seconds(run, inputs):
     return statistics.median(times)
 
 
-def main():
+def main(given):
     header("Problem", "Compiling, s", "NumPy", "One core", "Two cores", "One / NumPy", "Two / one")
     gains = []
     for words, policy in PROBLEMS:
@@ -62,9 +62,7 @@ def main():
             round(gains[-1][0], 1),
             round(gains[-1][1], 2),
         )
-    means = (round(statistics.geometric_mean(each), 2) for each in zip(*gains, strict=True))
+    means = [round(statistics.geometric_mean(each), 2) for each in zip(*gains, strict=True)]
+    judge("one core against NumPy", means[0] >= 20)
+    judge("two cores against one", means[1] >= 1.7)
     row("Geometric mean", *[""] * 4, *means)
-
-
-if __name__ == "__main__":
-    main()

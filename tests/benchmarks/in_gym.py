@@ -1,0 +1,45 @@
+"""Mean returns in pyRDDLGym's own simulator, with preconditions enforced."""
+
+import itertools
+import statistics
+
+from pyRDDLGym.core.policy import NoOpAgent, RandomAgent
+
+from cgpo_plugins.rddl import repository
+from tests.support.gym import make_env
+
+ILLEGAL = "illegal"
+
+
+def environment(name, instance):
+    return make_env(repository.files([name, str(instance)]), enforce_action_constraints=True)
+
+
+def mean_return(env, agent, episodes):
+    """The mean over seeded episodes, or ILLEGAL if the agent breaks a precondition in one."""
+    returns = []
+    for seed in range(episodes):
+        state, _ = env.reset(seed=seed)
+        total = 0.0
+        for time in itertools.count():
+            try:
+                state, reward, ended, cut, _ = env.step(agent.sample_action(state))
+            except ValueError:
+                return ILLEGAL
+            total += env.discount**time * reward
+            if ended or cut:
+                break
+        returns.append(total)
+    return statistics.fmean(returns)
+
+
+def baselines(env, episodes, is_random):
+    """What doing nothing earns, and what acting at random does."""
+    random = RandomAgent(env.action_space, env.max_allowed_actions, seed=0)
+    idle = mean_return(env, NoOpAgent(env.action_space), episodes if is_random else 1)
+    return idle, mean_return(env, random, episodes)
+
+
+def beats(mean, other):
+    """By more than rounding. Any legal agent beats an illegal one."""
+    return mean != ILLEGAL and (other == ILLEGAL or mean > other + 1e-6 * (1 + abs(other)))
