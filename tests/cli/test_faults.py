@@ -28,7 +28,7 @@ JOB = ("solve", "reservoir", "--policy", "C", "--horizon", "5", "--solver", "ope
 @pytest.mark.parametrize("fault", ["crash", "memory", "licence", "nonsense", "none", "nan"])
 def test_a_failing_solver_is_replaced(faulty, fault):
     faulty.environment["FAULT"] = fault
-    run = faulty.json(*JOB)
+    run = faulty.json(*JOB[:5], "2", *JOB[6:], "--method", "paper")  # it solves many programs
     assert run["status"] == "optimal"
     assert any("faulty was replaced" in note for note in run["notes"])
     assert "highs" in [each["name"] for each in run["solvers"]]

@@ -6,6 +6,8 @@ from collections.abc import Iterator, Sequence
 from cgpo_framework import Expr
 
 Box = dict[Expr, tuple[float, float]]
+#: An end that moves at all is given this share of the width, so that jitter does not move it again.
+_ROOM = 0.01
 
 
 def hull(one: Box, other: Box) -> Box:
@@ -13,9 +15,13 @@ def hull(one: Box, other: Box) -> Box:
     return {x: (min(one[x][0], other[x][0]), max(one[x][1], other[x][1])) for x in one}
 
 
-def holds(outer: Box, inner: Box) -> bool:
-    """Whether one box contains another."""
-    return all(outer[x][0] <= low and high <= outer[x][1] for x, (low, high) in inner.items())
+def holds(outer: Box, inner: Box, nearly: bool = False) -> bool:
+    """Whether one box contains another; or `nearly` does, but for rounding."""
+    for state, (low, high) in inner.items():
+        slack = 1e-9 * (high - low) if nearly and high - low < math.inf else 0.0
+        if not (outer[state][0] - slack <= low and high <= outer[state][1] + slack):
+            return False
+    return True
 
 
 def widened(box: Box, moved: Box, times: float = 1.0) -> Box:
@@ -23,10 +29,9 @@ def widened(box: Box, moved: Box, times: float = 1.0) -> Box:
     found = {}
     for state, (low, high) in hull(box, moved).items():
         if state.kind is float:
-            low -= times * (box[state][0] - low + 1e-9 * abs(low)) if low < box[state][0] else 0.0
-            high += (
-                times * (high - box[state][1] + 1e-9 * abs(high)) if high > box[state][1] else 0.0
-            )
+            least = _ROOM * (high - low) + 1e-9 * abs(low)
+            low -= max(least, times * (box[state][0] - low)) if low < box[state][0] else 0.0
+            high += max(least, times * (high - box[state][1])) if high > box[state][1] else 0.0
         found[state] = low, high
     return found
 

@@ -63,13 +63,14 @@ class OneStep:
         self._tight_calls = tight_nodes // len(self._order) if search.bounders else 0
         self._solved: dict[tuple[Expr, tuple[tuple[float, float], ...]], float] = {}
 
-    def image(self, states: Box) -> Image:
-        """Where the step leads from these states."""
+    def image(self, states: Box, only_exits: bool = False) -> Image:
+        """Where the step leads. With `only_exits`, no program goes to an end inside the box."""
         self.search.clock.check()
         box = {**self._others, **states}
         ends = dict(zip(self._roots, self._enclosed(box), strict=True))
         if self._has_time() and all(math.isfinite(high - low) for low, high in states.values()):
-            self._tighten(ends, box)
+            pairs = zip(self.step.states, states.values(), strict=True)
+            self._tighten(ends, box, dict(pairs) if only_exits else {})
         return Image(
             dict(zip(states, (ends[new] for new in self.step.states), strict=True)),
             ends[self.worst][1],
@@ -140,15 +141,17 @@ class OneStep:
     def _seconds(self) -> float:
         return ((self.deadline or 0.0) - self.search.clock.elapsed) * 0.9
 
-    def _tighten(self, ends: Box, box: Box) -> None:
-        """Solve for the ends that are well beyond what sampling reaches."""
+    def _tighten(self, ends: Box, box: Box, content: Box) -> None:
+        """Solve for the ends that are well beyond what sampling reaches, and beyond `content`."""
         sampled = self._sampled(box)
         moving = [new for new in self.step.states if new.args and new.kind is not bool]
         for new in dict.fromkeys(moving):
             (low, high), (least, most) = ends[new], sampled[new]
-            if least - low > _SLACK * (most - least) + TOLERANCE:
+            lowest, highest = content.get(new, (math.inf, -math.inf))
+            slack = (0.0 if content else _SLACK * (most - least)) + TOLERANCE
+            if low < min(least - slack, lowest):
                 low = max(low, -self._maximum(-new, box))
-            if high - most > _SLACK * (most - least) + TOLERANCE:
+            if high > max(most + slack, highest):
                 high = min(high, self._maximum(new, box))
             if low <= high:
                 ends[new] = low, high

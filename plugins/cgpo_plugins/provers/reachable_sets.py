@@ -143,7 +143,7 @@ class ReachableSets(Prover):
                     return box, image
                 if guess < _GUESSES:
                     legal, box = image.surely_legal, widened(box, moved, 1 if guess else stride)
-                    image = one.image(box)
+                    image = one.image(box, only_exits=True)
                     if legal and not image.surely_legal:
                         break
             return None
@@ -156,7 +156,7 @@ class ReachableSets(Prover):
             image, left = one.image(box), problem.horizon - time
             level = image.worst == before or abs(image.worst - before) <= _LOSS * abs(before)
             moved = within(image.states)
-            settled = moved is not None and holds(box, moved)
+            settled = moved is not None and holds(box, moved, nearly=True)
             # A box that still shrinks where episodes end may yet run empty.
             level &= not (settled and image.may_end and moved != box)
             if level and (settled or (time >= next_try and left > 2 * _GUESSES)):
