@@ -114,7 +114,7 @@ def test_solve_compiles_only_where_that_pays():
 def test_without_llvmlite_the_tape_serves_with_a_note(monkeypatch):
     monkeypatch.delitem(sys.modules, "cgpo_plugins.compiled.kernel")
     monkeypatch.setitem(sys.modules, "llvmlite.binding", None)
-    result = cgpo.solve("reservoir", "S", solver="open")
+    result = cgpo.solve("reservoir", "S", settings={"reservoirs": 4}, solver="open")
     assert (result.status, result.simulator) == ("optimal", "numpy")
     assert any("llvm cannot run" in note and "NumPy" in note for note in result.notes)
 

@@ -1,40 +1,46 @@
 """The LLVM function that takes blocks of episodes from a job, and runs each to its end.
 
-A job is an array of 64-bit words, laid out as `Job`. Any number of threads may work on one,
-each with working memory of its own. A lane's result does not depend on who computes it.
+A job is an array of 64-bit words, laid out as `Job`, that a kernel uses for one call after another.
+The caller leads, and any number of helpers may join in, each with working memory of its own. A
+lane's result does not depend on who computes it.
 """
 
 import enum
+import math
 from collections.abc import Sequence
 
 from cgpo_framework.plugin import Simulator, inputs
 from cgpo_plugins.compiled.ir import Body, Vector
 from cgpo_plugins.compiled.steps import Layout
 
-#: Waking a thread takes as long as a small job, so the caller spins for a helper's last block,
-#: and a helper for the next job. After so many turns, about 0.3 ms, they go to sleep instead.
-_SPINS = 1_000_000
+#: Waking a thread takes as long as a small job, so the leader spins for a helper's last block,
+#: and a helper for the next job. After so many turns, about 0.4 ms, they go back to Python.
+_SPINS = 600_000
 
 
 class Job(enum.IntEnum):
-    """A job's words. The first two are counters, and all after BLOCKS are addresses."""
+    """A job's words. From BELL on, they are addresses."""
 
-    TAKEN = 0
-    DONE = 1
-    BLOCKS = 2
-    #: A counter that each job raises as it starts.
+    #: The blocks that nobody has taken. The other words hold still while it, or OPEN, is above 0.
+    LEFT = 0
+    #: The blocks that are not finished.
+    OPEN = 1
+    #: How many a thread takes at a time.
+    BITE = 2
+    #: Holds the address of the job that wants helpers.
     BELL = 3
     #: [block, input, lane + 1]: where each lane's row starts, and then that of all lanes or -1.
     ROWS = 4
     DISCOUNTS = 5
-    #: [block, 2, lane]: returns and faults.
-    RESULTS = 6
+    #: [block, lane] each.
+    RETURNS = 6
+    FAULTS = 7
     #: [block, step, alive + next states, lane], or 0.
-    PATHS = 7
-    START = 8
-    NOISE = 9
-    PLAN = 10
-    WEIGHTS = 11
+    PATHS = 8
+    START = 9
+    NOISE = 10
+    PLAN = 11
+    WEIGHTS = 12
 
 
 def reads_plan(simulator: Simulator) -> bool:
@@ -43,49 +49,49 @@ def reads_plan(simulator: Simulator) -> bool:
 
 
 def driver(simulator: Simulator, layout: Layout, once: Sequence[int], each: Sequence[int]) -> str:
-    """The module of `@part(job, work, bite, most, leads)`, which returns how many blocks are done.
+    """The module of `@part(job, work, blocks, bites, leads)`, which returns the job's OPEN.
 
-    It takes `bite` blocks at a time, `most` times at most. `once` and `each` are the addresses of
-    the step's parts.
+    With `blocks`, it first starts a job of so many. It returns after so many `bites`, or when it
+    has spun in vain. `once` and `each` are the addresses of the step's parts.
     """
     writer = _Driver(simulator, layout)
-    body, job = writer.body, writer.job
-    done = body.address("%job", int(Job.DONE), "i64")
-    rung = body.scalar("zext i1 %leads to i64")
-    seen = body.scalar(f"atomicrmw add ptr {job[Job.BELL]}, i64 {rung} monotonic")
-    with body.loop("%most") as (_, out_of_blocks):
-        first = body.scalar("atomicrmw add ptr %job, i64 %bite monotonic")
-        left = body.scalar(f"sub i64 {job[Job.BLOCKS]}, {first}")
-        body.leave_if(body.scalar(f"icmp sle i64 {left}, 0"), out_of_blocks)
-        short = body.scalar(f"icmp slt i64 {left}, %bite")
-        size = body.scalar(f"select i1 {short}, i64 {left}, i64 %bite")
-        with body.loop(size) as (index, _):
-            writer.episodes(body.scalar(f"add i64 {first}, {index}"), once, each)
-        body.scalar(f"atomicrmw add ptr {done}, i64 {size} release")
-    taken = body.scalar("load atomic i64, ptr %job monotonic, align 8")
-    last = body.scalar(f"icmp sge i64 {taken}, {job[Job.BLOCKS]}")
-    watched = body.scalar(f"select i1 %leads, ptr {done}, ptr {job[Job.BELL]}")
-    next_job = body.scalar(f"add i64 {seen}, 1")
-    awaited = body.scalar(f"select i1 %leads, i64 {job[Job.BLOCKS]}, i64 {next_job}")
-    with body.when(last), body.loop(_SPINS) as (_, arrived):
-        count = body.scalar(f"load atomic i64, ptr {watched} acquire, align 8")
-        body.leave_if(body.scalar(f"icmp sge i64 {count}, {awaited}"), arrived)
-    count = body.scalar(f"load atomic i64, ptr {done} acquire, align 8")
-    signature = "i64 @part(ptr %job, ptr %work, i64 %bite, i64 %most, i1 zeroext %leads)"
-    return body.function(signature, f"i64 {count}")
+    body = writer.body
+    left, unfinished, bite, bell = (body.address("%job", i, "i64") for i in range(Job.ROWS))
+
+    def read(pointer: str) -> str:
+        return body.scalar(f"load atomic i64, ptr {pointer} acquire, align 8")
+
+    with body.when(body.scalar("icmp sgt i64 %blocks, 0")):
+        body.lines += [
+            f"store atomic i64 %blocks, ptr {p} release, align 8" for p in (unfinished, left)
+        ]
+    own, wanted = body.scalar("ptrtoint ptr %job to i64"), body.scalar(f"load ptr, ptr {bell}")
+    with body.loop("%bites") as (_, finished):
+        with body.loop(_SPINS) as (spin, waited):
+            over = body.scalar(f"icmp sle i64 {read(unfinished)}, 0")
+            dismissed = body.scalar(f"icmp ne i64 {read(wanted)}, {own}")
+            body.leave_if(body.scalar(f"select i1 %leads, i1 {over}, i1 {dismissed}"), finished)
+            body.leave_if(body.scalar(f"icmp sgt i64 {read(left)}, 0"), waited)
+            body.leave_if(body.scalar(f"icmp eq i64 {spin}, {_SPINS - 1}"), finished)
+        most = read(bite)
+        last = body.scalar(f"atomicrmw sub ptr {left}, i64 {most} acquire")
+        with body.when(body.scalar(f"icmp sgt i64 {last}, 0")):
+            short = body.scalar(f"icmp slt i64 {last}, {most}")
+            size = body.scalar(f"select i1 {short}, i64 {last}, i64 {most}")
+            first = body.scalar(f"sub i64 {last}, {size}")
+            writer.read_job()
+            with body.loop(size) as (index, _):
+                writer.episodes(body.scalar(f"add i64 {first}, {index}"), once, each)
+            body.scalar(f"atomicrmw sub ptr {unfinished}, i64 {size} release")
+    signature = "i64 @part(ptr %job, ptr %work, i64 %blocks, i64 %bites, i1 zeroext %leads)"
+    return body.function(signature, f"i64 {read(unfinished)}")
 
 
 class _Driver:
     def __init__(self, simulator: Simulator, layout: Layout) -> None:
         self.simulator, self.problem, self.layout = simulator, simulator.problem, layout
         self.body = body = Body(layout.lanes)
-        self.job = {
-            word: body.scalar(
-                f"load {'i64' if word is Job.BLOCKS else 'ptr'}, "
-                f"ptr {body.address('%job', int(word), 'i64')}"
-            )
-            for word in list(Job)[Job.BLOCKS :]
-        }
+        self.job: dict[Job, str] = {}
         self.returns, self.faults, self.alive = layout.row(1), layout.row(1), layout.slot("i1")
         #: For the inputs that have a row for each step: how long it is, and where all are put.
         self.series = {
@@ -97,6 +103,12 @@ class _Driver:
         }
         #: For each, the row that all lanes were last given, or -1.
         self.held = {word: body.scalar("alloca i64") for word in self.series}
+
+    def read_job(self) -> None:
+        """Fetch the addresses, which may be a new job's each time that blocks are taken."""
+        body = self.body
+        for word in list(Job)[Job.ROWS :]:
+            self.job[word] = body.scalar(f"load ptr, ptr {body.address('%job', int(word), 'i64')}")
         for pointer in self.held.values():
             body.lines.append(f"store i64 -1, ptr {pointer}")
 
@@ -131,9 +143,10 @@ class _Driver:
                 bits = body.scalar(f"bitcast {self._set_alive(alive)} to i{layout.lanes}")
                 over = body.scalar(f"icmp eq i{layout.lanes} {bits}, 0")
                 body.leave_if(body.scalar(f"icmp ugt i1 {over}, {recording}"), ended)
-        results = self._entry(Job.RESULTS, block, 2 * layout.width)
-        for place, offset in enumerate((self.returns, self.faults)):
-            body.store(body.load("%work", offset), results, place * layout.width)
+        returns, faults = body.load("%work", self.returns), body.load("%work", self.faults)
+        faults = abs(returns).test("olt", math.inf).choose(faults, faults + 1)
+        for word, value in ((Job.RETURNS, returns), (Job.FAULTS, faults)):
+            body.store(value, self._entry(word, block, layout.width), 0)
 
     def _entry(self, word: Job, index: str, size: int) -> str:
         return self.body.address(self.job[word], self.body.scalar(f"mul i64 {index}, {size}"))

@@ -4,7 +4,7 @@ import ctypes
 import math
 import threading
 import time
-from functools import cache, cached_property, lru_cache
+from functools import cache, cached_property, lru_cache, partial
 from typing import Any
 
 import attrs
@@ -30,8 +30,17 @@ _ENTRY = ctypes.CFUNCTYPE(
     ctypes.c_int64, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_int64, ctypes.c_int64, ctypes.c_bool
 )
 Shapes = tuple[tuple[int, ...] | None, ...]
-_JOB = ctypes.c_uint64 * len(Job)
+_JOB = ctypes.c_int64 * len(Job)
 _helpers, _bell = Helpers(), ctypes.c_uint64()
+
+
+@attrs.define
+class _Shift:
+    """A job, the arrays that it points into, and the threads that are helping with it."""
+
+    job: Any = attrs.field(factory=_JOB)
+    arrays: list[Array] = attrs.field(factory=list)
+    helping: set[int] = attrs.field(factory=set)
 
 
 @cache
@@ -67,6 +76,7 @@ class Kernel:
         self._entry = _ENTRY(self._load(driver(simulator, layout, once, each)))
         #: The shape of each input's last axes, or None for an input that is not read.
         self._rows = _rows(simulator)
+        self._shift = _Shift()
         self._bytes, self._local = layout.size, threading.local()
         self._discounts = np.array([self.problem.discount**t for t in range(self.problem.horizon)])
 
@@ -90,11 +100,10 @@ class Kernel:
         shapes = tuple([None if each is None else each.shape for each in inputs])
         batch = _batch(shapes, self._rows, self.lanes)
         blocks, width = len(batch.rows), 1 + len(problem.states)
-        results = np.empty((blocks, 2, self.lanes))
+        results = np.empty(blocks * self.lanes), np.empty(blocks * self.lanes)
         paths = np.empty((blocks, problem.horizon, width, self.lanes)) if record else None
-        self._run(blocks, [batch.rows, self._discounts, results, paths, *inputs], threads)
-        taken: Array = results.take(batch.results)
-        returns, faults = taken[0], taken[1] + ~np.isfinite(taken[0])
+        self._run(blocks, [batch.rows, self._discounts, *results, paths, *inputs], threads)
+        returns, faults = batch.arranged(results[0]), batch.arranged(results[1])
         if paths is None:
             return Episodes(returns, faults)
         blocks, lanes = np.divmod(batch.places, self.lanes)
@@ -124,24 +133,32 @@ class Kernel:
         return found
 
     def _run(self, blocks: int, arrays: list[Array], threads: int) -> None:
-        job = _JOB(0, 0, blocks, ctypes.addressof(_bell), *map(_address, arrays))
-        work = self._cost * self.lanes
+        work, shift = self._cost * self.lanes, self._shift
         threads = max(1, min(threads, blocks, int(blocks * work / _WORK_PER_THREAD)))
         most = max(1, int(_WORK_PER_CALL / work))
-        bite = min(most, max(1, blocks // (threads * _BITES)))
-
-        def assist(kept: object = arrays) -> None:  # they must outlive an interrupted caller
-            while job[Job.TAKEN] < blocks:
-                self._entry(job, self._memory(), bite, most // bite, False)
-
-        if threads > 1:
-            _helpers.offer(assist, threads - 1)
+        bite = min(most, max(1, blocks // (threads * _BITES))) if threads > 1 else most
+        job, shift.arrays = shift.job, arrays
+        job[Job.BITE :] = bite, ctypes.addressof(_bell), *map(_address, arrays)
+        _bell.value = ctypes.addressof(job) * (threads > 1)
+        if threads - 1 > len(shift.helping):
+            _helpers.offer(partial(self._assist, shift), threads - 1 - len(shift.helping))
         try:
-            while self._entry(job, self._memory(), bite, most // bite, True) < blocks:
-                if job[Job.TAKEN] >= blocks:
+            while self._entry(job, self._memory(), blocks, most // bite + 1, True):
+                blocks = 0  # the job has been started
+                if job[Job.LEFT] <= 0:
                     time.sleep(1e-5)  # a helper has lost its core
+        except BaseException:  # the helpers finish their bites in a job that is used no more
+            job[Job.LEFT], self._shift = 0, _Shift()
+            raise
+        shift.arrays = []
+
+    def _assist(self, shift: _Shift) -> None:
+        """Stay in machine code, where Python's lock is not needed, as long as jobs keep coming."""
+        shift.helping.add(me := threading.get_ident())
+        try:
+            self._entry(shift.job, self._memory(), 0, 2**62, False)
         finally:
-            job[Job.TAKEN] = blocks  # after an interrupt, the helpers take no more
+            shift.helping.discard(me)
 
     def _memory(self) -> int:
         """The address of this thread's working memory, on a cache line."""
@@ -167,8 +184,14 @@ class _Batch:
     rows: Array
     #: In the batch's shape: each episode's lane, counted over all blocks.
     places: Array
-    #: Where each episode's return and faults are in `Job.RESULTS`.
-    results: Array
+    #: The bytes between neighbours along each axis, if they are the same throughout.
+    strides: tuple[int, ...] | None
+
+    def arranged(self, by_lane: Array) -> Array:
+        """Results in the batch's shape, without a copy where that can be done."""
+        if self.strides is None:
+            return np.asarray(by_lane.take(self.places))
+        return np.ndarray(self.places.shape, float, by_lane, 0, self.strides)
 
 
 def _rows(simulator: Simulator) -> Shapes:
@@ -197,6 +220,9 @@ def _batch(shapes: Shapes, ends: Shapes, lanes: int) -> _Batch:
     rows = flat[:, padded].reshape(4, -1, lanes).transpose(1, 0, 2)
     same = np.where(np.all(rows == rows[..., :1], axis=2, keepdims=True), rows[..., :1], -1)
     places = np.argsort(order).reshape(spread.shape[1:])
-    returns = places + places // lanes * lanes
+    steps = [int(np.diff(places, axis=axis).max(initial=0)) for axis in range(places.ndim)]
+    even = places.size > 1 and np.array_equal(
+        np.tensordot(steps, np.indices(places.shape), 1), places
+    )
     rows = np.ascontiguousarray(np.concatenate([rows, same], axis=2))
-    return _Batch(rows, places, np.array([returns, returns + lanes]))
+    return _Batch(rows, places, tuple(8 * step for step in steps) if even else None)
