@@ -4,6 +4,7 @@ The run's pool replays all that it is given, which on a large problem takes long
 of the search. So scenarios gather here, and go to the pool together when a proof needs them.
 """
 
+from collections.abc import Iterable
 from functools import cached_property
 
 import numpy as np
@@ -15,6 +16,8 @@ from cgpo_plugins.search.judging import ILLEGAL, Cases
 NO_PLAN = -ILLEGAL / 1e60
 #: Scenarios that hold so many operations cost no more than making the policies to try in them.
 _OPERATIONS, _SCENARIOS = 3e5, (24, 160)
+#: Up to so many nodes in an episode, a solver finds a good plan at once, within so many branches.
+_SMALL, _PLAN_NODES = 3_000, 30
 #: States to keep of those that a policy visits.
 _MOST_STATES = 512
 
@@ -59,6 +62,19 @@ class Arena:
         if self.assumed is None:
             return self._cases
         return Cases(self._cases.start, self._cases.noise, np.full(len(self.plans), self.assumed))
+
+    @property
+    def is_small(self) -> bool:
+        """Whether solvers are quick on whole episodes."""
+        return self.problem.size * self.problem.horizon <= _SMALL
+
+    def solve_plans(self, places: Iterable[int]) -> None:
+        """Ask a solver for the best plans in some scenarios, if it is quick about that."""
+        for place in places if self.is_small and self.assumed is None else ():
+            self.publish()
+            if place in self.in_pool:
+                self.search.improve_plan(self.in_pool[place], _PLAN_NODES)
+        self.publish()
 
     @property
     def room(self) -> int:

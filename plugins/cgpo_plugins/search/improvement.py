@@ -11,9 +11,7 @@ from cgpo_plugins.search.proposal import Proposal, Proposer
 from cgpo_plugins.search.refutation import Refuter, Subject
 from cgpo_plugins.search.tidying import Tidier
 
-#: Up to so many nodes in an episode, a solver finds a best plan in a fraction of a second.
-_SMALL = 3_000
-_PLAN_NODES = 30
+#: Policies to keep as rivals, and as candidates that were refuted before.
 _MOST_RIVALS, _MOST_REFUTED = 12, 63
 #: The shares of the time limit that one search for the mean, and one for the regret, may take.
 _MEAN_SHARE, _REGRET_SHARE = 0.15, 0.03
@@ -41,11 +39,6 @@ class Improver:
         #: The policies that have been through a refutation, latest last.
         self.refuted: list[Array] = []
         self._misses = 0
-
-    @property
-    def is_small(self) -> bool:
-        """Whether solvers are quick on whole episodes."""
-        return self.search.problem.size * self.search.problem.horizon <= _SMALL
 
     @property
     def enough(self) -> float:
@@ -160,7 +153,9 @@ class Improver:
     def tidy(self) -> None:
         """Make the current policy readable. Where no proof will be tight, it may cost more."""
         value, gap = self.value(self.weights), self.search.options.gap
-        slack = allowed_gap(value, gap) * (0.05 if self.is_small else 2.0 * (value > self.enough))
+        slack = allowed_gap(value, gap) * (
+            0.05 if self.arena.is_small else 2.0 * (value > self.enough)
+        )
         allowed = max(self.enough, value + slack)
         if not self.knows_plans and self.search.problem.has_one_scenario:
             allowed += gap * abs(self.proposer.means(self.weights[None])[0])
@@ -186,7 +181,8 @@ class Improver:
         """Whether the current policy stands up to a search for worse scenarios."""
         search, value = self.search, self.value(self.weights)
         limit = value + max(
-            0.3 * allowed_gap(value, search.options.gap), 0.0 if self.is_small else _NEAR * value
+            0.3 * allowed_gap(value, search.options.gap),
+            0.0 if self.arena.is_small else _NEAR * value,
         )
         is_settled = False
         if search.has_exact_prover:
@@ -198,19 +194,18 @@ class Improver:
             self._learn_from(self.weights)
             self.refuted = [*self.refuted[1 - _MOST_REFUTED :], self.weights]
             self.refuter.attack(Subject(self.arena.simulator, self.weights), effort, whole)
-            if self.is_small and self.arena.assumed is None and self.value(self.weights) <= limit:
-                self.solve_plans()
+            if (
+                self.arena.is_small
+                and self.arena.assumed is None
+                and self.value(self.weights) <= limit
+            ):
+                self.arena.solve_plans(self._binding())
         return self.value(self.weights) <= limit
 
-    def solve_plans(self) -> None:
-        """Ask a solver for the best plans, but only in the scenarios that bind."""
-        arena, search = self.arena, self.search
-        arena.publish()
-        regrets = arena.cases.regrets(arena.simulator, self.weights[None])[0]
-        for place in dict.fromkeys([*np.argsort(-regrets, kind="stable")[:2], len(regrets) - 1]):
-            if place in arena.in_pool:
-                search.improve_plan(arena.in_pool[place], _PLAN_NODES)
-        arena.publish()
+    def _binding(self) -> list[int]:
+        """The current policy's two worst scenarios, and the latest."""
+        regrets = self.arena.cases.regrets(self.arena.simulator, self.weights[None])[0]
+        return list(dict.fromkeys([*np.argsort(-regrets, kind="stable")[:2], len(regrets) - 1]))
 
     @property
     def _aim(self) -> float:
