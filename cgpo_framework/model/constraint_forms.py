@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 import attrs
 
 from cgpo_framework.model.expr import ONE, TRUE, ZERO, Expr, apply
 from cgpo_framework.model.functions import all_of, where
-from cgpo_framework.model.graph import inputs, walk
+from cgpo_framework.model.graph import enclose, inputs, walk
+from cgpo_framework.model.intervals import Interval
 from cgpo_framework.model.operations import OPERATIONS
 
 #: Each `abs`, `max` and case doubles the demands, so they are taken apart only this deep.
@@ -115,17 +116,22 @@ def _form(node: Expr, args: list[_Form]) -> _Form | None:
     return None
 
 
-def directions(test: Expr) -> dict[Expr, set[int]]:
+def directions(test: Expr, ranges: Mapping[Expr, Interval]) -> dict[Expr, set[int]]:
     """For each action: +1 if raising it can make the test true, -1 if it can make it false."""
-    found: dict[Expr, set[int]] = {test: {1}}
-    for node in reversed(walk([test])):
+    order = walk([test])
+    spans, found = enclose(order, ranges), {test: {1}}
+    for node in reversed(order):
         for place, arg in enumerate(node.args):
             signs = OPERATIONS[node.op].monotone
             sign = signs[min(place, len(signs) - 1)]
-            if node.op == "mul" and node.args[1 - place].op == "const":
-                sign = 1 if node.args[1 - place].value > 0 else -1
-            elif node.op == "where" and place == 0 and node.args[2] is ZERO:
-                sign = 1  # a weight times a Boolean; weights are taken to be positive
+            if node.op == "mul":
+                sign = _sign(spans[node.args[1 - place]], (0.0, 0.0))
+            elif node.op == "where" and place == 0:
+                sign = _sign(spans[node.args[1]], spans[node.args[2]])
             moved = {sign * each for each in found[node]} if sign else {1, -1}
             found.setdefault(arg, set()).update(moved)
     return {action: found[action] for action in actions_in(test)}
+
+
+def _sign(one: Interval, other: Interval) -> int:
+    return 1 if one[0] >= other[1] else -1 if one[1] <= other[0] else 0

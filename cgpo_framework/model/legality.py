@@ -1,6 +1,8 @@
 """Building preconditions into rules, so that a search need not find its way around them.
 
-Nothing rests on this being complete or right: legality is still proven for each policy.
+Legality is still proven for each policy, so this need not be complete. But a class's lower bound
+speaks of the rules as built here, so it must leave actions that are legal as they are: discrete
+ones exactly, and real ones but for their last digits.
 """
 
 from __future__ import annotations
@@ -12,7 +14,7 @@ from cgpo_framework.model.constraint_forms import LinearTest, actions_in, demand
 from cgpo_framework.model.expr import FALSE, TRUE, ZERO, Expr
 from cgpo_framework.model.functions import ceil, floor, maximum, minimum, total, where
 from cgpo_framework.model.graph import conjuncts, inputs, prune, substitute, typed
-from cgpo_framework.model.problem import Problem
+from cgpo_framework.model.problem import Problem, box
 from cgpo_framework.model.quotas import Quota, to_action, within_quotas
 from cgpo_framework.model.rounding import rounding_scale
 
@@ -47,14 +49,15 @@ def legal_parts(problem: Problem, rules: Sequence[Expr]) -> tuple[list[Expr], li
             switches += [(guard, side) for side in _inequalities(test)]
         elif (form := LinearTest.of(test)) is not None and form.coefficients:
             builder.keep_linear(guard, test, form)
-    counted = {test for guard, test in switches if guard is TRUE and _as_quota(problem, test)}
+    counts = {test: _as_quota(problem, test) for guard, test in switches if guard is TRUE}
+    single = {test for test, quota in counts.items() if quota is not None and quota.most == 1}
     for guard, test in switches:
-        if all(signs == {1} for signs in directions(test).values()):
-            exact = test.op == "le" and (test.args[1] <= test.args[0]) in counted
+        if all(signs == {1} for signs in builder.directions(test).values()):
+            exact = test.op == "le" and (test.args[1] <= test.args[0]) in single
             builder.switch_on(~guard | test, exact)
     asked, quotas = list(builder.rules), []
     for guard, test in switches:
-        if guard is TRUE and (quota := _as_quota(problem, test)) is not None:
+        if guard is TRUE and (quota := counts[test]) is not None:
             quotas.append(quota)
         else:
             builder.switch_off(~guard | test, asked)
@@ -123,6 +126,9 @@ class _Builder:
         index = self.place[action]
         return to_action(self.problem.actions[index], (rules or self.rules)[index])
 
+    def directions(self, test: Expr) -> dict[Expr, set[int]]:
+        return directions(test, box(self.problem.actions) | self.problem.reach)
+
     def keep_boolean(self, condition: Expr) -> None:
         for action in actions_in(condition):
             may, may_not = (substitute([condition], {action: x})[0] for x in (TRUE, FALSE))
@@ -132,7 +138,7 @@ class _Builder:
     def switch_on(self, condition: Expr, always: bool) -> None:
         """Set the last Booleans that may be set: where too few ask for it, or else `always`.
 
-        The latter is simpler, and does the same where a quota then lets the earlier ones go first.
+        The latter is simpler, and does the same where a quota of one lets an earlier one go first.
         """
         actions = sorted(actions_in(condition), key=self.place.__getitem__)
         values = {action: self.ends[action][1] for action in actions}
@@ -144,9 +150,9 @@ class _Builder:
 
     def switch_off(self, condition: Expr, asked: Sequence[Expr]) -> None:
         """Leave out each Boolean that would break the condition, given those before it."""
-        signs = directions(condition)
+        signs = self.directions(condition)
         actions = sorted(signs, key=self.place.__getitem__)
-        values = {a: FALSE if -1 in signs[a] else self.value(a, asked) for a in actions}
+        values = {a: FALSE if signs[a] == {-1} else self.value(a, asked) for a in actions}
         for action in (each for each in actions if -1 in signs[each]):
             (fits,) = substitute([condition], {**values, action: TRUE})
             values[action] = self.value(action, asked)
@@ -168,8 +174,13 @@ class _Builder:
         trial._limit_all(guard, form, 0.0)
         chosen = {action: trial.value(action) for action in actions_in(test)}
         if scale := rounding_scale(self.problem, guard, *substitute([test], chosen)):
-            self.rules, self.ends = before
+            self.rules, self.ends = list(before[0]), before[1]
             self._limit_all(guard, form, scale)
+        if any(action.kind is not float for action in form.coefficients):
+            # A limit that is off by a last digit would cost a whole unit, so the test decides.
+            (holds,) = substitute([test], {a: self.value(a, before[0]) for a in actions_in(test)})
+            for index in map(self.place.__getitem__, form.coefficients):
+                self.rules[index] = where(holds, before[0][index], self.rules[index])
 
     def _limit_all(self, guard: Expr, form: LinearTest, scale: float) -> None:
         """`scale` is the size of the compared values if rounding must be allowed for, else 0."""
@@ -191,8 +202,8 @@ class _Builder:
             index = self.place[action]
             rule = self.rules[index]
             if equal and not later:
-                rule = self._solved(form, used, weight, 0.0)
-                rule = rule > 0.5 if action.kind is bool else rule
+                solved = self._solved(form, used, weight, 0.0)
+                rule = where(weight == 0, rule, solved > 0.5 if action.kind is bool else solved)
             else:
                 for side in (1, -1) if equal else (1,):
                     rest = [self._least(each, side * form.coefficients[each]) for each in later]

@@ -7,7 +7,7 @@ import cgpo_framework as cgpo
 from cgpo_framework import Domain, Policy, maximum, total, where
 from cgpo_framework.commands.loading import load_problem, load_template
 from cgpo_framework.engine.pool import Pool
-from cgpo_framework.model.problem import snap
+from cgpo_framework.model.problem import snap, spread
 from tests.support.textbook import balance
 
 #: Each can be kept in every state, with actions in [0, 10] and x in [1, 6].
@@ -47,6 +47,17 @@ BOOLEAN = {
     "guarded": lambda x, on: (x < 3) | cgpo.all_of(on),
     "one that is allowed": lambda x, on: (total(on) == 1) & (~on[-1] | (x > 3)),
 }
+#: These cannot always be kept by construction, but must not disturb what keeps them.
+AWKWARD = {
+    "both or neither": lambda x, n, on: (on[0] & on[1]) | (~on[0] & ~on[1]),
+    "weights of both signs": lambda x, n, on: on[0] * x + on[1] * (-x) <= 0,
+    "their mirror image": lambda x, n, on: on[0] * x + on[1] * (-x) >= 0,
+    "a weight that changes sign": lambda x, n, on: on[0] * (x - 3) + on[1] * (4 - x) <= 0,
+    "exactly two": lambda x, n, on: total(on) == 2,
+    "a fraction beside a count": lambda x, n, on: n + 0.7 * on[0] <= x,
+    "tenths": lambda x, n, on: n / 10 <= x / 10,
+    "a weight of zero": lambda x, n, on: (x > 3) * n == 0,
+}
 
 
 def run_members(domain, policy):
@@ -62,29 +73,38 @@ def run_members(domain, policy):
     return run
 
 
-@pytest.mark.parametrize("kind", [float, int])
-@pytest.mark.parametrize("name", NUMERIC)
-def test_numeric_actions(name, kind):
+def numeric(name, kind):
     domain = Domain(name, horizon=1)
     x = domain.state("x", (1, 6), kind=kind)
     actions = [domain.action(each, 0, 10, kind=kind) for each in "abc"]
     domain.next(x, x)
     domain.precondition(NUMERIC[name](x, *actions))
     domain.reward(total(actions))
-    run = run_members(domain, "S")
+    return domain
+
+
+def discrete(condition):
+    domain = Domain("discrete", horizon=1)
+    x = domain.state("x", (1, 6), kind=int)
+    on = [domain.action("on", kind=bool, objects=[f"s{i}"]) for i in range(5)]
+    count = [domain.action("n", 0, 9, kind=int)] if condition in AWKWARD.values() else []
+    domain.next(x, x)
+    domain.precondition(condition(x, *count, on))
+    domain.reward(total(on))
+    return domain
+
+
+@pytest.mark.parametrize("kind", [float, int])
+@pytest.mark.parametrize("name", NUMERIC)
+def test_numeric_actions(name, kind):
+    run = run_members(numeric(name, kind), "S")
     assert not run.faults.any()
     assert len(np.unique(run.actions[..., 0])) > 3
 
 
 @pytest.mark.parametrize("name", BOOLEAN)
 def test_boolean_actions(name):
-    domain = Domain(name, horizon=1)
-    x = domain.state("x", (1, 6), kind=int)
-    on = [domain.action("on", kind=bool, objects=[f"s{i}"]) for i in range(5)]
-    domain.next(x, x)
-    domain.precondition(BOOLEAN[name](x, on))
-    domain.reward(total(on))
-    run = run_members(domain, "S")
+    run = run_members(discrete(BOOLEAN[name]), "S")
     assert not run.faults.any()
     assert len(np.unique(run.actions.reshape(-1, 5), axis=0)) > 4
 
@@ -100,6 +120,29 @@ def test_the_text_of_many_actions_on_one_budget_stays_small(relation):
     assert not run_members(domain, "C").faults.any()
     template = load_template(load_problem(domain, {}), "C", {})
     assert len(str(template.policy(np.full(12, 0.5)[: len(template.parameters)]))) < 3_000
+
+
+def assert_legal_actions_stand(domain, tolerance):
+    problem, rng = load_problem(domain, {}), np.random.default_rng(0)
+    pool = Pool(problem)
+    start, noise = pool.sample(rng, 20_000)
+    plans = spread(problem.actions, rng.random((20_000, 1, len(problem.actions))))
+    plans[::2], start[::2] = np.rint(plans[::2]), np.rint(start[::2])  # so that equalities hold
+    legal = pool.planner.run(start, noise, plans).faults == 0
+    built = pool.repairer.run(start, noise, plans, record=True).actions
+    assert legal.any()
+    assert np.abs(built - plans)[legal].max() <= tolerance
+
+
+@pytest.mark.parametrize("kind", [float, int])
+@pytest.mark.parametrize("name", NUMERIC)
+def test_legal_numbers_are_left_alone(name, kind):
+    assert_legal_actions_stand(numeric(name, kind), 1e-9)
+
+
+@pytest.mark.parametrize("condition", [*BOOLEAN.values(), *AWKWARD.values()])
+def test_legal_discrete_actions_are_left_alone(condition):
+    assert_legal_actions_stand(discrete(condition), 0)
 
 
 def test_what_a_rule_asks_for_stands_where_it_is_legal():
