@@ -8,6 +8,7 @@ from cgpo_framework.commands.loading import load_problem
 from cgpo_framework.engine.clock import Clock
 from cgpo_framework.engine.options import Options
 from cgpo_framework.engine.search import Search
+from cgpo_plugins.provers.one_step import OneStep
 from cgpo_plugins.provers.reachable_sets import ReachableSets
 
 
@@ -92,3 +93,21 @@ def test_a_long_episode_is_certified_and_verified_without_unrolling():
     assert result.upper_bound == pytest.approx(0, abs=1e-6)
     assert "reachable sets" in result.upper_bound_by
     assert cgpo.verify(result, time_limit=20).verdict == "confirmed"
+
+
+def test_a_next_state_that_is_also_the_loss_keeps_its_slack():
+    domain = Domain("peak", horizon=2)
+    x, y, z = (domain.state(name, (0, 1)) for name in "xyz")
+    domain.action("a", 0, 1)
+    peak = maximum(0, 0.7 - 30 * abs(x - 0.3) - 30 * abs(y - 0.3))
+    for state, value in ((x, x), (y, y), (z, peak + cgpo.minimum(x, y) - cgpo.minimum(y, x))):
+        domain.next(state, value)
+    domain.reward(-value)
+    problem = load_problem(domain, {})
+    search = Search(problem, None, Options(solver="open"), Clock(60))
+    step = Policy(problem, ["a = 0"]).simulator.step
+    one = OneStep(search, step, -step.reward, 0)
+    one.deadline = 60
+    image = one.image(dict.fromkeys((x, y, z), (0.0, 1.0)))
+    search.solvers.close()
+    assert 0.7 < image.states[z][1] < 0.701

@@ -68,12 +68,13 @@ class OneStep:
         self.search.clock.check()
         box = {**self._others, **states}
         ends = dict(zip(self._roots, self._enclosed(box), strict=True))
+        worst = ends[self.worst][1]
         if self._has_time() and all(math.isfinite(high - low) for low, high in states.values()):
             pairs = zip(self.step.states, states.values(), strict=True)
-            self._tighten(ends, box, dict(pairs) if only_exits else {})
+            worst = self._tighten(ends, box, dict(pairs) if only_exits else {})
         return Image(
             dict(zip(states, (ends[new] for new in self.step.states), strict=True)),
-            ends[self.worst][1],
+            worst,
             surely_legal=ends[self.legal][0] > 0,
             may_end=ends[self.step.ends][1] > 0,
         )
@@ -141,8 +142,11 @@ class OneStep:
     def _seconds(self) -> float:
         return ((self.deadline or 0.0) - self.search.clock.elapsed) * 0.9
 
-    def _tighten(self, ends: Box, box: Box, content: Box) -> None:
-        """Solve for the ends that are well beyond what sampling reaches, and beyond `content`."""
+    def _tighten(self, ends: Box, box: Box, content: Box) -> float:
+        """Solve for the ends that are well beyond what sampling reaches, and beyond `content`.
+
+        The bound on `worst` is returned apart: it has no slack, and may also be a next state's.
+        """
         sampled = self._sampled(box)
         moving = [new for new in self.step.states if new.args and new.kind is not bool]
         for new in dict.fromkeys(moving):
@@ -160,8 +164,7 @@ class OneStep:
         for node in (self.worst, self.legal, self.step.ends):
             low, high = again[node]
             ends[node] = float(np.fmax(ends[node][0], low)), float(np.fmin(ends[node][1], high))
-        low, high = ends[self.worst]
-        ends[self.worst] = low, self._capped(high, sampled[self.worst], box)
+        return self._capped(ends[self.worst][1], sampled[self.worst], box)
 
     def cap(self, states: Box, known: float) -> float:
         """The most that `worst` is in a step from these states: `known`, or less."""
