@@ -1,6 +1,7 @@
 """A policy's text as people read it: a shared rule once, and no long line. It is still `--rule`."""
 
 import re
+from bisect import bisect
 from collections.abc import Sequence
 
 from cgpo_framework.model.constraint_forms import actions_in
@@ -15,9 +16,12 @@ WIDTH = 96
 #: From so many actions on, the commonest rule of a group is given as that of its "other" actions.
 _MANY = 3
 _QUOTED = r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*"|`[^`]*`"""
-#: Where a line may break: before an operator, or after a comma outside a list of objects.
-_BREAK = re.compile(rf"{_QUOTED}|\([\w-]+(?:, [\w-]+)+\)|( (?=(?:[-+]|and|or|if|else) )|(?<=,) )")
-_RULE = re.compile(rf"((?:{_QUOTED}|[^=])*?) = (.*)", re.DOTALL)
+#: Where a line may break, best first: before an operator, or after a comma.
+_BREAKS = ("else", "if", "or", "and", "+", "-", "")
+_PIECE = re.compile(
+    rf"{_QUOTED}|\([\w-]+(?:, [\w-]+)+\)|[()]| (?=(?P<word>[-+]|and|or|if|else) )|(?<=,) "
+)
+_RULE = re.compile(r"((?:`[^`]*`|[^=<>!`])+)=(?!=)(.*)", re.DOTALL)
 
 
 class _OwnObjects(Printer):
@@ -53,7 +57,8 @@ def rule_texts(problem: Problem, rules: Sequence[Expr]) -> list[str]:
             read = action.kind is float and action.expr is not last
             rule = substitute([forms[-1] if read else rule], named)[0]
         texts.append(f"{show.name(action)} = {show(rule, action)}")
-        named.update({each: action.expr for each in forms if each.args})
+        if all(state.group != action.name for state in problem.states if forms):
+            named.update({each: action.expr for each in forms if each.args})
     return texts
 
 
@@ -114,18 +119,23 @@ def wrapped(rule: str) -> str:
     parts = _RULE.fullmatch(rule)
     if parts is None:
         return _filled(rule, "")
-    head, value = _filled(parts[1], ""), parts[2]
+    head, value = _filled(parts[1].strip(), ""), parts[2].strip()
     if len(head.rpartition("\n")[2]) + len(value) + 3 <= WIDTH:
         return f"{head} = {value}"
     return f"{head} = (\n{_filled(value, '    ')}\n)"
 
 
 def _filled(text: str, indent: str) -> str:
-    cuts = [match.start() for match in _BREAK.finditer(text) if match.group(1)]
-    lines, start, last = [], 0, 0
-    for cut in (*cuts, len(text)):
-        if cut - start > WIDTH - 4 and last > start:
-            lines.append(text[start:last])
-            start = last + 1
-        last = cut
+    """Lines that are at least a third full, and end in as few brackets as can be."""
+    cuts, depth = {}, 0
+    for piece in _PIECE.finditer(text):
+        depth += (piece[0] == "(") - (piece[0] == ")")
+        if piece[0] == " ":
+            cuts[piece.start()] = depth, min(_BREAKS.index(piece["word"] or ""), 4), -piece.start()
+    places, lines, start, room = list(cuts), [], 0, WIDTH - 4
+    while len(text) - start > room and (first := bisect(places, start)) < len(places):
+        fitting = places[first : bisect(places, start + room)] or [places[first]]
+        full = [each for each in fitting if each > start + room / 3] or fitting[-1:]
+        lines.append(text[start : (cut := min(full, key=cuts.__getitem__))])
+        start = cut + 1
     return indent + "\n    ".join([*lines, text[start:]])

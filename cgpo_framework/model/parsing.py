@@ -145,12 +145,15 @@ class _Reader:
         self.groups = {state.group for state in problem.states if state.objects}
         self.hole = hole
         self.slots: dict[str, Expr] = {}
+        self.named: dict[str, Variable | None] = {}
         #: What the actions so far come to. Later rules may read them by name.
         self.values: dict[Expr, Expr] = {}
 
     def remember(self, action: Variable, rule: Expr) -> None:
+        self.by_node[action.expr] = action
         self.values[action.expr] = to_action(action, rule)
-        self.states.update({name: action for name in action.spellings if name not in self.states})
+        free = (name for name in action.spellings if name not in self.groups)
+        self.states.update({name: action for name in free if name not in self.states})
         self.longest = max(self.longest, *map(len, action.spellings))
 
     def read(self, text: str, action: Variable) -> Expr:
@@ -224,6 +227,7 @@ class _Reader:
     def _slot(self, node: Expr) -> str:
         name = f"_{len(self.slots)}"
         self.slots[name] = self.values.get(node, node)
+        self.named[name] = self.by_node.get(node)
         return f" {name} "
 
     def _build(self, node: ast.expr, enum: Variable | None = None) -> Expr:
@@ -270,11 +274,7 @@ class _Reader:
         )
 
     def _comparison(self, sides: Sequence[ast.expr], ops: Sequence[ast.cmpop]) -> Expr:
-        named = [
-            self.by_node.get(self.slots[s.id])
-            for s in sides
-            if isinstance(s, ast.Name) and s.id in self.slots
-        ]
+        named = [self.named.get(side.id) for side in sides if isinstance(side, ast.Name)]
         enum = next((each for each in named if each is not None and each.values), None)
         values = [self._build(side, enum) for side in sides]
         return functions.all_of(_BINARY[type(op)](*values[i : i + 2]) for i, op in enumerate(ops))

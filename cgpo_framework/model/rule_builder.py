@@ -38,8 +38,8 @@ class _Shared:
     ranges: dict[Expr, tuple[float, float]] = attrs.field(factory=dict)
     #: Parameters that a --box without a name leaves alone: thresholds and choices.
     structural: set[Expr] = attrs.field(factory=set)
-    #: For thresholds on values that have no bound: the ends that stand for minus and plus infinity.
-    endless: dict[Expr, tuple[float, float]] = attrs.field(factory=dict)
+    #: Thresholds on values that have no bound.
+    endless: set[Expr] = attrs.field(factory=set)
     #: What each action's rule has asked for under each name.
     asked: dict[tuple[str, str], list[Parameter]] = attrs.field(factory=dict)
 
@@ -188,7 +188,7 @@ class RuleBuilder:
         self._shared.structural.add(found)
         least, most, far = self._shared.enclosure(node)
         if least <= -far or most >= far:
-            self._shared.endless[found] = self._shared.ranges[found]
+            self._shared.endless.add(found)
         return found
 
     def linear(
@@ -278,7 +278,7 @@ def build_template(
             raise InputError(
                 f"The policy class {policy} failed: {describe(error)}. Mend its plugin."
             ) from error
-    rules = as_members_fold(_with_endless(rules, shared.endless), shared.ranges)
+    rules = as_members_fold(rules, shared.ranges)
     used = set(inputs(*rules))
     for node in used.difference(problem.reach, shared.ranges):
         raise InputError(
@@ -297,7 +297,12 @@ def build_template(
         elif not names:
             raise unknown("parameter", pattern, parameters)
         parameters.update({name: _ranged(parameters[name], given) for name in names})
-    asked, quotas = legal_parts(problem, rules)
+    endless = {
+        each.expr: (each.low, each.high)
+        for name, each in parameters.items()
+        if each.expr in shared.endless and each is shared.parameters[name]  # not set by --box
+    }
+    asked, quotas = legal_parts(problem, _with_endless(rules, endless))
     quotas = list(dict.fromkeys([*given_quotas, *quotas]))
     used = set(inputs(*asked))  # an equality may have left an action no choice
     return Template(

@@ -9,7 +9,7 @@ import cgpo_framework as cgpo
 from cgpo_framework import InputError, Policy
 from cgpo_framework.commands.loading import load_problem, load_template
 from cgpo_framework.model.problem import spread
-from tests.support.problems import imitate, pumps, tank_with_cap
+from tests.support.problems import imitate, mixed, pumps, tank_with_cap
 from tests.support.textbook import lost_sales
 
 
@@ -90,3 +90,42 @@ def test_a_threshold_on_a_state_without_bounds_can_be_absent():
     ]
     assert template.policy(weights).rules == ("a = -2 if x >= 0.5 else 1",)
     assert template.policy(template.defaults).rules == ("a = 0",)
+
+
+def test_a_threshold_that_the_user_boxed_means_what_it_says():
+    domain = cgpo.Domain("growth", horizon=2)
+    x = domain.state("x", (0, 1))
+    domain.reward(domain.action("a", kind=bool) == (x > 4e6))
+    domain.next(x, 9e6 * x)
+    box = {"*.low": (-1e7, 1e7), "*.high": (-1e7, 1e7)}
+    template = load_template(load_problem(domain, {}), "PWS1-C", {"box": box})
+    assert template.policy([0, 4.5e6, 1e7, 1]).rules == ("a = x >= 4500000",)
+
+
+def test_a_group_of_states_keeps_its_name_beside_an_action_of_that_name():
+    domain = cgpo.Domain("namesakes", horizon=1)
+    domain.reward(domain.action("flow", 0, 9))
+    for name in "ab":
+        flow = domain.state("flow", (0, 9), objects=[name])
+        domain.reward(domain.next(flow, flow) * domain.action("release", 0, 9, objects=[name]))
+    policy = Policy(load_problem(domain, {}), ["flow = 1; release = flow"])
+    assert list(policy({"flow(a)": 3, "flow(b)": 4}).values()) == [1, 3, 4]
+
+
+def test_a_rule_may_read_an_earlier_action_even_an_enum():
+    rules = ["heat = 9; units = heat - 5; alarm = False; gear = 'top'"]
+    problem = load_problem(mixed(), {})
+    assert Policy(problem, rules)({})["units"] == 2
+    with pytest.raises(InputError, match="Unknown state 'units'"):
+        Policy(problem, ["heat = units; units = 1; alarm = False; gear = 'top'"])
+    domain = cgpo.Domain("modes", horizon=1)
+    domain.reward(domain.action("mode", kind=["off", "on"]) + domain.action("u", 0, 5))
+    policy = Policy(load_problem(domain, {}), ["mode = 'on'; u = 3 if mode == 'on' else 0"])
+    assert policy({}) == {"mode": "on", "u": 3}
+
+
+def test_a_long_rule_typed_without_spaces_is_wrapped_so_that_it_reads_back():
+    starts = {f"stock_{i}": (0, 1) for i in range(14)}
+    policy = Policy(load_problem(imitate(lambda *_: 0, starts), {}), ["a=" + " + ".join(starts)])
+    assert "\n" in str(policy)
+    assert Policy(policy.problem, [str(policy)]).outputs[0] is policy.outputs[0]
