@@ -9,6 +9,7 @@ from cgpo_framework import SolverError
 from cgpo_framework.plugin import Array, Certificate, allowed_gap
 from cgpo_plugins.search.improvement import Improver
 from cgpo_plugins.search.proposal import Proposal
+from cgpo_plugins.search.tidying import to_digits
 
 #: A proof may take as long as the run has so far, and at least so many seconds.
 _PROOF_SECONDS = 3.0
@@ -33,7 +34,7 @@ class Certifier:
     def report(self) -> str:
         """Make the current policy the run's candidate; return the iteration's name."""
         self.arena.publish()
-        self.search.propose(self.improver.weights)
+        self.search.propose(to_digits(self.improver.weights))  # it may be all that there is
         return "simulation"
 
     def ranking(self, bounded: bool = False) -> list[tuple[float, Array]]:

@@ -57,7 +57,7 @@ class Tidier:
                 (self._centre if roles.threshold[index] else self._round)(index)
         self._share()
         self._round_all()
-        return roles.snap(_to_digits(self.weights, _MOST_DIGITS))
+        return roles.snap(to_digits(self.weights))
 
     def _regrets(self, cases: Cases) -> Array:
         return cases.regrets(self.arena.simulator, self.weights[None])[0]
@@ -107,7 +107,7 @@ class Tidier:
 
     def _round_all(self) -> None:
         """All numbers to as few digits as will do, which is quick however many they are."""
-        trials = [_to_digits(self.weights, digits) for digits in range(1, _MOST_DIGITS)]
+        trials = [to_digits(self.weights, digits) for digits in range(1, _MOST_DIGITS)]
         self._take_first(np.where(self.roles.choice, self.weights, trials))
 
     def _following(self, trials: Array, pivot: Array) -> Array:
@@ -145,7 +145,8 @@ class Tidier:
         self._take_first(self._with(index, [*roomy, *_roundings(value)]))
 
 
-def _to_digits(values: Array, digits: int) -> Array:
+def to_digits(values: Array, digits: int = _MOST_DIGITS) -> Array:
+    """Each number to so many significant digits."""
     return np.array([float(f"{value:.{digits}g}") for value in values])
 
 
