@@ -91,6 +91,24 @@ class ProverSuite(Suite):
         search.solvers.close()
 
     @_KINDS
+    @pytest.mark.parametrize("seconds", [0.0, 5.0])
+    def test_never_understates_a_loss(self, kind: type, seconds: float) -> None:
+        search = self._search(kind)
+        prover = self.subject(search)
+        for move in range(5):
+            proof = prover.bound_loss(search.template.policy([move]), seconds)
+            assert proof is None or proof.upper_bound >= max(move, 4 - move) - 1e-6
+        search.solvers.close()
+
+    @_KINDS
+    @pytest.mark.parametrize("seconds", [0.0, 5.0])
+    def test_never_understates_the_best_plan(self, kind: type, seconds: float) -> None:
+        search = self._search(kind)
+        proof = self.subject(search).bound_plans(seconds)
+        assert proof is None or proof.upper_bound >= -1e-6
+        search.solvers.close()
+
+    @_KINDS
     @pytest.mark.parametrize("target", [1.999, 3.0])
     def test_never_overstates_the_class_bound(self, kind: type, target: float) -> None:
         search = self._search(kind)

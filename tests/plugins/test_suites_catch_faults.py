@@ -36,6 +36,12 @@ class Hopeful(Prover):
     def bound_policy(self, policy):
         return Proof(0.0)
 
+    def bound_loss(self, policy, seconds):
+        return Proof(0.0)
+
+    def bound_plans(self, seconds):
+        return Proof(-1.0)
+
     def bound_class(self, target, effort):
         self.search.raise_lower_bound(target, "hope")
 
@@ -101,6 +107,8 @@ WRONG = [
         [],
     ),
     (testing.ProverSuite, Hopeful, "test_never_understates_a_regret", [int]),
+    (testing.ProverSuite, Hopeful, "test_never_understates_a_loss", [int, 0.0]),
+    (testing.ProverSuite, Hopeful, "test_never_understates_the_best_plan", [float, 5.0]),
     (testing.ProverSuite, Hopeful, "test_never_overstates_the_class_bound", [float, 3.0]),
     (testing.SearchSuite, Idle, "test_finds_and_certifies_a_known_optimum", [int]),
     (testing.ProblemFormatSuite, Greedy(), "test_accepts_its_own_problems_only", []),
