@@ -95,6 +95,8 @@ def _as_people_write(rules: Sequence[Expr]) -> list[Expr]:
     done: dict[Expr, Expr] = {}
     for node in walk(rules):
         new = rebuild([node], done)[node]
+        if new.op == "add" and any(_as_product(term) is not term for term in new.args):
+            new = done[node] = apply("add", *map(_as_product, new.args))
         ops = [arg.op for arg in new.args]
         if new.op == "add" and ops[0] == "const" and new.args[0].value < 0:
             done[node] = apply("add", new.args[1], new.args[0], *new.args[2:])
@@ -109,3 +111,10 @@ def _as_people_write(rules: Sequence[Expr]) -> list[Expr]:
             if x is y and low.op == high.op == "const" and low.value > high.value:
                 done[node] = FALSE
     return [done[rule] for rule in rules]
+
+
+def _as_product(term: Expr) -> Expr:
+    """`3*x` for `3 if x else 0`."""
+    if term.op == "where" and [arg.op for arg in term.args] == ["var", "const", "const"]:
+        return term.args[1] * term.args[0] if term.args[2].value == 0 else term
+    return term

@@ -129,3 +129,10 @@ def test_a_long_rule_typed_without_spaces_is_wrapped_so_that_it_reads_back():
     policy = Policy(load_problem(imitate(lambda *_: 0, starts), {}), ["a=" + " + ".join(starts)])
     assert "\n" in str(policy)
     assert Policy(policy.problem, [str(policy)]).outputs[0] is policy.outputs[0]
+
+
+def test_a_linear_rule_over_boolean_states_reads_as_a_sum():
+    template = load_template(load_problem(pumps(3), {}), "L", {})
+    weights = np.resize([1.0, -3.0, 2.0, 1.0], len(template.parameters))
+    assert "- 3*broken(p2)" in template.policy(weights).rules[0]
+    assert " if " not in str(template.policy(weights))
