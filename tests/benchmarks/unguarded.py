@@ -24,6 +24,7 @@ def on_trust(_, name, doubt, *rest):
 
 if __name__ == "__main__":
     replace(worker.Worker, "start", directly)
+    replace(worker.Worker, "is_ready", lambda *_: True)
     replace(opinions.Opinions, "start", lambda *_: None)
     replace(opinions.Opinions, "settle", on_trust)
     replace(clock.Clock, "enforced", contextlib.nullcontext)
