@@ -25,7 +25,7 @@ from cgpo_framework.extensions import (
     SimulatorBackend,
     SolverBackend,
 )
-from cgpo_framework.model.definedness import may_give_nan
+from cgpo_framework.model.definedness import defined, may_give_nan
 from cgpo_framework.model.expr import Value, as_expr
 from cgpo_framework.model.graph import conjuncts, enclose, enclose_node, inputs, substitute, walk
 from cgpo_framework.model.intervals import Array, Interval
@@ -98,6 +98,7 @@ __all__ = [
     "allowed_gap",
     "as_expr",
     "conjuncts",
+    "defined",
     "domain_from",
     "draw_episodes",
     "enclose",

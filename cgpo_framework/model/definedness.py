@@ -30,10 +30,10 @@ def _own_condition(node: Expr) -> Expr:
     return as_expr(domain(node.args[0])) if domain else TRUE
 
 
-def defined(roots: Sequence[Expr]) -> Expr:
-    """The condition under which every root has a value."""
-    ok: dict[Expr, Expr] = {}
-    for node in walk(roots):
+def defined(roots: Sequence[Expr], known: dict[Expr, Expr] | None = None) -> Expr:
+    """The condition under which every root has a value. `known` keeps each node's, for reuse."""
+    ok = {} if known is None else known
+    for node in walk(roots, ok):
         parts = [ok[arg] for arg in node.args]
         if all(part is TRUE for part in parts):
             ok[node] = _own_condition(node)

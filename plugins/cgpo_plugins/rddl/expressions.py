@@ -3,21 +3,26 @@
 from __future__ import annotations
 
 import itertools
+import operator
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
-from cgpo_framework import Domain, Expr, InputError, where
+from cgpo_framework import Domain, Expr, InputError, all_of, where
 from cgpo_framework.plugin import as_expr, unknown
 from cgpo_plugins.rddl.draws import Draws
 from cgpo_plugins.rddl.functions import (
     AGGREGATIONS,
     BINARY,
     OPERATORS,
+    ORDERED,
     UNARY,
     matrix_function,
 )
+from cgpo_plugins.rddl.infinities import Infinities
 from cgpo_plugins.rddl.lifted import KINDS, Key, Lifted, bound_variables
-from cgpo_plugins.rddl.source import Word, children, error_at, first_word
+from cgpo_plugins.rddl.source import Word, children, error_at, factors, first_word
+from cgpo_plugins.rddl.summation import Summation
+from cgpo_plugins.rddl.syntax import Syntax
 
 Binding = Mapping[str, str]  # from ?variables to objects
 
@@ -36,7 +41,8 @@ class Grounder:
         self.values: dict[Key, Expr] = {}
         #: The fluents being grounded, innermost last.
         self.stack: list[str] = []
-        self._free: dict[int, tuple[str, ...] | None] = {}
+        self.syntax, self.infinities = Syntax(lifted), Infinities()
+        self.summation = Summation(lifted)
         self._cache: dict[tuple[Any, ...], Any] = {}
         self._draws = Draws(self)
         self._noted = False
@@ -98,7 +104,7 @@ class Grounder:
             return as_expr(rest)
         if head == "pvar_expr":
             return self.reference(rest[0], rest[1] or (), binding)
-        free = self._free_variables(node)
+        free = self.syntax.free_variables(node)
         key = (
             None
             if free is None or len(free) >= len(binding)
@@ -107,6 +113,8 @@ class Grounder:
         if key not in self._cache:
             try:
                 value = self._compound(node, head, rest, binding)
+                if self.syntax.is_partial(node):
+                    value = self.infinities.follow(value)
             except InputError as error:
                 if ", line " in str(error):
                     raise
@@ -117,24 +125,6 @@ class Grounder:
                 return value
             self._cache[key] = value
         return self._cache[key]  # type: ignore[no-any-return]
-
-    def _free_variables(self, node: Any) -> tuple[str, ...] | None:
-        """The ?variables that an expression mentions, or None if each use of it draws anew."""
-        if id(node) not in self._free:
-            head, rest = node._expr if isinstance(node._expr, tuple) else ("", ())
-            parts = [self._free_variables(child) for child in children(node)]
-            terms = [rest[0], *(rest[1] or ())] if head == "pvar_expr" else []
-            names = {
-                *(t for t in terms if isinstance(t, str) and t.startswith("?")),
-                *(n for part in parts for n in part or ()),
-            }
-            names -= {variable for variable, _ in bound_variables(node)}
-            opaque = (
-                head in ("randomvar", "randomvector", "inverse", "pinverse", "cholesky")
-                or None in parts
-            )
-            self._free[id(node)] = None if opaque else tuple(sorted(names))
-        return self._free[id(node)]
 
     def _compound(self, node: Any, head: str, rest: Any, binding: Binding) -> Expr:
         if head in OPERATORS and len(rest) == 2:
@@ -158,6 +148,10 @@ class Grounder:
                     f"{name} is computed from floor(x / y). Where x is a multiple of a y that is "
                     "not whole, pyRDDLGym may give another value, which the bounds do not cover."
                 )
+            if name == "fmod" and self.syntax.is_partial(node):
+                return self.infinities.remainder(*values)
+            if name == "sgn" and self.syntax.is_partial(node):
+                return self.infinities.sign(values[0], UNARY[name](*values))
             return BINARY[name](*values) if name in BINARY else UNARY[name](*values)
         if head == "switch":
             return self._switch(rest[0], rest[1:], binding)
@@ -172,8 +166,8 @@ class Grounder:
             )
         if head in ("det", "inverse", "pinverse", "cholesky"):
             return self._matrix(node, head, rest, binding)
-        if head not in AGGREGATIONS:
-            raise error_at(head, unknown("aggregation", head, AGGREGATIONS))
+        if head not in AGGREGATIONS and head not in ORDERED:
+            raise error_at(head, unknown("aggregation", head, [*ORDERED, *AGGREGATIONS]))
         if head.startswith("arg") and len(rest) != 2:
             raise InputError(f"{head} takes one variable.")
         values = []
@@ -185,15 +179,49 @@ class Grounder:
                 and bool(values[-1].value) == (head == "exists")
             ):
                 break
-        return AGGREGATIONS[head](values)
+        if head not in ORDERED:
+            return AGGREGATIONS[head](values)
+        scope = tuple((variable, len(self.along(variable, binding))) for variable in binding)
+        multiply = self.infinities.product if self.syntax.is_partial(node) else operator.mul
+        return self.summation.reduce(node, head, scope, values, multiply)
 
     def _operator(self, head: str, left: Any, right: Any, binding: Binding) -> Expr:
         if head in ("==", "~="):
             self._expect_type(right, binding, self._type(left, binding))
+        if head == "*" and (self.syntax.is_partial(left) or self.syntax.is_partial(right)):
+            return self._product(left, right, binding)
         first = self.ground(left, binding)
         if head in _SETTLED and first.op == "const" and first.value == _SETTLED[head][0]:
             return as_expr(_SETTLED[head][1])
         return OPERATORS[head](first, self.ground(right, binding))
+
+    def _product(self, left: Any, right: Any, binding: Binding) -> Expr:
+        """pyRDDLGym skips the second factor if the first is zero for all objects in scope."""
+        a = self.ground(left, binding)
+        if a.op == "const" and not a.value and self.syntax.free_variables(right) is None:
+            return as_expr(0)  # its draws are not made
+        b = self.ground(right, binding)
+        first, _ = factors(left, right)
+        own, other = (a, b) if first is left else (b, a)
+        if self.infinities.is_total(other):
+            return self.infinities.product(a, b)
+        free = self.syntax.free_variables(first)
+        if free is None and binding:
+            self.domain.note(
+                "A product of a draw and a value that may not be finite is undefined where that is "
+                "not. pyRDDLGym gives 0 if all objects draw 0, which the bounds do not cover."
+            )
+            return self.infinities.product(a, b)
+        if not free:
+            skips = self.infinities.follow(own == 0)
+        elif (skips := self._cache.get((id(first), "zero"))) is None:  # type: ignore[assignment]
+            variables = [(variable, self.type_of[binding[variable]]) for variable in free]
+            values = [self.ground(first, each) for each in self.bindings(variables, {})]
+            skips = all_of(self.infinities.follow(value == 0) for value in values)
+            self._cache[id(first), "zero"] = skips
+        return where(
+            skips, 0, a * b if not free and own.kind is bool else self.infinities.product(a, b)
+        )
 
     def bindings(self, variables: Sequence[tuple[str, str]], binding: Binding) -> Iterator[Binding]:
         for variable, kind in variables:
@@ -315,7 +343,7 @@ class Grounder:
         return self.objects[self.type_of[self._object(variable, binding) or ""]]
 
     def _matrix(self, node: Any, name: str, rest: Any, binding: Binding) -> Expr:
-        if self._free_variables(rest[-1]) is None:
+        if self.syntax.free_variables(rest[-1]) is None:
             raise InputError(
                 f"the matrix of {name} cannot hold draws or matrices. Put them in an interm-fluent."
             )

@@ -51,8 +51,8 @@ UNARY: dict[str, Callable[[Expr], Expr]] = {
     "lngamma": _of_constants("lngamma", math.lgamma),
 }
 BINARY: dict[str, Callable[[Expr, Expr], Expr]] = {
-    "div": operator.floordiv,
-    "mod": operator.mod,
+    "div": lambda x, y: where(y == 0, 0, x // y),  # as NumPy's integers do
+    "mod": lambda x, y: where(y == 0, 0, x % y),
     "fmod": operator.mod,
     "min": cgpo.minimum,
     "max": cgpo.maximum,
@@ -88,10 +88,9 @@ def _first_best(
     return index
 
 
+#: The aggregations whose last digit depends on their order. `summation` has these.
+ORDERED = ("sum", "avg", "prod")
 AGGREGATIONS: dict[str, Callable[[Sequence[Expr]], Expr]] = {
-    "sum": total,
-    "avg": lambda values: total(values) / len(values),
-    "prod": lambda values: math.prod(values[1:], start=values[0]),
     "max": lambda values: cgpo.maximum(*values),
     "min": lambda values: cgpo.minimum(*values),
     "forall": cgpo.all_of,

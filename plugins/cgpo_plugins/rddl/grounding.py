@@ -48,6 +48,16 @@ def ground(paths: Sequence[Path], settings: Mapping[str, Any]) -> Domain:
         domain.reward(grounder.ground(lifted.domain.reward, {}))
         grounder.stack.clear()
         _constrain(grounder)
+    if grounder.summation.order_varies:
+        domain.note(
+            "pyRDDLGym adds one of these sums in an order that depends on the state, so its last "
+            "digit may differ. The bounds do not cover a test that this digit decides."
+        )
+    if grounder.infinities.assumes_a_sign:
+        domain.note(
+            "A divisor's zero is taken to be +0. Where pyRDDLGym has -0, its quotient is the other "
+            "infinity, which the bounds do not cover."
+        )
     return domain
 
 

@@ -195,6 +195,12 @@ def children(node: Any) -> Iterator[Any]:
             stack.extend(reversed(item))
 
 
+def factors(left: Any, right: Any) -> tuple[Any, Any]:
+    """The two sides of a product, in the order in which pyRDDLGym evaluates them."""
+    is_simple = right.is_constant_expression() or right.is_pvariable_expression()
+    return (right, left) if is_simple else (left, right)
+
+
 def first_word(node: Any) -> Word | None:
     """The first word of an expression, to say where it is."""
     found, stack = None, [node]
