@@ -14,6 +14,7 @@ import numpy as np
 
 import cgpo_framework as cgpo
 from tests.soundness.generator import generate, with_mixed_scales
+from tests.soundness.rddl_text import check_text
 from tests.soundness.reference import Reference
 from tests.soundness.stepwise import above, check_stepwise
 
@@ -69,6 +70,9 @@ def check(seed, time_limit=2.0):
     wrong = list(faults(case, reference, result))
     if seed % 3 == 0:
         more, also_wrong = check_stepwise(case, seed, solver)
+        words, wrong = words + more, wrong + also_wrong
+    if seed % 10 == 2:
+        more, also_wrong = check_text(seed // 10, SOLVERS[1 + seed // 10 % 3])
         words, wrong = words + more, wrong + also_wrong
     return words, wrong
 
