@@ -11,6 +11,14 @@ from cgpo_framework.errors import InputError, unknown
 from cgpo_framework.model.expr import Expr
 from cgpo_framework.model.intervals import Array
 
+#: A SciPy law is tried on so many draws, and may be off by so many standard errors.
+_TRIAL_DRAWS, _TRIAL_ERRORS = 50_000, 6
+
+
+def _own_classes(family: Any) -> list[type]:
+    """The classes of a SciPy distribution that not all of them share."""
+    return [each for each in type(family).__mro__ if not each.__name__.startswith("rv_")]
+
 
 @attrs.frozen
 class Law:
@@ -65,6 +73,25 @@ class Law:
             return sum(low <= x <= high for x in self.args) / len(self.args)
         law = self.scipy()
         return float(law.cdf(high) - law.cdf(np.ceil(low) - 1 if self.whole else low))
+
+    def draws_differ(self) -> bool:
+        """Whether SciPy's own draws belie its distribution function, as a circular law's can."""
+        if not self.family.startswith("scipy."):
+            return False
+        law = self.scipy()
+        if not any({"rvs", "_rvs"} & set(vars(each)) for each in _own_classes(law.dist)):
+            return False  # it draws by that very function
+        draws = law.rvs(_TRIAL_DRAWS, random_state=0)
+        if hasattr(law.dist, "pdf"):
+            shapes = self.args[: law.dist.numargs]
+            shift, scale = (*self.args[len(shapes) :], *(0.0, 1.0)[len(self.args) - len(shapes) :])
+            standard = law.dist.rvs(*shapes, size=_TRIAL_DRAWS, random_state=0)
+            if not np.allclose(draws, shift + scale * standard, atol=1e-9 * (abs(shift) + scale)):
+                return True
+        ends = law.ppf([0.0025, 0.1, 0.5, 0.9, 0.9975])
+        expected, seen = law.cdf(ends), (draws[:, None] <= ends).mean(axis=0)
+        errors = np.sqrt(expected * (1 - expected) / _TRIAL_DRAWS)
+        return bool((abs(seen - expected) > _TRIAL_ERRORS * errors + 2 / _TRIAL_DRAWS).any())
 
     @property
     def whole(self) -> bool:

@@ -78,3 +78,39 @@ def test_a_small_sample_says_how_little_it_supports():
     assert any(
         "20 observations" in each and "confidence 0.95" in each for each in result.assumptions
     )
+
+
+@pytest.mark.parametrize(
+    "law", [stats.vonmises(4, loc=3), stats.vonmises(1, loc=0.05), stats.wrapcauchy(0.5, loc=1)]
+)
+def test_a_law_whose_draws_are_wrapped_is_refused(law):
+    with pytest.raises(cgpo.InputError, match="leave out loc"):
+        fitted.scipy(law)
+
+
+@pytest.mark.parametrize(
+    "law",
+    [
+        stats.vonmises(4),
+        stats.wrapcauchy(0.5),
+        stats.lognorm(0.5, loc=1e6, scale=2),
+        stats.cauchy(),
+        stats.poisson(0.01, loc=2),
+        stats.randint(0, 3),
+    ],
+)
+def test_a_law_that_keeps_to_its_interval_is_taken(law):
+    found, draws = fitted.scipy(law).chance_interval(0.99), law.rvs(20_000, random_state=1)
+    inside = np.mean((found.low <= draws) & (draws <= found.high))
+    assert inside == pytest.approx(found.coverage, abs=0.004)
+
+
+def test_a_table_of_values_is_taken_and_a_histogram_gets_a_cure():
+    table = stats.rv_discrete(values=([1, 4, 9], [0.5, 0.25, 0.25]))
+    for law, largest in ((table, 9), (table(loc=2), 11)):
+        domain = cgpo.Domain("d", horizon=1)
+        x, a = domain.state("x", 0), domain.action("a", 0, 20)
+        domain.reward(-abs(domain.next(x, domain.noise("w", "scipy", distribution=law)) - a))
+        assert cgpo.certify(domain, "a = 0").upper_bound == pytest.approx(largest, abs=1e-4)
+    with pytest.raises(cgpo.InputError, match="`sample`"):
+        fitted.scipy(stats.rv_histogram(np.histogram([1, 2, 2, 3]), density=False)())

@@ -9,6 +9,7 @@ import numpy as np
 from cgpo_framework import InputError
 from cgpo_framework.plugin import ChanceInterval, Law, Noise, Value
 from cgpo_plugins.noise.checks import constant, positive, within
+from cgpo_plugins.noise.discrete import categorical
 
 
 def _law(name: str, **parameters: Value) -> Law:
@@ -66,8 +67,18 @@ def truncated_normal(
 
 def scipy(distribution: Any) -> Noise:
     """Any frozen SciPy distribution, such as `scipy.stats.lognorm(0.5, scale=2)`."""
-    family = getattr(distribution, "dist", None)
-    if family is None:
+    from scipy import stats
+
+    family = getattr(distribution, "dist", distribution)
+    if isinstance(family, stats.rv_histogram):
+        raise InputError(
+            "A histogram cannot be saved in a run file. Give its data to the noise `sample`, or "
+            "its bins' centres and weights to `categorical`."
+        )
+    if isinstance(family, stats.rv_discrete) and hasattr(family, "xk"):
+        shift = distribution.support()[0] - family.xk[0]
+        return categorical(family.pk.tolist(), (family.xk + shift).tolist())
+    if family is distribution:
         raise InputError("Give a frozen SciPy distribution, such as scipy.stats.lognorm(0.5).")
     names = (
         [name.strip() for name in (family.shapes or "").split(",") if name]
@@ -80,11 +91,18 @@ def scipy(distribution: Any) -> Noise:
         **dict(zip(names, distribution.args, strict=False)),
         **distribution.kwds,
     }
-    law = _law(family.name, **{name: given[name] for name in names})
-    if type(law.scipy().dist) is not type(family):
+    title = str(family.name)
+    if type(getattr(stats, title, None)) is not type(family):
         raise InputError(
             "Only distributions that ship with SciPy can be saved in a run file. Use `sample` "
             "for this one."
+        )
+    law = _law(title, **{name: given[name] for name in names})
+    if law.draws_differ():
+        raise InputError(
+            f"SciPy's draws of {title} do not follow its own quantiles here, so no coverage "
+            "can be given. A circular law wraps its draws: leave out loc and scale, and apply "
+            "them to the draw in the domain."
         )
     if hasattr(family, "pmf") and not law.whole:
         raise InputError(
