@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Callable, Sequence
 from typing import Any, Literal
 
@@ -16,9 +17,12 @@ from cgpo_framework.engine.records import Scenario, exceeds, gap_closed
 from cgpo_framework.engine.result import Result
 from cgpo_framework.model.intervals import Array
 from cgpo_framework.model.policy import Policy
-from cgpo_framework.model.problem import Problem, exprs, snap
+from cgpo_framework.model.problem import Draw, Problem, exprs, snap
 from cgpo_framework.model.simulator import Simulator
 from cgpo_framework.model.tape import Tape
+
+#: The confidence at which observations must support a coverage, if the file states none.
+_USUAL_CONFIDENCE = 0.95
 
 Verdict = Literal["confirmed", "refuted", "open"]
 Finding = tuple[Verdict, str]
@@ -78,8 +82,9 @@ def _coverage(saved: Result) -> Finding:
     problem = saved.problem
     if any(draw.kind is not float and not draw.law.whole for draw in problem.draws):
         return "refuted", "a draw with real values is proven for whole ones only"
-    true = math.prod(draw.law.mass(draw.low, draw.high) for draw in problem.draws)
-    true **= problem.horizon
+    if any(law.draws_differ() for law in {draw.law for draw in problem.draws}):
+        return "refuted", "SciPy's draws of one law do not follow the quantiles that were used"
+    true = math.prod(map(_supported, problem.draws)) ** problem.horizon
     holds = problem.coverage <= true * (1 + 1e-7) and math.isclose(
         saved.coverage, problem.coverage, rel_tol=1e-7
     )
@@ -87,6 +92,21 @@ def _coverage(saved: Result) -> Finding:
         "confirmed" if holds else "refuted",
         f"the draws' distributions give {true:.6g}, and the file says {saved.coverage:.6g}",
     )
+
+
+def _supported(draw: Draw) -> float:
+    """The probability of a draw's interval; from observations, what they support of it."""
+    if draw.law.family != "empirical":
+        return draw.law.mass(draw.low, draw.high)
+    from scipy.stats import beta
+
+    stated = re.search(r"with confidence (0\.\d+|1)\.$", draw.caveat)
+    confidence = float(stated[1]) if stated else _USUAL_CONFIDENCE
+    inside = sum(draw.low <= x <= draw.high for x in draw.law.args)
+    if inside < 2:
+        return 0.0
+    # Wilks: the interval spans so many of the gaps between sorted observations.
+    return float(beta.ppf(1 - confidence, inside - 1, len(draw.law.args) + 2 - inside))
 
 
 def _first_false(problem: Problem, scenarios: Sequence[Scenario]) -> tuple[int, str] | None:
