@@ -14,6 +14,9 @@ from cgpo_framework.model.graph import conjuncts, enclose, rebuild, substitute, 
 from cgpo_framework.model.intervals import Interval
 from cgpo_framework.model.operations import OPERATIONS
 
+#: Each test that a rule is split on doubles a part of it.
+_MOST_TESTS = 8
+
 
 def _own_condition(node: Expr) -> Expr:
     if node.op == "const":
@@ -67,9 +70,9 @@ def use_guards(roots: Sequence[Expr]) -> list[Expr]:
 
 def as_members_fold(rules: Sequence[Expr], parameters: Container[Expr]) -> list[Expr]:
     """Make a class defined wherever its members are: `?w * x * log(x)` is just 0 when ?w is."""
-    order = walk(rules)
-    if all(_own_condition(node) is TRUE for node in order):
+    if all(_own_condition(node) is TRUE for node in walk(rules)):
         return list(rules)
+    order = walk(rules)
     done: dict[Expr, Expr] = {}
     partial: set[Expr] = set()
     folds: dict[Expr, Expr] = {}  # for which weights a node becomes a constant
@@ -87,7 +90,7 @@ def as_members_fold(rules: Sequence[Expr], parameters: Container[Expr]) -> list[
             test, yes, no = (done[arg] for arg in node.args)
             folds[node] = (known[0] & where(test, *known[1:])) | (all_of(known[1:]) & (yes == no))
             if node.args[0] in partial:
-                done[node] = where(yes == no, yes, new)
+                done[node] = where(defined([yes, no]) & (yes == no), yes, new)
         elif node.op in ("and", "or"):
             settling = [done[arg] if node.op == "or" else ~done[arg] for arg in node.args]
             folds[node] |= any_of(a & b for a, b in zip(known, settling, strict=True))
@@ -98,6 +101,58 @@ def as_members_fold(rules: Sequence[Expr], parameters: Container[Expr]) -> list[
                 if other in partial:
                     done[node] = where(is_zero(zero), int(node.op == "pow"), done[node])
     return [done[rule] for rule in rules]
+
+
+def as_tests_fold(rules: Sequence[Expr], parameters: Container[Expr]) -> tuple[Expr, ...]:
+    """Make a class defined where a member drops a test: `sign(log(x)) <= ?h` is true if ?h is 1.
+
+    It may then be defined where the member is not. That can only loosen a lower bound.
+    """
+    if all(_own_condition(node) is TRUE for node in walk(rules)):
+        return tuple(rules)
+    done: dict[Expr, Expr] = {}
+    ok: dict[Expr, Expr] = {}
+
+    def whichever(test: Expr, yes: Expr, no: Expr) -> Expr:
+        return where(defined([yes, no], ok) & (yes == no), yes, where(test, yes, no))
+
+    def split(node: Expr, tests: Sequence[Expr]) -> Expr:
+        if not tests:
+            return apply(node.op, *(done[arg] for arg in node.args)) if node.args else node
+        sides = [substitute([node], {tests[0]: outcome})[0] for outcome in (True, False)]
+        rebuild(walk(sides, done), done)
+        return whichever(done[tests[0]], *(split(side, tests[1:]) for side in sides))
+
+    def reads_parameters(node: Expr) -> bool:
+        return any(each in parameters for each in walk([node]))
+
+    for node in walk(rules):
+        new = rebuild([node], done)[node]
+        if defined([new], ok) is TRUE or not reads_parameters(node):
+            continue
+        if node.op == "where" and defined([done[node.args[0]]], ok) is not TRUE:
+            done[node] = whichever(*(done[arg] for arg in node.args))
+        elif node.op in ("lt", "le", "eq"):
+            tests = [each for each in _outer_tests(node) if defined([each], ok) is not TRUE]
+            if len(tests) > _MOST_TESTS:
+                raise InputError(
+                    f"A comparison in a rule holds more than {_MOST_TESTS} tests of values that "
+                    "can be undefined. Guard those values, as in log(max(x, 0.001))."
+                )
+            done[node] = split(node, tests)
+        elif node.op == "mul":  # `?w + b` folds to the test b, which then guards the other factor
+            for factor in node.args:
+                if (factor.kind is bool or _outer_tests(factor)) and reads_parameters(factor):
+                    is_zero = defined([done[factor]], ok) & (done[factor] == 0)
+                    done[node] = where(is_zero, 0, done[node])
+    return tuple(done[rule] for rule in rules)
+
+
+def _outer_tests(node: Expr) -> list[Expr]:
+    """The conditions under a node that are not a part of another one."""
+    tests = {each for each in walk(node.args) if each.kind is bool}
+    near = (arg for each in [node, *walk(node.args, tests)] for arg in each.args)
+    return [each for each in dict.fromkeys(near) if each in tests]
 
 
 def without_infinities(roots: Sequence[Expr]) -> list[Expr]:

@@ -28,8 +28,11 @@ def readable(problem: Problem, rules: Sequence[Expr]) -> list[Expr]:
     if defined(rules) is TRUE:  # else pruning could drop the very part that is undefined
         pairs = zip(problem.actions, prune(rules, problem.reach), strict=True)
         rules = [in_each_case(r, partial(_unclipped, a, problem.reach)) for a, r in pairs]
-    pairs = zip(problem.actions, rules, strict=True)
-    return _as_people_write([in_each_case(r, partial(_in_range, a)) for a, r in pairs])
+    plain = []
+    for action, rule in zip(problem.actions, rules, strict=True):
+        new = in_each_case(rule, partial(_in_range, action))
+        plain.append(new if defined([new]) is defined([rule]) else rule)
+    return _as_people_write(plain)
 
 
 def _without_idle_rounding(rules: Sequence[Expr]) -> list[Expr]:

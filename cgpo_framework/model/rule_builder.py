@@ -10,7 +10,7 @@ import attrs
 
 from cgpo_framework import limits
 from cgpo_framework.errors import CgpoError, InputError, describe, unknown
-from cgpo_framework.model.definedness import as_members_fold
+from cgpo_framework.model.definedness import as_members_fold, as_tests_fold
 from cgpo_framework.model.domain import Range, with_range
 from cgpo_framework.model.expr import Expr, Value, as_expr
 from cgpo_framework.model.functions import total, where
@@ -309,7 +309,7 @@ def build_template(
         policy,
         problem,
         tuple(each for each in parameters.values() if each.expr in used),
-        tuple(within_quotas(problem, asked, quotas)),
+        as_tests_fold(within_quotas(problem, asked, quotas), shared.ranges),
         tuple(quotas),
         tuple(asked),
     )

@@ -11,13 +11,14 @@ from typing import Any, TypeVar
 import attrs
 
 from cgpo_framework import limits
+from cgpo_framework.model.definedness import as_tests_fold
 from cgpo_framework.model.domain import check_name
 from cgpo_framework.model.expr import Expr, apply, as_expr
 from cgpo_framework.model.finishing import adjust, checked_horizon, require_solvable
 from cgpo_framework.model.graph import inputs, walk
 from cgpo_framework.model.noise import Law
 from cgpo_framework.model.operations import OPERATIONS
-from cgpo_framework.model.problem import Constraint, Draw, Problem, Variable
+from cgpo_framework.model.problem import Constraint, Draw, Problem, Variable, exprs
 from cgpo_framework.model.quotas import Quota, within_quotas
 from cgpo_framework.model.template import Parameter, Template
 
@@ -321,7 +322,7 @@ def decode_template(name: str, found: Json, problem: Problem) -> Template:
         _typed(name, str, "the class"),
         problem,
         parameters,
-        tuple(within_quotas(problem, asked, quotas)),
+        as_tests_fold(within_quotas(problem, asked, quotas), set(exprs(parameters))),
         quotas,
         asked,
     )
