@@ -11,8 +11,9 @@ from cgpo_framework.engine.acceleration import REFERENCE
 from cgpo_framework.engine.explanation import ScenarioStep, Values, show
 from cgpo_framework.engine.records import Alternative
 from cgpo_framework.engine.returns import Estimate
-from cgpo_framework.model.graph import inputs
+from cgpo_framework.model.graph import inputs, walk
 from cgpo_framework.model.problem import Variable
+from cgpo_framework.model.template import Template
 
 if TYPE_CHECKING:
     from cgpo_framework.engine.result import Result
@@ -67,15 +68,27 @@ def guarantee(result: Result) -> str:
     if result.status == "optimal" and not result.lower_bound:
         return f"{text}. No regret is below 0, so it is optimal."
     name = "with these holes" if "=" in result.policy_class else f"of class {result.policy_class}"
-    parameters = result.template.parameters if result.template else ()
-    whole = any(each.kind is int and each.default == 0 and each.low < 0 for each in parameters)
-    name += " with whole-number coefficients" * whole
+    if result.template is not None and _has_whole_coefficients(result.template):
+        name += " with whole-number coefficients"
     verdict = (
         "so it is optimal" if result.status == "optimal" else "and a better one than this may exist"
     )
     return (
         f"{text}. No policy {name} in the parameter box has a regret below "
         f"{rounded(result.lower_bound, False)}, {verdict}."
+    )
+
+
+def _has_whole_coefficients(template: Template) -> bool:
+    """Whether a fraction in place of some integer parameter could give another policy."""
+    whole = {each.expr for each in template.parameters if each.kind is int}
+    if "=" in template.name:
+        return bool(whole)
+    return any(
+        arg in whole and node.op not in ("eq", "where", "min", "max")
+        for node in walk(template.asked)
+        if node.op not in ("lt", "le") or any(arg.kind is float for arg in node.args)
+        for arg in node.args
     )
 
 

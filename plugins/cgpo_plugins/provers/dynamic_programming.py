@@ -48,7 +48,7 @@ def _step_back(tables: Tables, time: int, later: Array, moved: Array, reward: Ar
         offered, place = np.unique(menus.number[plans, draw], return_inverse=True)
         rows = np.searchsorted(tables.layers[time + 1], menus.successor[offered])
         extra = menus.extra[offered]
-        extra = np.where(np.isinf(extra), extra, weight * np.nan_to_num(extra))
+        extra = _weighted(weight, extra)
         ahead = later.take(moved[:, draw], axis=1)
         best = np.concatenate(
             [
@@ -106,7 +106,7 @@ class DynamicProgramming(Prover):
             column = np.searchsorted(visited[time + 1], successor[own])
             moved = np.searchsorted(tables.layers[time + 1], tables.successor[plan])
             gain = tables.reward[plan]
-            gain = np.where(np.isinf(gain), gain, weight * np.nan_to_num(gain))
+            gain = _weighted(weight, gain)
             return (worst[time + 1][moved, column] - weight * reward[own] + gain).T
 
         horizon = tables.problem.horizon
@@ -145,3 +145,9 @@ class DynamicProgramming(Prover):
         self.search.pool.add(
             tables.starts[np.argmax(tables.start_rows == row)], tables.noise[drawn]
         )
+
+
+def _weighted(weight: float, values: Array) -> Array:
+    """An infinity marks an illegal step, so it stays one even at a weight of 0."""
+    marked = np.isinf(values)
+    return np.where(marked, values, weight * np.nan_to_num(np.where(marked, 0.0, values)))

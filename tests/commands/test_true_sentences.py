@@ -1,0 +1,106 @@
+"""Claims that are easy to get wrong: of a class's members, of whole numbers, and of coverage."""
+
+import itertools
+import json
+import random
+import warnings
+
+import numpy as np
+import pytest
+
+import cgpo_framework as cgpo
+from cgpo_framework.commands.loading import load_problem, load_template
+from cgpo_framework.model.noise import Law
+
+
+def one_step(highest_state, highest_action, reward):
+    domain = cgpo.Domain("d", horizon=1)
+    x = domain.state("x", (0, highest_state), kind=int)
+    a = domain.action("a", 0, highest_action, kind=int)
+    domain.next(x, x)
+    domain.reward(reward(x, a))
+    return domain
+
+
+def test_a_member_that_folds_away_an_undefined_part_counts_for_the_lower_bound():
+    rule, box = "a = ?v if sign(log(x)) <= ?h else 0", {"h": (-1, 2), "v": (0, 5)}
+    result = cgpo.solve(one_step(3, 5, lambda x, a: a), rule, box=box, solver="open", time_limit=20)
+    assert (result.status, result.lower_bound) == ("optimal", 0)
+    assert result.upper_bound == pytest.approx(0, abs=1e-5)
+
+
+def _part(rng, depth):
+    if depth == 0:
+        return rng.choice(("?p", "?q", "x", "log(x)", "(x > 1)", "(log(x) > 0)", "sign(1/(x - 1))"))
+    forms = ("({} + {})", "({} - {})", "({} * {})", "({} <= {})", "({} == {})", "min({}, {})")
+    form = rng.choice((*forms, "({} * {})", "({} if log(x) < 1 else {})", "({} > 0 or {} > 0)"))
+    return form.format(*rng.sample([_part(rng, depth - 1), _part(rng, rng.randrange(depth))], 2))
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_class_is_defined_wherever_a_member_is(seed):
+    rng, problem = random.Random(seed), load_problem(one_step(3, 5, lambda x, a: a), {})
+    starts, noise = np.arange(4.0)[:, None], np.zeros((1, 0))
+    for _ in range(60):
+        rule = f"a = ?p + {_part(rng, 3)}"
+        template = load_template(problem, rule, {"box": {"": (-1, 1)}})
+        for weights in itertools.product((-1.0, 0.0, 1.0), repeat=len(template.parameters)):
+            member = template.policy(weights).simulator.run(starts, noise)
+            whole = template.simulator.run(starts, noise, None, np.array(weights))
+            legal = member.faults == 0
+            assert (whole.faults[legal] == 0).all(), (rule, weights)
+            assert (whole.returns[legal] == member.returns[legal]).all(), (rule, weights)
+
+
+@pytest.mark.parametrize(
+    ("policy", "says"), [("S", True), ("a = ?w*x", True), ("C", False), ("PWS1-C", False)]
+)
+def test_the_guarantee_speaks_of_whole_coefficients_in_any_box(policy, says):
+    domain = one_step(10, 10, lambda x, a: -abs(2 * a - x))
+    result = cgpo.solve(domain, policy, box={"": (0, 1)}, solver="open")
+    assert result.lower_bound > 0
+    assert ("whole-number coefficients" in result.guarantee) == says
+
+
+def certified_with(provider, **parameters):
+    domain = cgpo.Domain("d", horizon=3)
+    x, a = domain.state("x", 0), domain.action("a", 0, 1)
+    domain.reward(-abs(a - domain.next(x, domain.noise("w", provider, **parameters))))
+    return cgpo.certify(domain, "a = 0.5", solver="open")
+
+
+def coverage_verdict(document, folder):
+    (folder / "run.json").write_text(json.dumps(document))
+    checks = cgpo.verify(folder / "run.json", solver="open").checks
+    return next(check.verdict for check in checks if check.claim == "coverage")
+
+
+@pytest.mark.parametrize(("count", "confidence"), [(10, 0.95), (10, 0.5), (3000, 0.99)])
+def test_verify_holds_a_coverage_to_what_the_observations_support(tmp_path, count, confidence):
+    data = np.random.default_rng(0).random(count).round(3)
+    document = certified_with("sample", data=data, confidence=confidence).to_dict()
+    assert coverage_verdict(document, tmp_path) == "confirmed"
+    document["coverage"] = 1.0
+    document["problem"]["draws"][0].update(coverage=1.0, caveat="")
+    assert coverage_verdict(document, tmp_path) == "refuted"
+
+
+def test_verify_refutes_the_coverage_of_a_wrapped_law(tmp_path, monkeypatch):
+    from scipy import stats
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Law, "draws_differ", lambda _: False)
+        document = certified_with("scipy", distribution=stats.vonmises(4, loc=3)).to_dict()
+    assert coverage_verdict(document, tmp_path) == "refuted"
+
+
+def test_a_discount_above_one_raises_no_warning():
+    domain = cgpo.Domain("d", horizon=2, discount=1.25)
+    x, a = domain.state("x", (0, 1), kind=int), domain.action("a", 0, 1, kind=int)
+    domain.next(x, x)
+    domain.reward(a)
+    domain.precondition(a <= x)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        result = cgpo.certify(domain, "a = 0")
+    assert (result.upper_bound, result.upper_bound_by) == (2.25, ("dynamic programming",))
