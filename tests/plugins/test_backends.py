@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import threading
 
 import numpy as np
 import pytest
@@ -137,6 +138,7 @@ def test_stop_before_any_work_proves_nothing(backend):
     [
         (Gurobi, "Cutoff", "1e5"),
         (Gurobi, "cut_off", "1e5"),
+        (Gurobi, "ObjScale", "1e9"),
         (Gurobi, "feasibilitytol", "1e-6"),
         (Gurobi, "OptimalityTol", "1e-2"),
         (Gurobi, "BarConvTol", "0.5"),
@@ -203,8 +205,31 @@ def test_highs_does_not_skip_a_setting_in_silence():
 
 
 def test_gurobi_env_file_cannot_void_the_bound(tmp_path, monkeypatch):
-    (tmp_path / "gurobi.env").write_text("Cutoff 1e5\nOptimalityTarget 1\n")
+    (tmp_path / "gurobi.env").write_text("Cutoff 1e5\nOptimalityTarget 1\nObjScale 1e9\n")
     monkeypatch.chdir(tmp_path)
     assert solve(Gurobi, SMALL).bound == pytest.approx(21)
     program, optimum = bilinear(5)
     assert solve(Gurobi, program).bound == pytest.approx(optimum, abs=1e-5)
+
+
+def test_an_expired_licence_says_to_upgrade(monkeypatch):
+    gurobipy = pytest.importorskip("gurobipy")
+
+    def expired(**_):
+        raise gurobipy.GurobiError(10009, "License expired 2026-11-23")
+
+    monkeypatch.setattr(gurobipy, "Env", expired)
+    with pytest.raises(SolverError, match="pip install -U gurobipy"):
+        Gurobi().version()
+
+
+def test_other_threads_run_while_scip_solves():
+    program = bilinear(14)[0]
+    options = SolveOptions(time_limit=1, parameters={"separating/maxrounds": "0"})
+    solving = threading.Thread(target=Scip().solve, args=(program, options))
+    solving.start()
+    turns = 0
+    while solving.is_alive():
+        solving.join(0.001)
+        turns += 1
+    assert turns > 50  # with the GIL held there are a handful

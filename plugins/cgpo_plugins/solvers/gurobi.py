@@ -21,8 +21,9 @@ from cgpo_plugins.solvers.common import (
 
 #: What the licence that pip installs takes: variables or constraints, and variables if nonlinear.
 _RESTRICTED_SIZE, _RESTRICTED_NONLINEAR_SIZE = 2000, 200
-#: These make it prune better points, or settle for a local optimum.
-_UNSAFE = ("Cutoff", "OptimalityTarget")
+#: These make it prune better points, apply its tolerances in other units, or settle for a local
+#: optimum.
+_UNSAFE = ("Cutoff", "ObjScale", "OptimalityTarget")
 #: Tolerances that may be tightened only, besides those that the result names.
 _TOLERANCES = ("BarConvTol", "BarQCPConvTol", "PDHGAbsTol", "PDHGConvTol", "PDHGRelTol", "PSDTol")
 
@@ -145,7 +146,9 @@ class Gurobi(SolverBackend):
             try:
                 environment = gurobipy.Env(params={"OutputFlag": 0})
             except gurobipy.GurobiError as error:
-                raise SolverError(f"it has no valid licence ({error})") from None
+                cure = "; an old gurobipy's own licence runs out, so `pip install -U gurobipy`"
+                cure *= "expire" in str(error).lower()
+                raise SolverError(f"it has no valid licence ({error}){cure}") from None
             with gurobipy.Model(env=environment) as probe:
                 probe.addVars(_RESTRICTED_SIZE + 1)
                 try:

@@ -97,7 +97,7 @@ class Scip(SolverBackend):
             most = self.tolerances.get(name, before)
             if name in (*self.tolerances, *_TOLERANCES) and model.getParam(name) > most:
                 raise unsafe_parameter("SCIP", name, most)
-        model.optimize()
+        model.optimizeNogil()  # where there is no fork, another thread must watch the clock
         status = model.getStatus()
         if status == "infeasible":
             return Solution("infeasible", -math.inf)
