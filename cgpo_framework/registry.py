@@ -96,9 +96,9 @@ class Registry:
     def __init__(self) -> None:
         self._installed: dict[tuple[str, str, str], _Plugin] = {}
         self._registered: dict[str, _Plugin] = {}
+        found, self._unreadable = _entry_points()
         self.entry_points = sorted(
-            importlib_metadata.entry_points(group="cgpo"),
-            key=lambda e: (_distribution(e)[0] != _OURS, e.name, e.value),
+            found, key=lambda e: (_distribution(e)[0] != _OURS, e.name, e.value)
         )
         self._active: tuple[str, list[_Plugin]] | None = None
         self._recorders: list[dict[str, PluginInfo]] = []
@@ -124,7 +124,7 @@ class Registry:
             found += [
                 plugin for name, plugin in self._registered.items() if _normal(name) not in disabled
             ]
-            self._active = setting, found
+            self._active = setting, [*found, *self._unreadable]
         return self._active[1]
 
     def infos(self) -> list[PluginInfo]:
@@ -253,14 +253,40 @@ def _normal(name: str) -> str:
     return re.sub(r"[-_.]+", "-", name.strip().lower())
 
 
+def _entry_points() -> tuple[list[importlib_metadata.EntryPoint], list[_Plugin]]:
+    """The group's entry points, and the packages whose list of them cannot be read.
+
+    Packages are read one by one, since a fault in any would fail importlib's own search.
+    """
+    found: list[importlib_metadata.EntryPoint] = []
+    unreadable, seen = [], set()
+    each: Any
+    for each in importlib_metadata.distributions():
+        text = ""
+        try:
+            text = each.read_text("entry_points.txt") or ""
+            if "[cgpo]" in text and (key := _normal(_identify(each)[0] or text)) not in seen:
+                seen.add(key)  # the first on the path is the one that is imported
+                found += each.entry_points.select(group="cgpo")
+        except Exception as error:
+            if "[cgpo]" in text:
+                name, version = _identify(each)
+                reason = f"its entry points cannot be read ({describe(error)}); reinstall it"
+                unreadable.append(_Plugin(PluginInfo(name or "?", name, version, "failed", reason)))
+    return found, unreadable
+
+
 def _distribution(entry: importlib_metadata.EntryPoint) -> tuple[str | None, str | None]:
     distribution: Any = entry.dist
     return (None, None) if distribution is None else _identify(distribution)
 
 
 @cache
-def _identify(distribution: Any) -> tuple[str, str]:
-    return distribution.name, distribution.version
+def _identify(distribution: Any) -> tuple[str | None, str | None]:
+    try:
+        return distribution.name, distribution.version
+    except Exception:  # its METADATA is missing or damaged
+        return None, None
 
 
 def _load(info: PluginInfo, fetch: Callable[[], object]) -> _Plugin:

@@ -113,3 +113,18 @@ def test_a_new_plugin_needs_a_usable_name(tmp_path, name):
     with pytest.raises(cgpo.InputError):
         cgpo.new_plugin(name, folder=tmp_path)
     assert not list(tmp_path.iterdir())
+
+
+def test_damaged_packages_harm_only_themselves(command):
+    for name in ("bare", "garbled", "unrelated"):
+        command.install(name, HOOK.format("cgpo_termination_rules", "{}"))
+    site = command.folder / "site"
+    (site / "cgpo_plugin_bare-1.2.dist-info/METADATA").unlink()
+    (site / "cgpo_plugin_garbled-1.2.dist-info/entry_points.txt").write_text("[cgpo]\nnonsense\n")
+    (site / "cgpo_plugin_unrelated-1.2.dist-info/entry_points.txt").write_text(
+        "[console_scripts]\ntool = not a : target !\nnonsense\n"
+    )
+    listed = {each["name"]: each for each in command.json("plugins")["plugins"]}
+    assert "reinstall" in listed["cgpo-plugin-garbled"]["reason"]
+    assert listed["bare"]["distribution"] is None
+    assert command.json("solve", "particle", "--policy", "L")["status"] == "optimal"
