@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import contextlib
+import logging
 import multiprocessing
 import os
 import signal
 import warnings
-from collections.abc import Callable, Generator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import (
     FIRST_COMPLETED,
+    CancelledError,
     Executor,
     Future,
     ProcessPoolExecutor,
@@ -19,10 +21,12 @@ from concurrent.futures import (
 from typing import Any
 
 from cgpo_framework.engine.worker import detach
-from cgpo_framework.errors import InputError
+from cgpo_framework.errors import CgpoError, InputError
 
 Finished = Generator[tuple[int, "Future[Any]"], None, None]
 _WRAP_UP = 1.2
+#: A cluster that is just starting, or that scales on demand, gets so long for its first worker.
+_WORKER_SECONDS = 60
 
 
 def run_locally(function: Callable[[Any], Any], tasks: Sequence[Any], jobs: int) -> Finished:
@@ -30,6 +34,9 @@ def run_locally(function: Callable[[Any], Any], tasks: Sequence[Any], jobs: int)
 
     Each has a pool of one process, because a crash breaks every future of a shared pool.
     """
+    if multiprocessing.current_process().daemon:  # such a process may start no other
+        yield from _in_turn(function, tasks)
+        return
     forks = "fork" in multiprocessing.get_all_start_methods()  # a fork sees registered plugins
     context = multiprocessing.get_context("fork" if forks else None)
     waiting = list(enumerate(tasks))
@@ -61,6 +68,16 @@ def run_locally(function: Callable[[Any], Any], tasks: Sequence[Any], jobs: int)
             pool.shutdown(cancel_futures=True)
 
 
+def _in_turn(function: Callable[[Any], Any], tasks: Sequence[Any]) -> Finished:
+    for index, task in enumerate(tasks):
+        future: Future[Any] = Future()
+        try:
+            future.set_result(function(task))
+        except Exception as error:
+            future.set_exception(error)
+        yield index, future
+
+
 def drain(finished: Finished, take: Callable[[int, Future[Any]], None]) -> None:
     """Pass on each task as it ends, also those that an interrupt ends."""
     in_hand = None
@@ -90,17 +107,50 @@ def run_on(executor: Executor, function: Callable[[Any], Any], tasks: Sequence[A
 def run_on_dask(address: str, function: Callable[[Any], Any], tasks: Sequence[Any]) -> Finished:
     """The same on a Dask scheduler, which runs a task again if its worker dies."""
     try:
-        from distributed import Client
+        import distributed
     except ImportError:
         raise InputError(
             "--scheduler needs Dask. Install cgpo-framework with its `dask` extra."
         ) from None
     try:
-        client = Client(address, timeout=10, set_as_default=False)
+        client = distributed.Client(address, timeout=10, set_as_default=False)
     except (OSError, ValueError) as error:
         raise InputError(
             f"No Dask scheduler answers at {address} ({error}). Start `dask scheduler`, or mend "
             "the address."
         ) from None
-    with client:
-        yield from run_on(client.get_executor(pure=False), function, tasks)
+    with _quiet("distributed"), client:
+        try:
+            client.wait_for_workers(1, timeout=_WORKER_SECONDS)
+        except TimeoutError:
+            raise InputError(
+                f"The Dask scheduler at {address} had no workers for {_WORKER_SECONDS} s. Start "
+                f"one with `dask worker {address}`."
+            ) from None
+        futures = {client.submit(function, task, pure=False): i for i, task in enumerate(tasks)}
+        for theirs in distributed.as_completed(futures, loop=client.loop):
+            ours: Future[Any] = Future()
+            try:
+                ours.set_result(theirs.result())
+            except CancelledError:
+                ours.set_exception(
+                    CgpoError(
+                        f"The Dask scheduler at {address} was lost. Start it again and repeat the "
+                        "command; with --out, finished runs are kept."
+                    )
+                )
+            except Exception as error:
+                ours.set_exception(error)
+            yield futures[theirs], ours
+
+
+@contextlib.contextmanager
+def _quiet(name: str) -> Iterator[None]:
+    """Keep a library's tracebacks out of the terminal."""
+    logger = logging.getLogger(name)
+    level = logger.level
+    logger.setLevel(logging.CRITICAL + 1)
+    try:
+        yield
+    finally:
+        logger.setLevel(level)

@@ -1,4 +1,5 @@
 import csv
+import multiprocessing
 import os
 import socket
 import subprocess
@@ -8,6 +9,7 @@ import psutil
 import pytest
 
 import cgpo_framework as cgpo
+from cgpo_framework.commands import executors
 from cgpo_plugins.search.auto import Auto
 
 SMALL = {"horizon": 4, "solver": "open"}
@@ -101,3 +103,23 @@ def test_on_a_dask_cluster_that_loses_a_worker(tmp_path):
             process.kill()
             process.wait()
     assert [row.status for row in found.runs] == ["optimal"] * 8
+
+
+def _statuses(_):
+    return [row.status for row in cgpo.compare("inventory", ["C"], horizon=2, jobs=1).runs]
+
+
+def test_inside_a_worker_process():
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        assert set(pool.map(_statuses, [0])[0]) == {"optimal"}
+
+
+def test_a_cluster_without_workers_is_named(monkeypatch):
+    distributed = pytest.importorskip("distributed")
+    monkeypatch.setattr(executors, "_WORKER_SECONDS", 0.5)
+    options = {"host": "127.0.0.1", "dashboard_address": None}
+    with (
+        distributed.LocalCluster(n_workers=0, **options) as cluster,
+        pytest.raises(cgpo.InputError, match="dask worker"),
+    ):
+        cgpo.compare("inventory", ["C"], scheduler=cluster.scheduler_address)
