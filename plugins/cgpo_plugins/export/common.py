@@ -4,7 +4,7 @@ import re
 import textwrap
 from collections.abc import Callable, Iterable, Sequence
 
-from cgpo_framework import Expr, Result
+from cgpo_framework import Expr, Result, clip
 from cgpo_framework.plugin import Binding, Piece, Printer, Variable, inputs, rounded
 
 
@@ -55,6 +55,17 @@ def states_read(result: Result) -> list[Variable]:
     """The states that the policy reads."""
     read = set(inputs(*result.policy.outputs))
     return [state for state in result.problem.states if state.expr in read]
+
+
+def outputs(result: Result) -> list[Expr]:
+    """Each action's value. It is rounded after the clip, where it is sure to fit an integer."""
+    policy, found = result.policy, []
+    for action, rule, output in zip(
+        result.problem.actions, policy.expressions, policy.outputs, strict=True
+    ):
+        is_rounded = action.kind is int and rule.kind is float
+        found.append(round(clip(rule, *action.declared)) if is_rounded else output)
+    return found
 
 
 class CodePrinter(Printer):

@@ -6,15 +6,16 @@ from collections.abc import Sequence
 
 from cgpo_framework import Result
 from cgpo_framework.plugin import Binding, Piece
-from cgpo_plugins.export.common import CodePrinter, comment, identifiers, states_read
+from cgpo_plugins.export.common import CodePrinter, comment, identifiers, outputs, states_read
 
 _OURS = {"math", "operator", "state", "policy"}
 _GUARD = '''def _ieee(function, *arguments):
     """Give infinity or NaN, as the certified arithmetic does, where Python would raise."""
     try:
-        return function(*arguments)
+        return float(function(*arguments))
     except OverflowError:
-        return math.inf
+        keeps_sign = len(arguments) == 1 or arguments[1] % 2 == 1
+        return math.copysign(math.inf, arguments[0]) if keeps_sign else math.inf
     except (ValueError, ZeroDivisionError):
         return math.nan
 '''
@@ -22,11 +23,12 @@ _GUARD = '''def _ieee(function, *arguments):
 
 class _Python(CodePrinter):
     def call(self, op: str, args: Sequence[Piece]) -> Piece:
-        if op in ("min", "max", "abs", "round"):
+        if op in ("min", "max", "abs"):
             return super().call(op, args)
-        if op in ("exp", "log", "sqrt", "pow", "asin", "acos"):
-            return super().call("_ieee", [(f"math.{op}", Binding.ATOM), *args])
-        return super().call(f"math.{op}", args)
+        name = op if op == "round" else f"math.{op}"
+        if op in ("tanh", "atan"):  # they take any number
+            return super().call(name, args)
+        return super().call("_ieee", [(name, Binding.ATOM), *args])
 
     def divide(self, top: Piece, bottom: Piece) -> Piece:
         if bottom[0].replace(".", "").isdigit() and float(bottom[0]):
@@ -51,8 +53,13 @@ def to_python(result: Result) -> str:
         )
         body.append(f"    {names[state.name]} = {reading}")
     body.append("    return {")
-    for action, output in zip(result.problem.actions, result.policy.outputs, strict=True):
-        value = f"{action.kind.__name__}({code(output)})"
+    for action, output in zip(result.problem.actions, outputs(result), strict=True):
+        is_rounded = output.op == "round" and action.kind is int
+        value = (
+            f"round({code(output.args[0])})"
+            if is_rounded
+            else f"{action.kind.__name__}({code(output)})"
+        )
         body.append(
             f"        {action.name!a}: {f'{action.values!a}[{value}]' if action.values else value},"
         )

@@ -1,12 +1,22 @@
 """An RDDL `policy` block."""
 
+import math
 import re
 from collections.abc import Sequence
 from decimal import Decimal
 
-from cgpo_framework import Expr, Result
-from cgpo_framework.plugin import Binding, Piece, Printer, Variable
-from cgpo_plugins.export.common import comment, identifiers
+from cgpo_framework import Expr, Result, clip, where
+from cgpo_framework.plugin import (
+    Binding,
+    Piece,
+    Printer,
+    Variable,
+    as_expr,
+    enclose,
+    substitute,
+    walk,
+)
+from cgpo_plugins.export.common import comment, identifiers, outputs
 
 _KEYWORDS = re.compile(
     "domain|instance|horizon|discount|objects?|init-state|requirements|termination|types|bool|int|real|"
@@ -18,14 +28,35 @@ _KEYWORDS = re.compile(
     "ChiSquare|Kumaraswamy|Dirichlet|Multinomial"
 )
 
+#: Up to here a double holds every integer; from half of it on, it holds nothing else.
+_EXACT = 2.0**53
+#: pyRDDLGym's integers wrap around at twice this.
+_SAFE = 2.0**62
+_ROUNDING = ("floor", "ceil", "round")
+
+
+def _overflows(roots: Sequence[Expr]) -> bool:
+    """Whether pyRDDLGym, which computes with integers where it can, could run out of them."""
+    nodes = walk(roots)
+    limits = {bool: 1.0, int: _EXACT, float: math.inf}
+    box = {node: (-limits[node.kind], limits[node.kind]) for node in nodes if node.op == "var"}
+    spans = enclose(nodes, box)
+    return any(
+        node.op == "pow" or (node.kind is int and max(map(abs, spans[node])) > _SAFE)
+        for node in nodes
+    )
+
 
 class _Rddl(Printer):
+    """With `in_reals`, no number is left an integer."""
+
     words = {"and": "^", "or": "|", "not": "~", "times": " * ", "true": "true", "false": "false"}
     signs = {**Printer.signs, "!=": "~="}
     chains = False
 
-    def __init__(self, variables: Sequence[Variable]) -> None:
+    def __init__(self, variables: Sequence[Variable], in_reals: bool = False) -> None:
         super().__init__(variables)
+        self.in_reals = in_reals
         self.fluents = identifiers(
             (each.group or each.name for each in variables), _KEYWORDS.fullmatch, "_-"
         )
@@ -38,35 +69,73 @@ class _Rddl(Printer):
 
     def name(self, variable: Variable) -> str:
         objects = ", ".join(map(self.enum_value, variable.objects))
-        return self.fluents[variable.group or variable.name] + f"({objects})" * bool(objects)
+        text = self.fluents[variable.group or variable.name] + f"({objects})" * bool(objects)
+        is_integer = variable.kind is int and not variable.values
+        return f"(1.0 * {text})" if self.in_reals and is_integer else text
 
     def number(self, value: float) -> str:
         text = format(Decimal(super().number(value)), "f")  # RDDL has no exponents
-        return f"{text}.0" if value >= 1e15 and "." not in text else text
+        return f"{text}.0" if (self.in_reals or value >= 1e15) and "." not in text else text
 
     def enum_value(self, name: str) -> str:
         return f"@{self.literals[name]}"
 
     def call(self, op: str, args: Sequence[Piece]) -> Piece:
-        return f"{'ln' if op == 'log' else op}[{', '.join(text for text, _ in args)}]", Binding.ATOM
+        text = f"{'ln' if op == 'log' else op}[{', '.join(text for text, _ in args)}]"
+        if self.in_reals and op in _ROUNDING:
+            has_fraction = f"abs[{args[0][0]}] < {self.number(_EXACT)}", Binding.COMPARE
+            return self.case(has_fraction, (f"1.0 * {text}", Binding.PRODUCT), args[0])
+        return text, Binding.ATOM
 
     def case(self, test: Piece, yes: Piece, no: Piece) -> Piece:
         return f"(if ({test[0]}) then {yes[0]} else {no[0]})", Binding.ATOM
 
     def power(self, base: Expr, exponent: Expr) -> Piece:
+        """Small powers are products, as in the simulator."""
+        factor = self.wrap(self.piece(base), Binding.ATOM)
+        if exponent.op == "const" and exponent.value in range(2, 17):
+            return " * ".join([factor] * int(exponent.value)), Binding.PRODUCT
         return self.call("pow", [self.piece(base), self.piece(exponent)])
 
 
+def _by_value(number: Expr, count: int) -> Expr:
+    """A number below `count` as cases, which name an enum's values where they test or give it."""
+    found = as_expr(count - 1)
+    for place in reversed(range(count - 1)):
+        found = where(number == place, place, found)
+    return found
+
+
+def _enum_rule(rule: Expr, count: int) -> Expr:
+    if rule.op == "where":
+        return where(rule.args[0], *(_enum_rule(arg, count) for arg in rule.args[1:]))
+    return _by_value(round(clip(rule, 0, count - 1)), count)
+
+
+def _texts(result: Result, variables: Sequence[Variable]) -> list[str]:
+    """Each action's value, in the type that pyRDDLGym expects for it."""
+    problem, texts = result.problem, []
+    named = {s.expr: _by_value(s.expr, len(s.values)) for s in problem.states if s.values}
+    rules, values = (
+        substitute(each, named) for each in (result.policy.expressions, outputs(result))
+    )
+    printers = {in_reals: _Rddl(variables, in_reals) for in_reals in (False, True)}
+    for action, rule, value in zip(problem.actions, rules, values, strict=True):
+        value = _enum_rule(rule, len(action.values)) if action.values else value
+        in_reals = _overflows([value])
+        text = printers[in_reals](value, action)
+        needs_rounding = in_reals and action.kind is int and not action.values
+        texts.append(f"round[{text}]" if needs_rounding else text)
+    return texts
+
+
 def to_rddl(result: Result) -> str:
-    problem, policy = result.problem, result.policy
-    code = _Rddl([*problem.states, *problem.actions])
+    problem = result.problem
+    variables = [*problem.states, *problem.actions]
+    code = _Rddl(variables)
     groups: dict[str, list[tuple[Variable, str]]] = {}
-    for action, rule, output in zip(
-        problem.actions, policy.expressions, policy.outputs, strict=True
-    ):
-        groups.setdefault(action.group or action.name, []).append(
-            (action, code(rule if action.values else output, action))
-        )
+    for action, text in zip(problem.actions, _texts(result, variables), strict=True):
+        groups.setdefault(action.group or action.name, []).append((action, text))
     cpfs = []
     for group, members in groups.items():
         free = [f"?x{place + 1}" for place in range(len(members[0][0].objects))]

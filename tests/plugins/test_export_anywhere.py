@@ -1,0 +1,164 @@
+"""An export is the certified policy, for every class and at extreme states too."""
+
+import ctypes
+import itertools
+import shutil
+import subprocess
+from pathlib import Path
+
+import attrs
+import numpy as np
+import pytest
+from pyRDDLGym.core.compiler.tracer import RDDLObjectsTracer
+
+import cgpo_framework as cgpo
+from cgpo_framework.commands.loading import load_template
+from tests.support.gym import make_env
+
+CASES = Path(__file__).parents[1] / "cases"
+TEXT = """domain d {
+  types { e : {@p, @q, @r}; };
+  pvariables {
+    x : { state-fluent, real, default = 0.0 };
+    n : { state-fluent, int, default = 0 };
+    on : { state-fluent, bool, default = false };
+    g : { state-fluent, e, default = @p };
+    u : { action-fluent, real, default = 0.0 };
+    k : { action-fluent, int, default = 0 };
+    go : { action-fluent, bool, default = false };
+    h : { action-fluent, e, default = @p };
+  };
+  cpfs { x' = x; n' = n; on' = on; g' = g; };
+  reward = u + k + go + (h == @q);
+  action-preconditions { u >= -5; u <= 5; k >= -3; k <= 8; };
+}
+non-fluents f { domain = d; }
+instance i { domain = d; non-fluents = f; max-nondef-actions = pos-inf; horizon = 1;
+  discount = 1.0; }
+"""
+STARTS = {"x": (-9, 9), "n": (-9, 9), "on": (False, True), "g": ("p", "r")}
+STATES = list(
+    itertools.product(
+        (0.0, 0.5, -1.5, 2.5, 0.1, 50.0, 750.0, -750.0, 1e19, -1e30),
+        (0, -1, 3, 70, -(10**7), 10**12),
+        (False, True),
+        "pqr",
+    )
+)
+CLASSES = ("C", "S", "L", "B", "Q", "P3", "N", "PWS2-C", "PWL1-S", "PWN1-N", "TREE2-L")
+RULES = (
+    "k = exp(x); u = 2**n; go = g <= 1 and on; h = g",
+    "k = floor(exp(x)) - n; u = ceil(x)/3 + g; go = round(x**3) > n*n*n; h = x",
+    "k = n*n*n*n - 5; u = (-2)**n; go = not on or -x > n; h = 'r' if g != 'q' else n",
+    "k = x // 2 + n % 3; u = -on + sign(x)*on; go = g*x < -(n - 1); h = 2 - g",
+)
+
+
+@pytest.fixture(scope="module")
+def base(tmp_path_factory):
+    path = tmp_path_factory.mktemp("export") / "d.rddl"
+    path.write_text(TEXT)
+    return cgpo.certify(path, "u = 0", init=STARTS, solver="open")
+
+
+@pytest.fixture(params=[*RULES, *itertools.product(CLASSES, range(2))], ids=str)
+def run(request, base):
+    if isinstance(request.param, str):
+        return attrs.evolve(base, policy=cgpo.Policy(base.problem, [request.param]))
+    template, rng = load_template(base.problem, request.param[0], {}), np.random.default_rng(0)
+    weights = rng.normal(size=(2, len(template.parameters))).round(2)[request.param[1]] * 2
+    return attrs.evolve(base, policy=template.policy(weights))
+
+
+def expected(run):
+    """The states in which the policy has a value, each with its action."""
+    found = []
+    for values in STATES:
+        state = dict(zip(("x", "n", "on", "g"), values, strict=True))
+        try:
+            action = run.policy(state)
+        except cgpo.InputError:
+            continue
+        found.append((state, {**action, "u": pytest.approx(action["u"], rel=1e-12)}))
+    assert len(found) > len(STATES) / 3
+    return found
+
+
+def in_pyrddlgym(text, block, folder):
+    """The block, traced by pyRDDLGym's compiler, as a function of the state."""
+    (folder / "all.rddl").write_text(text + block)
+    env = make_env([folder / "all.rddl"])
+    simulator, model = env.sampler, env.model
+    RDDLObjectsTracer(model).trace_policy(simulator.traced)
+
+    def act(state):
+        subs = {**simulator.subs}
+        for name, value in state.items():
+            subs[name] = np.asarray(model.object_to_index.get(value, value))[()]
+        found = {}
+        for name, (_, body) in model.policy.cpfs.items():
+            with np.errstate(all="ignore"):
+                value = simulator._sample(body, subs)
+            assert np.can_cast(np.asarray(value).dtype, np.asarray(subs[name]).dtype)
+            names = model.type_to_objects.get(model.variable_ranges[name])
+            found[name] = names[value] if names else np.asarray(value).tolist()
+        return found
+
+    return act
+
+
+def test_python(run):
+    names = {}
+    exec(cgpo.export(run, "python"), names)
+    for state, action in expected(run):
+        assert names["policy"](state) == action, state
+
+
+def test_rddl(run, tmp_path):
+    act = in_pyrddlgym(TEXT, cgpo.export(run, "rddl"), tmp_path)
+    for state, action in expected(run):
+        assert act(state) == action, state
+
+
+@pytest.mark.skipif(not shutil.which("cc"), reason="needs a C compiler")
+def test_c(run, tmp_path):
+    cgpo.export(run, "c", tmp_path / "policy.c")
+    command = ["cc", "-std=c99", "-O1", "-shared", "-fPIC", "policy.c", "-o", "policy.so", "-lm"]
+    subprocess.run(command, cwd=tmp_path, check=True)
+    kinds = (ctypes.c_double, ctypes.c_long, ctypes.c_int, ctypes.c_long)
+    struct = type("S", (ctypes.Structure,), {"_fields_": list(zip("abcd", kinds, strict=True))})
+    function = ctypes.CDLL(str(tmp_path / "policy.so")).cgpo_policy
+    for state, action in expected(run):
+        x, n, on, g = state.values()
+        out = struct()
+        function(ctypes.byref(struct(x, n, on, "pqr".index(g))), ctypes.byref(out))
+        assert {"u": out.a, "k": out.b, "go": bool(out.c), "h": "pqr"[out.d]} == action, state
+
+
+def test_a_limit_that_depends_on_an_enum(tmp_path):
+    path = CASES / "export-compares-an-enum.rddl"
+    block = cgpo.export(cgpo.solve(path, "C", solver="open"), "rddl")
+    act = in_pyrddlgym(path.read_text(), block, tmp_path)
+    assert [act({"g": g})["a"] for g in "pqr"] == [1, 3, 2]
+
+
+def test_each_object_gets_its_own_rule(tmp_path):
+    text = TEXT.replace("u : {", "v(e) : { action-fluent, int, default = 0 }; u : {").replace(
+        "k <= 8;", "k <= 8; forall_{?e : e} [v(?e) >= 0 ^ v(?e) <= 9];"
+    )
+    (tmp_path / "d.rddl").write_text(text)
+    rule = "v(p) = n; v(q) = 2*n; v(r) = x"
+    run = cgpo.certify(tmp_path / "d.rddl", rule, init=STARTS, solver="open")
+    act = in_pyrddlgym(text, cgpo.export(run, "rddl"), tmp_path)
+    assert act({"n": 3, "x": 1e30})["v"] == [3, 6, 9]
+
+
+def test_a_huge_value_is_clipped_before_it_is_rounded(tmp_path):
+    path = CASES / "export-rounds-before-it-clips.rddl"
+    run, names = cgpo.certify(path, "a = exp(x)", init={"x": (0, 800)}, solver="open"), {}
+    exec(cgpo.export(run, "python"), names)
+    for act in (
+        names["policy"],
+        in_pyrddlgym(path.read_text(), cgpo.export(run, "rddl"), tmp_path),
+    ):
+        assert [act({"x": x})["a"] for x in (1, 50, 750)] == [3, 8, 8]
