@@ -1,19 +1,16 @@
 """An export is the certified policy, for every class and at extreme states too."""
 
-import ctypes
 import itertools
 import shutil
-import subprocess
 from pathlib import Path
 
 import attrs
 import numpy as np
 import pytest
-from pyRDDLGym.core.compiler.tracer import RDDLObjectsTracer
 
 import cgpo_framework as cgpo
 from cgpo_framework.commands.loading import load_template
-from tests.support.gym import make_env
+from tests.support.exports import in_c, in_pyrddlgym, in_python
 
 CASES = Path(__file__).parents[1] / "cases"
 TEXT = """domain d {
@@ -84,34 +81,10 @@ def expected(run):
     return found
 
 
-def in_pyrddlgym(text, block, folder):
-    """The block, traced by pyRDDLGym's compiler, as a function of the state."""
-    (folder / "all.rddl").write_text(text + block)
-    env = make_env([folder / "all.rddl"])
-    simulator, model = env.sampler, env.model
-    RDDLObjectsTracer(model).trace_policy(simulator.traced)
-
-    def act(state):
-        subs = {**simulator.subs}
-        for name, value in state.items():
-            subs[name] = np.asarray(model.object_to_index.get(value, value))[()]
-        found = {}
-        for name, (_, body) in model.policy.cpfs.items():
-            with np.errstate(all="ignore"):
-                value = simulator._sample(body, subs)
-            assert np.can_cast(np.asarray(value).dtype, np.asarray(subs[name]).dtype)
-            names = model.type_to_objects.get(model.variable_ranges[name])
-            found[name] = names[value] if names else np.asarray(value).tolist()
-        return found
-
-    return act
-
-
 def test_python(run):
-    names = {}
-    exec(cgpo.export(run, "python"), names)
+    act = in_python(run)
     for state, action in expected(run):
-        assert names["policy"](state) == action, state
+        assert act(state) == action, state
 
 
 def test_rddl(run, tmp_path):
@@ -122,17 +95,9 @@ def test_rddl(run, tmp_path):
 
 @pytest.mark.skipif(not shutil.which("cc"), reason="needs a C compiler")
 def test_c(run, tmp_path):
-    cgpo.export(run, "c", tmp_path / "policy.c")
-    command = ["cc", "-std=c99", "-O1", "-shared", "-fPIC", "policy.c", "-o", "policy.so", "-lm"]
-    subprocess.run(command, cwd=tmp_path, check=True)
-    kinds = (ctypes.c_double, ctypes.c_long, ctypes.c_int, ctypes.c_long)
-    struct = type("S", (ctypes.Structure,), {"_fields_": list(zip("abcd", kinds, strict=True))})
-    function = ctypes.CDLL(str(tmp_path / "policy.so")).cgpo_policy
+    act = in_c(run, tmp_path)
     for state, action in expected(run):
-        x, n, on, g = state.values()
-        out = struct()
-        function(ctypes.byref(struct(x, n, on, "pqr".index(g))), ctypes.byref(out))
-        assert {"u": out.a, "k": out.b, "go": bool(out.c), "h": "pqr"[out.d]} == action, state
+        assert act(state) == action, state
 
 
 def test_a_limit_that_depends_on_an_enum(tmp_path):
@@ -155,10 +120,9 @@ def test_each_object_gets_its_own_rule(tmp_path):
 
 def test_a_huge_value_is_clipped_before_it_is_rounded(tmp_path):
     path = CASES / "export-rounds-before-it-clips.rddl"
-    run, names = cgpo.certify(path, "a = exp(x)", init={"x": (0, 800)}, solver="open"), {}
-    exec(cgpo.export(run, "python"), names)
+    run = cgpo.certify(path, "a = exp(x)", init={"x": (0, 800)}, solver="open")
     for act in (
-        names["policy"],
+        in_python(run),
         in_pyrddlgym(path.read_text(), cgpo.export(run, "rddl"), tmp_path),
     ):
         assert [act({"x": x})["a"] for x in (1, 50, 750)] == [3, 8, 8]

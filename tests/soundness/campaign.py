@@ -13,35 +13,41 @@ from concurrent.futures import ProcessPoolExecutor
 import numpy as np
 
 import cgpo_framework as cgpo
+from tests.soundness.afterwards import check_exports, check_verify
 from tests.soundness.generator import generate, with_mixed_scales
 from tests.soundness.rddl_text import check_text
-from tests.soundness.reference import Reference
+from tests.soundness.reference import reference_for, text_of
 from tests.soundness.stepwise import above, check_stepwise
+from tests.soundness.wide import generate_wide
 
 SOLVERS = ("highs", "scip", "gurobi", "open")
 CLASSES = ("C", "C", "S", "PWS1-C")
 
 
-def case_of(seed):
+def case_of(seed, wide=False):
     """Some cases get states of mixed scales, offsets too, or functions of narrow arguments."""
+    if wide:
+        return generate_wide(seed, smooth=SOLVERS[seed % 4] != "highs")
     narrow = seed % 11 in (5, 6)
     case = generate(seed, smooth=SOLVERS[seed % 4] != "highs", narrow=narrow)
     return with_mixed_scales(case, seed, offset=seed % 7 == 3) if seed % 7 in (2, 3) else case
 
 
-def check(seed, time_limit=2.0):
+def check(seed, time_limit=2.0, wide=False):
     """Run one case. Return words that describe it, and what is wrong (nothing, we hope)."""
     solver, method = SOLVERS[seed % 4], ("auto", "paper")[seed // 4 % 2]
-    solving = seed // 8 % 5 == 0
-    case = case_of(seed)
+    solving = seed // 8 % 5 in (0, 2 * wide)
+    case = case_of(seed, wide)
     options = {"solver": solver, "method": method, "time_limit": time_limit, "seed": seed}
     try:
         if solving:
-            name = CLASSES[seed // 40 % 4]
+            name = case.template if seed // 8 % 5 else CLASSES[seed // 40 % 4]
+            size = 2 * max(1, case.scale)
             result = cgpo.solve(
                 case.domain(),
                 name,
                 stop=["iterations=12"],
+                box={"": (-size, size)} if "?" in name else None,
                 **{**options, "time_limit": time_limit / 2},
             )
         else:
@@ -50,13 +56,14 @@ def check(seed, time_limit=2.0):
         return ["too large or nonlinear for the named solver"], []
     except cgpo.TimeLimitError:
         return ["out of time while being set up"], []
-    reference = Reference(case, seed)
+    reference = reference_for(case, seed)
     words = [
         result.status,
         solver,
         method,
         "solve" if solving else "certify",
         "discrete" if case.discrete else "continuous",
+        *["wide"] * wide,
     ]
     words += [
         flag
@@ -68,6 +75,10 @@ def check(seed, time_limit=2.0):
     ):
         words.append("upper bound meets the witness")
     wrong = list(faults(case, reference, result))
+    wrong += check_exports(result, case, reference, compiled=seed % 23 == 0)
+    if seed % 13 == 0 and not wrong:
+        words.append("verified")
+        wrong += check_verify(result, reference.regret(text_of(result.policy)), solver)
     if seed % 3 == 0:
         more, also_wrong = check_stepwise(case, seed, solver)
         words, wrong = words + more, wrong + also_wrong
@@ -78,7 +89,7 @@ def check(seed, time_limit=2.0):
 
 
 def faults(case, reference, result):
-    regret, excess = reference.regret(result.policy.rules[0])
+    regret, excess = reference.regret(text_of(result.policy))
     if result.upper_bound is not None:
         if excess > 2e-5:
             yield f"it violates by {excess}, but is called {result.status}"
@@ -110,12 +121,18 @@ def rivals(result):
     sizes = 10.0 ** rng.uniform(-4, 0, (40, 1)) * (high - low)
     near = result.weights + sizes * rng.normal(size=sizes.shape)
     tries = [*near, *rng.uniform(low, high, sizes.shape)]
-    return dict.fromkeys(result.template.policy(weights).rules[0] for weights in tries)
+    tries += [*rng.integers(-1, 2, (10, len(low))).clip(low, high)]  # zeros and ties, which fold
+    return dict.fromkeys(text_of(result.template.policy(weights)) for weights in tries)
+
+
+def is_wide(seed):
+    """Half of the cases, in runs that are long enough to meet every solver and method."""
+    return seed // 160 % 2 == 1
 
 
 def _guarded(seed):
     try:
-        return check(seed)
+        return check(seed, time_limit=1.0, wide=is_wide(seed))
     except Exception:
         return ["crashed"], [traceback.format_exc(limit=-4)]
 

@@ -36,6 +36,18 @@ class Case:
     rule: str
     #: Values worth sampling: thresholds and the insides of slivers.
     landmarks: tuple
+    #: All have the range `action`.
+    actions: tuple = ("a",)
+    #: The sort of a second draw, `v`.
+    second_noise: str = "none"
+    #: Whole states are clipped to this range, which makes long horizons tractable.
+    clamp: tuple | None = None
+    #: A class of policies, as a rule with holes.
+    template: str | None = None
+
+    @property
+    def draws(self):
+        return {"w": self.noise, "v": self.second_noise}
 
     @property
     def chance(self):
@@ -45,28 +57,13 @@ class Case:
         kind = int if self.discrete else float
         domain = Domain("random", horizon=self.horizon, discount=self.discount)
         names = {name: domain.state(name, ends, kind=kind) for name, ends in self.starts.items()}
-        names["a"] = domain.action("a", *self.action, kind=kind)
+        names |= {name: domain.action(name, *self.action, kind=kind) for name in self.actions}
 
         def built(text):
             return evaluate(text, names, CGPO)
 
-        size = self.scale
-        names["w"] = {
-            "none": lambda: built("0"),
-            "coin": lambda: domain.noise("w", "bernoulli", p=0.3),
-            "die": lambda: domain.noise(
-                "w", "categorical", probabilities=[0.2, 0.5, 0.3], values=[-1, 0, 2]
-            ),
-            "floor": lambda: domain.noise("w", "uniform", low=-1, high=2, then=floor),
-            "action coin": lambda: domain.noise("w", "bernoulli", p=built(self.chance)),
-            "uniform": lambda: domain.noise("w", "uniform", low=-size, high=size),
-            "normal": lambda: size * domain.noise("w", "normal", mean=0, variance=0.25),
-            "action normal": lambda: (
-                names["a"] * domain.noise("w", "normal", mean=0, variance=0.25)
-            ),
-        }[self.noise]()
-        if not self.discrete and "coin" in self.noise:
-            names["w"] = size * names["w"]
+        for name, sort in self.draws.items():
+            names[name] = self._draw(domain, name, sort, built)
         for name, text in self.transitions.items():
             domain.next(names[name], built(text))
         domain.reward(built(self.reward))
@@ -78,8 +75,26 @@ class Case:
             domain.invariant(built("{} <= {}".format(*self.invariant)))
         return domain
 
+    def _draw(self, domain, name, sort, built):
+        size = self.scale
+        value = {
+            "none": lambda: built("0"),
+            "coin": lambda: domain.noise(name, "bernoulli", p=0.3),
+            "die": lambda: domain.noise(
+                name, "categorical", probabilities=[0.2, 0.5, 0.3], values=[-1, 0, 2]
+            ),
+            "floor": lambda: domain.noise(name, "uniform", low=-1, high=2, then=floor),
+            "action coin": lambda: domain.noise(name, "bernoulli", p=built(self.chance)),
+            "uniform": lambda: domain.noise(name, "uniform", low=-size, high=size),
+            "normal": lambda: size * domain.noise(name, "normal", mean=0, variance=0.25),
+            "action normal": lambda: (
+                built("a") * domain.noise(name, "normal", mean=0, variance=0.25)
+            ),
+        }[sort]()
+        return size * value if not self.discrete and "coin" in sort else value
 
-class _Writer:
+
+class Writer:
     """Writes expressions whose values are of the order of `scale`."""
 
     def __init__(self, rng, discrete, scale, smooth, narrow):
@@ -188,7 +203,7 @@ def generate(seed, smooth=True, discrete=None, narrow=False):
     rng = random.Random(seed)
     discrete = rng.random() < 0.45 if discrete is None else discrete
     scale = 1 if discrete else rng.choice([1.0, 1.0, 1.0, 1e-6, 1e-3, 1e3, 1e6])
-    writer = _Writer(rng, discrete, scale, smooth, narrow)
+    writer = Writer(rng, discrete, scale, smooth, narrow)
     states = ["x", "y"][: rng.choice([1, 1, 2])]
     everything = [*states, "a", "w"]
     lows = [rng.choice([-1, 0, 0, 1]) for _ in states]
@@ -268,5 +283,6 @@ def with_mixed_scales(case, seed, offset=False):
         precondition=case.precondition and tuple(map(converted, case.precondition)),
         invariant=case.invariant and tuple(map(converted, case.invariant)),
         rule=converted(case.rule),
+        template=converted(case.template),
         landmarks=sum((actual(name, case.landmarks) for name in units), case.landmarks),
     )

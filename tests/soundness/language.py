@@ -32,7 +32,10 @@ NUMPY = {
     "round": np.rint,
     "min": np.minimum,
     "max": np.maximum,
-    "where": np.where,
+    "clip": np.clip,
+    "where": lambda test, yes, no: np.where(np.isnan(test), np.nan, np.where(test, yes, no)),
+    # A test of an undefined value is undefined.
+    "compare": lambda op, x, y: np.where(np.isnan(x) | np.isnan(y), np.nan, op(x, y)),
     "and": np.logical_and,
     "or": np.logical_or,
     "not": np.logical_not,
@@ -45,6 +48,7 @@ CGPO = {
     "round": round,
     "min": cgpo.minimum,
     "max": cgpo.maximum,
+    "compare": lambda op, x, y: op(x, y),
     "and": operator.and_,
     "or": operator.or_,
     "not": operator.inv,
@@ -81,7 +85,8 @@ def evaluate(text, names, words=NUMPY):
                 return words["where"](value(node.test), value(node.body), value(node.orelse))
             case ast.Compare():
                 sides = [value(side) for side in (node.left, *node.comparators)]
-                tests = (_ARITHMETIC[type(op)](*sides[i : i + 2]) for i, op in enumerate(node.ops))
+                signs = (_ARITHMETIC[type(op)] for op in node.ops)
+                tests = map(words["compare"], signs, sides, sides[1:])
                 return functools.reduce(words["and"], tests)
         return words[node.func.id](*map(value, node.args))
 

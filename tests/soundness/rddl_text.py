@@ -13,6 +13,7 @@ import numpy as np
 
 import cgpo_framework as cgpo
 from tests.soundness.stepwise import above
+from tests.support.exports import in_pyrddlgym
 from tests.support.gym import make_env
 
 TEMPLATE = """domain d {
@@ -186,9 +187,12 @@ def check_text(seed, solver="open", time_limit=1.0):
             return ["RDDL text, turned down or out of time"], []
         except cgpo.InputError as error:
             return ["RDDL text, refused"], [str(error)] * (case.best_constant() < np.inf)
+        exported = in_pyrddlgym(case.path.read_text(), cgpo.export(result, "rddl"), folder)
     if any("do not cover" in note for note in result.notes):
         return ["RDDL text, with a note on what is not covered"], []
     wrong = list(faults(case, result))
+    if any(exported({"s": s}) != result.policy({"s": s}) for s in range(4)):
+        wrong.append("the RDDL export is another policy")
     if seed % 5 == 0 and not wrong and cgpo.verify(result, **options).verdict == "refuted":
         wrong.append("verify refutes claims that are true")
     return [f"RDDL text, {result.status}"], wrong

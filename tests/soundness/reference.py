@@ -18,37 +18,66 @@ _FINITE = {
 _RANGES = {"uniform": (0.0025, 0.9975), "normal": (-_Z, _Z), "action normal": (-_Z, _Z)}
 
 
-def _noise(case, base, names):
-    if case.noise == "uniform":
+def _noise(case, sort, base, names):
+    if sort == "uniform":
         return -case.scale + 2 * case.scale * base
-    if "normal" in case.noise:
-        return (names["a"] if "action" in case.noise else case.scale) * (0.5 * base)
-    return case.scale * (
-        base < evaluate(case.chance, names) if case.noise == "action coin" else base
-    )
+    if "normal" in sort:
+        return (names["a"] if "action" in sort else case.scale) * (0.5 * base)
+    return case.scale * (base < evaluate(case.chance, names) if sort == "action coin" else base)
 
 
 def _excess(pair, names):
     return evaluate(pair[0], names) - evaluate(pair[1], names) if pair else -np.inf
 
 
+def step(case, state, actions, base):
+    """The next state, the reward, and how far the step goes past a constraint, if positive."""
+    names = {**state, **actions}
+    for place, (name, sort) in enumerate(case.draws.items()):
+        names[name] = _noise(case, sort, base[..., place], names)
+    reward = evaluate(case.reward, names)
+    after = {name: evaluate(text, names) for name, text in case.transitions.items()}
+    excess = np.maximum(_excess(case.precondition, names), _excess(case.invariant, after))
+    return after, reward, np.where(np.isfinite(reward + sum(actions.values())), excess, np.inf)
+
+
+def has_ended(case, state):
+    return evaluate(case.terminal, state) != 0 if case.terminal else np.False_
+
+
 def episodes(case, start, base, act):
-    """Returns, and how far each episode goes past a constraint (positive if it does)."""
-    names = dict(zip(case.starts, np.moveaxis(start, -1, 0), strict=True))
+    """Returns, and the worst excess of each episode. `base` is [..., step, draw]."""
+    state = dict(zip(case.starts, np.moveaxis(start, -1, 0), strict=True))
     total, worst, alive = 0.0, -np.inf, True
     for time in range(case.horizon):
-        if case.terminal:
-            alive = alive & (evaluate(case.terminal, names) == 0)
-        names["a"] = act(time, names)
-        names["w"] = _noise(case, base[..., time], names)
-        reward, excess = evaluate(case.reward, names), _excess(case.precondition, names)
-        names = {name: evaluate(text, names) for name, text in case.transitions.items()}
-        excess = np.where(
-            np.isfinite(reward), np.maximum(excess, _excess(case.invariant, names)), np.inf
-        )
+        alive = alive & ~has_ended(case, state)
+        state, reward, excess = step(case, state, act(time, state), base[..., time, :])
         total = total + np.where(alive, reward * case.discount**time, 0.0)
         worst = np.maximum(worst, np.where(alive, excess, -np.inf))
     return total, worst
+
+
+def following(case, rule):
+    """How a rule acts. It may name the actions before it."""
+
+    def act(time, state):
+        found = {}
+        for line in rule.split("; "):
+            name, _, text = line.partition(" = ")
+            value = evaluate(text, {**state, **found})
+            found[name] = np.clip(np.rint(value) if case.discrete else value, *case.action)
+        return found
+
+    return act
+
+
+def text_of(policy):
+    return "; ".join(policy.rules)
+
+
+def planned(case, plans):
+    """How plans act. They are [plan, step, action]."""
+    return lambda time, _: dict(zip(case.actions, plans[:, time].T, strict=True))
 
 
 def sample_inputs(case, rng):
@@ -67,41 +96,46 @@ def sample_inputs(case, rng):
 
     shape = 300, case.horizon
     start = np.stack([sample(ends, 300) for ends in case.starts.values()], axis=1)
-    base = (
-        sample(_RANGES[case.noise], shape, ())
-        if case.noise in _RANGES
-        else rng.choice(_FINITE[case.noise], shape)
-    )
-    plans = sample(case.action, (120, case.horizon))
+    draws = [
+        sample(_RANGES[sort], shape, ()) if sort in _RANGES else rng.choice(_FINITE[sort], shape)
+        for sort in case.draws.values()
+    ]
+    base = np.stack(draws, axis=-1)
+    plans = sample(case.action, (120, case.horizon, len(case.actions)))
     if case.horizon > 3:  # over many steps, the extremes come from what stays the same
         base[:100], plans[:40] = base[:100, :1], plans[:40, :1]
     return start, base, plans
 
 
+def _grid(choices):
+    return np.array(list(itertools.product(*choices)), dtype=float)
+
+
+def _whole(ranges):
+    return _grid(range(low, high + 1) for low, high in ranges)
+
+
+def _outcomes(case):
+    return _grid(_FINITE[sort] for sort in case.draws.values())
+
+
+def reference_for(case, seed):
+    return Tabulated(case) if case.discrete and case.clamp else Reference(case, seed)
+
+
 class Reference:
     def __init__(self, case, seed):
         self.case, rng = case, np.random.default_rng(seed)
-
-        def grid(ranges):
-            return np.array(
-                list(itertools.product(*(range(low, high + 1) for low, high in ranges))),
-                dtype=float,
-            )
-
         if case.discrete:
-            starts, plans = grid(case.starts.values()), grid([case.action] * case.horizon)
-            noises = np.array(
-                list(itertools.product(_FINITE[case.noise], repeat=case.horizon)), dtype=float
-            )
-            self.start, self.base = (
-                np.repeat(starts, len(noises), axis=0),
-                np.tile(noises, (len(starts), 1)),
-            )
+            starts, plans = _whole(case.starts.values()), _whole([case.action] * case.horizon)
+            noises, plans = _grid([_outcomes(case)] * case.horizon), plans[..., None]
+            self.start = np.repeat(starts, len(noises), axis=0)
+            self.base = np.tile(noises, (len(starts), 1, 1))
         else:
             self.start, self.base, plans = sample_inputs(case, rng)
         with np.errstate(all="ignore"):
             returns, excess = episodes(
-                case, self.start[:, None], self.base[:, None], lambda time, names: plans[:, time]
+                case, self.start[:, None], self.base[:, None], planned(case, plans)
             )
         self.best = np.broadcast_to(
             np.where(excess <= 0, returns, -np.inf), (len(self.start), len(plans))
@@ -111,27 +145,59 @@ class Reference:
         """The worst regret, and the worst excess over a constraint as a share of the scale."""
         case = self.case
         start, base, best = scenarios or (self.start, self.base, self.best)
-
-        def act(time, names):
-            value = evaluate(rule.partition("=")[2].strip(), names)
-            return np.clip(np.rint(value) if case.discrete else value, *case.action)
-
         with np.errstate(all="ignore"):
-            returns, excess = episodes(case, start, base, act)
+            returns, excess = episodes(case, start, base, following(case, rule))
             return float(np.max(np.fmax(best - returns, 0.0))), float(np.max(excess)) / case.scale
 
     def saved(self, result):
         """A run's scenarios in this module's terms, with their plans replayed here."""
         case, scenarios = self.case, result.scenarios
         start = np.array([each.start for each in scenarios])
-        base = np.array(
-            [each.noise[:, 0] if each.noise.size else np.zeros(case.horizon) for each in scenarios]
-        )
-        if case.noise in ("none", "coin") or not result.problem.draws:
-            base = base * (case.noise == "coin")
-        plans = np.array(
-            [np.zeros(case.horizon) if each.plan is None else each.plan[:, 0] for each in scenarios]
-        )
+        base = np.zeros((len(start), case.horizon, len(case.draws)))
+        for place, draw in enumerate(result.problem.draws):
+            base[..., list(case.draws).index(draw.name)] = [s.noise[:, place] for s in scenarios]
+        idle = np.zeros((case.horizon, len(case.actions)))
+        plans = np.array([idle if each.plan is None else each.plan for each in scenarios])
         with np.errstate(all="ignore"):
-            returns, excess = episodes(case, start, base, lambda time, names: plans[:, time])
+            returns, excess = episodes(case, start, base, planned(case, plans))
         return start, base, np.where(excess <= 0, returns, -np.inf)
+
+
+class Tabulated:
+    """Exact at any horizon: backward induction over pairs of a plan's and a policy's state."""
+
+    def __init__(self, case):
+        self.case, self.base = case, _outcomes(case)
+        self.start = _whole([case.clamp] * len(case.starts))
+        self.starts = self._place(_whole(case.starts.values()).T)
+        actions = _whole([case.action] * len(case.actions)).T[:, :, None]
+        chosen = dict(zip(case.actions, actions, strict=True))
+        self.after, reward, excess = self._table(lambda *_: chosen)
+        self.reward = np.where(excess <= 0, reward, -np.inf)
+
+    def _place(self, values):
+        low, high = self.case.clamp
+        digits = [(np.nan_to_num(each) - low).astype(int) for each in values]
+        return np.ravel_multi_index(digits, [high - low + 1] * len(digits))
+
+    def _table(self, act):
+        """[state, action, outcome]: the next state, the reward and the excess."""
+        state = dict(zip(self.case.starts, self.start.T[:, :, None, None], strict=True))
+        with np.errstate(all="ignore"):
+            after, reward, excess = step(self.case, state, act(0, state), self.base)
+        over, here = has_ended(self.case, state), self._place(state.values())
+        table = [(here, self._place(after.values())), (0.0, reward), (-np.inf, excess)]
+        parts = [np.where(over, *pair) for pair in table]
+        return np.broadcast_arrays(*parts, np.zeros((len(self.start), 1, len(self.base))))[:3]
+
+    def regret(self, rule, scenarios=None):
+        after, reward, excess = (part[:, 0] for part in self._table(following(self.case, rule)))
+        worst, lead = np.full(len(after), -np.inf), np.zeros((len(after), len(after)))
+        for _ in range(self.case.horizon):
+            worst = np.maximum(excess, worst[after]).max(axis=1)
+            later = self.case.discount * lead[self.after[:, None], after[None, :, None]]
+            with np.errstate(invalid="ignore"):
+                gains = self.reward[:, None] - np.nan_to_num(reward)[None, :, None] + later
+            lead = gains.max(axis=(2, 3))
+        regret = lead[self.starts, self.starts].max(initial=0.0)
+        return float(regret), float(worst[self.starts].max())

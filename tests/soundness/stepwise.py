@@ -9,8 +9,7 @@ from cgpo_framework.engine.clock import Clock
 from cgpo_framework.engine.options import Options
 from cgpo_framework.engine.search import Search
 from cgpo_plugins.provers.reachable_sets import ReachableSets
-from tests.soundness.language import evaluate
-from tests.soundness.reference import episodes, sample_inputs
+from tests.soundness.reference import episodes, following, planned, sample_inputs
 
 HORIZONS = (4, 12, 40)
 
@@ -28,7 +27,7 @@ def check_stepwise(case, seed, solver, prover=ReachableSets):
     try:
         proofs = [
             (
-                prover(search).bound_loss(Policy(problem, [case.rule]), t),
+                prover(search).bound_loss(Policy(problem, case.rule.split("; ")), t),
                 prover(search).bound_plans(t),
             )
             for t in (0.0, 1.0)
@@ -37,14 +36,10 @@ def check_stepwise(case, seed, solver, prover=ReachableSets):
         search.solvers.close()
     start, base, plans = sample_inputs(case, np.random.default_rng(seed))
 
-    def act(time, names):
-        value = evaluate(case.rule.partition("=")[2].strip(), names)
-        return np.clip(np.rint(value) if case.discrete else value, *case.action)
-
     with np.errstate(all="ignore"):
-        own, excess = episodes(case, start, base, act)
-        planned, broken = episodes(case, start[:, None], base[:, None], lambda t, _: plans[:, t])
-    best = np.max(np.where((broken <= 0) & np.isfinite(planned), planned, -np.inf))
+        own, excess = episodes(case, start, base, following(case, case.rule))
+        earned, broken = episodes(case, start[:, None], base[:, None], planned(case, plans))
+    best = np.max(np.where((broken <= 0) & np.isfinite(earned), earned, -np.inf))
     loss, excess, wrong = np.max(-own), np.max(excess) / case.scale, []
     for policy, plan in proofs:
         if policy is not None and excess > 2e-5:

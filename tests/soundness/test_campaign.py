@@ -5,10 +5,13 @@ import pytest
 
 import cgpo_framework as cgpo
 from cgpo_plugins.provers.reachable_sets import ReachableSets
+from tests.soundness import afterwards
+from tests.soundness.afterwards import check_exports, check_verify
 from tests.soundness.campaign import check, faults
 from tests.soundness.generator import generate
-from tests.soundness.reference import Reference
+from tests.soundness.reference import Reference, Tabulated, reference_for, text_of
 from tests.soundness.stepwise import check_stepwise
+from tests.soundness.wide import generate_wide
 
 #: Cases in which a solver once cut off the optimum, or called a feasible program infeasible.
 ONCE_WRONG = {
@@ -28,7 +31,7 @@ def test_cases_that_once_misled_a_solver(seed):
     assert words[0] in ("optimal", "bounded")
 
 
-@pytest.mark.parametrize("seed", range(240))
+@pytest.mark.parametrize("seed", range(160))
 def test_a_slice_of_the_campaign(seed):
     assert check(seed)[1] == []
 
@@ -82,3 +85,32 @@ def test_the_campaign_notices_a_stepwise_proof_that_skips_steps():
             return iter([first] * self.search.problem.horizon)
 
     assert any(check_stepwise(generate(seed), seed, "open", Hasty)[1] for seed in range(20))
+
+
+@pytest.mark.parametrize("seed", range(80))
+def test_a_slice_of_the_wide_cases(seed):
+    assert check(seed, wide=True)[1] == []
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_the_two_exact_references_agree(seed):
+    case = generate(seed, discrete=True)
+    clamped = {name: f"min(max({text}, -2), 3)" for name, text in case.transitions.items()}
+    case = attrs.evolve(case, transitions=clamped, clamp=(-2, 3))
+    regret, excess = Tabulated(case).regret(case.rule)
+    enumerated = Reference(case, seed).regret(case.rule)
+    assert (excess > 0) == (enumerated[1] > 0)
+    assert excess > 0 or regret == pytest.approx(enumerated[0])
+
+
+def test_the_campaign_notices_a_wrong_export_and_a_credulous_verify(monkeypatch):
+    case = attrs.evolve(generate_wide(1), precondition=None, invariant=None, horizon=2)
+    result, reference = cgpo.certify(case.domain(), "a = 1; b = 1"), reference_for(case, 1)
+    truth = reference.regret(text_of(result.policy))
+    assert not list(check_exports(result, case, reference, False))
+    assert not list(check_verify(result, truth, "open"))
+    monkeypatch.setattr(afterwards, "in_python", lambda _: lambda _: dict.fromkeys(case.actions, 0))
+    assert list(check_exports(result, case, reference, False))
+    verdicts = cgpo.verify(result)
+    monkeypatch.setattr(cgpo, "verify", lambda *_, **__: verdicts)
+    assert list(check_verify(result, truth, "open"))
