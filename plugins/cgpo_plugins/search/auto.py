@@ -169,8 +169,8 @@ class Auto(SearchStrategy):
         started = clock.elapsed
         improver.drop_assumption()
         if not self.search.has_exact_prover:
-            self._contest(_FINAL_EFFORT, improver.leaders)
-            improver.weights = improver.leaders()[0]
+            self._contest(_FINAL_EFFORT, improver.finalists)
+            improver.weights = improver.finalists()[0]
         if self.certifier.is_promising():
             yield from self.certifier.certify(force=True)
         self._contest(_FINAL_EFFORT, self.certifier.bounded)

@@ -63,6 +63,20 @@ class Improver:
         order = np.argsort(self.arena.values(known), kind="stable")
         return list({known[index].tobytes(): known[index] for index in order}.values())
 
+    def finalists(self) -> list[Array]:
+        """The leaders, headed by the best on average of those that simulation cannot tell apart.
+
+        Many rules can share one worst case, in which they all act at their limits. More effort
+        would move their regrets by more than they differ.
+        """
+        leaders = self.leaders()
+        regrets = self.arena.values(np.array(leaders))
+        means = self.proposer.means(np.array(leaders))
+        is_alike = regrets <= (1 + _NEAR) * regrets[0]
+        is_better = means > means[0] + _NEAR * abs(means[0])
+        first = int(np.argmax(np.where(is_alike & is_better, means, -np.inf)))
+        return [leaders.pop(first), *leaders]
+
     def consider(self, weights: Array) -> None:
         """Take over a policy if it does better than the current one."""
         both = np.array([self.weights, weights])
