@@ -68,10 +68,18 @@ def use_guards(roots: Sequence[Expr]) -> list[Expr]:
     return [done[root] for root in roots]
 
 
-def as_members_fold(rules: Sequence[Expr], parameters: Container[Expr]) -> list[Expr]:
-    """Make a class defined wherever its members are: `?w * x * log(x)` is just 0 when ?w is."""
+def as_members_fold(rules: Sequence[Expr], parameters: Container[Expr]) -> tuple[Expr, ...]:
+    """Make a class defined wherever its members are, whose constants fold parts of it away.
+
+    It may then be defined where a member is not. That can only loosen a lower bound.
+    """
     if all(_own_condition(node) is TRUE for node in walk(rules)):
-        return list(rules)
+        return tuple(rules)
+    return _as_tests_fold(_as_values_fold(rules, parameters), parameters)
+
+
+def _as_values_fold(rules: Sequence[Expr], parameters: Container[Expr]) -> list[Expr]:
+    """`?w * x * log(x)` is just 0 when ?w is."""
     order = walk(rules)
     done: dict[Expr, Expr] = {}
     partial: set[Expr] = set()
@@ -103,13 +111,8 @@ def as_members_fold(rules: Sequence[Expr], parameters: Container[Expr]) -> list[
     return [done[rule] for rule in rules]
 
 
-def as_tests_fold(rules: Sequence[Expr], parameters: Container[Expr]) -> tuple[Expr, ...]:
-    """Make a class defined where a member drops a test: `sign(log(x)) <= ?h` is true if ?h is 1.
-
-    It may then be defined where the member is not. That can only loosen a lower bound.
-    """
-    if all(_own_condition(node) is TRUE for node in walk(rules)):
-        return tuple(rules)
+def _as_tests_fold(rules: Sequence[Expr], parameters: Container[Expr]) -> tuple[Expr, ...]:
+    """`sign(log(x)) <= ?h` is just true when ?h is 1."""
     done: dict[Expr, Expr] = {}
     ok: dict[Expr, Expr] = {}
 

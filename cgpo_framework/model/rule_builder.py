@@ -10,7 +10,7 @@ import attrs
 
 from cgpo_framework import limits
 from cgpo_framework.errors import CgpoError, InputError, describe, unknown
-from cgpo_framework.model.definedness import as_members_fold, as_tests_fold
+from cgpo_framework.model.definedness import as_members_fold
 from cgpo_framework.model.domain import Range, with_range
 from cgpo_framework.model.expr import Expr, Value, as_expr
 from cgpo_framework.model.functions import total, where
@@ -278,7 +278,6 @@ def build_template(
             raise InputError(
                 f"The policy class {policy} failed: {describe(error)}. Mend its plugin."
             ) from error
-    rules = as_members_fold(rules, shared.ranges)
     used = set(inputs(*rules))
     for node in used.difference(problem.reach, shared.ranges):
         raise InputError(
@@ -309,7 +308,7 @@ def build_template(
         policy,
         problem,
         tuple(each for each in parameters.values() if each.expr in used),
-        as_tests_fold(within_quotas(problem, asked, quotas), shared.ranges),
+        as_members_fold(within_quotas(problem, asked, quotas), shared.ranges),
         tuple(quotas),
         tuple(asked),
     )

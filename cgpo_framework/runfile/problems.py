@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 import attrs
 
 from cgpo_framework import limits
-from cgpo_framework.model.definedness import as_tests_fold
+from cgpo_framework.model.definedness import as_members_fold
 from cgpo_framework.model.domain import check_name
 from cgpo_framework.model.expr import Expr, apply, as_expr
 from cgpo_framework.model.finishing import adjust, checked_horizon, require_solvable
@@ -322,7 +322,7 @@ def decode_template(name: str, found: Json, problem: Problem) -> Template:
         _typed(name, str, "the class"),
         problem,
         parameters,
-        as_tests_fold(within_quotas(problem, asked, quotas), set(exprs(parameters))),
+        as_members_fold(within_quotas(problem, asked, quotas), set(exprs(parameters))),
         quotas,
         asked,
     )

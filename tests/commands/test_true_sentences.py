@@ -29,6 +29,14 @@ def test_a_member_that_folds_away_an_undefined_part_counts_for_the_lower_bound()
     assert result.upper_bound == pytest.approx(0, abs=1e-5)
 
 
+def test_a_member_prints_as_its_rule_was_written():
+    rule = "a = ?p*x if log(x) < 1 else 2 + sqrt(x)*(log(x) > ?q)"
+    template = load_template(load_problem(one_step(3, 5, lambda x, a: a), {}), rule, {})
+    assert template.policy([3, 2]).rules == (
+        "a = 3*x if log(x) < 1 else 2 + (sqrt(x) if log(x) > 2 else 0)",
+    )
+
+
 def _part(rng, depth):
     if depth == 0:
         return rng.choice(("?p", "?q", "x", "log(x)", "(x > 1)", "(log(x) > 0)", "sign(1/(x - 1))"))
@@ -37,7 +45,7 @@ def _part(rng, depth):
     return form.format(*rng.sample([_part(rng, depth - 1), _part(rng, rng.randrange(depth))], 2))
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(8))
 def test_a_class_is_defined_wherever_a_member_is(seed):
     rng, problem = random.Random(seed), load_problem(one_step(3, 5, lambda x, a: a), {})
     starts, noise = np.arange(4.0)[:, None], np.zeros((1, 0))
