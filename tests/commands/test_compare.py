@@ -4,6 +4,7 @@ import os
 import socket
 import subprocess
 import sys
+import time
 
 import psutil
 import pytest
@@ -123,3 +124,14 @@ def test_a_cluster_without_workers_is_named(monkeypatch):
         pytest.raises(cgpo.InputError, match="dask worker"),
     ):
         cgpo.compare("inventory", ["C"], scheduler=cluster.scheduler_address)
+
+
+def test_a_lost_scheduler_is_named_without_a_traceback(capfd):
+    distributed = pytest.importorskip("distributed")
+    options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
+    with distributed.LocalCluster(n_workers=1, **options) as cluster:
+        runs = executors.run_on_dask(cluster.scheduler_address, time.sleep, [0, 0.5, 0.5, 0.5])
+        next(runs)
+    errors = [str(future.exception()) for _, future in runs]
+    assert any("scheduler" in text and "was lost" in text for text in errors)
+    assert "Traceback" not in capfd.readouterr().err
