@@ -1,5 +1,6 @@
 """Infinity, NaN and the order of a sum mean what they mean in pyRDDLGym."""
 
+import math
 from pathlib import Path
 
 import numpy as np
@@ -100,3 +101,9 @@ def test_generated_steps_agree_with_pyrddlgym(seed, tmp_path):
 def test_generated_steps_notice_plain_arithmetic(monkeypatch, tmp_path, owner, name, plain):
     monkeypatch.setattr(owner, name, plain)
     assert not all(agrees(seed, tmp_path) for seed in range(60))
+
+
+def test_simulate_ends_an_episode_at_a_broken_invariant():
+    stays = math.erf(2.81 / math.sqrt(2))
+    result = cgpo.certify(CASES / "simulate-past-an-invariant.rddl", "a = False", solver="open")
+    assert cgpo.simulate(result).mean == pytest.approx((1 - stays**200) / (1 - stays), rel=0.02)
