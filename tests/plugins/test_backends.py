@@ -148,6 +148,8 @@ def test_stop_before_any_work_proves_nothing(backend):
         (Highs, "mip_feasibility_tolerance", "1e-6"),
         (Highs, "ipm_optimality_tolerance", "0.5"),
         (Scip, "constraints/nonlinear/assumeconvex", "true"),
+        (Scip, "constraints/countsols/active", "true"),
+        (Scip, "numerics/hugeval", "1"),
         (Scip, "numerics/feastol", "1e-6"),
         (Scip, "numerics/epsilon", "1e-3"),
     ],

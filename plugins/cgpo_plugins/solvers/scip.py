@@ -37,11 +37,13 @@ _CAUTIOUS = {
 }
 #: These make it trust what it has not checked, or take finite numbers for infinite.
 _UNSAFE = (
+    "constraints/countsols/active",
     "constraints/nonlinear/assumeconvex",
     "lp/checkdualfeas",
     "lp/checkfarkas",
     "lp/checkprimfeas",
     "lp/checkstability",
+    "numerics/hugeval",
     "numerics/infinity",
 )
 #: Tolerances that may be tightened only, besides those that the result names.
