@@ -16,6 +16,8 @@ _NEGLIGIBLE = 1e-8  # solvers silently drop coefficients near 1e-9
 _INFINITE = 1e15
 _ROOM = 1e-5
 _CASE_DEPTH = 4
+#: Solvers lose a product whose coefficient is near their tolerances; this is well above those.
+_FAINT_FACTOR = 1e-4
 
 
 def is_narrow(low: float, high: float) -> bool:
@@ -175,10 +177,22 @@ class Builder:
         ((index, scale),) = result.terms.items()
         factor = 1 / scale
         if op in ("mul", "pow"):  # these commute with scaling, which keeps the arguments near 1
+            if factor * math.prod(_largest(arg) or 1.0 for arg in args) ** exponent < _FAINT_FACTOR:
+                args = tuple(map(self._in_coarse_unit, args))
             sizes = [_largest(arg) or 1.0 for arg in args]
             factor *= math.prod(sizes) ** exponent
             args = tuple(arg.scaled(1 / size) for arg, size in zip(args, sizes, strict=True))
         self.group.append(Function(index, op, args, factor, exponent))
+
+    def _in_coarse_unit(self, form: Linear) -> Linear:
+        """A real variable for a form whose own cannot be scaled to its range, as integers."""
+        low, high = -self.upper(form.scaled(-1)), self.upper(form)
+        size = max(-low, high)
+        if not 512 * _largest(form) < size < _INFINITE:
+            return form
+        new = self.variable(low, high, coarsest=size, shift=False)
+        self.row(new.plus(form, -1), 0.0, 0.0)
+        return new
 
     def finish(self, objective: Linear) -> tuple[Program, dict[int, int]]:
         """The program of all that the objective and the requirements use, and the new indices."""

@@ -87,9 +87,10 @@ def test_function_next_to_its_pole_is_turned_down(backend, op, exponent):
     ("function", "high"),
     [
         (Function(2, "mul", (X, Y), 1e-8), 1e4),
+        (Function(2, "pow", (X,), 1e-8, 2.0), 1e4),
         (Function(2, "exp", (X,), 1e-14), math.log(1e14)),
     ],
-    ids=["mul", "exp"],
+    ids=["mul", "square", "exp"],
 )
 def test_function_with_a_tiny_factor_is_left_to_scip(function, high):
     program = Program([0, 0, 0], [high, high, 2], [False] * 3, Z, functions=[function])

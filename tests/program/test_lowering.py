@@ -115,3 +115,13 @@ def test_gurobi_turns_down_a_product_with_an_unbounded_factor():
     program = lower(cgpo.minimum(cgpo.where(X != 0, 1 / X, 0), 5), TRUE, BOX).program
     assert "unbounded" in Gurobi().refusal(program)
     assert Scip().solve(program, SolveOptions()).bound == pytest.approx(5)
+
+
+@pytest.mark.parametrize("backend", [Gurobi, Scip])
+@pytest.mark.parametrize("most", [1e6, 7e6])
+@pytest.mark.parametrize("square", [N**2, N * (N + X)], ids=["power", "product"])
+def test_a_product_of_large_integers_keeps_its_size(backend, most, square):
+    """In a large result's unit, its coefficient would be below what solvers take for 0."""
+    lowered = lower(square - cgpo.maximum(N, 2), TRUE, {N: (-4.0, most), X: (-1.0, 0.0)})
+    bound = backend().solve(lowered.program, SolveOptions(time_limit=20)).bound / lowered.scale
+    assert bound == pytest.approx(most * most - most, rel=1e-4)

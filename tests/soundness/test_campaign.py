@@ -20,6 +20,7 @@ ONCE_WRONG = {
     "conflict analysis": [31077],
     "guarded quotients in a rule": [40226, 45906, 47850],
     "narrow ranges": [14139, 16030, 20597, 20982],
+    "the square of a large integer": [100578],
 }
 
 

@@ -202,7 +202,8 @@ def _out_of_reach(program: Program) -> str | None:
     for function in program.functions:
         sizes = [min(map(abs, arg.terms.values()), default=1.0) for arg in function.args]
         # Gurobi 14 bounds 1e-8 * x * y by 0, with or without presolve.
-        if function.op == "mul" and abs(function.factor) * math.prod(sizes) < 1e-7:
+        factors = sizes * 2 if function.op == "pow" and function.exponent == 2 else sizes
+        if len(factors) == 2 and abs(function.factor) * math.prod(factors) < 1e-7:
             return "it loses products with a coefficient below 1e-07"
         if min(abs(function.factor), *sizes) <= 1e-13:
             return "it ignores coefficients of 1e-13 or less"
