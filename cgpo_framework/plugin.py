@@ -37,7 +37,7 @@ from cgpo_framework.model.problem import Problem, Variable, exprs, snap, spread
 from cgpo_framework.model.rollout import Unknowns, unroll
 from cgpo_framework.model.rule_builder import RuleBuilder
 from cgpo_framework.model.simulator import Episodes, Runner, Simulator, Step
-from cgpo_framework.model.tape import Tape
+from cgpo_framework.model.tape import Tape, sampled_ranges
 from cgpo_framework.model.template import Parameter, Template
 from cgpo_framework.program.program import (
     Function,
@@ -113,6 +113,7 @@ __all__ = [
     "read_text",
     "rounded",
     "sample_returns",
+    "sampled_ranges",
     "scenario_table",
     "show",
     "snap",

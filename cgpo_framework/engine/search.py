@@ -36,7 +36,7 @@ from cgpo_framework.model.intervals import Array
 from cgpo_framework.model.policy import Policy
 from cgpo_framework.model.problem import Problem, exprs, snap
 from cgpo_framework.model.simulator import Simulator, Step
-from cgpo_framework.model.tape import Tape
+from cgpo_framework.model.tape import Tape, sampled_ranges
 from cgpo_framework.model.template import Template
 from cgpo_framework.registry import registry
 
@@ -358,7 +358,13 @@ class Search:
             answer = self.inner.maximise(
                 quantity, TRUE, "step program", seconds, relative=True, box=box
             )
-            return Proof(answer.bound, (answer.solver,))
+            ((_, reached),) = sampled_ranges([quantity], box)
+            if not (reached < math.inf and exceeds(reached, answer.bound)):
+                return Proof(answer.bound, (answer.solver,))
+            self.disprove(
+                [answer.solver],
+                f"a step reached {reached:.9g}, beyond its bound of {answer.bound:.9g}",
+            )
         return Proof(math.inf)
 
     def rule_out(

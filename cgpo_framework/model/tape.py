@@ -1,6 +1,6 @@
 """Batch evaluation of a graph in NumPy."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,8 @@ from cgpo_framework.model.intervals import Array
 from cgpo_framework.model.operations import OPERATIONS
 
 _TAKE_BOOLEANS = frozenset({"and", "or", "not", "where", "lt", "le", "eq"})
+#: Enough to meet most corners of a box of six inputs.
+_SAMPLES = 512
 
 
 def _as_number(value: Array) -> Array:
@@ -71,3 +73,16 @@ class Tape:
                 else:
                     slots[out] = function(*[slots[arg] for arg in args])
         return [slots[root] for root in self._roots]
+
+
+def sampled_ranges(
+    roots: Sequence[Expr], box: Mapping[Expr, tuple[float, float]]
+) -> list[tuple[float, float]]:
+    """The least and the most that each root is at some corners and inner points of a box."""
+    shares = np.random.default_rng(0).uniform(-1, 2, (len(box), _SAMPLES)).clip(0, 1)
+    points = []
+    for (node, (low, high)), share in zip(box.items(), shares, strict=True):
+        with np.errstate(invalid="ignore"):
+            point = np.clip(low + (high - low) * share, low, high)
+        points.append(point if node.kind is float else np.rint(point))
+    return [(float(np.min(each)), float(np.max(each))) for each in Tape(roots, list(box))(points)]

@@ -1,5 +1,7 @@
 """Bounds that are proven a step at a time."""
 
+import math
+
 import pytest
 
 import cgpo_framework as cgpo
@@ -8,8 +10,10 @@ from cgpo_framework.commands.loading import load_problem
 from cgpo_framework.engine.clock import Clock
 from cgpo_framework.engine.options import Options
 from cgpo_framework.engine.search import Search
+from cgpo_framework.plugin import Solution
 from cgpo_plugins.provers.one_step import OneStep
 from cgpo_plugins.provers.reachable_sets import ReachableSets
+from cgpo_plugins.solvers import Highs
 
 
 def loss_bound(domain, rule, seconds=60.0):
@@ -111,3 +115,15 @@ def test_a_next_state_that_is_also_the_loss_keeps_its_slack():
     image = one.image(dict.fromkeys((x, y, z), (0.0, 1.0)))
     search.solvers.close()
     assert 0.7 < image.states[z][1] < 0.701
+
+
+def test_a_solver_that_understates_a_step_is_exposed(monkeypatch):
+    monkeypatch.setattr(Highs, "solve", lambda *_: Solution("optimal", -1.0))
+    problem = load_problem(leaking(5), {})
+    search = Search(problem, None, Options(solver="highs"), Clock(60))
+    level = problem.states[0].expr
+    try:
+        assert search.maximise(abs(level - 42), {level: (40, 50)}, 5).upper_bound == math.inf
+    finally:
+        search.solvers.close()
+    assert any("Solver fault in highs: a step reached 8," in note for note in search.notes)

@@ -16,11 +16,11 @@ from cgpo_framework.plugin import (
     Layers,
     Search,
     Step,
-    Tape,
     conjuncts,
     enclose,
     inputs,
     may_give_nan,
+    sampled_ranges,
     walk,
 )
 from cgpo_plugins.provers.boxes import Box
@@ -28,7 +28,6 @@ from cgpo_plugins.provers.guards import with_guards
 
 #: An end is worth a program if it is beyond the sampled values by this share of their range.
 _SLACK = 0.02
-_SAMPLES = 512
 
 
 @attrs.frozen(eq=False)
@@ -181,18 +180,7 @@ class OneStep:
 
     def _sampled(self, box: Box) -> Box:
         """The ranges that the roots take at corners and inner points of the box."""
-        shares = np.random.default_rng(0).uniform(-1, 2, (len(box), _SAMPLES)).clip(0, 1)
-        points = [
-            low + (high - low) * share
-            if node.kind is float
-            else np.rint(low + (high - low) * share)
-            for (node, (low, high)), share in zip(box.items(), shares, strict=True)
-        ]
-        values = Tape(self._roots, list(box))(points)
-        return {
-            node: (float(np.min(each)), float(np.max(each)))
-            for node, each in zip(self._roots, values, strict=True)
-        }
+        return dict(zip(self._roots, sampled_ranges(self._roots, box), strict=True))
 
     def _maximum(self, node: Expr, box: Box) -> float:
         """A program's bound, moved out by its tolerance: the next step starts from it."""
