@@ -3,14 +3,7 @@
 from cgpo_framework.commands.loading import domain_from
 from cgpo_framework.engine.acceleration import FastSimulator
 from cgpo_framework.engine.explanation import WorstScenario, explain, show
-from cgpo_framework.engine.records import (
-    TOLERANCE,
-    Certificate,
-    Proof,
-    Scenario,
-    allowed_gap,
-    gap_closed,
-)
+from cgpo_framework.engine.records import Certificate, Proof, Scenario
 from cgpo_framework.engine.returns import draw_episodes, sample_returns
 from cgpo_framework.engine.search import Search
 from cgpo_framework.engine.wording import facts, key_variables, rounded, scenario_table
@@ -25,6 +18,7 @@ from cgpo_framework.extensions import (
     SimulatorBackend,
     SolverBackend,
 )
+from cgpo_framework.files import read_text
 from cgpo_framework.model.definedness import defined, may_give_nan
 from cgpo_framework.model.expr import Value, as_expr
 from cgpo_framework.model.graph import conjuncts, enclose, enclose_node, inputs, substitute, walk
@@ -48,7 +42,7 @@ from cgpo_framework.program.program import (
     Solution,
     SolveOptions,
 )
-from cgpo_framework.runfile.files import read_text
+from cgpo_framework.tolerances import TOLERANCE, allowed_gap, gap_closed
 
 __all__ = [
     "OPERATIONS",

@@ -5,7 +5,7 @@ import signal
 import sys
 from typing import NoReturn
 
-from cgpo_framework import exiting
+from cgpo_framework import shutdown
 
 INTERNAL_ERROR = 70
 
@@ -19,7 +19,7 @@ def main() -> None:
         for stream in (sys.stdout, sys.stderr):
             if hasattr(stream, "reconfigure"):
                 stream.reconfigure(errors="backslashreplace")
-        with exiting.promptly():
+        with shutdown.promptly():
             from cgpo_framework.cli.app import app
 
             app(prog_name="cgpo")

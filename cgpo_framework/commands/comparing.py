@@ -13,6 +13,7 @@ from typing import Any, Unpack
 import attrs
 
 from cgpo_framework import limits
+from cgpo_framework.clock import Clock
 from cgpo_framework.commands import executors
 from cgpo_framework.commands.comparison import INDEX, Comparison, Row
 from cgpo_framework.commands.loading import (
@@ -26,17 +27,16 @@ from cgpo_framework.commands.loading import (
 from cgpo_framework.commands.outputs import report
 from cgpo_framework.commands.solving import Interrupted, execute
 from cgpo_framework.engine.acceleration import usable_cores
-from cgpo_framework.engine.clock import Clock
 from cgpo_framework.engine.loop import Loop, termination_rules
-from cgpo_framework.engine.options import Options
 from cgpo_framework.engine.result import PluginUse
 from cgpo_framework.engine.search import Search
 from cgpo_framework.errors import CgpoError, InputError, describe
+from cgpo_framework.files import AnyPath, make_folder, slug, write_text
 from cgpo_framework.model.finishing import require_solvable
 from cgpo_framework.model.template import Template
+from cgpo_framework.options import Options
 from cgpo_framework.registry import registry
 from cgpo_framework.runfile.document import decode, load_run
-from cgpo_framework.runfile.files import AnyPath, make_folder, slug, write_text
 from cgpo_framework.runfile.problems import (
     Json,
     decode_problem,

@@ -14,14 +14,14 @@ import attrs
 import numpy as np
 
 from cgpo_framework.commands.simulating import simulate
-from cgpo_framework.engine.records import allowed_gap
 from cgpo_framework.engine.result import Result
 from cgpo_framework.engine.returns import mean_and_margin
 from cgpo_framework.engine.wording import rounded
 from cgpo_framework.errors import CgpoError, InputError
+from cgpo_framework.files import AnyPath, read_text
 from cgpo_framework.runfile.document import load_run
-from cgpo_framework.runfile.files import AnyPath, read_text
 from cgpo_framework.runfile.problems import problem_fingerprint
+from cgpo_framework.tolerances import allowed_gap
 
 INDEX = "comparison.json"
 EPISODES = 2_000

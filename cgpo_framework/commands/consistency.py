@@ -13,13 +13,14 @@ import numpy as np
 from cgpo_framework.engine.certification import broken_check
 from cgpo_framework.engine.explanation import explain
 from cgpo_framework.engine.pool import Pool
-from cgpo_framework.engine.records import Scenario, exceeds, gap_closed
+from cgpo_framework.engine.records import Scenario
 from cgpo_framework.engine.result import Result
 from cgpo_framework.model.intervals import Array
 from cgpo_framework.model.policy import Policy
 from cgpo_framework.model.problem import Draw, Problem, exprs, snap
 from cgpo_framework.model.simulator import Simulator
 from cgpo_framework.model.tape import Tape
+from cgpo_framework.tolerances import exceeds, gap_closed
 
 #: The confidence at which observations must support a coverage, if the file states none.
 _USUAL_CONFIDENCE = 0.95

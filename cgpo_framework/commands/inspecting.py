@@ -9,6 +9,7 @@ from typing import Any, Unpack
 import attrs
 import numpy as np
 
+from cgpo_framework.clock import Clock, Stop
 from cgpo_framework.commands.loading import (
     InspectArguments,
     ProblemLike,
@@ -16,19 +17,18 @@ from cgpo_framework.commands.loading import (
     load_problem,
     load_template,
 )
-from cgpo_framework.engine.clock import Clock, Stop
-from cgpo_framework.engine.options import Options
 from cgpo_framework.engine.outer import outer_problem
 from cgpo_framework.engine.search import Search
 from cgpo_framework.errors import InputError, TimeLimitError
+from cgpo_framework.files import AnyPath, check_writable
 from cgpo_framework.model.finishing import require_solvable
 from cgpo_framework.model.functions import maximum
 from cgpo_framework.model.graph import enclose, substitute, typed, walk
 from cgpo_framework.model.problem import Problem, box, spread
 from cgpo_framework.model.rollout import unroll
+from cgpo_framework.options import Options
 from cgpo_framework.program.classify import problem_class
 from cgpo_framework.program.lowering import lower
-from cgpo_framework.runfile.files import AnyPath, check_writable
 from cgpo_framework.runfile.problems import encode_variable
 
 

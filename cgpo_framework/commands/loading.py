@@ -9,13 +9,13 @@ from typing import Any, TypedDict
 
 import attrs
 
-from cgpo_framework.engine.options import Options
 from cgpo_framework.errors import InputError, unknown
 from cgpo_framework.model.domain import Domain, Range, read_settings
 from cgpo_framework.model.finishing import adjust, finish
 from cgpo_framework.model.problem import Problem
 from cgpo_framework.model.rule_builder import build_template
 from cgpo_framework.model.template import Template
+from cgpo_framework.options import Options
 from cgpo_framework.registry import blamed, registry
 
 Word = str | os.PathLike[str]

@@ -9,11 +9,11 @@ import attrs
 import numpy as np
 
 from cgpo_framework.engine.loop import Loop
-from cgpo_framework.engine.options import Options
 from cgpo_framework.engine.records import RESUMED, Alternative, Certificate
 from cgpo_framework.engine.result import Result
 from cgpo_framework.model.policy import Policy
 from cgpo_framework.model.template import Template
+from cgpo_framework.options import Options
 from cgpo_framework.registry import registry
 from cgpo_framework.runfile.problems import class_fingerprint
 

@@ -8,8 +8,8 @@ from string import Template
 import attrs
 
 from cgpo_framework.errors import InputError, unknown
+from cgpo_framework.files import AnyPath, make_folder, write_text
 from cgpo_framework.registry import KINDS, registry
-from cgpo_framework.runfile.files import AnyPath, make_folder, write_text
 
 
 @attrs.frozen

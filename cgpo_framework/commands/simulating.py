@@ -8,12 +8,12 @@ import attrs
 import numpy as np
 
 from cgpo_framework import limits
-from cgpo_framework.engine.options import Options
 from cgpo_framework.engine.result import Result
 from cgpo_framework.engine.returns import mean_and_margin, sample_returns
 from cgpo_framework.errors import InputError
+from cgpo_framework.files import AnyPath
+from cgpo_framework.options import Options
 from cgpo_framework.runfile.document import as_result
-from cgpo_framework.runfile.files import AnyPath
 
 _QUANTILES = (0.0, 0.05, 0.25, 0.5, 0.75, 0.95, 1.0)
 

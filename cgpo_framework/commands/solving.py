@@ -7,7 +7,8 @@ from typing import Any, Unpack
 
 import attrs
 
-from cgpo_framework import exiting
+from cgpo_framework import shutdown
+from cgpo_framework.clock import Clock, Stop
 from cgpo_framework.commands.loading import (
     CertifyArguments,
     ClassArguments,
@@ -19,19 +20,18 @@ from cgpo_framework.commands.loading import (
     read_options,
 )
 from cgpo_framework.commands.resuming import carry_on, saved_options
-from cgpo_framework.engine.clock import Clock, Stop
 from cgpo_framework.engine.loop import Loop
-from cgpo_framework.engine.options import Options
 from cgpo_framework.engine.records import Certificate, Iteration
 from cgpo_framework.engine.result import Result
 from cgpo_framework.engine.search import Search
 from cgpo_framework.errors import InputError, SolverError, TimeLimitError
+from cgpo_framework.files import AnyPath, check_writable
 from cgpo_framework.model.finishing import require_solvable
 from cgpo_framework.model.graph import without_collection
 from cgpo_framework.model.policy import Policy
+from cgpo_framework.options import Options
 from cgpo_framework.registry import registry
 from cgpo_framework.runfile.document import as_result
-from cgpo_framework.runfile.files import AnyPath, check_writable
 from cgpo_framework.runfile.problems import problem_fingerprint
 
 Observer = Callable[[Iteration], object]
@@ -194,7 +194,7 @@ def execute(
                 reason = loop.run(begin(loop))
         except Stop as stop:
             clock.disarm()
-            exiting.hold(stop)  # and with it all that was being built
+            shutdown.hold(stop)  # and with it all that was being built
             reason = clock.reason
         except MemoryError:
             reason = "out_of_memory"

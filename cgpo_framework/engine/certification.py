@@ -10,13 +10,14 @@ import attrs
 import numpy as np
 
 from cgpo_framework.engine.inner import MARGINS, SMALL, Claim, Inner
-from cgpo_framework.engine.records import ABSOLUTE_GAP, Certificate, exceeds
+from cgpo_framework.engine.records import Certificate
 from cgpo_framework.engine.violations import DEPTH, SHALLOWEST, broken_by_depth
 from cgpo_framework.model.definedness import may_give_nan
 from cgpo_framework.model.expr import TRUE
 from cgpo_framework.model.intervals import Array
 from cgpo_framework.model.policy import Policy
 from cgpo_framework.model.rollout import Rollout
+from cgpo_framework.tolerances import ABSOLUTE_GAP, exceeds
 
 #: Measured seconds for each node of an episode, to unroll, bound and lower it for plan and policy.
 _PER_NODE = 3e-4

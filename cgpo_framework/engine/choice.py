@@ -11,8 +11,9 @@ from collections.abc import Callable, Iterable
 
 import attrs
 
-from cgpo_framework.engine.records import Certificate, exceeds
+from cgpo_framework.engine.records import Certificate
 from cgpo_framework.model.policy import Policy
+from cgpo_framework.tolerances import exceeds
 
 #: Each tie costs a simulation, so only the latest few are compared.
 _MOST_TIES = 6

@@ -10,7 +10,6 @@ from typing import TYPE_CHECKING
 import attrs
 
 from cgpo_framework.engine.nudging import nudge
-from cgpo_framework.engine.records import ABSOLUTE_GAP
 from cgpo_framework.engine.solvers import Answer
 from cgpo_framework.engine.violations import DEPTH, SHALLOWEST, broken_by_depth
 from cgpo_framework.model.definedness import may_give_nan
@@ -21,6 +20,7 @@ from cgpo_framework.model.policy import Policy
 from cgpo_framework.model.rollout import Rollout, Unknowns, at_start, unroll
 from cgpo_framework.model.simulator import Step
 from cgpo_framework.program.lowering import Slack, lower
+from cgpo_framework.tolerances import ABSOLUTE_GAP
 
 if TYPE_CHECKING:
     from cgpo_framework.engine.search import Search

@@ -13,11 +13,11 @@ from typing import TYPE_CHECKING
 
 import attrs
 
-from cgpo_framework.engine.clock import Clock
-from cgpo_framework.engine.records import TOLERANCE
+from cgpo_framework.clock import Clock
 from cgpo_framework.engine.scrutiny import Doubt
 from cgpo_framework.errors import SolverError
 from cgpo_framework.program.program import Program, Solution, SolveOptions
+from cgpo_framework.tolerances import TOLERANCE
 
 if TYPE_CHECKING:
     from cgpo_framework.engine.solvers import Solvers

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from cgpo_framework.engine.inner import MARGINS
-from cgpo_framework.engine.records import ABSOLUTE_GAP, Scenario, exceeds
+from cgpo_framework.engine.records import Scenario
 from cgpo_framework.model.expr import Expr
 from cgpo_framework.model.functions import all_of, maximum
 from cgpo_framework.model.intervals import Array
@@ -17,6 +17,7 @@ from cgpo_framework.model.problem import box, snap, spread
 from cgpo_framework.model.rollout import Unknowns, unroll
 from cgpo_framework.model.template import Template
 from cgpo_framework.program.lowering import Slack, lower
+from cgpo_framework.tolerances import ABSOLUTE_GAP, exceeds
 
 if TYPE_CHECKING:
     from cgpo_framework.engine.search import Search

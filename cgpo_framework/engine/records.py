@@ -10,32 +10,8 @@ from cgpo_framework.model.intervals import Array
 from cgpo_framework.model.policy import Policy
 from cgpo_framework.program.program import ProgramSize
 
-ABSOLUTE_GAP = 1e-4
-DEFAULT_GAP = 1e-3
-#: Solvers work to tolerances, so a bound holds to within this much, plus this share of itself.
-TOLERANCE = 1e-6
 #: Ends the name of a bound's source if the bound was read from a run file.
 RESUMED = " (resumed)"
-
-
-def allowed_gap(upper: float, gap: float) -> float:
-    """How far the lower bound may be from the upper in an `optimal` result."""
-    return max(ABSOLUTE_GAP, gap * upper)
-
-
-def gap_closed(upper: float | None, lower: float | None, gap: float) -> bool:
-    """The test for `optimal`."""
-    return (
-        upper is not None
-        and lower is not None
-        and upper < math.inf
-        and upper - lower <= allowed_gap(upper, gap)
-    )
-
-
-def exceeds(value: float, bound: float) -> bool:
-    """Whether a value is above a bound by more than the tolerance."""
-    return value > bound + TOLERANCE * (1 + min(abs(value), abs(bound)))
 
 
 @attrs.frozen(eq=False)

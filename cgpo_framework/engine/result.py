@@ -14,15 +14,7 @@ from cgpo_framework import limits
 from cgpo_framework.engine.acceleration import REFERENCE
 from cgpo_framework.engine.choice import Choice
 from cgpo_framework.engine.explanation import WorstScenario
-from cgpo_framework.engine.options import Options
-from cgpo_framework.engine.records import (
-    ABSOLUTE_GAP,
-    TOLERANCE,
-    Alternative,
-    Certificate,
-    Iteration,
-    Scenario,
-)
+from cgpo_framework.engine.records import Alternative, Certificate, Iteration, Scenario
 from cgpo_framework.engine.returns import Returns
 from cgpo_framework.engine.solvers import SolverUse
 from cgpo_framework.engine.violations import SHALLOWEST
@@ -31,7 +23,9 @@ from cgpo_framework.model.policy import Policy
 from cgpo_framework.model.printing import format_number
 from cgpo_framework.model.problem import Problem, Variable
 from cgpo_framework.model.template import Template
+from cgpo_framework.options import Options
 from cgpo_framework.registry import registry
+from cgpo_framework.tolerances import ABSOLUTE_GAP, TOLERANCE
 
 if TYPE_CHECKING:
     from cgpo_framework.engine.search import Search
@@ -101,7 +95,7 @@ class Result:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the run file, atomically."""
-        from cgpo_framework.runfile.files import write_text
+        from cgpo_framework.files import write_text
 
         write_text(path, json.dumps(self.to_dict(), allow_nan=False) + "\n")
 

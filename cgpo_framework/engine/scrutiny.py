@@ -7,9 +7,9 @@ from collections.abc import Sequence
 
 import attrs
 
-from cgpo_framework.engine.records import TOLERANCE
 from cgpo_framework.errors import SolverError
 from cgpo_framework.program.program import Program, Solution, SolveOptions
+from cgpo_framework.tolerances import TOLERANCE
 
 HOPELESS = 1e15
 _LARGEST_NUMBER = 1e8

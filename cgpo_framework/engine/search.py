@@ -10,23 +10,14 @@ from functools import cached_property
 import attrs
 import numpy as np
 
+from cgpo_framework.clock import Clock
 from cgpo_framework.engine.acceleration import Accelerator, FastSimulator
 from cgpo_framework.engine.certification import Certification, broken_check
 from cgpo_framework.engine.choice import Choice, choose
-from cgpo_framework.engine.clock import Clock
 from cgpo_framework.engine.inner import Inner
-from cgpo_framework.engine.options import Options
 from cgpo_framework.engine.outer import solve_outer
 from cgpo_framework.engine.pool import Pool
-from cgpo_framework.engine.records import (
-    ABSOLUTE_GAP,
-    RESUMED,
-    Certificate,
-    Proof,
-    allowed_gap,
-    exceeds,
-    gap_closed,
-)
+from cgpo_framework.engine.records import RESUMED, Certificate, Proof
 from cgpo_framework.engine.returns import Estimator
 from cgpo_framework.engine.solvers import Solvers
 from cgpo_framework.errors import CgpoError, InputError, SolverError, describe
@@ -38,7 +29,9 @@ from cgpo_framework.model.problem import Problem, exprs, snap
 from cgpo_framework.model.simulator import Simulator, Step
 from cgpo_framework.model.tape import Tape, sampled_ranges
 from cgpo_framework.model.template import Template
+from cgpo_framework.options import Options
 from cgpo_framework.registry import registry
+from cgpo_framework.tolerances import ABSOLUTE_GAP, allowed_gap, exceeds, gap_closed
 
 
 class Search:

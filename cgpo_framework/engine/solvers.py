@@ -10,9 +10,8 @@ from collections.abc import Callable, Collection, Iterator
 
 import attrs
 
-from cgpo_framework.engine.clock import Clock
+from cgpo_framework.clock import Clock
 from cgpo_framework.engine.opinions import Opinions
-from cgpo_framework.engine.options import Options
 from cgpo_framework.engine.records import ProgramRun
 from cgpo_framework.engine.scrutiny import (
     HOPELESS,
@@ -26,6 +25,7 @@ from cgpo_framework.engine.worker import Worker
 from cgpo_framework.errors import InputError, SolverError, unknown
 from cgpo_framework.extensions import SolverBackend
 from cgpo_framework.model.expr import Expr
+from cgpo_framework.options import Options
 from cgpo_framework.program.lowering import Lowered
 from cgpo_framework.program.program import Program, Solution, SolveOptions
 from cgpo_framework.registry import registry

@@ -14,6 +14,7 @@ from cgpo_framework.errors import InputError, shorten, unknown
 from cgpo_framework.model.expr import FALSE, Expr, Value, as_expr, truth, variable
 from cgpo_framework.model.noise import Noise
 from cgpo_framework.model.problem import Constraint, Variable
+from cgpo_framework.registry import registry
 
 Range = float | str | tuple[float | str, float | str]
 
@@ -100,8 +101,6 @@ class Domain:
 
         `then`, such as `floor`, is applied to the draw; results show the value after it.
         """
-        from cgpo_framework.registry import registry
-
         noise = provider
         if isinstance(provider, str):
             noise = registry().call("noise", provider, parameters)

@@ -13,9 +13,9 @@ import numpy as np
 from cgpo_framework.engine.records import Scenario
 from cgpo_framework.engine.result import Result
 from cgpo_framework.errors import InputError, describe, shorten
+from cgpo_framework.files import AnyPath, read_text
 from cgpo_framework.model.policy import Policy
 from cgpo_framework.model.problem import Problem
-from cgpo_framework.runfile.files import AnyPath, read_text
 from cgpo_framework.runfile.migrations import FORMAT_VERSION, migrate
 from cgpo_framework.runfile.problems import (
     Json,

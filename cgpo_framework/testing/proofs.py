@@ -3,16 +3,16 @@
 import numpy as np
 import pytest
 
+from cgpo_framework.clock import Clock
 from cgpo_framework.commands.loading import load_problem, load_template
 from cgpo_framework.commands.solving import solve
-from cgpo_framework.engine.clock import Clock
-from cgpo_framework.engine.options import Options
 from cgpo_framework.engine.search import Search
 from cgpo_framework.model.definedness import defined
 from cgpo_framework.model.expr import Expr, apply, as_expr, variable
 from cgpo_framework.model.intervals import Array
 from cgpo_framework.model.operations import OPERATIONS
 from cgpo_framework.model.tape import Tape
+from cgpo_framework.options import Options
 from cgpo_framework.testing.base import Suite, step_to_target
 
 _INPUTS = [variable(("x",)), variable(("y",)), variable(("n",), int)]

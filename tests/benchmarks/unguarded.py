@@ -5,8 +5,9 @@ Solvers run in this process, no proof is solved twice, and nothing watches the c
 
 import contextlib
 
+from cgpo_framework import clock
 from cgpo_framework.cli import main
-from cgpo_framework.engine import clock, opinions, worker
+from cgpo_framework.engine import opinions, worker
 
 
 def replace(owner, name, function):

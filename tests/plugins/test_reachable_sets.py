@@ -6,10 +6,10 @@ import pytest
 
 import cgpo_framework as cgpo
 from cgpo_framework import Domain, Policy, maximum, total, where
+from cgpo_framework.clock import Clock
 from cgpo_framework.commands.loading import load_problem
-from cgpo_framework.engine.clock import Clock
-from cgpo_framework.engine.options import Options
 from cgpo_framework.engine.search import Search
+from cgpo_framework.options import Options
 from cgpo_framework.plugin import Solution
 from cgpo_plugins.provers.one_step import OneStep
 from cgpo_plugins.provers.reachable_sets import ReachableSets

@@ -6,10 +6,10 @@ from pathlib import Path
 
 import pytest
 
+from cgpo_framework.clock import Clock
 from cgpo_framework.commands.loading import load_problem, load_template
-from cgpo_framework.engine.clock import Clock
-from cgpo_framework.engine.options import Options
 from cgpo_framework.engine.search import Search
+from cgpo_framework.options import Options
 from tests.released.surface import arguments, surface
 
 RELEASES = sorted(Path(__file__).parent.glob("*.json"))

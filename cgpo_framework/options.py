@@ -8,8 +8,8 @@ from typing import Any
 
 import attrs
 
-from cgpo_framework.engine.records import DEFAULT_GAP
 from cgpo_framework.errors import InputError, unknown
+from cgpo_framework.tolerances import DEFAULT_GAP
 
 PREFERENCES = "policy", "bound"
 _MOST_THREADS = 1024
