@@ -27,8 +27,8 @@ _HOMES = {
     "errors": "CgpoError InputError SolverError TimeLimitError",
     "hookspecs": "hookimpl",
     "model.domain": "Domain",
-    "model.expr": "Expr",
-    "model.functions": "acos all_of any_of asin atan ceil clip cos exp floor log maximum minimum "
+    "graph.expr": "Expr",
+    "graph.functions": "acos all_of any_of asin atan ceil clip cos exp floor log maximum minimum "
     "sign sin sqrt tan tanh total where",
     "model.policy": "Policy",
     "runfile.document": "load_run",
@@ -47,10 +47,8 @@ if TYPE_CHECKING:
     from cgpo_framework.engine.records import Iteration
     from cgpo_framework.engine.result import Result
     from cgpo_framework.errors import CgpoError, InputError, SolverError, TimeLimitError
-    from cgpo_framework.hookspecs import hookimpl
-    from cgpo_framework.model.domain import Domain
-    from cgpo_framework.model.expr import Expr
-    from cgpo_framework.model.functions import (
+    from cgpo_framework.graph.expr import Expr
+    from cgpo_framework.graph.functions import (
         acos,
         all_of,
         any_of,
@@ -72,6 +70,8 @@ if TYPE_CHECKING:
         total,
         where,
     )
+    from cgpo_framework.hookspecs import hookimpl
+    from cgpo_framework.model.domain import Domain
     from cgpo_framework.model.policy import Policy
     from cgpo_framework.runfile.document import load_run
 else:

@@ -15,9 +15,9 @@ if TYPE_CHECKING:
     from cgpo_framework.engine.records import Proof
     from cgpo_framework.engine.result import Result
     from cgpo_framework.engine.search import Search
+    from cgpo_framework.graph.expr import Expr, Value
+    from cgpo_framework.graph.intervals import Array, Interval
     from cgpo_framework.model.domain import Domain
-    from cgpo_framework.model.expr import Expr, Value
-    from cgpo_framework.model.intervals import Array, Interval
     from cgpo_framework.model.policy import Policy
     from cgpo_framework.model.simulator import Runner, Simulator
     from cgpo_framework.program.program import Program, Solution, SolveOptions

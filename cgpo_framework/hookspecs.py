@@ -26,8 +26,8 @@ if TYPE_CHECKING:
         SimulatorBackend,
         SolverBackend,
     )
+    from cgpo_framework.graph.expr import Value
     from cgpo_framework.model.domain import Domain
-    from cgpo_framework.model.expr import Value
     from cgpo_framework.model.noise import Noise
     from cgpo_framework.model.rule_builder import RuleBuilder
 

@@ -19,19 +19,27 @@ from cgpo_framework.extensions import (
     SolverBackend,
 )
 from cgpo_framework.files import read_text
-from cgpo_framework.model.definedness import defined, may_give_nan
-from cgpo_framework.model.expr import Value, as_expr
-from cgpo_framework.model.graph import conjuncts, enclose, enclose_node, inputs, substitute, walk
-from cgpo_framework.model.intervals import Array, Interval
-from cgpo_framework.model.layers import Layers
+from cgpo_framework.graph.definedness import defined, may_give_nan
+from cgpo_framework.graph.expr import Value, as_expr
+from cgpo_framework.graph.intervals import Array, Interval
+from cgpo_framework.graph.layers import Layers
+from cgpo_framework.graph.operations import OPERATIONS
+from cgpo_framework.graph.printing import Binding, Piece, Printer
+from cgpo_framework.graph.tape import Tape, sampled_ranges
+from cgpo_framework.graph.traversal import (
+    conjuncts,
+    enclose,
+    enclose_node,
+    inputs,
+    substitute,
+    walk,
+)
+from cgpo_framework.graph.variables import Variable, exprs, snap, spread
 from cgpo_framework.model.noise import ChanceInterval, Law, Noise
-from cgpo_framework.model.operations import OPERATIONS
-from cgpo_framework.model.printing import Binding, Piece, Printer
-from cgpo_framework.model.problem import Problem, Variable, exprs, snap, spread
+from cgpo_framework.model.problem import Problem
 from cgpo_framework.model.rollout import Unknowns, unroll
 from cgpo_framework.model.rule_builder import RuleBuilder
 from cgpo_framework.model.simulator import Episodes, Runner, Simulator, Step
-from cgpo_framework.model.tape import Tape, sampled_ranges
 from cgpo_framework.model.template import Parameter, Template
 from cgpo_framework.program.program import (
     Function,

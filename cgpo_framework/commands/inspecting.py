@@ -21,10 +21,11 @@ from cgpo_framework.engine.outer import outer_problem
 from cgpo_framework.engine.search import Search
 from cgpo_framework.errors import InputError, TimeLimitError
 from cgpo_framework.files import AnyPath, check_writable
+from cgpo_framework.graph.functions import maximum
+from cgpo_framework.graph.traversal import enclose, substitute, typed, walk
+from cgpo_framework.graph.variables import box, spread
 from cgpo_framework.model.finishing import require_solvable
-from cgpo_framework.model.functions import maximum
-from cgpo_framework.model.graph import enclose, substitute, typed, walk
-from cgpo_framework.model.problem import Problem, box, spread
+from cgpo_framework.model.problem import Problem
 from cgpo_framework.model.rollout import unroll
 from cgpo_framework.options import Options
 from cgpo_framework.program.classify import problem_class

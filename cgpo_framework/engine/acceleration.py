@@ -13,7 +13,7 @@ import numpy as np
 
 from cgpo_framework.errors import describe
 from cgpo_framework.extensions import SimulatorBackend
-from cgpo_framework.model.intervals import Array
+from cgpo_framework.graph.intervals import Array
 from cgpo_framework.model.simulator import Episodes, Runner, Simulator
 from cgpo_framework.registry import registry
 

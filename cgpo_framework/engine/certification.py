@@ -12,9 +12,9 @@ import numpy as np
 from cgpo_framework.engine.inner import MARGINS, SMALL, Claim, Inner
 from cgpo_framework.engine.records import Certificate
 from cgpo_framework.engine.violations import DEPTH, SHALLOWEST, broken_by_depth
-from cgpo_framework.model.definedness import may_give_nan
-from cgpo_framework.model.expr import TRUE
-from cgpo_framework.model.intervals import Array
+from cgpo_framework.graph.definedness import may_give_nan
+from cgpo_framework.graph.expr import TRUE
+from cgpo_framework.graph.intervals import Array
 from cgpo_framework.model.policy import Policy
 from cgpo_framework.model.rollout import Rollout
 from cgpo_framework.tolerances import ABSOLUTE_GAP, exceeds

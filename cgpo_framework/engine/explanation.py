@@ -10,13 +10,14 @@ import attrs
 import numpy as np
 
 from cgpo_framework.engine.records import Scenario
-from cgpo_framework.model.functions import all_of
-from cgpo_framework.model.intervals import Array
+from cgpo_framework.graph.functions import all_of
+from cgpo_framework.graph.intervals import Array
+from cgpo_framework.graph.printing import Printer
+from cgpo_framework.graph.tape import Tape
+from cgpo_framework.graph.variables import Variable, exprs
 from cgpo_framework.model.policy import Policy
-from cgpo_framework.model.printing import Printer
-from cgpo_framework.model.problem import Problem, Variable, exprs
+from cgpo_framework.model.problem import Problem
 from cgpo_framework.model.simulator import Simulator
-from cgpo_framework.model.tape import Tape
 
 Values = dict[str, Any]  # by name: a number, a Boolean, an enum's value, or None if undefined
 

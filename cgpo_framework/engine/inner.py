@@ -12,10 +12,10 @@ import attrs
 from cgpo_framework.engine.nudging import nudge
 from cgpo_framework.engine.solvers import Answer
 from cgpo_framework.engine.violations import DEPTH, SHALLOWEST, broken_by_depth
-from cgpo_framework.model.definedness import may_give_nan
-from cgpo_framework.model.expr import Expr
-from cgpo_framework.model.functions import all_of
-from cgpo_framework.model.intervals import Array
+from cgpo_framework.graph.definedness import may_give_nan
+from cgpo_framework.graph.expr import Expr
+from cgpo_framework.graph.functions import all_of
+from cgpo_framework.graph.intervals import Array
 from cgpo_framework.model.policy import Policy
 from cgpo_framework.model.rollout import Rollout, Unknowns, at_start, unroll
 from cgpo_framework.model.simulator import Step

@@ -2,9 +2,10 @@
 
 import numpy as np
 
-from cgpo_framework.model.intervals import Array
+from cgpo_framework.graph.intervals import Array
+from cgpo_framework.graph.variables import snap
 from cgpo_framework.model.policy import Policy
-from cgpo_framework.model.problem import Problem, snap
+from cgpo_framework.model.problem import Problem
 from cgpo_framework.model.simulator import Simulator
 
 

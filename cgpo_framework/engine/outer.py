@@ -10,10 +10,10 @@ import numpy as np
 
 from cgpo_framework.engine.inner import MARGINS
 from cgpo_framework.engine.records import Scenario
-from cgpo_framework.model.expr import Expr
-from cgpo_framework.model.functions import all_of, maximum
-from cgpo_framework.model.intervals import Array
-from cgpo_framework.model.problem import box, snap, spread
+from cgpo_framework.graph.expr import Expr
+from cgpo_framework.graph.functions import all_of, maximum
+from cgpo_framework.graph.intervals import Array
+from cgpo_framework.graph.variables import box, snap, spread
 from cgpo_framework.model.rollout import Unknowns, unroll
 from cgpo_framework.model.template import Template
 from cgpo_framework.program.lowering import Slack, lower

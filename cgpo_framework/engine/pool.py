@@ -11,9 +11,10 @@ from functools import cached_property
 import numpy as np
 
 from cgpo_framework.engine.records import Scenario
-from cgpo_framework.model.intervals import Array
+from cgpo_framework.graph.intervals import Array
+from cgpo_framework.graph.variables import snap, spread
 from cgpo_framework.model.policy import Policy
-from cgpo_framework.model.problem import Problem, snap, spread
+from cgpo_framework.model.problem import Problem
 from cgpo_framework.model.simulator import Simulator
 
 _REMEMBERED = 64

@@ -6,7 +6,7 @@ import math
 
 import attrs
 
-from cgpo_framework.model.intervals import Array
+from cgpo_framework.graph.intervals import Array
 from cgpo_framework.model.policy import Policy
 from cgpo_framework.program.program import ProgramSize
 

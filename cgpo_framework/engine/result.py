@@ -19,9 +19,10 @@ from cgpo_framework.engine.returns import Returns
 from cgpo_framework.engine.solvers import SolverUse
 from cgpo_framework.engine.violations import SHALLOWEST
 from cgpo_framework.engine.wording import LOW_COVERAGE, about_alternative, guarantee, summary_html
+from cgpo_framework.graph.printing import format_number
+from cgpo_framework.graph.variables import Variable
 from cgpo_framework.model.policy import Policy
-from cgpo_framework.model.printing import format_number
-from cgpo_framework.model.problem import Problem, Variable
+from cgpo_framework.model.problem import Problem
 from cgpo_framework.model.template import Template
 from cgpo_framework.options import Options
 from cgpo_framework.registry import registry

@@ -10,11 +10,12 @@ import attrs
 import numpy as np
 
 from cgpo_framework.errors import InputError
-from cgpo_framework.model.expr import Expr
-from cgpo_framework.model.functions import all_of
-from cgpo_framework.model.intervals import Array
+from cgpo_framework.graph.expr import Expr
+from cgpo_framework.graph.functions import all_of
+from cgpo_framework.graph.intervals import Array
+from cgpo_framework.graph.variables import spread
 from cgpo_framework.model.policy import Policy
-from cgpo_framework.model.problem import Problem, spread
+from cgpo_framework.model.problem import Problem
 from cgpo_framework.model.simulator import Simulator
 
 #: A result's estimate takes as many episodes as fit into so many operations, within these limits.

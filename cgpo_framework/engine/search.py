@@ -22,12 +22,13 @@ from cgpo_framework.engine.returns import Estimator
 from cgpo_framework.engine.solvers import Solvers
 from cgpo_framework.errors import CgpoError, InputError, SolverError, describe
 from cgpo_framework.extensions import Bounder, Prover, SearchStrategy
-from cgpo_framework.model.expr import TRUE, ZERO, Expr
-from cgpo_framework.model.intervals import Array
+from cgpo_framework.graph.expr import TRUE, ZERO, Expr
+from cgpo_framework.graph.intervals import Array
+from cgpo_framework.graph.tape import Tape, sampled_ranges
+from cgpo_framework.graph.variables import exprs, snap
 from cgpo_framework.model.policy import Policy
-from cgpo_framework.model.problem import Problem, exprs, snap
+from cgpo_framework.model.problem import Problem
 from cgpo_framework.model.simulator import Simulator, Step
-from cgpo_framework.model.tape import Tape, sampled_ranges
 from cgpo_framework.model.template import Template
 from cgpo_framework.options import Options
 from cgpo_framework.registry import registry

@@ -24,7 +24,7 @@ from cgpo_framework.engine.scrutiny import (
 from cgpo_framework.engine.worker import Worker
 from cgpo_framework.errors import InputError, SolverError, unknown
 from cgpo_framework.extensions import SolverBackend
-from cgpo_framework.model.expr import Expr
+from cgpo_framework.graph.expr import Expr
 from cgpo_framework.options import Options
 from cgpo_framework.program.lowering import Lowered
 from cgpo_framework.program.program import Program, Solution, SolveOptions

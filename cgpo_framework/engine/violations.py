@@ -1,8 +1,8 @@
 """Finding a scenario in which a policy breaks a constraint, or proving that there is none."""
 
-from cgpo_framework.model.expr import Expr, variable
-from cgpo_framework.model.functions import all_of, any_of, where
-from cgpo_framework.model.graph import enclose, walk
+from cgpo_framework.graph.expr import Expr, variable
+from cgpo_framework.graph.functions import all_of, any_of, where
+from cgpo_framework.graph.traversal import enclose, walk
 from cgpo_framework.model.rollout import Rollout
 
 #: How far the violation is past its boundary, as a share of the compared values' size up to 1.

@@ -11,8 +11,8 @@ from cgpo_framework.engine.acceleration import REFERENCE
 from cgpo_framework.engine.explanation import ScenarioStep, Values, show
 from cgpo_framework.engine.records import Alternative
 from cgpo_framework.engine.returns import Estimate
-from cgpo_framework.model.graph import inputs, walk
-from cgpo_framework.model.problem import Variable
+from cgpo_framework.graph.traversal import inputs, walk
+from cgpo_framework.graph.variables import Variable
 from cgpo_framework.model.template import Template
 
 if TYPE_CHECKING:

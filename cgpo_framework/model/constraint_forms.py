@@ -6,11 +6,11 @@ from collections.abc import Iterator, Mapping
 
 import attrs
 
-from cgpo_framework.model.expr import ONE, TRUE, ZERO, Expr, apply
-from cgpo_framework.model.functions import all_of, where
-from cgpo_framework.model.graph import enclose, inputs, walk
-from cgpo_framework.model.intervals import Interval
-from cgpo_framework.model.operations import OPERATIONS
+from cgpo_framework.graph.expr import ONE, TRUE, ZERO, Expr, apply
+from cgpo_framework.graph.functions import all_of, where
+from cgpo_framework.graph.intervals import Interval
+from cgpo_framework.graph.operations import OPERATIONS
+from cgpo_framework.graph.traversal import enclose, inputs, walk
 
 #: Each `abs`, `max` and case doubles the demands, so they are taken apart only this deep.
 _DEPTH = 24

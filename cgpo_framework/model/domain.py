@@ -11,9 +11,10 @@ import attrs
 
 from cgpo_framework import limits
 from cgpo_framework.errors import InputError, shorten, unknown
-from cgpo_framework.model.expr import FALSE, Expr, Value, as_expr, truth, variable
+from cgpo_framework.graph.expr import FALSE, Expr, Value, as_expr, truth, variable
+from cgpo_framework.graph.variables import Variable
 from cgpo_framework.model.noise import Noise
-from cgpo_framework.model.problem import Constraint, Variable
+from cgpo_framework.model.problem import Constraint
 from cgpo_framework.registry import registry
 
 Range = float | str | tuple[float | str, float | str]

@@ -8,12 +8,13 @@ import attrs
 
 from cgpo_framework import limits
 from cgpo_framework.errors import InputError
-from cgpo_framework.model.definedness import use_guards, without_infinities
+from cgpo_framework.graph.definedness import use_guards, without_infinities
+from cgpo_framework.graph.expr import FALSE, TRUE, Expr
+from cgpo_framework.graph.functions import all_of
+from cgpo_framework.graph.traversal import conjuncts, enclose, inputs, walk
+from cgpo_framework.graph.variables import Variable, box, select
 from cgpo_framework.model.domain import Domain, Range, with_range
-from cgpo_framework.model.expr import FALSE, TRUE, Expr
-from cgpo_framework.model.functions import all_of
-from cgpo_framework.model.graph import conjuncts, enclose, inputs, walk
-from cgpo_framework.model.problem import Constraint, Draw, Problem, Variable, box, select
+from cgpo_framework.model.problem import Constraint, Draw, Problem
 
 DEFAULT_P = 0.995
 

@@ -4,12 +4,13 @@ import re
 from bisect import bisect
 from collections.abc import Sequence
 
+from cgpo_framework.graph.definedness import defined
+from cgpo_framework.graph.expr import TRUE, Expr
+from cgpo_framework.graph.printing import Printer
+from cgpo_framework.graph.traversal import conjuncts, prune, substitute
+from cgpo_framework.graph.variables import Variable
 from cgpo_framework.model.constraint_forms import actions_in
-from cgpo_framework.model.definedness import defined
-from cgpo_framework.model.expr import TRUE, Expr
-from cgpo_framework.model.graph import conjuncts, prune, substitute
-from cgpo_framework.model.printing import Printer
-from cgpo_framework.model.problem import Problem, Variable
+from cgpo_framework.model.problem import Problem
 from cgpo_framework.model.quotas import Quota, to_action
 
 WIDTH = 96

@@ -10,11 +10,12 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterator, Sequence
 
+from cgpo_framework.graph.expr import FALSE, TRUE, ZERO, Expr
+from cgpo_framework.graph.functions import ceil, floor, maximum, minimum, total, where
+from cgpo_framework.graph.traversal import conjuncts, inputs, prune, substitute, typed
+from cgpo_framework.graph.variables import box
 from cgpo_framework.model.constraint_forms import LinearTest, actions_in, demands, directions
-from cgpo_framework.model.expr import FALSE, TRUE, ZERO, Expr
-from cgpo_framework.model.functions import ceil, floor, maximum, minimum, total, where
-from cgpo_framework.model.graph import conjuncts, inputs, prune, substitute, typed
-from cgpo_framework.model.problem import Problem, box
+from cgpo_framework.model.problem import Problem
 from cgpo_framework.model.quotas import Quota, to_action, within_quotas
 from cgpo_framework.model.rounding import rounding_scale
 

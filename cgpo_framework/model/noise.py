@@ -8,8 +8,8 @@ import attrs
 import numpy as np
 
 from cgpo_framework.errors import InputError, unknown
-from cgpo_framework.model.expr import Expr
-from cgpo_framework.model.intervals import Array
+from cgpo_framework.graph.expr import Expr
+from cgpo_framework.graph.intervals import Array
 
 #: A SciPy law is tried on so many draws, and may be off by so many standard errors.
 _TRIAL_DRAWS, _TRIAL_ERRORS = 50_000, 6

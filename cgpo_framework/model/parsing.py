@@ -10,10 +10,11 @@ from typing import Any
 
 from cgpo_framework import limits
 from cgpo_framework.errors import InputError, shorten, unknown
-from cgpo_framework.model import functions
-from cgpo_framework.model.expr import Expr, apply, as_expr
-from cgpo_framework.model.printing import FUNCTION_NAMES, RESERVED_WORDS
-from cgpo_framework.model.problem import Problem, Variable, select
+from cgpo_framework.graph import functions
+from cgpo_framework.graph.expr import Expr, apply, as_expr
+from cgpo_framework.graph.printing import FUNCTION_NAMES, RESERVED_WORDS
+from cgpo_framework.graph.variables import Variable, select
+from cgpo_framework.model.problem import Problem
 from cgpo_framework.model.quotas import Quota, to_action
 
 _BINARY: dict[type, Callable[[Any, Any], Any]] = {

@@ -7,16 +7,17 @@ from functools import cached_property
 from typing import Any
 
 from cgpo_framework.errors import InputError
+from cgpo_framework.graph.definedness import defined
+from cgpo_framework.graph.expr import FALSE, Expr
+from cgpo_framework.graph.tape import Tape
+from cgpo_framework.graph.traversal import inputs, typed
+from cgpo_framework.graph.variables import exprs
 from cgpo_framework.model.agent import Agent
-from cgpo_framework.model.definedness import defined
-from cgpo_framework.model.expr import FALSE, Expr
-from cgpo_framework.model.graph import inputs, typed
 from cgpo_framework.model.layout import quota_text, rule_texts, shared_rules, wrapped
 from cgpo_framework.model.parsing import parse_rules, split_rules
-from cgpo_framework.model.problem import Problem, exprs
+from cgpo_framework.model.problem import Problem
 from cgpo_framework.model.quotas import Quota, departs, to_action, within_quotas
 from cgpo_framework.model.simulator import Simulator
-from cgpo_framework.model.tape import Tape
 
 
 class Policy(Agent):

@@ -8,10 +8,11 @@ from collections.abc import Sequence
 
 import attrs
 
-from cgpo_framework.model.expr import ZERO, Expr, as_expr
-from cgpo_framework.model.functions import clip, where
-from cgpo_framework.model.graph import typed
-from cgpo_framework.model.problem import Problem, Variable
+from cgpo_framework.graph.expr import ZERO, Expr, as_expr
+from cgpo_framework.graph.functions import clip, where
+from cgpo_framework.graph.traversal import typed
+from cgpo_framework.graph.variables import Variable
+from cgpo_framework.model.problem import Problem
 
 
 def to_action(action: Variable, value: Expr) -> Expr:

@@ -7,11 +7,12 @@ The one exception is `_without_idle_rounding`.
 from collections.abc import Mapping, Sequence
 from functools import partial
 
-from cgpo_framework.model.definedness import defined
-from cgpo_framework.model.expr import FALSE, TRUE, Expr, apply
-from cgpo_framework.model.graph import enclose, prune, rebuild, walk
+from cgpo_framework.graph.definedness import defined
+from cgpo_framework.graph.expr import FALSE, TRUE, Expr, apply
+from cgpo_framework.graph.traversal import enclose, prune, rebuild, walk
+from cgpo_framework.graph.variables import Variable
 from cgpo_framework.model.legality import in_each_case
-from cgpo_framework.model.problem import Problem, Variable
+from cgpo_framework.model.problem import Problem
 from cgpo_framework.model.quotas import to_action
 
 #: Far more than a sum's rounding error, as a share of its terms.

@@ -7,11 +7,12 @@ from collections.abc import Sequence
 import attrs
 import numpy as np
 
-from cgpo_framework.model.expr import Expr, variable
-from cgpo_framework.model.functions import all_of, total, where
-from cgpo_framework.model.graph import rebuild, substitute, typed, walk, without_collection
-from cgpo_framework.model.intervals import Array
-from cgpo_framework.model.problem import Problem, Variable, exprs
+from cgpo_framework.graph.expr import Expr, variable
+from cgpo_framework.graph.functions import all_of, total, where
+from cgpo_framework.graph.intervals import Array
+from cgpo_framework.graph.traversal import rebuild, substitute, typed, walk, without_collection
+from cgpo_framework.graph.variables import Variable, exprs
+from cgpo_framework.model.problem import Problem
 from cgpo_framework.model.simulator import Step
 
 Grid = list[list[Expr]]  # [step][variable]

@@ -2,10 +2,11 @@
 
 import numpy as np
 
-from cgpo_framework.model.expr import Expr
-from cgpo_framework.model.graph import inputs, walk
-from cgpo_framework.model.problem import Problem, box
-from cgpo_framework.model.tape import Tape
+from cgpo_framework.graph.expr import Expr
+from cgpo_framework.graph.tape import Tape
+from cgpo_framework.graph.traversal import inputs, walk
+from cgpo_framework.graph.variables import box
+from cgpo_framework.model.problem import Problem
 
 #: Where rounding can break a comparison at all, it does so in a few per cent of the trials.
 _TRIALS = 4_096

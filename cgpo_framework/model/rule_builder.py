@@ -10,14 +10,15 @@ import attrs
 
 from cgpo_framework import limits
 from cgpo_framework.errors import CgpoError, InputError, describe, unknown
-from cgpo_framework.model.definedness import as_members_fold
+from cgpo_framework.graph.definedness import as_members_fold
+from cgpo_framework.graph.expr import Expr, Value, as_expr
+from cgpo_framework.graph.functions import total, where
+from cgpo_framework.graph.traversal import enclose, inputs, rebuild, walk
+from cgpo_framework.graph.variables import Variable, select
 from cgpo_framework.model.domain import Range, with_range
-from cgpo_framework.model.expr import Expr, Value, as_expr
-from cgpo_framework.model.functions import total, where
-from cgpo_framework.model.graph import enclose, inputs, rebuild, walk
 from cgpo_framework.model.legality import legal_parts
 from cgpo_framework.model.parsing import parse_rules
-from cgpo_framework.model.problem import Problem, Variable, select
+from cgpo_framework.model.problem import Problem
 from cgpo_framework.model.quotas import Quota, within_quotas
 from cgpo_framework.model.template import Parameter, Template
 

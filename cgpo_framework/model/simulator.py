@@ -8,15 +8,16 @@ from functools import cached_property
 import attrs
 import numpy as np
 
-from cgpo_framework.model.definedness import defined, use_guards
-from cgpo_framework.model.expr import FALSE, TRUE, Expr
-from cgpo_framework.model.functions import total
-from cgpo_framework.model.graph import substitute
-from cgpo_framework.model.intervals import Array
+from cgpo_framework.graph.definedness import defined, use_guards
+from cgpo_framework.graph.expr import FALSE, TRUE, Expr
+from cgpo_framework.graph.functions import total
+from cgpo_framework.graph.intervals import Array
+from cgpo_framework.graph.tape import Tape
+from cgpo_framework.graph.traversal import substitute
+from cgpo_framework.graph.variables import exprs
 from cgpo_framework.model.legality import legalise
-from cgpo_framework.model.problem import Constraint, Problem, exprs
+from cgpo_framework.model.problem import Constraint, Problem
 from cgpo_framework.model.quotas import to_action
-from cgpo_framework.model.tape import Tape
 
 #: Measured seconds for one operation of the tape: for the call, and for each episode in it.
 _PER_CALL, _PER_EPISODE = 1.3e-6, 1e-9

@@ -8,11 +8,12 @@ from functools import cached_property
 import attrs
 import numpy as np
 
-from cgpo_framework.model.expr import Expr
-from cgpo_framework.model.graph import inputs, substitute, typed
-from cgpo_framework.model.intervals import Array
+from cgpo_framework.graph.expr import Expr
+from cgpo_framework.graph.intervals import Array
+from cgpo_framework.graph.traversal import inputs, substitute, typed
+from cgpo_framework.graph.variables import Variable, exprs, snap
 from cgpo_framework.model.policy import Policy
-from cgpo_framework.model.problem import Problem, Variable, exprs, snap
+from cgpo_framework.model.problem import Problem
 from cgpo_framework.model.quotas import Quota
 from cgpo_framework.model.readability import readable
 from cgpo_framework.model.simulator import Simulator

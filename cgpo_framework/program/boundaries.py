@@ -9,11 +9,11 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from cgpo_framework.model.expr import TRUE, Expr
-from cgpo_framework.model.functions import where
-from cgpo_framework.model.graph import rebuild, walk
-from cgpo_framework.model.intervals import Array, Interval
-from cgpo_framework.model.operations import OPERATIONS
+from cgpo_framework.graph.expr import TRUE, Expr
+from cgpo_framework.graph.functions import where
+from cgpo_framework.graph.intervals import Array, Interval
+from cgpo_framework.graph.operations import OPERATIONS
+from cgpo_framework.graph.traversal import rebuild, walk
 
 _DEPTH = 4
 _MOST_VALUES = 200

@@ -5,9 +5,9 @@ from collections.abc import Container, Sequence
 
 import attrs
 
-from cgpo_framework.model.expr import Expr
-from cgpo_framework.model.graph import walk
-from cgpo_framework.model.operations import OPERATIONS
+from cgpo_framework.graph.expr import Expr
+from cgpo_framework.graph.operations import OPERATIONS
+from cgpo_framework.graph.traversal import walk
 
 _BITS = 4093  # sets of variables wrap around here, which at worst calls MIBCP a QCQP
 

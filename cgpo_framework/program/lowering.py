@@ -14,9 +14,15 @@ from collections.abc import Mapping, Sequence
 import attrs
 import numpy as np
 
-from cgpo_framework.model.expr import Expr, as_expr, variable
-from cgpo_framework.model.functions import cos, sin, where
-from cgpo_framework.model.graph import conjuncts, enclose, enclose_node, walk, without_collection
+from cgpo_framework.graph.expr import Expr, as_expr, variable
+from cgpo_framework.graph.functions import cos, sin, where
+from cgpo_framework.graph.traversal import (
+    conjuncts,
+    enclose,
+    enclose_node,
+    walk,
+    without_collection,
+)
 from cgpo_framework.program.boundaries import free_margins, with_one_comparison
 from cgpo_framework.program.builder import Builder, row_scale
 from cgpo_framework.program.nonlinear import in_solver_terms, without_narrow_ranges

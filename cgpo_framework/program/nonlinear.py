@@ -5,9 +5,9 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from cgpo_framework.model.expr import Expr, apply
-from cgpo_framework.model.functions import cos, exp, log, maximum, sin, where
-from cgpo_framework.model.operations import OPERATIONS
+from cgpo_framework.graph.expr import Expr, apply
+from cgpo_framework.graph.functions import cos, exp, log, maximum, sin, where
+from cgpo_framework.graph.operations import OPERATIONS
 from cgpo_framework.program.builder import is_narrow
 
 Ends = tuple[float, float]

@@ -8,9 +8,9 @@ an error here could loosen a bound but never break one.
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 
-from cgpo_framework.model.expr import Expr
-from cgpo_framework.model.intervals import Interval
-from cgpo_framework.model.operations import OPERATIONS
+from cgpo_framework.graph.expr import Expr
+from cgpo_framework.graph.intervals import Interval
+from cgpo_framework.graph.operations import OPERATIONS
 
 UP, DOWN, BOTH = 1, 2, 3
 

@@ -11,14 +11,15 @@ from typing import Any, TypeVar
 import attrs
 
 from cgpo_framework import limits
-from cgpo_framework.model.definedness import as_members_fold
+from cgpo_framework.graph.definedness import as_members_fold
+from cgpo_framework.graph.expr import Expr, apply, as_expr
+from cgpo_framework.graph.operations import OPERATIONS
+from cgpo_framework.graph.traversal import inputs, walk
+from cgpo_framework.graph.variables import Variable, exprs
 from cgpo_framework.model.domain import check_name
-from cgpo_framework.model.expr import Expr, apply, as_expr
 from cgpo_framework.model.finishing import adjust, checked_horizon, require_solvable
-from cgpo_framework.model.graph import inputs, walk
 from cgpo_framework.model.noise import Law
-from cgpo_framework.model.operations import OPERATIONS
-from cgpo_framework.model.problem import Constraint, Draw, Problem, Variable, exprs
+from cgpo_framework.model.problem import Constraint, Draw, Problem
 from cgpo_framework.model.quotas import Quota, within_quotas
 from cgpo_framework.model.template import Parameter, Template
 

@@ -11,15 +11,16 @@ import pytest
 from cgpo_framework.commands.loading import load_problem, load_template
 from cgpo_framework.engine.pool import Pool
 from cgpo_framework.errors import InputError
+from cgpo_framework.graph.expr import as_expr, variable
+from cgpo_framework.graph.intervals import Array
+from cgpo_framework.graph.tape import Tape
+from cgpo_framework.graph.traversal import substitute
+from cgpo_framework.graph.variables import exprs, snap, spread
 from cgpo_framework.model.domain import Domain
-from cgpo_framework.model.expr import as_expr, variable
 from cgpo_framework.model.finishing import require_solvable
-from cgpo_framework.model.graph import substitute
-from cgpo_framework.model.intervals import Array
 from cgpo_framework.model.noise import Noise
-from cgpo_framework.model.problem import Problem, exprs, snap, spread
+from cgpo_framework.model.problem import Problem
 from cgpo_framework.model.rollout import Unknowns, unroll
-from cgpo_framework.model.tape import Tape
 from cgpo_framework.model.template import Template
 from cgpo_framework.runfile.problems import (
     decode_problem,

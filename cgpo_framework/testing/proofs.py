@@ -7,11 +7,11 @@ from cgpo_framework.clock import Clock
 from cgpo_framework.commands.loading import load_problem, load_template
 from cgpo_framework.commands.solving import solve
 from cgpo_framework.engine.search import Search
-from cgpo_framework.model.definedness import defined
-from cgpo_framework.model.expr import Expr, apply, as_expr, variable
-from cgpo_framework.model.intervals import Array
-from cgpo_framework.model.operations import OPERATIONS
-from cgpo_framework.model.tape import Tape
+from cgpo_framework.graph.definedness import defined
+from cgpo_framework.graph.expr import Expr, apply, as_expr, variable
+from cgpo_framework.graph.intervals import Array
+from cgpo_framework.graph.operations import OPERATIONS
+from cgpo_framework.graph.tape import Tape
 from cgpo_framework.options import Options
 from cgpo_framework.testing.base import Suite, step_to_target
 

@@ -8,12 +8,12 @@ import pytest
 
 from cgpo_framework.commands.loading import load_problem, load_template
 from cgpo_framework.engine.pool import Pool
+from cgpo_framework.graph.expr import apply
+from cgpo_framework.graph.functions import log, where
+from cgpo_framework.graph.intervals import Array
+from cgpo_framework.graph.operations import OPERATIONS
+from cgpo_framework.graph.variables import spread
 from cgpo_framework.model.domain import Domain
-from cgpo_framework.model.expr import apply
-from cgpo_framework.model.functions import log, where
-from cgpo_framework.model.intervals import Array
-from cgpo_framework.model.operations import OPERATIONS
-from cgpo_framework.model.problem import spread
 from cgpo_framework.model.simulator import Episodes, Simulator
 from cgpo_framework.testing.base import ACTION_KINDS, Suite, tank
 

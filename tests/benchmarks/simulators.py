@@ -10,7 +10,7 @@ import numpy as np
 
 from cgpo_framework.commands.loading import load_problem, load_template
 from cgpo_framework.engine.pool import Pool
-from cgpo_framework.model.problem import snap
+from cgpo_framework.graph.variables import snap
 from cgpo_plugins.compiled import Llvm
 from tests.benchmarks.harness import header, judge, row
 from tests.support import textbook

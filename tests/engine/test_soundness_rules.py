@@ -8,7 +8,7 @@ import pytest
 
 import cgpo_framework as cgpo
 from cgpo_framework import Domain, where
-from cgpo_framework.model.expr import TRUE, variable
+from cgpo_framework.graph.expr import TRUE, variable
 from cgpo_framework.program.lowering import lower
 from cgpo_plugins.solvers import Highs
 from tests.support.problems import drain, imitate

@@ -7,7 +7,7 @@ import cgpo_framework as cgpo
 from cgpo_framework import Domain, Policy, maximum, total, where
 from cgpo_framework.commands.loading import load_problem, load_template
 from cgpo_framework.engine.pool import Pool
-from cgpo_framework.model.problem import snap, spread
+from cgpo_framework.graph.variables import snap, spread
 from tests.support.textbook import balance
 
 #: Each can be kept in every state, with actions in [0, 10] and x in [1, 6].

@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 from cgpo_framework import InputError, SolverError
-from cgpo_framework.model.expr import as_expr, variable
-from cgpo_framework.model.functions import log, where
+from cgpo_framework.graph.expr import as_expr, variable
+from cgpo_framework.graph.functions import log, where
 from cgpo_framework.program.lowering import lower
 from cgpo_framework.program.program import Function, Linear, Program, Row, SolveOptions
 from cgpo_plugins.solvers import Gurobi, Highs, Scip

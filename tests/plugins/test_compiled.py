@@ -10,7 +10,7 @@ import cgpo_framework as cgpo
 from cgpo_framework import Domain, Policy
 from cgpo_framework.commands.loading import load_problem, load_template
 from cgpo_framework.engine.pool import Pool
-from cgpo_framework.model.problem import snap, spread
+from cgpo_framework.graph.variables import snap, spread
 from cgpo_framework.plugin import Simulator, SimulatorBackend
 from cgpo_plugins.compiled import steps
 from cgpo_plugins.compiled.kernel import Kernel, _host

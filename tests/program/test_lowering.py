@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 import cgpo_framework as cgpo
-from cgpo_framework.model.expr import TRUE, apply, variable
-from cgpo_framework.model.operations import OPERATIONS
-from cgpo_framework.model.tape import Tape
+from cgpo_framework.graph.expr import TRUE, apply, variable
+from cgpo_framework.graph.operations import OPERATIONS
+from cgpo_framework.graph.tape import Tape
 from cgpo_framework.plugin import SolveOptions
 from cgpo_framework.program.lowering import lower
 from cgpo_framework.testing.base import lowered_range

@@ -6,9 +6,9 @@ import pytest
 import cgpo_framework as cgpo
 from cgpo_framework.commands.loading import load_problem
 from cgpo_framework.engine.pool import Pool
-from cgpo_framework.model.problem import exprs, spread
+from cgpo_framework.graph.tape import Tape
+from cgpo_framework.graph.variables import exprs, spread
 from cgpo_framework.model.rollout import Unknowns, unroll
-from cgpo_framework.model.tape import Tape
 from cgpo_framework.testing.base import lowered_range
 from cgpo_plugins.rddl import repository
 from tests.support.corpus import ACTION_RANGES, fully_observed

@@ -6,10 +6,10 @@ from collections.abc import Container, Iterable, Iterator, Mapping, Sequence
 
 import numpy as np
 
-from cgpo_framework.model import intervals
-from cgpo_framework.model.expr import Expr, Value, apply, as_expr
-from cgpo_framework.model.intervals import Interval
-from cgpo_framework.model.operations import OPERATIONS
+from cgpo_framework.graph import intervals
+from cgpo_framework.graph.expr import Expr, Value, apply, as_expr
+from cgpo_framework.graph.intervals import Interval
+from cgpo_framework.graph.operations import OPERATIONS
 
 
 @contextlib.contextmanager

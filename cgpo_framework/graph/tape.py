@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from cgpo_framework.model.expr import Expr
-from cgpo_framework.model.graph import walk
-from cgpo_framework.model.intervals import Array
-from cgpo_framework.model.operations import OPERATIONS
+from cgpo_framework.graph.expr import Expr
+from cgpo_framework.graph.intervals import Array
+from cgpo_framework.graph.operations import OPERATIONS
+from cgpo_framework.graph.traversal import walk
 
 _TAKE_BOOLEANS = frozenset({"and", "or", "not", "where", "lt", "le", "eq"})
 #: Enough to meet most corners of a box of six inputs.

@@ -8,11 +8,11 @@ import math
 from collections.abc import Container, Mapping, Sequence
 
 from cgpo_framework.errors import InputError
-from cgpo_framework.model.expr import TRUE, Expr, apply, as_expr
-from cgpo_framework.model.functions import all_of, any_of, floor, maximum, minimum, where
-from cgpo_framework.model.graph import conjuncts, enclose, rebuild, substitute, walk
-from cgpo_framework.model.intervals import Interval
-from cgpo_framework.model.operations import OPERATIONS
+from cgpo_framework.graph.expr import TRUE, Expr, apply, as_expr
+from cgpo_framework.graph.functions import all_of, any_of, floor, maximum, minimum, where
+from cgpo_framework.graph.intervals import Interval
+from cgpo_framework.graph.operations import OPERATIONS
+from cgpo_framework.graph.traversal import conjuncts, enclose, rebuild, substitute, walk
 
 #: Each test that a rule is split on doubles a part of it.
 _MOST_TESTS = 8

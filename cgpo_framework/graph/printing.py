@@ -5,9 +5,9 @@ import keyword
 import re
 from collections.abc import Sequence
 
-from cgpo_framework.model.expr import Expr
-from cgpo_framework.model.graph import walk
-from cgpo_framework.model.problem import Variable
+from cgpo_framework.graph.expr import Expr
+from cgpo_framework.graph.traversal import walk
+from cgpo_framework.graph.variables import Variable
 
 
 class Binding(enum.IntEnum):

@@ -8,8 +8,8 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from cgpo_framework.model.expr import Expr
-from cgpo_framework.model.graph import enclose, enclose_node, walk
+from cgpo_framework.graph.expr import Expr
+from cgpo_framework.graph.traversal import enclose, enclose_node, walk
 
 #: A layer costs about as much as this many single nodes.
 _NODES_PER_LAYER = 3

@@ -15,7 +15,7 @@ from typing import Any, NoReturn, Union
 import numpy as np
 
 from cgpo_framework.errors import InputError
-from cgpo_framework.model.operations import OPERATIONS
+from cgpo_framework.graph.operations import OPERATIONS
 
 Value = Union["Expr", float]
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable
 from functools import reduce
 
-from cgpo_framework.model.expr import Expr, Value, apply, as_expr
+from cgpo_framework.graph.expr import Expr, Value, apply, as_expr
 
 
 def where(condition: Value, then: Value, otherwise: Value) -> Expr:

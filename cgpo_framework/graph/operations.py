@@ -7,8 +7,8 @@ from typing import Any, Literal
 import attrs
 import numpy as np
 
-from cgpo_framework.model import intervals as iv
-from cgpo_framework.model.intervals import Array, Interval
+from cgpo_framework.graph import intervals as iv
+from cgpo_framework.graph.intervals import Array, Interval
 
 
 @attrs.frozen

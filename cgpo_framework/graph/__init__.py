@@ -1,0 +1,1 @@
+"""Expressions, and the ways to walk, evaluate, bound and print them."""
