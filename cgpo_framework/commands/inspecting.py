@@ -24,7 +24,7 @@ from cgpo_framework.files import AnyPath, check_writable
 from cgpo_framework.graph.functions import maximum
 from cgpo_framework.graph.traversal import enclose, substitute, typed, walk
 from cgpo_framework.graph.variables import box, spread
-from cgpo_framework.model.finishing import require_solvable
+from cgpo_framework.model.build import require_solvable
 from cgpo_framework.model.problem import Problem
 from cgpo_framework.model.rollout import unroll
 from cgpo_framework.options import Options

@@ -10,8 +10,8 @@ from typing import Any, TypedDict
 import attrs
 
 from cgpo_framework.errors import InputError, unknown
+from cgpo_framework.model.build import adjust, finish
 from cgpo_framework.model.domain import Domain, Range, read_settings
-from cgpo_framework.model.finishing import adjust, finish
 from cgpo_framework.model.problem import Problem
 from cgpo_framework.model.rule_builder import build_template
 from cgpo_framework.model.template import Template

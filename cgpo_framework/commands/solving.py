@@ -27,7 +27,7 @@ from cgpo_framework.engine.search import Search
 from cgpo_framework.errors import InputError, SolverError, TimeLimitError
 from cgpo_framework.files import AnyPath, check_writable
 from cgpo_framework.graph.traversal import without_collection
-from cgpo_framework.model.finishing import require_solvable
+from cgpo_framework.model.build import require_solvable
 from cgpo_framework.model.policy import Policy
 from cgpo_framework.options import Options
 from cgpo_framework.registry import registry

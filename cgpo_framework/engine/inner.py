@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 
 import attrs
 
-from cgpo_framework.engine.nudging import nudge
+from cgpo_framework.engine.perturbation import perturb
 from cgpo_framework.engine.solvers import Answer
 from cgpo_framework.engine.violations import DEPTH, SHALLOWEST, broken_by_depth
 from cgpo_framework.graph.definedness import may_give_nan
@@ -217,4 +217,4 @@ class Inner:
         """
         search = self.search
         problem, pool = search.problem, search.pool
-        return pool.add(*nudge(problem, pool.planner, policy, start, noise, plan, search.rng))
+        return pool.add(*perturb(problem, pool.planner, policy, start, noise, plan, search.rng))

@@ -16,8 +16,8 @@ from cgpo_framework.graph.expr import Expr, apply, as_expr
 from cgpo_framework.graph.operations import OPERATIONS
 from cgpo_framework.graph.traversal import inputs, walk
 from cgpo_framework.graph.variables import Variable, exprs
+from cgpo_framework.model.build import adjust, checked_horizon, require_solvable
 from cgpo_framework.model.domain import check_name
-from cgpo_framework.model.finishing import adjust, checked_horizon, require_solvable
 from cgpo_framework.model.noise import Law
 from cgpo_framework.model.problem import Constraint, Draw, Problem
 from cgpo_framework.model.quotas import Quota, within_quotas

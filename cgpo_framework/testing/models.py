@@ -16,8 +16,8 @@ from cgpo_framework.graph.intervals import Array
 from cgpo_framework.graph.tape import Tape
 from cgpo_framework.graph.traversal import substitute
 from cgpo_framework.graph.variables import exprs, snap, spread
+from cgpo_framework.model.build import require_solvable
 from cgpo_framework.model.domain import Domain
-from cgpo_framework.model.finishing import require_solvable
 from cgpo_framework.model.noise import Noise
 from cgpo_framework.model.problem import Problem
 from cgpo_framework.model.rollout import Unknowns, unroll

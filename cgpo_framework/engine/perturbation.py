@@ -9,7 +9,7 @@ from cgpo_framework.model.problem import Problem
 from cgpo_framework.model.simulator import Simulator
 
 
-def nudge(
+def perturb(
     problem: Problem,
     planner: Simulator,
     policy: Policy | None,
