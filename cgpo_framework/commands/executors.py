@@ -20,8 +20,8 @@ from concurrent.futures import (
 )
 from typing import Any
 
-from cgpo_framework.engine.worker import detach
 from cgpo_framework.errors import CgpoError, InputError
+from cgpo_framework.solvers.worker import detach
 
 Finished = Generator[tuple[int, "Future[Any]"], None, None]
 _WRAP_UP = 1.2

@@ -17,13 +17,13 @@ from cgpo_framework.engine.loop import Loop
 from cgpo_framework.engine.records import RESUMED, Alternative
 from cgpo_framework.engine.result import Result
 from cgpo_framework.engine.search import Search
-from cgpo_framework.engine.solvers import Solvers
 from cgpo_framework.errors import SolverError, TimeLimitError
 from cgpo_framework.files import AnyPath
 from cgpo_framework.model.policy import Policy
 from cgpo_framework.options import Options
 from cgpo_framework.registry import registry
 from cgpo_framework.runfile.document import as_result
+from cgpo_framework.solvers.backends import Solvers
 from cgpo_framework.tolerances import ABSOLUTE_GAP, TOLERANCE, exceeds
 
 _ILLEGAL = 1e100  # the lower bound that says that no policy is legal

@@ -10,7 +10,6 @@ from typing import TYPE_CHECKING
 import attrs
 
 from cgpo_framework.engine.perturbation import perturb
-from cgpo_framework.engine.solvers import Answer
 from cgpo_framework.engine.violations import DEPTH, SHALLOWEST, broken_by_depth
 from cgpo_framework.graph.definedness import may_give_nan
 from cgpo_framework.graph.expr import Expr
@@ -20,6 +19,7 @@ from cgpo_framework.model.policy import Policy
 from cgpo_framework.model.rollout import Rollout, Unknowns, at_start, unroll
 from cgpo_framework.model.simulator import Step
 from cgpo_framework.program.lowering import Slack, lower
+from cgpo_framework.solvers.backends import Answer
 from cgpo_framework.tolerances import ABSOLUTE_GAP
 
 if TYPE_CHECKING:

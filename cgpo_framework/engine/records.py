@@ -8,7 +8,7 @@ import attrs
 
 from cgpo_framework.graph.intervals import Array
 from cgpo_framework.model.policy import Policy
-from cgpo_framework.program.program import ProgramSize
+from cgpo_framework.solvers.answers import ProgramRun
 
 #: Ends the name of a bound's source if the bound was read from a run file.
 RESUMED = " (resumed)"
@@ -76,17 +76,6 @@ class Alternative:
     upper_bound: float | None
     upper_bound_by: tuple[str, ...]
     witnessed_regret: float
-
-
-@attrs.frozen
-class ProgramRun:
-    """One call of a solver."""
-
-    purpose: str
-    solver: str
-    status: str
-    seconds: float
-    size: ProgramSize
 
 
 @attrs.frozen

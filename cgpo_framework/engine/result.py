@@ -16,7 +16,6 @@ from cgpo_framework.engine.choice import Choice
 from cgpo_framework.engine.explanation import WorstScenario
 from cgpo_framework.engine.records import Alternative, Certificate, Iteration, Scenario
 from cgpo_framework.engine.returns import Returns
-from cgpo_framework.engine.solvers import SolverUse
 from cgpo_framework.engine.violations import SHALLOWEST
 from cgpo_framework.engine.wording import LOW_COVERAGE, about_alternative, guarantee, summary_html
 from cgpo_framework.graph.printing import format_number
@@ -26,6 +25,7 @@ from cgpo_framework.model.problem import Problem
 from cgpo_framework.model.template import Template
 from cgpo_framework.options import Options
 from cgpo_framework.registry import registry
+from cgpo_framework.solvers.backends import SolverUse
 from cgpo_framework.tolerances import ABSOLUTE_GAP, TOLERANCE
 
 if TYPE_CHECKING:

@@ -19,7 +19,6 @@ from cgpo_framework.engine.outer import solve_outer
 from cgpo_framework.engine.pool import Pool
 from cgpo_framework.engine.records import RESUMED, Certificate, Proof
 from cgpo_framework.engine.returns import Estimator
-from cgpo_framework.engine.solvers import Solvers
 from cgpo_framework.errors import CgpoError, InputError, SolverError, describe
 from cgpo_framework.extensions import Bounder, Prover, SearchStrategy
 from cgpo_framework.graph.expr import TRUE, ZERO, Expr
@@ -32,6 +31,7 @@ from cgpo_framework.model.simulator import Simulator, Step
 from cgpo_framework.model.template import Template
 from cgpo_framework.options import Options
 from cgpo_framework.registry import registry
+from cgpo_framework.solvers.backends import Solvers
 from cgpo_framework.tolerances import ABSOLUTE_GAP, allowed_gap, exceeds, gap_closed
 
 

@@ -7,13 +7,13 @@ import attrs
 import pytest
 
 from cgpo_framework.clock import Clock
-from cgpo_framework.engine.solvers import Solvers
 from cgpo_framework.graph.expr import TRUE, Expr
 from cgpo_framework.graph.functions import clip, where
 from cgpo_framework.model.domain import Domain
 from cgpo_framework.options import Options
 from cgpo_framework.program.lowering import lower
 from cgpo_framework.registry import registry
+from cgpo_framework.solvers.backends import Solvers
 
 
 class Suite:

@@ -7,7 +7,8 @@ import contextlib
 
 from cgpo_framework import clock
 from cgpo_framework.cli import main
-from cgpo_framework.engine import opinions, worker
+from cgpo_framework.solvers import second_solve as opinions
+from cgpo_framework.solvers import worker
 
 
 def replace(owner, name, function):

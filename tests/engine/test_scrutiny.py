@@ -2,8 +2,8 @@ import math
 
 import pytest
 
-from cgpo_framework.engine.scrutiny import Doubt
 from cgpo_framework.plugin import Linear, Program, Solution, SolveOptions
+from cgpo_framework.solvers.answers import Doubt
 
 PROGRAM = Program([0.0], [10.0], [False], Linear({0: 1.0}))
 TINY = Doubt(PROGRAM, Solution("optimal", 0.4, [0.4]), scale=2.0**19)

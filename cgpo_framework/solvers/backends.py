@@ -11,17 +11,6 @@ from collections.abc import Callable, Collection, Iterator
 import attrs
 
 from cgpo_framework.clock import Clock
-from cgpo_framework.engine.opinions import Opinions
-from cgpo_framework.engine.records import ProgramRun
-from cgpo_framework.engine.scrutiny import (
-    HOPELESS,
-    Doubt,
-    checked,
-    is_poorly_scaled,
-    magnitude,
-    resolution,
-)
-from cgpo_framework.engine.worker import Worker
 from cgpo_framework.errors import InputError, SolverError, unknown
 from cgpo_framework.extensions import SolverBackend
 from cgpo_framework.graph.expr import Expr
@@ -29,6 +18,10 @@ from cgpo_framework.options import Options
 from cgpo_framework.program.lowering import Lowered
 from cgpo_framework.program.program import Program, Solution, SolveOptions
 from cgpo_framework.registry import registry
+from cgpo_framework.solvers.answers import Doubt, ProgramRun, checked
+from cgpo_framework.solvers.scaling import HOPELESS, is_poorly_scaled, magnitude, resolution
+from cgpo_framework.solvers.second_solve import Opinions
+from cgpo_framework.solvers.worker import Worker
 
 _WAY_OUT = "Use --solver open, or --solver auto to let CGPO choose."
 _MOST_FAILURES = 4

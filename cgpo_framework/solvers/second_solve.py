@@ -14,13 +14,13 @@ from typing import TYPE_CHECKING
 import attrs
 
 from cgpo_framework.clock import Clock
-from cgpo_framework.engine.scrutiny import Doubt
 from cgpo_framework.errors import SolverError
 from cgpo_framework.program.program import Program, Solution, SolveOptions
+from cgpo_framework.solvers.answers import Doubt
 from cgpo_framework.tolerances import TOLERANCE
 
 if TYPE_CHECKING:
-    from cgpo_framework.engine.solvers import Solvers
+    from cgpo_framework.solvers.backends import Solvers
 
 #: A check that runs beside the first solve: its seconds, and the most rows that it can load.
 _BESIDE, _BESIDE_ROWS = 0.1, 3000

@@ -8,13 +8,8 @@ from collections.abc import Sequence
 import attrs
 
 from cgpo_framework.errors import SolverError
-from cgpo_framework.program.program import Program, Solution, SolveOptions
+from cgpo_framework.program.program import Program, ProgramSize, Solution, SolveOptions
 from cgpo_framework.tolerances import TOLERANCE
-
-HOPELESS = 1e15
-_LARGEST_NUMBER = 1e8
-#: Past this, a feasibility tolerance of 1e-8 is within a function's own rounding error.
-_LARGEST_ARGUMENT = 1e6
 
 
 def checked(solution: object, program: Program) -> Solution:
@@ -42,48 +37,6 @@ def checked(solution: object, program: Program) -> Solution:
     ):
         raise SolverError("it returned values that do not fit the program")
     return Solution(solution.status, max(bound, _reached(program, values)), values)
-
-
-def magnitude(program: Program) -> float:
-    """The largest finite number in a program; NaN counts as infinite."""
-    numbers = [
-        *program.low,
-        *program.high,
-        *(end for row in program.rows for end in (row.low, row.high)),
-        *(each.high for each in program.indicators),
-    ]
-    numbers = [abs(number) for number in numbers if abs(number) != math.inf]
-    terms = [each.terms for each in program.rows] + [each.terms for each in program.indicators]
-    terms += [arg.terms for each in program.functions for arg in each.args]
-    numbers += [abs(c) for each in terms for c in each.values()]
-    numbers += [
-        max(abs(each.factor), 1 / abs(each.factor or math.nan)) for each in program.functions
-    ]
-    return (
-        math.inf
-        if math.isnan(sum(numbers) + 0 * _reached(program, [1.0] * len(program.low)))
-        else max(numbers, default=0.0)
-    )
-
-
-def is_poorly_scaled(program: Program, size: float) -> bool:
-    """Whether a program of this magnitude is outside the ranges that solvers are made for."""
-    curved = (
-        index
-        for each in program.functions
-        for index in (each.result, *(i for arg in each.args for i in arg.terms))
-    )
-    return (
-        size > _LARGEST_NUMBER
-        or math.inf in program.high
-        or -math.inf in program.low
-        or any(max(-program.low[i], program.high[i]) > _LARGEST_ARGUMENT for i in curved)
-    )
-
-
-def resolution(program: Program, scale: float) -> float:
-    """The difference in the objective that a feasibility tolerance of 1e-8 can hide."""
-    return 1e-8 * max(map(abs, program.objective.terms.values()), default=0.0) / scale
 
 
 @attrs.frozen
@@ -130,3 +83,14 @@ def _reached(program: Program, values: Sequence[float] | None) -> float:
     return program.objective.constant + sum(
         c * values[i] for i, c in program.objective.terms.items()
     )
+
+
+@attrs.frozen
+class ProgramRun:
+    """One call of a solver."""
+
+    purpose: str
+    solver: str
+    status: str
+    seconds: float
+    size: ProgramSize

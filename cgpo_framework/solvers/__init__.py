@@ -1,0 +1,1 @@
+"""Supervising the backends: choosing one, running it apart, and checking its answer."""
