@@ -129,7 +129,7 @@ def _prepare(
     saved: Result, options: Options, clock: Clock, with_class: bool, earlier: list[str]
 ) -> Search:
     search = Search(saved.problem, saved.template if with_class else None, options, clock)
-    search.solvers.last_resort = earlier
+    search.solvers._last_resort = earlier
     search.precision = TOLERANCE
     search.pool.restore(saved.scenarios)
     return search

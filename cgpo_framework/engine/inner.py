@@ -19,7 +19,7 @@ from cgpo_framework.model.policy import Policy
 from cgpo_framework.model.rollout import Rollout, Unknowns, at_start, unroll
 from cgpo_framework.model.simulator import Step
 from cgpo_framework.program.lowering import Slack, lower
-from cgpo_framework.solvers.backends import Answer
+from cgpo_framework.solvers.supervisor import Answer
 from cgpo_framework.tolerances import ABSOLUTE_GAP
 
 if TYPE_CHECKING:
@@ -151,7 +151,7 @@ class Inner:
             objective, requirement, box, slack or Slack(strict=self.search.options.strict_epsilon)
         )
         gap = min(self.search.options.gap / 10, 1e-4) * relative
-        solvers, absolute = self.search.solvers, absolute or self.search.precision
+        solvers, absolute = self.search.supervisor, absolute or self.search.precision
         return solvers.maximise(
             lowered, purpose, seconds, absolute, gap, node_limit, for_proof and slack is None
         )

@@ -54,7 +54,7 @@ def solve_outer(
             box(template.parameters),
             slack or Slack(strict=search.options.strict_epsilon),
         )
-        answer = search.solvers.maximise(
+        answer = search.supervisor.maximise(
             lowered, "outer program", seconds, ABSOLUTE_GAP / 10, gap, node_limit, slack is None
         )
         if answer.values is not None:

@@ -139,7 +139,7 @@ def result_of(
             each if each.scenario is None else attrs.evolve(each, scenario=place.get(each.scenario))
             for each in iterations
         ]
-    blur = search.solvers.resolution
+    blur = search.supervisor.resolution
     by_solver = not search.solvers.backends.keys().isdisjoint(best.proved_by)
     if by_solver and blur > max(ABSOLUTE_GAP, TOLERANCE * best.upper_bound):
         notes.append(

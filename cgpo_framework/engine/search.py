@@ -32,6 +32,7 @@ from cgpo_framework.model.template import Template
 from cgpo_framework.options import Options
 from cgpo_framework.registry import registry
 from cgpo_framework.solvers.backends import Solvers
+from cgpo_framework.solvers.supervisor import Supervisor
 from cgpo_framework.tolerances import ABSOLUTE_GAP, allowed_gap, exceeds, gap_closed
 
 
@@ -47,6 +48,7 @@ class Search:
         self.pool = Pool(problem)
         self.notes = list(problem.notes)
         self.solvers = Solvers(options, clock, self.note)
+        self.supervisor = Supervisor(self.solvers, clock, self.note, options.seed)
         self.inner = Inner(self)
         self.accelerator = Accelerator(options.threads, self.note)
         self.estimator = Estimator(problem, options.seed)

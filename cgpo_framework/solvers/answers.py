@@ -43,10 +43,13 @@ def checked(solution: object, program: Program) -> Solution:
 class Doubt:
     """A first answer, as a second solve is to test it."""
 
+    solver: str
     program: Program
     first: Solution
     #: The program's objective is the quantity's times this.
     scale: float
+    purpose: str
+    options: SolveOptions
 
     @property
     def tolerance(self) -> float:
@@ -54,8 +57,9 @@ class Doubt:
         size = abs(self.first.bound) if self.first.bound > -math.inf else 0.0
         return TOLERANCE / 2 * (max(self.scale, 0.1) + size)
 
-    def request(self, options: SolveOptions) -> SolveOptions:
+    def request(self, seconds: float) -> SolveOptions:
         """Gaps at which a solve cannot end while the first bound may yet be too low."""
+        options = attrs.evolve(self.options, time_limit=seconds)
         reached = _reached(self.program, self.first.values)
         if reached == -math.inf:
             return options

@@ -1,9 +1,8 @@
-"""Choosing a backend by capability, and replacing one that fails."""
+"""The backends of one run: which can take a program, and which are in good standing."""
 
 from __future__ import annotations
 
 import contextlib
-import math
 import time
 from collections import Counter
 from collections.abc import Callable, Collection, Iterator
@@ -13,20 +12,17 @@ import attrs
 from cgpo_framework.clock import Clock
 from cgpo_framework.errors import InputError, SolverError, unknown
 from cgpo_framework.extensions import SolverBackend
-from cgpo_framework.graph.expr import Expr
 from cgpo_framework.options import Options
-from cgpo_framework.program.lowering import Lowered
 from cgpo_framework.program.program import Program, Solution, SolveOptions
 from cgpo_framework.registry import registry
-from cgpo_framework.solvers.answers import Doubt, ProgramRun, checked
-from cgpo_framework.solvers.scaling import HOPELESS, is_poorly_scaled, magnitude, resolution
-from cgpo_framework.solvers.second_solve import Opinions
+from cgpo_framework.solvers.answers import ProgramRun, checked
 from cgpo_framework.solvers.worker import Worker
 
 _WAY_OUT = "Use --solver open, or --solver auto to let CGPO choose."
-_MOST_FAILURES = 4
 #: A solve that ends within so many seconds is not worth delaying with other work.
 _BRIEF = 0.05
+#: A worker is stopped once it has taken this multiple of its seconds, and so many more.
+_OVERRUN, _OVERRUN_SECONDS = 1.1, 1.0
 
 
 @attrs.frozen
@@ -38,22 +34,17 @@ class SolverUse:
     tolerances: dict[str, float]
 
 
-@attrs.frozen(eq=False)
-class Answer:
-    """A solver's answer, in terms of the expressions that were lowered."""
-
-    solver: str
-    bound: float = math.inf
-    values: dict[Expr, float] | None = None
-    finished: bool = False
-    #: Another solver, and the lower figure that it gave first. A replay may expose it.
-    overruled: tuple[str, float] | None = None
-
-
 class Solvers:
     """The backends that one run may use."""
 
-    def __init__(self, options: Options, clock: Clock, note: Callable[[str], None]) -> None:
+    def __init__(
+        self,
+        options: Options,
+        clock: Clock,
+        note: Callable[[str], None],
+        last_resort: Collection[str] = (),
+    ) -> None:
+        """Those in `last_resort` are tried last: `verify` wants another solver's word."""
         self.automatic = options.solver in ("auto", "open")
         if self.automatic:
             found = {
@@ -75,19 +66,14 @@ class Solvers:
         )
         self.used: dict[str, SolverUse] = {}
         self.log: list[ProgramRun] = []
-        #: Solvers to try last, because `verify` wants a second opinion on their work.
-        self.last_resort: Collection[str] = ()
         #: Brief work to do again and again while a solve is awaited, until it returns False.
         self.while_waiting: Callable[[], bool] | None = None
         self._options, self._clock, self._note = options, clock, note
+        self._last_resort = last_resort
         self._workers = {name: Worker(backend) for name, backend in self.backends.items()}
         self._versions: dict[str, str] = {}
         self._broken: dict[str, str] = {}
         self._failures: Counter[str] = Counter()
-        #: The largest difference in a return that the tolerances of a proof's solve can hide.
-        self.resolution = 0.0
-        self._replaced: set[str] = set()
-        self._opinions = Opinions(self, clock, note)
         for key in options.solver_parameters:
             if self.automatic and key.partition(":")[0] not in self.backends:
                 raise InputError(
@@ -134,9 +120,10 @@ class Solvers:
         """The solvers that have failed or were contradicted."""
         return +self._failures
 
-    def demote(self, name: str) -> None:
-        """Try a solver after those that have failed less often."""
+    def demote(self, name: str) -> int:
+        """Try a solver after those that have failed less often; return how often it has."""
         self._failures[name] += 1
+        return self._failures[name]
 
     def distrust(self, name: str, why: str) -> None:
         """Use a solver no more, and say so."""
@@ -163,67 +150,18 @@ class Solvers:
             "or .cip."
         )
 
-    def maximise(
-        self,
-        lowered: Lowered,
-        purpose: str,
-        seconds: float,
-        absolute_gap: float,
-        relative_gap: float = 0.0,
-        node_limit: int | None = None,
-        for_proof: bool = True,
-    ) -> Answer:
-        """Solve with the best backend that can. Raises `SolverError` if none can."""
-        program = lowered.program
-        if any(not row.terms and not row.low <= 0 <= row.high for row in program.rows):
-            return Answer("constant folding", -math.inf, None, True)
-        if not program.low:
-            return Answer("constant folding", program.objective.constant / lowered.scale, {}, True)
-        size = magnitude(program)
-        if size > HOPELESS:
-            self._note(
-                "A program held numbers beyond 1e15, which no solver handles reliably, so it was "
-                "not used. Rescale the problem."
-            )
-            return Answer("no solver", finished=True)
-        if not program.functions:  # a linear program closes its gap almost for free
-            absolute_gap /= 50
-        gaps = relative_gap, absolute_gap * lowered.scale
-        doubtful = is_poorly_scaled(program, size)
-        risky = doubtful or bool(program.functions)
-        if for_proof:  # leave time for the second opinion
-            spare = min(2.2 if risky else 0.3, self._clock.remaining / 2)
-            seconds = min(seconds, self._clock.remaining - spare)
-        options = SolveOptions(seconds, *gaps, node_limit, self._options.seed % 2**30)
-        beside, started = None, self._clock.elapsed
-        if for_proof and not risky:
-            beside = self._opinions.start(program, lowered.scale, purpose, options)
-        name, solution = self._first_answer(program, purpose, options)
-        first = name, solution.bound / lowered.scale
-        if solution.status == "limit":  # by its nodes, or by the clock
-            self._clock.is_past(0.0 if node_limit is None else started + 0.9 * seconds - 0.1)
-        if for_proof and solution.bound < math.inf:
-            doubt = Doubt(program, solution, lowered.scale)
-            opinion = self._opinions.settle(name, doubt, purpose, options, risky, beside)
-            self._clock.has_interfered |= opinion.solution is not solution
-            name, solution = opinion.solver, opinion.solution
-            self.resolution = max(self.resolution, resolution(program, lowered.scale))
-            if doubtful:
-                self._note(
-                    "A program was poorly scaled (huge or unbounded values), so a solver's bound "
-                    "is less trustworthy. A second solve "
-                    f"{'checked it' if opinion.checked else 'did not finish'}."
-                )
-        values = None if solution.values is None else lowered.values(solution.values)
-        # In an objective that was scaled far down, the solver's last digits become visible.
-        slack = 1e-9 * (lowered.scale < 1 / 64)
-        bound, finished = (solution.bound + slack) / lowered.scale, solution.status != "limit"
-        return Answer(name, bound, values, finished, None if first[0] == name else first)
+    def nobody_takes(self, program: Program, purpose: str) -> SolverError:
+        """The error that gives each backend's reason."""
+        reasons = "; ".join(
+            f"{name}: {self.refusal(name, program) or 'it failed'}" for name in self.backends
+        )
+        way_out = "Simplify the problem, or add a solver plugin." if self.automatic else _WAY_OUT
+        return SolverError(f"No solver can take the {purpose} ({reasons}). {way_out}")
 
     def able(self, program: Program, but: Collection[str] = ()) -> Iterator[str]:
         """The backends that can take a program, best first."""
         order = sorted(
-            self.backends, key=lambda name: (self._failures[name], name in self.last_resort)
+            self.backends, key=lambda name: (self._failures[name], name in self._last_resort)
         )
         return (name for name in order if name not in but and self.refusal(name, program) is None)
 
@@ -246,7 +184,7 @@ class Solvers:
                 if notice := worker.call(self._patience, "notice"):
                     self._note(notice)
         request = attrs.evolve(options, time_limit=seconds, parameters=own)
-        wait = worker.start(1.1 * seconds + 1, "solve", program, request)
+        wait = worker.start(_OVERRUN * seconds + _OVERRUN_SECONDS, "solve", program, request)
 
         def collect() -> Solution:
             self._work_until(worker, started + seconds)
@@ -261,30 +199,6 @@ class Solvers:
         if self.while_waiting is not None and not worker.is_ready(_BRIEF):
             while time.monotonic() < deadline and self.while_waiting() and not worker.is_ready(0):
                 pass
-
-    def _first_answer(
-        self, program: Program, purpose: str, options: SolveOptions
-    ) -> tuple[str, Solution]:
-        deadline, overran = time.monotonic() + options.time_limit, None
-        for cautious in (False, True):
-            for name in self.able(program):
-                left = max(0.05, deadline - time.monotonic())
-                request = attrs.evolve(options, time_limit=left, cautious=cautious)
-                try:
-                    solution = self._solve(name, program, purpose, request)
-                except TimeoutError:  # it used up the time, so the next one gets a share afresh
-                    overran = name
-                    deadline = time.monotonic() + min(options.time_limit, self._clock.remaining / 2)
-                    continue
-                if solution is not None:
-                    return name, solution
-            if overran is not None:
-                return overran, Solution("limit")
-        reasons = "; ".join(
-            f"{name}: {self.refusal(name, program) or 'it failed'}" for name in self.backends
-        )
-        way_out = "Simplify the problem, or add a solver plugin." if self.automatic else _WAY_OUT
-        raise SolverError(f"No solver can take the {purpose} ({reasons}). {way_out}")
 
     @property
     def _patience(self) -> float:
@@ -301,31 +215,3 @@ class Solvers:
                 if self.automatic:
                     self._note(f"The solver {name} is not available: {self._broken[name]}.")
         return name not in self._broken
-
-    def _solve(
-        self, name: str, program: Program, purpose: str, options: SolveOptions
-    ) -> Solution | None:
-        """None if the solver fails. Raises `TimeoutError` if it overruns."""
-        started = time.monotonic()
-        try:
-            return self.launch(name, program, purpose, options)()
-        except TimeoutError:
-            self.demote(name)
-            self._clock.has_interfered = True
-            self._note(
-                f"The solver {name} overran its time limit, and was stopped."
-                + " It was replaced where another could take over." * (len(self.backends) > 1)
-            )
-            self.log.append(
-                ProgramRun(purpose, name, "overrun", time.monotonic() - started, program.size)
-            )
-            raise
-        except SolverError as error:
-            why = f"it failed on the {purpose} ({str(error).rstrip('.')})"
-            self.demote(name)
-            if name not in self._replaced:
-                self._replaced.add(name)
-                self._note(f"The solver {name} was replaced where another could take over: {why}.")
-            elif self._failures[name] >= _MOST_FAILURES:
-                self.distrust(name, why)
-            return None

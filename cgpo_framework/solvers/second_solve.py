@@ -9,7 +9,6 @@ from __future__ import annotations
 import time
 from collections import Counter
 from collections.abc import Callable
-from typing import TYPE_CHECKING
 
 import attrs
 
@@ -17,15 +16,17 @@ from cgpo_framework.clock import Clock
 from cgpo_framework.errors import SolverError
 from cgpo_framework.program.program import Program, Solution, SolveOptions
 from cgpo_framework.solvers.answers import Doubt
+from cgpo_framework.solvers.backends import Solvers
 from cgpo_framework.tolerances import TOLERANCE
-
-if TYPE_CHECKING:
-    from cgpo_framework.solvers.backends import Solvers
 
 #: A check that runs beside the first solve: its seconds, and the most rows that it can load.
 _BESIDE, _BESIDE_ROWS = 0.1, 3000
 #: What a run may wait for checks of well-scaled linear programs: seconds, and a share of its time.
 _ALLOWANCE = 0.15, 0.05
+#: The check of any other program gets so many seconds more than its first solve, up to so many.
+_RISKY = 0.5, 2.0
+#: In fewer seconds, a solver does not even load a program.
+_SHORTEST = 0.02
 
 
 @attrs.frozen
@@ -37,8 +38,8 @@ class Running:
 
 
 @attrs.frozen
-class Opinion:
-    """The answer that stands."""
+class Verdict:
+    """An answer that may stand."""
 
     solver: str
     solution: Solution
@@ -46,7 +47,7 @@ class Opinion:
     checked: bool
 
 
-class Opinions:
+class SecondSolves:
     """The second solves of one run."""
 
     def __init__(self, solvers: Solvers, clock: Clock, note: Callable[[str], None]) -> None:
@@ -67,77 +68,79 @@ class Opinions:
         request = attrs.evolve(options, time_limit=_BESIDE, relative_gap=0.0, absolute_gap=gap)
         return self._launch(other, program, purpose, request)
 
-    def settle(
-        self,
-        name: str,
-        doubt: Doubt,
-        purpose: str,
-        options: SolveOptions,
-        risky: bool,
-        beside: Running | None,
-    ) -> Opinion:
+    def settle(self, doubt: Doubt, risky: bool, beside: Running | None) -> Verdict:
         """Test a solver's answer, by another solver or on another path."""
-        program, spent = doubt.program, self._solvers.log[-1].seconds
-        found: list[tuple[str, Solution | None]] = []
+        spent = self._solvers.log[-1].seconds
+        checks = self._finish(beside, doubt, spent)
+        seconds = self._seconds(spent, risky)
+        if not self._suffice(checks, doubt, seconds):
+            other = self._other(doubt.solver, doubt.program)
+            checks += self._solve(other, doubt, doubt.request(seconds))
+        weaker = [each for each in checks if doubt.is_weakened_by(each.solution)]
+        if not weaker:
+            return Verdict(doubt.solver, doubt.first, any(each.checked for each in checks))
+        weakest = max(weaker, key=lambda each: each.solution.bound)
+        self._blame(doubt, weakest)
+        left = doubt.options.time_limit - spent
+        return self._completed(weakest, doubt, left) if left > 2 * seconds else weakest
 
-        def ask(other: str, seconds: float) -> None:
-            request = attrs.evolve(doubt.request(options), time_limit=seconds)
-            found.append((other, self._solve(name, other, program, purpose, request)))
+    def _finish(self, beside: Running | None, doubt: Doubt, spent: float) -> list[Verdict]:
+        """Collect the check that ran beside. The first solver, which would wait, checks too."""
+        if beside is None or beside.solver == doubt.solver:
+            return []
+        idle = _BESIDE - spent
+        own = self._solve(doubt.solver, doubt, doubt.request(idle)) if idle > _SHORTEST else []
+        return own + self._collect(beside)
 
-        def against() -> list[tuple[str, Solution]]:
-            return [(by, each) for by, each in found if each and doubt.is_weakened_by(each)]
-
-        def is_checked() -> bool:
-            return any(each and each.status != "limit" for _, each in found)
-
-        if beside is not None and beside.solver != name:
-            if _BESIDE - spent > 0.02:  # the first solver would only wait meanwhile
-                ask(name, _BESIDE - spent)
-            found.append((beside.solver, self._collect(beside)))
+    def _seconds(self, spent: float, risky: bool) -> float:
+        """How long a check may take that the run has to wait for."""
         spare = _ALLOWANCE[0] + _ALLOWANCE[1] * self._clock.elapsed - self._waited
-        seconds = min(max(0.05, spare / 2), 0.2 + 2 * spent)
-        if risky:
-            seconds = max(seconds, min(0.5 + spent, 2.0))
-        answered = any(each for _, each in found)
-        if not (is_checked() or against() or (answered and seconds < 2 * _BESIDE)):
-            ask(self._other(name, program), seconds)
-        if not against():
-            return Opinion(name, doubt.first, is_checked())
-        other, second = max(against(), key=lambda each: each[1].bound)
-        if doubt.is_refuted_by(second):
-            self._solvers.demote(name)
+        seconds = min(max(_BESIDE / 2, spare / 2), 2 * (_BESIDE + spent))
+        return max(seconds, min(_RISKY[0] + spent, _RISKY[1])) if risky else seconds
+
+    @staticmethod
+    def _suffice(checks: list[Verdict], doubt: Doubt, seconds: float) -> bool:
+        """Whether one has decided, or another of so many seconds would get hardly any further."""
+        decided = any(each.checked or doubt.is_weakened_by(each.solution) for each in checks)
+        return decided or (bool(checks) and seconds < 2 * _BESIDE)
+
+    def _blame(self, doubt: Doubt, check: Verdict) -> None:
+        if doubt.is_refuted_by(check.solution):
+            self._solvers.demote(doubt.solver)
             self._note(
-                f"Possible solver fault in {name}: a second solve, by {other}, found a point "
-                "beyond its bound. The weaker bound stands."
+                f"Possible solver fault in {doubt.solver}: a second solve, by {check.solver}, "
+                "found a point beyond its bound. The weaker bound stands."
             )
-        if second.status == "limit" and options.time_limit - spent > 2 * seconds:
-            rest = attrs.evolve(options, time_limit=options.time_limit - spent)
-            third = self._solve(name, other, program, purpose, rest)
-            second = third if third is not None and doubt.is_weakened_by(third) else second
-        return Opinion(other, second, second.status != "limit")
+
+    def _completed(self, check: Verdict, doubt: Doubt, seconds: float) -> Verdict:
+        """The bound of a check that was cut short is loose, so it gets the time that is left."""
+        if check.checked:
+            return check
+        again = self._solve(check.solver, doubt, attrs.evolve(doubt.options, time_limit=seconds))
+        return next((each for each in again if doubt.is_weakened_by(each.solution)), check)
 
     def _other(self, name: str, program: Program) -> str:
         """Who checks a solver: the best other one that is in good standing, or else itself."""
         unfit = {name, *self._solvers.demoted, *(n for n, k in self._failures.items() if k > 1)}
         return next(self._solvers.able(program, unfit), name)
 
-    def _solve(
-        self, first: str, name: str, program: Program, purpose: str, options: SolveOptions
-    ) -> Solution | None:
-        request = attrs.evolve(options, cautious=name == first)
-        return self._collect(self._launch(name, program, purpose, request))
+    def _solve(self, name: str, doubt: Doubt, options: SolveOptions) -> list[Verdict]:
+        request = attrs.evolve(options, cautious=name == doubt.solver)
+        return self._collect(self._launch(name, doubt.program, doubt.purpose, request))
 
     def _launch(self, name: str, program: Program, purpose: str, options: SolveOptions) -> Running:
         return Running(
             name, self._solvers.launch(name, program, f"check of the {purpose}", options)
         )
 
-    def _collect(self, running: Running) -> Solution | None:
+    def _collect(self, running: Running) -> list[Verdict]:
+        """Its answer, or nothing if it fails."""
         started = time.monotonic()
         try:
-            return running.collect()
+            solution = running.collect()
+            return [Verdict(running.solver, solution, solution.status != "limit")]
         except (SolverError, TimeoutError):  # the unusual path is allowed to fail
             self._failures[running.solver] += 1
-            return None
+            return []
         finally:
             self._waited += time.monotonic() - started

@@ -14,6 +14,7 @@ from cgpo_framework.options import Options
 from cgpo_framework.program.lowering import lower
 from cgpo_framework.registry import registry
 from cgpo_framework.solvers.backends import Solvers
+from cgpo_framework.solvers.supervisor import Supervisor
 
 
 class Suite:
@@ -71,8 +72,9 @@ def lowered_range(
     value: Expr, box: Mapping[Expr, tuple[float, float]], point: Mapping[Expr, float]
 ) -> tuple[float, float]:
     """The least and the most that an expression's program allows once its inputs are fixed."""
-    solvers = Solvers(Options(solver="open"), Clock(120), lambda text: None)
-    ends = []
+    clock, ends = Clock(120), []
+    solvers = Solvers(Options(solver="open"), clock, lambda text: None)
+    supervisor = Supervisor(solvers, clock, lambda text: None)
     try:
         for sign in (-1, 1):
             lowered = lower(sign * value, TRUE, box)
@@ -81,7 +83,7 @@ def lowered_range(
                 low[index] = high[index] = (point[node] - offset) / unit
             fixed = attrs.evolve(lowered, program=attrs.evolve(lowered.program, low=low, high=high))
             ends.append(
-                sign * solvers.maximise(fixed, "test program", 30, 1e-7, for_proof=False).bound
+                sign * supervisor.maximise(fixed, "test program", 30, 1e-7, for_proof=False).bound
             )
     finally:
         solvers.close()

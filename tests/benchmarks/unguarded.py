@@ -7,8 +7,7 @@ import contextlib
 
 from cgpo_framework import clock
 from cgpo_framework.cli import main
-from cgpo_framework.solvers import second_solve as opinions
-from cgpo_framework.solvers import worker
+from cgpo_framework.solvers import second_solve, worker
 
 
 def replace(owner, name, function):
@@ -20,14 +19,14 @@ def directly(worker, seconds, method, *args):
     return lambda: getattr(worker._target, method)(*args)
 
 
-def on_trust(_, name, doubt, *rest):
-    return opinions.Opinion(name, doubt.first, True)
+def on_trust(_, doubt, *rest):
+    return second_solve.Verdict(doubt.solver, doubt.first, True)
 
 
 if __name__ == "__main__":
     replace(worker.Worker, "start", directly)
     replace(worker.Worker, "is_ready", lambda *_: True)
-    replace(opinions.Opinions, "start", lambda *_: None)
-    replace(opinions.Opinions, "settle", on_trust)
+    replace(second_solve.SecondSolves, "start", lambda *_: None)
+    replace(second_solve.SecondSolves, "settle", on_trust)
     replace(clock.Clock, "enforced", contextlib.nullcontext)
     main()
