@@ -12,6 +12,7 @@ from cgpo_framework.errors import SolverError
 
 if TYPE_CHECKING:
     from cgpo_framework.commands.comparison import Comparison
+    from cgpo_framework.engine.episode_programs import EpisodePrograms
     from cgpo_framework.engine.records import Proof
     from cgpo_framework.engine.result import Result
     from cgpo_framework.engine.search import Search
@@ -127,6 +128,10 @@ class Prover:
     def bound_plans(self, seconds: float) -> Proof | None:
         """Bound the return of every legal plan in every scenario, with `seconds` as above."""
         return None
+
+    def choose_programs(self, programs: EpisodePrograms) -> Iterator[None]:
+        """For a legal policy, pick programs that may spare the inner one. Yield after each."""
+        return iter(())
 
     def bound_class(self, target: float, effort: int) -> Array | None:
         """Work towards proving that no policy of the class has a regret below `target`.

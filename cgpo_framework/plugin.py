@@ -2,6 +2,7 @@
 
 from cgpo_framework.commands.loading import domain_from
 from cgpo_framework.engine.acceleration import FastSimulator
+from cgpo_framework.engine.episode_programs import EpisodePrograms
 from cgpo_framework.engine.explanation import WorstScenario, explain, show
 from cgpo_framework.engine.records import Certificate, Proof, Scenario
 from cgpo_framework.engine.returns import draw_episodes, sample_returns
@@ -60,6 +61,7 @@ __all__ = [
     "Bounder",
     "Certificate",
     "ChanceInterval",
+    "EpisodePrograms",
     "Episodes",
     "FastSimulator",
     "Function",

@@ -10,11 +10,11 @@ from typing import Any, Literal
 import attrs
 import numpy as np
 
-from cgpo_framework.engine.certification import broken_check
 from cgpo_framework.engine.explanation import explain
 from cgpo_framework.engine.pool import Pool
 from cgpo_framework.engine.records import Scenario
 from cgpo_framework.engine.result import Result
+from cgpo_framework.engine.violations import broken_check
 from cgpo_framework.graph.intervals import Array
 from cgpo_framework.graph.tape import Tape
 from cgpo_framework.graph.variables import exprs, snap

@@ -109,7 +109,7 @@ def _describe(problem: Problem) -> dict[str, Any]:
 
 def _programs(search: Search, files: dict[str, AnyPath]) -> dict[str, Any]:
     template, inner = search.template, search.inner
-    search.seed_pool()
+    search.inner.seed_pool(search.clock.remaining / 2)
     parameters = box(template.parameters)
     episode = unroll(search.problem, template.simulator.step, inner.unknowns)
     regret, requirement = inner.plan.value - episode.value, inner.plan.legal & inner.valid_start

@@ -49,7 +49,7 @@ def carry_on(loop: Loop, saved: Result) -> None:
         search.note(
             "The saved bounds rest on another --strict-epsilon, so they were not taken over."
         )
-        search.record(Certificate(search.template.policy(weights), weights))
+        search.ledger.record(Certificate(search.template.policy(weights), weights))
         return
     loop.history += [
         attrs.evolve(each, scenario=None if each.scenario is None else places[each.scenario])
@@ -67,7 +67,9 @@ def carry_on(loop: Loop, saved: Result) -> None:
         "", saved.policy.rules, saved.weights, saved.upper_bound, saved.upper_bound_by, 0.0
     )
     for each in (*saved.alternatives, returned):
-        search.record(_certificate(attrs.evolve(saved.template, problem=search.problem), each))
+        search.ledger.record(
+            _certificate(attrs.evolve(saved.template, problem=search.problem), each)
+        )
     search.raise_lower_bound(saved.lower_bound or 0.0, _resumed(saved.lower_bound_by))
 
 

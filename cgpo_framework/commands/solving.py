@@ -158,7 +158,7 @@ def begin_certifying(loop: Loop) -> Iterator[str]:
     search = loop.search
     assert search.candidate is not None
     policy = search.candidate[0]
-    search.record(Certificate(policy))
+    search.ledger.record(Certificate(policy))
 
     def steps() -> Iterator[str]:
         search.strategy.refute(policy)
@@ -190,7 +190,7 @@ def execute(
                     max(0.0, _HEADROOM * loop.wrap_up_seconds - 0.3), clock.limit / 4
                 )
                 search.solvers.check()
-                search.seed_pool()
+                search.inner.seed_pool(search.clock.remaining / 2)
                 reason = loop.run(begin(loop))
         except Stop as stop:
             clock.disarm()

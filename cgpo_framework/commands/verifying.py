@@ -13,6 +13,7 @@ import numpy as np
 from cgpo_framework.clock import Clock, Stop
 from cgpo_framework.commands.consistency import Finding, Verdict, checks_for
 from cgpo_framework.commands.solving import Interrupted, begin_certifying, execute
+from cgpo_framework.engine.demands import Demands
 from cgpo_framework.engine.loop import Loop
 from cgpo_framework.engine.records import RESUMED, Alternative
 from cgpo_framework.engine.result import Result
@@ -126,12 +127,11 @@ def _with_policy(saved: Result, other: Alternative) -> Result:
 
 
 def _prepare(
-    saved: Result, options: Options, clock: Clock, with_class: bool, earlier: list[str]
+    saved: Result, with_class: bool, demands: Demands, options: Options, clock: Clock
 ) -> Search:
-    search = Search(saved.problem, saved.template if with_class else None, options, clock)
-    search.solvers._last_resort = earlier
-    search.precision = TOLERANCE
+    search = Search(saved.problem, saved.template if with_class else None, options, clock, demands)
     search.pool.restore(saved.scenarios)
+    search.candidate = saved.policy, None
     return search
 
 
@@ -140,13 +140,8 @@ def _upper(saved: Result, bound: float, arguments: dict[str, Any]) -> Finding:
     clock = Clock(arguments["time_limit"])
     earlier = [name.removesuffix(RESUMED) for name in saved.upper_bound_by]
     for solvers_only in (True, False):  # provers and bounders only if no solver gets there
-
-        def prepare(options: Options, clock: Clock, solvers_only: bool = solvers_only) -> Search:
-            search = _prepare(saved, options, clock, False, earlier)
-            search.candidate, search.wanted_upper = (saved.policy, None), accepted
-            search.solvers_only = solvers_only
-            return search
-
+        demands = Demands(TOLERANCE, solvers_only, earlier, wanted_upper=accepted)
+        prepare = partial(_prepare, saved, False, demands)
         seconds = max(0.01, min(30, clock.remaining / 2) if solvers_only else clock.remaining)
         try:
             again = execute(prepare, begin_certifying, {**arguments, "time_limit": seconds})
@@ -182,11 +177,8 @@ def _lower(saved: Result, bound: float, arguments: dict[str, Any]) -> Finding:
     if saved.template is None or saved.weights is None:
         return "open", "the file has no class"
     earlier = [(saved.lower_bound_by or "").removesuffix(RESUMED)]
-
-    def prepare(options: Options, clock: Clock) -> Search:
-        search = _prepare(saved, options, clock, True, earlier)
-        search.wanted_lower = bound - TOLERANCE * (1 + bound)
-        return search
+    demands = Demands(TOLERANCE, last_resort=earlier, wanted_lower=bound - TOLERANCE * (1 + bound))
+    prepare = partial(_prepare, saved, True, demands)
 
     def begin(loop: Loop) -> Iterator[str]:
         search = loop.search

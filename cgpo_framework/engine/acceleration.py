@@ -49,6 +49,15 @@ class Accelerator:
             self._made[simulator] = FastSimulator(simulator, self)
         return self._made[simulator]
 
+    def beside_a_solver(self, step: Callable[[], bool]) -> bool:
+        """Take a step with one thread fewer, since the solver has a core."""
+        threads = self.threads
+        try:
+            self.threads = threads - 1
+            return step()
+        finally:
+            self.threads = threads
+
     def compile(self, simulator: Simulator, spent: float) -> Runner | None:
         """A runner, if going without one has by now cost as much as making it would."""
         for name, backend in list(self._backends.items()):

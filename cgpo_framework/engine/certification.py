@@ -1,23 +1,26 @@
-"""Certifying one policy: each source of bounds in turn, and a replay after each."""
+"""Certifying a policy: each source of bounds in turn, cheapest first, and a replay after each."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
-from functools import cached_property
+from collections.abc import Iterator
 
 import attrs
 import numpy as np
 
-from cgpo_framework.engine.inner import MARGINS, SMALL, Claim, Inner
-from cgpo_framework.engine.records import Certificate
-from cgpo_framework.engine.violations import DEPTH, SHALLOWEST, broken_by_depth
+from cgpo_framework.clock import Clock
+from cgpo_framework.engine.claims import Claims
+from cgpo_framework.engine.episode_programs import EpisodePrograms
+from cgpo_framework.engine.inner import SMALL, Inner
+from cgpo_framework.engine.ledger import Ledger
+from cgpo_framework.engine.notes import Notes
+from cgpo_framework.engine.plans import Plans
+from cgpo_framework.engine.records import Certificate, Claim
+from cgpo_framework.engine.techniques import Techniques
 from cgpo_framework.graph.definedness import may_give_nan
 from cgpo_framework.graph.expr import TRUE
 from cgpo_framework.graph.intervals import Array
 from cgpo_framework.model.policy import Policy
-from cgpo_framework.model.rollout import Rollout
-from cgpo_framework.tolerances import ABSOLUTE_GAP, exceeds
 
 #: Measured seconds for each node of an episode, to unroll, bound and lower it for plan and policy.
 _PER_NODE = 3e-4
@@ -27,320 +30,172 @@ _MOST_NODES = 250_000
 _FEW_STEPS = 8
 #: A prover that settles a policy in so many seconds beats any refutation by simulation.
 _QUICK = 0.15
+#: The shares of the time left for the provers' programs. Without legality no bound counts.
+_FOR_LEGALITY, _FOR_PLANS, _FOR_LOSS = 0.8, 0.25, 0.6
+#: A bound has met its witness within so many times the programs' precision, since it may add up
+#: two programs, or within this share of the run's gap.
+_PRECISIONS, _SHARE_OF_GAP = 2.5, 0.25
+#: So many sampled episodes cost hardly more than one.
+_SAMPLES = 64
 
 
-class Certification:
-    """One policy's way from the cheapest bound to the inner program."""
+@attrs.define
+class Certifier:
+    """Certifies the policies of one run."""
 
-    def __init__(
+    inner: Inner
+    plans: Plans
+    techniques: Techniques
+    ledger: Ledger
+    clock: Clock
+    notes: Notes
+    gap: float
+    #: Whether a prover may settle a policy outright. A user who names a solver wants its word.
+    exact_provers: bool
+    #: Whether a prover has settled a policy, so that others are likely as cheap to settle.
+    has_exact_prover: bool = attrs.field(default=False, init=False)
+    #: Whether a proof was left out because it would not have fitted into its time.
+    skipped_a_proof: bool = attrs.field(default=False, init=False)
+
+    def certify(
         self,
-        inner: Inner,
         policy: Policy,
+        weights: Array | None,
         seconds: float,
-        report: Callable[[Certificate], None],
+        good_enough: float,
         quick: bool,
+        loose: bool,
     ) -> None:
-        self.quick = quick
-        self.inner, self.search, self.policy, self.report = inner, inner.search, policy, report
-        self.deadline = self.search.clock.elapsed + seconds
-        self.claims: list[Claim] = []
-        #: Claims that a second solve went past. They only serve to expose their source.
-        self.overruled: list[Claim] = []
-        #: Who ruled violations out; None until someone has.
-        self.legal_by: tuple[str, ...] | None = None
-        #: Bounds on minus the policy's return.
-        self.losses: list[Claim] = []
-        self.certificate = Certificate(policy)
-
-    @property
-    def seconds(self) -> float:
-        """What is left of this certification's share of the time."""
-        return max(0.05, self.deadline - self.search.clock.elapsed)
-
-    @cached_property
-    def episode(self) -> Rollout:
-        """The policy's episode."""
-        return self.inner.rollout(self.policy)
-
-    def run(self, good_enough: float, loose: bool = False) -> Certificate:
         """Try each source until the bound meets the witness or `good_enough`; if `loose`, any."""
+        claims = Claims(policy, weights, self.inner.pool, self.ledger, self.notes.add)
+        programs = EpisodePrograms(claims, self.inner, self.plans, self.clock, seconds)
         faults = -1
-        while faults < self.search.faults:  # start over without a solver that a replay exposed
-            faults = self.search.faults
-            if self.legal_by is not None and not self.search.trusts(self.legal_by):
-                self.legal_by = None
-            self.losses = []
-            for _ in self._steps():
-                found = self._update()
-                slack = max(
-                    2.5 * self.search.precision,
-                    self.search.options.gap / 4 * found.witnessed_regret,
-                )
-                if found.violation or found.upper_bound <= max(
-                    found.witnessed_regret + slack, good_enough
-                ):
-                    return attrs.evolve(found, final=True)
+        while faults < self.ledger.trust.faults:  # again, without a source that a replay exposed
+            faults = self.ledger.trust.faults
+            claims.start_over()
+            for _ in self._sources(claims, programs, quick):
+                claims.record(found := claims.check())
+                if found.violation or found.upper_bound <= max(self._reach(found), good_enough):
+                    claims.record(attrs.evolve(found, final=True))
+                    return
                 if loose and found.upper_bound < math.inf:
-                    return found
-                self.search.clock.check()
-        return self.certificate
+                    return
+                self.clock.check()
 
-    def _steps(self) -> Iterator[None]:
-        search = self.search
-        if self.policy.simulator.step.checks and not search.problem.has_one_scenario:
-            self._sample_for_violations()
+    def _reach(self, found: Certificate) -> float:
+        """The bound that counts as meeting the witness."""
+        regret, precision = found.witnessed_regret, self.inner.programs.precision
+        return regret + max(_PRECISIONS * precision, _SHARE_OF_GAP * self.gap * regret)
+
+    def _sources(self, claims: Claims, programs: EpisodePrograms, quick: bool) -> Iterator[None]:
+        """Add to the claims, and yield whenever they are worth a replay."""
+        self._sample_for_violations(claims.policy)
         yield
-        if search.strategy.shortcuts and not search.solvers_only:
-            yield from self._exact_provers(slow=False)
-            yield from self._losses(0.0)
-            if not self.quick:
-                yield from self._exact_provers(slow=True)
-            # A small episode's own programs are as quick as those of its steps, and tighter.
-            long = search.problem.horizon > _FEW_STEPS
-            if not self.quick and (self.inner.size > SMALL or (long and self.legal_by is None)):
-                if self.legal_by is None:
-                    yield from self._losses(self.seconds * 0.8)
-                self.inner.lower_ceiling(self.seconds / 4)
-                self._combine()
-                yield
-                if self.legal_by is not None and self.inner.size > SMALL:
-                    yield from self._losses(self.seconds * 0.6)
-        if self._can_unroll():
-            yield from self._unrolled()
+        if self.techniques.may_prove:
+            yield from self._settle(claims, programs.deadline, slow=False)
+            yield from self._losses(claims, 0.0)
+            if not quick:
+                yield from self._settle(claims, programs.deadline, slow=True)
+                yield from self._step_by_step(claims, programs)
+        if self._can_unroll(programs.deadline, quick):
+            yield from self._unrolled(claims, programs, quick)
 
-    def _exact_provers(self, slow: bool) -> Iterator[None]:
-        search = self.search
-        for name, prover in search.provers.items() if search.solvers.automatic else ():
-            with search.guarded(f"prover {name}"):
-                seconds = prover.policy_seconds(self.policy)
-                if (seconds > _QUICK) != slow or (slow and not self._is_worth(seconds)):
+    def _sample_for_violations(self, policy: Policy) -> None:
+        """Nearly free, and it does not rest on a solver."""
+        pool = self.inner.pool
+        if policy.simulator.step.checks and not pool.problem.has_one_scenario:
+            start, noise = pool.sample(self.inner.rng, _SAMPLES)
+            broken = policy.simulator.run(start, noise).faults > 0
+            for index in np.flatnonzero(broken & pool.planner.valid_start(start))[:1]:
+                pool.add(start[index], noise[index])
+
+    def _settle(self, claims: Claims, deadline: float, slow: bool) -> Iterator[None]:
+        """Ask for the exact regret. That may go past the deadline, up to half of the run's rest."""
+        for name, prover in self.techniques.provers.items() if self.exact_provers else ():
+            with self.notes.guarded(f"prover {name}"):
+                seconds = prover.policy_seconds(claims.policy)
+                latest = max(deadline, self.clock.elapsed + self.clock.remaining / 2)
+                if (seconds > _QUICK) != slow or (slow and not self._fits(seconds, latest)):
                     continue
-                proof = prover.bound_policy(self.policy)
-                search.has_exact_prover |= proof is not None and not slow
+                proof = prover.bound_policy(claims.policy)
+                self.has_exact_prover |= proof is not None and not slow
                 if proof is not None and proof.upper_bound < math.inf:
-                    self.legal_by = name, *proof.rests_on
-                    self.claims.append(Claim(proof.upper_bound, self.legal_by, final=True))
+                    claims.legal_by = name, *proof.rests_on
+                    claims.regrets.append(Claim(proof.upper_bound, claims.legal_by, final=True))
             yield
 
-    def _losses(self, seconds: float) -> Iterator[None]:
+    def _losses(self, claims: Claims, seconds: float) -> Iterator[None]:
         """Bound the policy's side alone, which also settles its legality."""
-        search = self.search
-        if search.problem.has_one_scenario:  # and `_update` has seen that it does not violate
-            self.legal_by = ("replay",)
-            self._combine(Claim(-float(search.pool.returns(self.policy)[0]), self.legal_by))
+        pool = self.inner.pool
+        if pool.problem.has_one_scenario:  # and the last replay has seen that it does not violate
+            claims.legal_by = ("replay",)
+            self._combine(claims, Claim(-float(pool.returns(claims.policy)[0]), claims.legal_by))
             yield
             return
-        for name, prover in search.provers.items():
-            with search.guarded(f"prover {name}"):
-                proof = prover.bound_loss(self.policy, seconds)
-                if proof is not None and search.trusts(by := (name, *proof.rests_on)):
-                    self.legal_by = self.legal_by or by
-                    self._combine(Claim(proof.upper_bound, by))
+        for name, prover in self.techniques.provers.items():
+            with self.notes.guarded(f"prover {name}"):
+                proof = prover.bound_loss(claims.policy, seconds)
+                if proof is not None and self.ledger.trust.holds(by := (name, *proof.rests_on)):
+                    claims.legal_by = claims.legal_by or by
+                    self._combine(claims, Claim(proof.upper_bound, by))
             yield
 
-    def _can_unroll(self) -> bool:
-        """Whether the whole episode is worth building, and fits into the time that is left."""
-        search, size = self.search, self.inner.size
-        if size <= SMALL or not search.strategy.shortcuts:
-            return True
-        if self.quick or size > _MOST_NODES:
-            return False
-        return self._fits(2 * _PER_NODE * size, self.deadline)
+    def _step_by_step(self, claims: Claims, programs: EpisodePrograms) -> Iterator[None]:
+        """Give the provers time for solvers, unless the episode's own programs are as quick."""
+        is_large, is_long = self.inner.size > SMALL, self.inner.problem.horizon > _FEW_STEPS
+        if not (is_large or (is_long and claims.legal_by is None)):
+            return
+        if claims.legal_by is None:
+            yield from self._losses(claims, _FOR_LEGALITY * programs.seconds)
+        self.plans.lower_ceiling(_FOR_PLANS * programs.seconds)
+        self._combine(claims)
+        yield
+        if claims.legal_by is not None and is_large:
+            yield from self._losses(claims, _FOR_LOSS * programs.seconds)
 
-    def _is_worth(self, seconds: float) -> bool:
-        """An exact answer may go past this certification's share, up to half of the run's rest."""
-        clock = self.search.clock
-        return self._fits(seconds, max(self.deadline, clock.elapsed + clock.remaining / 2))
+    def _can_unroll(self, deadline: float, quick: bool) -> bool:
+        """Whether the whole episode is worth building, and fits into the time that is left."""
+        size = self.inner.size
+        if size <= SMALL or not self.techniques.shortcuts:
+            return True
+        return not quick and size <= _MOST_NODES and self._fits(2 * _PER_NODE * size, deadline)
 
     def _fits(self, seconds: float, deadline: float) -> bool:
-        late = self.search.clock.is_past(deadline - seconds)
-        self.search.skipped_a_proof |= late
+        late = self.clock.is_past(deadline - seconds)
+        self.skipped_a_proof |= late
         return not late
 
-    def _unrolled(self) -> Iterator[None]:
-        search = self.search
-        episodes = self.episode, self.inner.plan
-        if may_give_nan(
-            [part for each in episodes for part in (each.value, each.legal)],
-            self.inner.unknowns.box,
-        ):
-            if not self.claims:
-                search.note(
+    def _unrolled(self, claims: Claims, programs: EpisodePrograms, quick: bool) -> Iterator[None]:
+        episode, plan, box = programs.episode, self.inner.plan, self.inner.unknowns.box
+        if may_give_nan([episode.value, episode.legal, plan.value, plan.legal], box):
+            if not claims.regrets:
+                self.notes.add(
                     "An exponential may overflow, so no bound was proven. Clip its argument."
                 )
             return
-        if search.strategy.shortcuts:
-            self.inner.unroll_ceiling()
-            self._combine(self.inner.propagate(-self.episode.value))
-        if self.legal_by is None:
-            self._rule_out_violations()
+        if self.techniques.shortcuts:
+            self.plans.unroll_ceiling()
+            self._combine(claims, self.techniques.propagate(-episode.value, box))
+        if claims.legal_by is None:
+            is_free = episode.legal is TRUE
+            broken = Claim(0.0, ()) if is_free else self.techniques.propagate(~episode.legal, box)
+            if broken.bound < 1:
+                claims.legal_by = broken.by
+            elif not quick:
+                programs.solve_violations()
         yield
-        if self.legal_by is None or self.quick:
-            return
-        if search.strategy.shortcuts:
-            yield from self._halves()
-        yield from self._whole()
+        if claims.legal_by is not None and not quick:
+            yield from self._chosen_programs(claims, programs)
+            yield from programs.solve_regret(self.ledger.trust)
 
-    def _combine(self, *losses: Claim) -> None:
-        """regret <= the plan's best return + the policy's worst loss."""
-        self.losses += losses
-        for plan in (self.inner.plan_ceiling, self.inner.plan_claim):
-            for loss in self.losses:
-                if plan is not None and plan.bound + loss.bound < math.inf:
-                    final = self.search.problem.has_one_scenario and plan.final
-                    by = tuple(dict.fromkeys(plan.by + loss.by))
-                    self.claims.append(Claim(plan.bound + loss.bound, by, final))
+    def _chosen_programs(self, claims: Claims, programs: EpisodePrograms) -> Iterator[None]:
+        """Only solvers make claims here, so this serves where no bound may rest on a prover."""
+        for name, prover in self.techniques.provers.items() if self.techniques.shortcuts else ():
+            with self.notes.guarded(f"prover {name}"):
+                for _ in prover.choose_programs(programs):
+                    self._combine(claims)
+                    yield
 
-    def _sample_for_violations(self) -> None:
-        """Nearly free, and it does not rest on a solver."""
-        pool = self.search.pool
-        start, noise = pool.sample(self.search.rng, 64)
-        broken = (self.policy.simulator.run(start, noise).faults > 0) & pool.planner.valid_start(
-            start
-        )
-        for index in np.flatnonzero(broken)[:1]:
-            pool.add(start[index], noise[index])
-
-    def _rule_out_violations(self) -> None:
-        inner, legal = self.inner, self.episode.legal
-        claim = Claim(0.0, ()) if legal is TRUE else inner.propagate(~legal)
-        if claim.bound < 1:
-            self.legal_by = claim.by
-        if claim.bound < 1 or self.quick:
-            return
-        broken = broken_by_depth(self.episode, inner.unknowns.box) & inner.valid_start
-        for slack in (None, *MARGINS):
-            answer = inner.maximise(
-                DEPTH,
-                broken,
-                "violation program",
-                self.seconds / 2,
-                slack,
-                absolute=SHALLOWEST / 4,
-                relative=True,
-            )
-            if answer.values is not None:
-                start, noise, _ = inner.unknowns.arrays(answer.values)
-                inner.keep(start, noise, None, self.policy)
-            if slack is None and answer.bound <= SHALLOWEST:
-                self.legal_by = (answer.solver,)
-            if (
-                self.legal_by
-                or answer.values is None
-                or self.search.pool.worst(self.policy)[1] == math.inf
-            ):
-                return
-
-    def _halves(self) -> Iterator[None]:
-        """Bound plan and policy apart, where the scenarios so far suggest that this is tight."""
-        inner, pool = self.inner, self.search.pool
-        # With one scenario, the best plan is the whole inner problem.
-        seconds = 0.9 * self.seconds if self.search.problem.has_one_scenario else None
-        inner.improve_plan(pool.worst(self.policy)[0], seconds=seconds)
-        self._combine()
-        yield
-        if self.search.problem.has_one_scenario:
-            return
-        regrets, plan_returns = pool.regrets(self.policy), pool.arrays[2]
-        known = np.isfinite(regrets)
-        if not known.any():
-            return
-        regret = float(regrets[known].max())
-        hope = plan_returns.max() + (regrets[known] - plan_returns[known]).max()
-        if hope > regret + ABSOLUTE_GAP / 4 + self.search.options.gap / 4 * regret:
-            return
-        if inner.plan_claim is None and plan_returns.max() < inner.plan_ceiling.bound:
-            answer = inner.maximise(
-                inner.plan.value,
-                inner.plan.legal & inner.valid_start,
-                "plan program",
-                self.seconds / 4,
-            )
-            inner.plan_claim = Claim(answer.bound, (answer.solver,), answer.finished)
-            if answer.values is not None:
-                inner.keep(*inner.unknowns.arrays(answer.values))
-        precision = max(self.search.precision, min(self.search.options.gap / 10, 1e-4) * regret)
-        answer = inner.maximise(
-            -self.episode.value,
-            inner.valid_start,
-            "policy program",
-            self.seconds / 2,
-            absolute=precision,
-        )
-        self._combine(Claim(answer.bound, (answer.solver,)))
-        if answer.values is not None:
-            start, noise, _ = inner.unknowns.arrays(answer.values)
-            index = inner.keep(start, noise, None, self.policy)
-            if index is not None:
-                pool.add(
-                    pool[index].start, pool[index].noise, pool[int(np.argmax(plan_returns))].plan
-                )
-                yield
-                inner.improve_plan(index)
-        yield
-
-    def _whole(self) -> Iterator[None]:
-        """The paper's inner program. Nothing in it constrains the policy's episode."""
-        inner = self.inner
-        regret, requirement = (
-            inner.plan.value - self.episode.value,
-            inner.plan.legal & inner.valid_start,
-        )
-        for slack in (None, *MARGINS):
-            answer = inner.maximise(
-                regret, requirement, "inner program", self.seconds, slack, relative=True
-            )
-            if slack is None:
-                self.claims.append(Claim(answer.bound, (answer.solver,), answer.finished))
-            if answer.overruled is not None:
-                self.overruled.append(Claim(answer.overruled[1], answer.overruled[:1]))
-            if answer.values is not None:
-                inner.keep(*inner.unknowns.arrays(answer.values), self.policy)
-            yield
-            if slack is None and not (answer.finished and self.search.trusts([answer.solver])):
-                return
-
-    def _update(self) -> Certificate:
-        """Replay the pool, drop the claims that it disproves, and report what stands."""
-        search = self.search
-        index, regret = search.pool.worst(self.policy)
-        witness = search.pool[index]
-        if regret == math.inf:
-            if self.legal_by:
-                search.note(
-                    f"A replay found a violation too slight for {', '.join(self.legal_by)} to see."
-                )
-            self.certificate = Certificate(
-                self.policy,
-                witness=witness,
-                violation=broken_check(self.policy, witness.start, witness.noise),
-            )
-        else:
-            for claim in self.claims + self.overruled:
-                if exceeds(regret, claim.bound) and self.legal_by is not None:
-                    search.disprove(
-                        claim.by,
-                        f"a replay reached {regret:.9g}, beyond its bound of {claim.bound:.9g}",
-                    )
-            self.claims = [
-                c for c in self.claims if not exceeds(regret, c.bound) and search.trusts(c.by)
-            ]
-            self.certificate = Certificate(self.policy, witness=witness, witnessed_regret=regret)
-            if self.legal_by is not None and search.trusts(self.legal_by) and self.claims:
-                best = min(self.claims, key=lambda claim: claim.bound)
-                self.certificate = attrs.evolve(
-                    self.certificate,
-                    upper_bound=max(best.bound, regret),
-                    proved_by=tuple(dict.fromkeys(best.by + self.legal_by)),
-                    final=any(claim.final for claim in self.claims),
-                )
-        self.report(self.certificate)
-        return self.certificate
-
-
-def broken_check(policy: Policy, start: Array, noise: Array) -> str:
-    """The first constraint that a policy breaks in a scenario, and when."""
-    broken = np.argwhere(policy.simulator.run(start, noise, record=True).broken)
-    if not len(broken):
-        return "the need for a finite return"
-    return f"{policy.simulator.step.checks[broken[0][1]].label}, at step {broken[0][0] + 1}"
+    def _combine(self, claims: Claims, *losses: Claim) -> None:
+        claims.losses += losses
+        claims.combine([self.plans.ceiling, self.plans.solved])

@@ -11,7 +11,9 @@ from collections.abc import Callable, Iterable
 
 import attrs
 
+from cgpo_framework.engine.ledger import Ledger
 from cgpo_framework.engine.records import Certificate
+from cgpo_framework.engine.returns import Estimator
 from cgpo_framework.model.policy import Policy
 from cgpo_framework.tolerances import exceeds
 
@@ -30,7 +32,26 @@ class Choice:
     others: dict[str, Certificate] = attrs.field(factory=dict)
 
 
-def choose(
+def choose(ledger: Ledger, prefer: str, estimator: Estimator, replay: bool = True) -> Choice:
+    """The policy to return as things stand, judged on all the scenarios if `replay` is on."""
+    while True:
+        faults, best = ledger.trust.faults, ledger.best
+        assert best is not None
+        if ledger.closed:
+            return Choice(best)
+        found = _among(
+            ledger.certificates,
+            best,
+            prefer,
+            ledger.replayed if replay else lambda each: each,
+            estimator.mean_return if replay else lambda policy: 0.0,
+        )
+        if ledger.trust.faults == faults:
+            return found
+        ledger.audit()  # a replay has exposed a source, on which others may rest
+
+
+def _among(
     certificates: list[Certificate],
     tightest: Certificate,
     prefer: str,

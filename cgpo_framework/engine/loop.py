@@ -46,7 +46,7 @@ class Loop:
         self._observer, self._plugins, self._out = observer, plugins, out
         self._programs_seen, self._saved_at, self._save_cost = 0, -math.inf, 0.0
         self._explained: tuple[object, WorstScenario | None] = None, None
-        search.on_change = self.checkpoint
+        search.ledger.on_change = self.checkpoint
 
     def run(self, steps: Iterator[str]) -> str:
         """Iterate until a rule fires or the strategy has nothing left; return the reason."""
@@ -64,7 +64,7 @@ class Loop:
         if search.has_class and search.closed:
             return "gap"
         cut_short = search.solvers.ran_out_of_time
-        unfinished = search.skipped_a_proof or cut_short(*_UPPER_PROOFS)
+        unfinished = search.certifier.skipped_a_proof or cut_short(*_UPPER_PROOFS)
         if search.best is not None and not search.best.final and unfinished:
             return "time_limit"
         if not search.strategy.shortcuts and cut_short("outer program", *_UPPER_PROOFS):
@@ -77,7 +77,7 @@ class Loop:
         assert search.candidate is not None
         policy, weights = search.candidate
         index, regret = search.pool.worst(policy)
-        search.audit()
+        search.ledger.audit()
         iteration = Iteration(
             number=len(self.history) + 1,
             seconds=search.clock.elapsed,
@@ -109,9 +109,9 @@ class Loop:
 
         replay = has_time(_AUDIT)
         if replay:
-            search.audit()
+            search.ledger.audit()
         else:
-            search.audit_without_replays()
+            search.ledger.audit_without_replays()
         choice = search.choice(replay)
         best = choice.chosen
         returns = (

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from collections.abc import Mapping, Sequence
 
+import attrs
 import numpy as np
 
-from cgpo_framework.engine.inner import MARGINS
+from cgpo_framework.engine.ledger import Ledger
+from cgpo_framework.engine.pool import Pool
+from cgpo_framework.engine.programs import MARGINS, Programs
 from cgpo_framework.engine.records import Scenario
 from cgpo_framework.graph.expr import Expr
 from cgpo_framework.graph.functions import all_of, maximum
@@ -16,11 +18,10 @@ from cgpo_framework.graph.intervals import Array
 from cgpo_framework.graph.variables import box, snap, spread
 from cgpo_framework.model.rollout import Unknowns, unroll
 from cgpo_framework.model.template import Template
-from cgpo_framework.program.lowering import Slack, lower
 from cgpo_framework.tolerances import ABSOLUTE_GAP, exceeds
 
-if TYPE_CHECKING:
-    from cgpo_framework.engine.search import Search
+#: The solver's bound is checked against so many policies; half are near its own, if it has one.
+_RIVALS = 256
 
 
 def outer_problem(template: Template, scenarios: Sequence[Scenario]) -> tuple[Expr, Expr]:
@@ -39,59 +40,70 @@ def outer_problem(template: Template, scenarios: Sequence[Scenario]) -> tuple[Ex
     return maximum(0, *regrets), all_of(legal)
 
 
-def solve_outer(
-    search: Search, scenarios: Sequence[Scenario], seconds: float, node_limit: int | None
-) -> Array | None:
-    """Raise the lower bound by the outer program's dual bound, and return its best weights."""
-    template = search.template
-    regret, legal = outer_problem(template, scenarios)
-    gap = min(search.options.gap / 10, 1e-4)
-    best, best_value, goal = None, math.inf, 0.0
-    for slack in (None, *MARGINS):
-        lowered = lower(
-            -regret,
-            legal,
-            box(template.parameters),
-            slack or Slack(strict=search.options.strict_epsilon),
-        )
-        answer = search.supervisor.maximise(
-            lowered, "outer program", seconds, ABSOLUTE_GAP / 10, gap, node_limit, slack is None
-        )
-        if answer.values is not None:
-            found = np.array(
-                [answer.values.get(each.expr, each.rest) for each in template.parameters]
+@attrs.frozen
+class Outer:
+    """The outer programs of one class."""
+
+    template: Template
+    pool: Pool
+    programs: Programs
+    ledger: Ledger
+
+    def solve(
+        self, scenarios: Sequence[Scenario], seconds: float, node_limit: int | None
+    ) -> Array | None:
+        """Raise the lower bound by the program's dual bound, and return its best weights."""
+        regret, legal = outer_problem(self.template, scenarios)
+        best, best_value, goal = None, math.inf, 0.0
+        for slack in (None, *MARGINS):
+            answer = self.programs.maximise(
+                -regret,
+                legal,
+                box(self.template.parameters),
+                "outer program",
+                seconds,
+                slack,
+                relative=True,
+                absolute=ABSOLUTE_GAP / 10,
+                node_limit=node_limit,
             )
-            tried = snap(
-                template.parameters, np.array([np.round(found, 6), np.round(found, 9), found])
-            )
-            values = search.regrets(tried).max(axis=1, initial=0.0)
-            choice = int(np.argmax(values <= values.min() + 1e-9))
-            if best is None or values[choice] < best_value:
-                best, best_value = tried[choice], float(values[choice])
-        if slack is None:
-            goal = -answer.bound
-            rival, least = _best_by_sampling(search, best)
-            if exceeds(goal, least):
-                search.disprove(
-                    [answer.solver],
-                    f"a policy replayed at {least:.9g}, below its bound of {goal:.9g}",
-                )
-                return rival
-            search.raise_lower_bound(min(goal, least), answer.solver)
-            if best is None or not answer.finished or len(scenarios) < len(search.pool):
+            if answer.values is not None:
+                weights, value = self._rounded(answer.values)
+                if best is None or value < best_value:
+                    best, best_value = weights, value
+            if slack is None:
+                goal = -answer.bound
+                rival, least = self._best_by_sampling(best)
+                if exceeds(goal, least):
+                    evidence = f"a policy replayed at {least:.9g}, below its bound of {goal:.9g}"
+                    self.ledger.disprove([answer.solver], evidence)
+                    return rival
+                self.ledger.raise_lower_bound(min(goal, least), answer.solver)
+                if best is None or not answer.finished or len(scenarios) < len(self.pool):
+                    break
+            if best_value <= goal + ABSOLUTE_GAP / 4 + 2 * self.programs.relative_gap * goal:
                 break
-        if best_value <= goal + ABSOLUTE_GAP / 4 + 2 * gap * goal:
-            break
-    return best
+        return best
 
+    def _worst(self, weights: Array) -> Array:
+        return self.pool.regrets_of(self.template.simulator, weights).max(axis=1, initial=0.0)
 
-def _best_by_sampling(search: Search, near: Array | None) -> tuple[Array, float]:
-    """A check on the solver: the best of its own weights, their neighbours and random ones."""
-    parameters = search.template.parameters
-    rng = np.random.default_rng(len(search.pool))
-    tried = spread(parameters, rng.random((256, len(parameters))))
-    if near is not None:
-        shares = np.concatenate([[0.0], 10.0 ** rng.uniform(-5, 0, size=127)])[:, None]
-        tried[:128] = snap(parameters, near + shares * (tried[:128] - near))
-    values = search.regrets(tried).max(axis=1, initial=0.0)
-    return tried[np.argmin(values)], float(values.min())
+    def _rounded(self, values: Mapping[Expr, float]) -> tuple[Array, float]:
+        """The solver's weights in the fewest digits that replay as well, and their regret."""
+        parameters = self.template.parameters
+        found = np.array([values.get(each.expr, each.rest) for each in parameters])
+        tried = snap(parameters, np.array([np.round(found, 6), np.round(found, 9), found]))
+        regrets = self._worst(tried)
+        choice = int(np.argmax(regrets <= regrets.min() + 1e-9))
+        return tried[choice], float(regrets[choice])
+
+    def _best_by_sampling(self, near: Array | None) -> tuple[Array, float]:
+        """A check on the solver: the best of its own weights, their neighbours and random ones."""
+        parameters, half = self.template.parameters, _RIVALS // 2
+        rng = np.random.default_rng(len(self.pool))
+        tried = spread(parameters, rng.random((_RIVALS, len(parameters))))
+        if near is not None:
+            shares = np.concatenate([[0.0], 10.0 ** rng.uniform(-5, 0, size=half - 1)])[:, None]
+            tried[:half] = snap(parameters, near + shares * (tried[:half] - near))
+        regrets = self._worst(tried)
+        return tried[np.argmin(regrets)], float(regrets.min())

@@ -137,6 +137,13 @@ class Pool:
         returns = self.returns(policy)
         return np.where(np.isnan(returns), math.inf, self.arrays[2] - returns)
 
+    def regrets_of(self, simulator: Simulator, weights: Array) -> Array:
+        """[policy, scenario] regrets of a batch of a class's weights; infinite if violating."""
+        start, noise, plan_returns = self.arrays
+        run = simulator.run(start, noise, weights=weights[:, None, :])
+        with np.errstate(invalid="ignore"):
+            return np.where(run.faults > 0, math.inf, plan_returns - run.returns)
+
     def worst(self, policy: Policy) -> tuple[int, float]:
         """The position of the policy's worst scenario, and its regret there."""
         regrets = self.regrets(policy)

@@ -94,3 +94,13 @@ class Iteration:
     regret: float | None = None
     scenario: int | None = None
     programs: tuple[ProgramRun, ...] = ()
+
+
+@attrs.frozen
+class Claim:
+    """An upper bound on some quantity, and who proved it."""
+
+    bound: float
+    by: tuple[str, ...]
+    #: Whether more time could not improve it.
+    final: bool = False

@@ -173,7 +173,7 @@ def result_of(
         iterations=tuple(iterations),
         violation=best.violation,
         upper_bound_by=best.proved_by,
-        lower_bound_by=search.lower_bound_by,
+        lower_bound_by=search.ledger.lower_bound_by,
         assumptions=_assumptions(search),
         notes=tuple(notes),
         seconds=search.clock.elapsed,

@@ -1,8 +1,12 @@
 """Finding a scenario in which a policy breaks a constraint, or proving that there is none."""
 
+import numpy as np
+
 from cgpo_framework.graph.expr import Expr, variable
 from cgpo_framework.graph.functions import all_of, any_of, where
+from cgpo_framework.graph.intervals import Array
 from cgpo_framework.graph.traversal import enclose, walk
+from cgpo_framework.model.policy import Policy
 from cgpo_framework.model.rollout import Rollout
 
 #: How far the violation is past its boundary, as a share of the compared values' size up to 1.
@@ -67,3 +71,11 @@ def _parts(node: Expr, value: bool) -> list[tuple[Expr, bool]]:
         return [(node.args[0], not value)]
     args = node.args if node.op in ("and", "or") else node.args[1:] if node.op == "where" else ()
     return [(arg, value) for arg in args]
+
+
+def broken_check(policy: Policy, start: Array, noise: Array) -> str:
+    """The first constraint that a policy breaks in a scenario, and when."""
+    broken = np.argwhere(policy.simulator.run(start, noise, record=True).broken)
+    if not len(broken):
+        return "the need for a finite return"
+    return f"{policy.simulator.step.checks[broken[0][1]].label}, at step {broken[0][0] + 1}"

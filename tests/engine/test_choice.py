@@ -26,7 +26,7 @@ def scripted(bounds):
                 index, regret = search.pool.worst(policy)
                 by = ("script",) * (bound < math.inf)
                 found = policy, np.array([action]), bound, by, search.pool[index], regret
-                search.record(Certificate(*found))
+                search.ledger.record(Certificate(*found))
             yield "script"
 
     return Scripted

@@ -19,7 +19,7 @@ from cgpo_framework.options import Options
 def loop():
     problem = load_problem("inventory", {"horizon": 2})
     search = Search(problem, load_template(problem, "C", {}), Options(solver="open"), Clock(60))
-    search.seed_pool()
+    search.inner.seed_pool(search.clock.remaining / 2)
     search.propose(search.template.defaults)
     yield Loop(search, {})
     search.solvers.close()
@@ -44,7 +44,7 @@ def test_a_false_lower_bound_does_not_outlive_a_stop(loop, monkeypatch, part, me
 def test_an_exposed_solver_loses_its_resumed_bounds_too(loop):
     carry_on(loop, cgpo.solve("inventory", "C", horizon=2, solver="highs", method="paper"))
     assert loop.search.closed
-    loop.search.disprove(["highs"], "a replay went beyond its bound")
+    loop.search.ledger.disprove(["highs"], "a replay went beyond its bound")
     result = loop.result("time_limit")
     assert (result.upper_bound, result.lower_bound) == (None, 0)
 

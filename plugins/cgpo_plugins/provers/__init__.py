@@ -5,8 +5,10 @@ from cgpo_framework.plugin import Prover
 from cgpo_plugins.provers.branch_and_bound import BranchAndBound
 from cgpo_plugins.provers.dynamic_programming import DynamicProgramming
 from cgpo_plugins.provers.reachable_sets import ReachableSets
+from cgpo_plugins.provers.separation import Separation
 
 
 @hookimpl
 def cgpo_provers() -> dict[str, type[Prover]]:
-    return {each.name: each for each in (BranchAndBound, DynamicProgramming, ReachableSets)}
+    provers = BranchAndBound, DynamicProgramming, ReachableSets, Separation
+    return {each.name: each for each in provers}

@@ -1,0 +1,99 @@
+"""What has been claimed about one policy, and what of it survives a replay."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable
+
+import attrs
+
+from cgpo_framework.engine.ledger import Ledger, beyond
+from cgpo_framework.engine.pool import Pool
+from cgpo_framework.engine.records import Certificate, Claim
+from cgpo_framework.engine.violations import broken_check
+from cgpo_framework.graph.intervals import Array
+from cgpo_framework.model.policy import Policy
+from cgpo_framework.tolerances import exceeds
+
+
+class Claims:
+    """A bound on the regret counts only together with a proof that the policy never violates."""
+
+    def __init__(
+        self,
+        policy: Policy,
+        weights: Array | None,
+        pool: Pool,
+        ledger: Ledger,
+        note: Callable[[str], None],
+    ) -> None:
+        self.policy = policy
+        #: Bounds on the regret, and on minus the policy's return.
+        self.regrets: list[Claim] = []
+        self.losses: list[Claim] = []
+        #: Bounds on the regret that a second solve went past. They serve to expose their source.
+        self.overruled: list[Claim] = []
+        #: Who ruled violations out; None until someone has.
+        self.legal_by: tuple[str, ...] | None = None
+        self._weights, self._earlier = weights, ledger.of(policy)
+        self._pool, self._ledger, self._note = pool, ledger, note
+
+    def start_over(self) -> None:
+        """Forget what may rest on a source that has been exposed."""
+        if self.legal_by is not None and not self._ledger.trust.holds(self.legal_by):
+            self.legal_by = None
+        self.losses = []
+
+    def combine(self, plans: Iterable[Claim | None]) -> None:
+        """regret <= the plan's best return + the policy's worst loss."""
+        for plan in plans:
+            for loss in self.losses:
+                if plan is not None and plan.bound + loss.bound < math.inf:
+                    final = self._pool.problem.has_one_scenario and plan.final
+                    by = tuple(dict.fromkeys(plan.by + loss.by))
+                    self.regrets.append(Claim(plan.bound + loss.bound, by, final))
+
+    def check(self) -> Certificate:
+        """Replay the pool, drop the claims that it disproves, and return what stands."""
+        trust = self._ledger.trust
+        index, regret = self._pool.worst(self.policy)
+        witness = self._pool[index]
+        if regret == math.inf:
+            if self.legal_by:
+                self._note(
+                    f"A replay found a violation too slight for {', '.join(self.legal_by)} to see."
+                )
+            broken = broken_check(self.policy, witness.start, witness.noise)
+            return Certificate(self.policy, witness=witness, violation=broken)
+        for claim in self.regrets + self.overruled:
+            if exceeds(regret, claim.bound) and self.legal_by is not None:
+                self._ledger.disprove(claim.by, beyond(regret, claim.bound))
+        self.regrets = [
+            each
+            for each in self.regrets
+            if not exceeds(regret, each.bound) and trust.holds(each.by)
+        ]
+        found = Certificate(self.policy, witness=witness, witnessed_regret=regret)
+        if self.legal_by is None or not trust.holds(self.legal_by) or not self.regrets:
+            return found
+        best = min(self.regrets, key=lambda claim: claim.bound)
+        return attrs.evolve(
+            found,
+            upper_bound=max(best.bound, regret),
+            proved_by=tuple(dict.fromkeys(best.by + self.legal_by)),
+            final=any(claim.final for claim in self.regrets),
+        )
+
+    def record(self, found: Certificate) -> None:
+        """Enter a certificate in the ledger, with the policy's earlier bound if that is tighter."""
+        earlier = self._earlier
+        if (
+            earlier is not None
+            and earlier.upper_bound < found.upper_bound
+            and not found.violation
+            and self._ledger.trust.holds(earlier.proved_by)
+        ):
+            found = attrs.evolve(
+                found, upper_bound=earlier.upper_bound, proved_by=earlier.proved_by
+            )
+        self._ledger.record(attrs.evolve(found, weights=self._weights))

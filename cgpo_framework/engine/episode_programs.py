@@ -1,0 +1,108 @@
+"""The programs on one policy's whole episode. Their answers become claims and scenarios."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from functools import cached_property
+
+from cgpo_framework.clock import Clock
+from cgpo_framework.engine.claims import Claims
+from cgpo_framework.engine.inner import Inner
+from cgpo_framework.engine.plans import Plans
+from cgpo_framework.engine.programs import MARGINS
+from cgpo_framework.engine.records import Claim
+from cgpo_framework.engine.trust import Trust
+from cgpo_framework.engine.violations import SHALLOWEST, broken_by_depth
+from cgpo_framework.model.rollout import Rollout
+
+#: A program that is started at all gets so many seconds.
+_SHORTEST = 0.05
+
+
+class EpisodePrograms:
+    """One certification's programs. A caller picks which to solve, and cannot alter an answer."""
+
+    def __init__(
+        self, claims: Claims, inner: Inner, plans: Plans, clock: Clock, seconds: float
+    ) -> None:
+        self.policy = claims.policy
+        self.deadline = clock.elapsed + seconds
+        self._claims, self._inner, self._plans, self._clock = claims, inner, plans, clock
+
+    @property
+    def seconds(self) -> float:
+        """What is left of this certification's share of the time."""
+        return max(_SHORTEST, self.deadline - self._clock.elapsed)
+
+    @cached_property
+    def episode(self) -> Rollout:
+        """The policy's episode."""
+        return self._inner.rollout(self.policy)
+
+    def solve_plan(self, index: int, seconds: float | None = None) -> None:
+        """Find the best plan in one scenario of the pool; by default, as a brief side job."""
+        self._plans.improve(index, seconds=seconds)
+
+    def solve_plans(self, seconds: float) -> None:
+        """Bound the plan's return over all scenarios."""
+        self._plans.solve_all(seconds)
+
+    def solve_loss(self, seconds: float, regret: float = 0.0) -> int | None:
+        """Bound minus the policy's return, as precisely as a regret of this size needs.
+
+        Return the position in the pool of the scenario where the policy earns least.
+        """
+        inner = self._inner
+        answer = inner.programs.maximise(
+            -self.episode.value,
+            inner.valid_start,
+            inner.unknowns.box,
+            "policy program",
+            seconds,
+            absolute=max(inner.programs.precision, inner.programs.relative_gap * regret),
+        )
+        self._claims.losses.append(Claim(answer.bound, (answer.solver,)))
+        if answer.values is None:
+            return None
+        return inner.keep_without_plan(answer.values, self.policy)
+
+    def solve_violations(self) -> None:
+        """Rule violations out, or put one into the pool."""
+        inner = self._inner
+        broken = broken_by_depth(self.episode, inner.unknowns.box) & inner.valid_start
+        for slack in (None, *MARGINS):
+            answer = inner.programs.deepest(
+                broken, inner.unknowns.box, "violation program", self.seconds / 2, slack
+            )
+            if answer.values is not None:
+                inner.keep_without_plan(answer.values, self.policy)
+            if slack is None and answer.bound <= SHALLOWEST:
+                self._claims.legal_by = (answer.solver,)
+                return
+            if answer.values is None or inner.pool.worst(self.policy)[1] == math.inf:
+                return
+
+    def solve_regret(self, trust: Trust) -> Iterator[None]:
+        """The paper's inner program. Nothing in it constrains the policy's episode."""
+        inner, claims = self._inner, self._claims
+        regret, legal = inner.plan.value - self.episode.value, inner.plan.legal & inner.valid_start
+        for slack in (None, *MARGINS):
+            answer = inner.programs.maximise(
+                regret,
+                legal,
+                inner.unknowns.box,
+                "inner program",
+                self.seconds,
+                slack,
+                relative=True,
+            )
+            if slack is None:
+                claims.regrets.append(Claim(answer.bound, (answer.solver,), answer.finished))
+            if answer.overruled is not None:
+                claims.overruled.append(Claim(answer.overruled[1], answer.overruled[:1]))
+            if answer.values is not None:
+                inner.keep(*inner.unknowns.arrays(answer.values), self.policy)
+            yield
+            if slack is None and not (answer.finished and trust.holds([answer.solver])):
+                return

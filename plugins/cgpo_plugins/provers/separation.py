@@ -1,0 +1,50 @@
+"""Bounding plan and policy apart: two small programs in place of the inner one.
+
+The sum of the two bounds is tight only if the scenario where the plan earns most can also be the
+one where the policy earns least, so it is tried where the scenarios so far suggest that.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from cgpo_framework import Policy
+from cgpo_framework.plugin import EpisodePrograms, Prover, allowed_gap
+
+#: The sum may be this share of the allowed gap above the witness, as a certified bound may.
+_SHARE_OF_GAP = 0.25
+#: Shares of the time left: for the plan, if it is the whole inner problem or not; for the policy.
+_FOR_ONLY_PLAN, _FOR_PLANS, _FOR_POLICY = 0.9, 0.25, 0.5
+
+
+class Separation(Prover):
+    name = "separation"
+    priority = -5
+
+    def choose_programs(self, programs: EpisodePrograms) -> Iterator[None]:
+        pool, alone = self.search.pool, self.search.problem.has_one_scenario
+        worst = pool.worst(programs.policy)[0]
+        programs.solve_plan(worst, _FOR_ONLY_PLAN * programs.seconds if alone else None)
+        yield
+        if alone or (regret := self._regret_if_tight(programs.policy)) is None:
+            return
+        richest = int(np.argmax(pool.arrays[2]))
+        programs.solve_plans(_FOR_PLANS * programs.seconds)
+        index = programs.solve_loss(_FOR_POLICY * programs.seconds, regret)
+        if index is not None:
+            pool.add(pool[index].start, pool[index].noise, pool[richest].plan)
+            yield
+            programs.solve_plan(index)
+        yield
+
+    def _regret_if_tight(self, policy: Policy) -> float | None:
+        """The pool's worst regret, if its best plan and its worst return add up to that."""
+        regrets, plan_returns = self.search.pool.regrets(policy), self.search.pool.arrays[2]
+        known = np.isfinite(regrets)
+        if not known.any():
+            return None
+        regret = float(regrets[known].max())
+        apart = plan_returns.max() + (regrets[known] - plan_returns[known]).max()
+        gap = self.search.options.gap
+        allowed = _SHARE_OF_GAP * (allowed_gap(0.0, gap) + gap * regret)
+        return regret if apart <= regret + allowed else None
