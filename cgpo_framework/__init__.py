@@ -14,16 +14,17 @@ __version__ = "0.1.0"
 
 _HOMES = {
     "commands.comparing": "compare",
-    "commands.comparison": "Comparison",
+    "results.comparison": "Comparison",
     "commands.inspecting": "inspect",
     "commands.outputs": "export report",
     "commands.registering": "plugins register unregister",
     "commands.scaffolding": "new_plugin",
-    "commands.simulating": "Simulation simulate",
+    "commands.simulating": "simulate",
+    "results.simulation": "Simulation",
     "commands.solving": "Interrupted certify solve",
     "commands.verifying": "Verification verify",
     "engine.records": "Iteration",
-    "engine.result": "Result",
+    "results.result": "Result load_run",
     "errors": "CgpoError InputError SolverError TimeLimitError",
     "hookspecs": "hookimpl",
     "model.domain": "Domain",
@@ -31,21 +32,18 @@ _HOMES = {
     "graph.functions": "acos all_of any_of asin atan ceil clip cos exp floor log maximum minimum "
     "sign sin sqrt tan tanh total where",
     "model.policy": "Policy",
-    "runfile.document": "load_run",
 }
 
 if TYPE_CHECKING:
     from cgpo_framework.commands.comparing import compare
-    from cgpo_framework.commands.comparison import Comparison
     from cgpo_framework.commands.inspecting import inspect
     from cgpo_framework.commands.outputs import export, report
     from cgpo_framework.commands.registering import plugins, register, unregister
     from cgpo_framework.commands.scaffolding import new_plugin
-    from cgpo_framework.commands.simulating import Simulation, simulate
+    from cgpo_framework.commands.simulating import simulate
     from cgpo_framework.commands.solving import Interrupted, certify, solve
     from cgpo_framework.commands.verifying import Verification, verify
     from cgpo_framework.engine.records import Iteration
-    from cgpo_framework.engine.result import Result
     from cgpo_framework.errors import CgpoError, InputError, SolverError, TimeLimitError
     from cgpo_framework.graph.expr import Expr
     from cgpo_framework.graph.functions import (
@@ -73,7 +71,9 @@ if TYPE_CHECKING:
     from cgpo_framework.hookspecs import hookimpl
     from cgpo_framework.model.domain import Domain
     from cgpo_framework.model.policy import Policy
-    from cgpo_framework.runfile.document import load_run
+    from cgpo_framework.results.comparison import Comparison
+    from cgpo_framework.results.result import Result, load_run
+    from cgpo_framework.results.simulation import Simulation
 else:
 
     def __getattr__(name: str) -> object:

@@ -11,10 +11,8 @@ import attrs
 from cgpo_framework.errors import SolverError
 
 if TYPE_CHECKING:
-    from cgpo_framework.commands.comparison import Comparison
     from cgpo_framework.engine.episode_programs import EpisodePrograms
     from cgpo_framework.engine.records import Proof
-    from cgpo_framework.engine.result import Result
     from cgpo_framework.engine.search import Search
     from cgpo_framework.graph.expr import Expr, Value
     from cgpo_framework.graph.intervals import Array, Interval
@@ -22,6 +20,8 @@ if TYPE_CHECKING:
     from cgpo_framework.model.policy import Policy
     from cgpo_framework.model.simulator import Runner, Simulator
     from cgpo_framework.program.program import Program, Solution, SolveOptions
+    from cgpo_framework.results.comparison import Comparison
+    from cgpo_framework.results.result import Result
 
 
 @attrs.frozen

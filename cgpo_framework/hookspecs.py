@@ -15,7 +15,6 @@ import pluggy
 
 if TYPE_CHECKING:
     from cgpo_framework.engine.records import Iteration
-    from cgpo_framework.engine.result import Result
     from cgpo_framework.extensions import (
         Bounder,
         PolicyFamily,
@@ -30,6 +29,7 @@ if TYPE_CHECKING:
     from cgpo_framework.model.domain import Domain
     from cgpo_framework.model.noise import Noise
     from cgpo_framework.model.rule_builder import RuleBuilder
+    from cgpo_framework.results.result import Result
 
 API_VERSION = 2
 

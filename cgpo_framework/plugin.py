@@ -3,11 +3,9 @@
 from cgpo_framework.commands.loading import domain_from
 from cgpo_framework.engine.acceleration import FastSimulator
 from cgpo_framework.engine.episode_programs import EpisodePrograms
-from cgpo_framework.engine.explanation import WorstScenario, explain, show
 from cgpo_framework.engine.records import Certificate, Proof, Scenario
 from cgpo_framework.engine.returns import draw_episodes, sample_returns
 from cgpo_framework.engine.search import Search
-from cgpo_framework.engine.wording import facts, key_variables, rounded, scenario_table
 from cgpo_framework.errors import unknown
 from cgpo_framework.extensions import (
     Bounder,
@@ -51,6 +49,8 @@ from cgpo_framework.program.program import (
     Solution,
     SolveOptions,
 )
+from cgpo_framework.results.explanation import WorstScenario, explain, show
+from cgpo_framework.results.wording import facts, key_variables, rounded, scenario_table
 from cgpo_framework.tolerances import TOLERANCE, allowed_gap, gap_closed
 
 __all__ = [

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, TextIO
 
 if TYPE_CHECKING:
     from cgpo_framework import Comparison, Iteration, Result, Simulation, Verification
-    from cgpo_framework.commands.comparison import Row
+    from cgpo_framework.results.comparison import Row
 
 _MOST_ROWS = 40
 
@@ -60,7 +60,7 @@ class Progress:
         self.started = False
 
     def __call__(self, iteration: Iteration) -> None:
-        from cgpo_framework.engine.wording import rounded
+        from cgpo_framework.results.wording import rounded
 
         line = "{:>9} {:>12} {:>12} {:>12} {:>8}  {}"
         if not self.started:
@@ -84,7 +84,7 @@ class Progress:
 
 def result(found: Result) -> None:
     """The policy, the guarantee and the worst scenario."""
-    from cgpo_framework.engine.wording import facts, scenario_table
+    from cgpo_framework.results.wording import facts, scenario_table
 
     say(
         f"\nPolicy for {found.problem.name}"

@@ -15,7 +15,6 @@ import attrs
 from cgpo_framework import limits
 from cgpo_framework.clock import Clock
 from cgpo_framework.commands import executors
-from cgpo_framework.commands.comparison import INDEX, Comparison, Row
 from cgpo_framework.commands.loading import (
     ProblemLike,
     SolveArguments,
@@ -28,7 +27,6 @@ from cgpo_framework.commands.outputs import report
 from cgpo_framework.commands.solving import Interrupted, execute
 from cgpo_framework.engine.acceleration import usable_cores
 from cgpo_framework.engine.loop import Loop, termination_rules
-from cgpo_framework.engine.result import PluginUse
 from cgpo_framework.engine.search import Search
 from cgpo_framework.errors import CgpoError, InputError, describe
 from cgpo_framework.files import AnyPath, make_folder, slug, write_text
@@ -36,8 +34,11 @@ from cgpo_framework.model.build import require_solvable
 from cgpo_framework.model.template import Template
 from cgpo_framework.options import Options
 from cgpo_framework.registry import registry
-from cgpo_framework.runfile.document import decode, load_run
-from cgpo_framework.runfile.problems import (
+from cgpo_framework.results.comparison import INDEX, Comparison, Row
+from cgpo_framework.results.record import PluginUse
+from cgpo_framework.results.result import Result, load_run
+from cgpo_framework.results.runfile.document import decode
+from cgpo_framework.results.runfile.problems import (
     Json,
     decode_problem,
     decode_template,
@@ -182,7 +183,7 @@ def _row(
     used: list[PluginUse],
 ) -> Row:
     try:
-        result = decode(future.result(), "from a worker")
+        result = decode(future.result(), "from a worker", Result)
     except (Exception, SystemExit) as error:
         reason = "its process died" if isinstance(error, BrokenExecutor) else describe(error)
         return Row(template.name, options.seed, "failed", reason=reason)

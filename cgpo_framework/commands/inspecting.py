@@ -30,7 +30,7 @@ from cgpo_framework.model.rollout import unroll
 from cgpo_framework.options import Options
 from cgpo_framework.program.classify import problem_class
 from cgpo_framework.program.lowering import lower
-from cgpo_framework.runfile.problems import encode_variable
+from cgpo_framework.results.runfile.problems import encode_variable
 
 
 def inspect(

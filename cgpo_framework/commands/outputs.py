@@ -2,12 +2,11 @@
 
 from pathlib import Path
 
-from cgpo_framework.commands.comparison import Comparison, load_comparison
-from cgpo_framework.engine.result import Result
 from cgpo_framework.errors import InputError
 from cgpo_framework.files import AnyPath, check_writable, make_folder, slug, write_text
 from cgpo_framework.registry import blamed, registry
-from cgpo_framework.runfile.document import as_result
+from cgpo_framework.results.comparison import Comparison, load_comparison
+from cgpo_framework.results.result import Result, as_result
 
 
 def export(run: Result | AnyPath, format: str = "python", out: AnyPath | None = None) -> str:

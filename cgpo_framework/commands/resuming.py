@@ -9,13 +9,14 @@ import attrs
 import numpy as np
 
 from cgpo_framework.engine.loop import Loop
-from cgpo_framework.engine.records import RESUMED, Alternative, Certificate
-from cgpo_framework.engine.result import Result
+from cgpo_framework.engine.records import RESUMED, Certificate
 from cgpo_framework.model.policy import Policy
 from cgpo_framework.model.template import Template
 from cgpo_framework.options import Options
 from cgpo_framework.registry import registry
-from cgpo_framework.runfile.problems import class_fingerprint
+from cgpo_framework.results.record import Alternative
+from cgpo_framework.results.result import Result
+from cgpo_framework.results.runfile.problems import class_fingerprint
 
 
 def saved_options(saved: Result, options: Options, given: Mapping[str, Any]) -> Options:

@@ -2,42 +2,12 @@
 
 from __future__ import annotations
 
-from typing import Any
-
-import attrs
-import numpy as np
-
 from cgpo_framework import limits
-from cgpo_framework.engine.result import Result
-from cgpo_framework.engine.returns import mean_and_margin, sample_returns
 from cgpo_framework.errors import InputError
 from cgpo_framework.files import AnyPath
 from cgpo_framework.options import Options
-from cgpo_framework.runfile.document import as_result
-
-_QUANTILES = (0.0, 0.05, 0.25, 0.5, 0.75, 0.95, 1.0)
-
-
-@attrs.frozen
-class Simulation:
-    """Returns from starts drawn evenly from the start set, with untruncated noise."""
-
-    episodes: int
-    seed: int
-    mean: float
-    #: The 95 % confidence interval of the mean.
-    confidence_interval: tuple[float, float]
-    standard_deviation: float
-    quantiles: dict[str, float]
-    #: The share of episodes whose draws all fell inside the intervals, and its expected value.
-    inside_intervals: float
-    coverage: float
-    #: The share that broke a constraint. Those with no defined return are left out of the rest.
-    violations: float
-
-    def to_dict(self) -> dict[str, Any]:
-        """The fields, for JSON."""
-        return attrs.asdict(self)
+from cgpo_framework.results.result import Result, as_result
+from cgpo_framework.results.simulation import Simulation, simulation_of
 
 
 def simulate(run: Result | AnyPath, episodes: int = 10_000, *, seed: int = 0) -> Simulation:
@@ -45,22 +15,4 @@ def simulate(run: Result | AnyPath, episodes: int = 10_000, *, seed: int = 0) ->
     if not isinstance(episodes, int) or episodes < 1:
         raise InputError(f"--episodes must be a whole number from 1 up; got {episodes!r}.")
     limits.at_most("The number of episodes", episodes, limits.EPISODES, "Give fewer --episodes.")
-    result = as_result(run)
-    returns, inside, broke = sample_returns(result.policy, episodes, Options(seed=seed).seed)
-    returns = returns[np.isfinite(returns)]
-    if not len(returns):
-        raise InputError(
-            "No episode had a defined return. Certify the policy to see where it fails."
-        )
-    mean, half = mean_and_margin(returns)
-    return Simulation(
-        episodes=episodes,
-        seed=seed,
-        mean=mean,
-        confidence_interval=(mean - half, mean + half),
-        standard_deviation=float(returns.std(ddof=int(len(returns) > 1))),
-        quantiles={f"{share:g}": float(np.quantile(returns, share)) for share in _QUANTILES},
-        inside_intervals=float(inside.mean()),
-        coverage=result.coverage,
-        violations=float(broke.mean()),
-    )
+    return simulation_of(as_result(run), episodes, Options(seed=seed).seed)

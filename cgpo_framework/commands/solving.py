@@ -22,7 +22,6 @@ from cgpo_framework.commands.loading import (
 from cgpo_framework.commands.resuming import carry_on, saved_options
 from cgpo_framework.engine.loop import Loop
 from cgpo_framework.engine.records import Certificate, Iteration
-from cgpo_framework.engine.result import Result
 from cgpo_framework.engine.search import Search
 from cgpo_framework.errors import InputError, SolverError, TimeLimitError
 from cgpo_framework.files import AnyPath, check_writable
@@ -31,8 +30,9 @@ from cgpo_framework.model.build import require_solvable
 from cgpo_framework.model.policy import Policy
 from cgpo_framework.options import Options
 from cgpo_framework.registry import registry
-from cgpo_framework.runfile.document import as_result
-from cgpo_framework.runfile.problems import problem_fingerprint
+from cgpo_framework.results.keeper import Keeper
+from cgpo_framework.results.result import Result, as_result
+from cgpo_framework.results.runfile.problems import problem_fingerprint
 
 Observer = Callable[[Iteration], object]
 _OVERTIME = 0.9  # seconds that wrapping up may take after the limit or a signal
@@ -180,18 +180,23 @@ def execute(
     """Run under the clock, and come back with the best result whatever stops the run."""
     options = read_options(arguments)
     clock = Clock(options.time_limit)
-    search = loop = None
+    search = keeper = None
     with clock.listening(), registry().recording() as plugins:
         try:
             with clock.enforced():
                 search = prepare(options, clock)
-                loop = Loop(search, plugins, observer, out)
+                loop = Loop(search, [] if observer is None else [observer])
+                keeper = Keeper(search, loop.history, plugins, out)
+                loop.listeners.append(keeper.after_iteration)
+                search.ledger.on_change = keeper.checkpoint
                 clock.limit -= min(
-                    max(0.0, _HEADROOM * loop.wrap_up_seconds - 0.3), clock.limit / 4
+                    max(0.0, _HEADROOM * keeper.wrap_up_seconds - _OVERTIME / 3), clock.limit / 4
                 )
                 search.solvers.check()
                 search.inner.seed_pool(search.clock.remaining / 2)
-                reason = loop.run(begin(loop))
+                steps = begin(loop)
+                keeper.checkpoint()
+                reason = loop.run(steps)
         except Stop as stop:
             clock.disarm()
             shutdown.hold(stop)  # and with it all that was being built
@@ -207,11 +212,11 @@ def execute(
             if search is not None:
                 search.solvers.close()
         result = None
-        if loop is not None and loop.search.best is not None:
+        if keeper is not None and keeper.search.best is not None:
             left = 0.0 if clock.interruption else max(0.0, options.time_limit - clock.elapsed)
             with without_collection():
-                result = loop.result(reason, left + _OVERTIME)
-                if failure := loop.save(result):
+                result = keeper.result(reason, left + _OVERTIME)
+                if failure := keeper.save(result):
                     result = attrs.evolve(
                         result, notes=tuple(dict.fromkeys([*result.notes, failure]))
                     )

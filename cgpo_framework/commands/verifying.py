@@ -11,19 +11,19 @@ import attrs
 import numpy as np
 
 from cgpo_framework.clock import Clock, Stop
-from cgpo_framework.commands.consistency import Finding, Verdict, checks_for
 from cgpo_framework.commands.solving import Interrupted, begin_certifying, execute
 from cgpo_framework.engine.demands import Demands
 from cgpo_framework.engine.loop import Loop
-from cgpo_framework.engine.records import RESUMED, Alternative
-from cgpo_framework.engine.result import Result
+from cgpo_framework.engine.records import RESUMED
 from cgpo_framework.engine.search import Search
 from cgpo_framework.errors import SolverError, TimeLimitError
 from cgpo_framework.files import AnyPath
 from cgpo_framework.model.policy import Policy
 from cgpo_framework.options import Options
 from cgpo_framework.registry import registry
-from cgpo_framework.runfile.document import as_result
+from cgpo_framework.results.consistency import Finding, Verdict, checks_for
+from cgpo_framework.results.record import Alternative
+from cgpo_framework.results.result import Result, as_result
 from cgpo_framework.solvers.backends import Solvers
 from cgpo_framework.tolerances import ABSOLUTE_GAP, TOLERANCE, exceeds
 

@@ -66,19 +66,6 @@ class Certificate:
 
 
 @attrs.frozen
-class Alternative:
-    """A policy that a run did not return, and that its user may yet prefer."""
-
-    #: It has a "smaller_bound", or "less_regret" in the scenarios, or that and is "unproven".
-    reason: str
-    rules: tuple[str, ...]
-    weights: tuple[float, ...] | None
-    upper_bound: float | None
-    upper_bound_by: tuple[str, ...]
-    witnessed_regret: float
-
-
-@attrs.frozen
 class Iteration:
     """Where a run stood after one iteration. The bounds are the best so far."""
 

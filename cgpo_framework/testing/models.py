@@ -22,7 +22,7 @@ from cgpo_framework.model.noise import Noise
 from cgpo_framework.model.problem import Problem
 from cgpo_framework.model.rollout import Unknowns, unroll
 from cgpo_framework.model.template import Template
-from cgpo_framework.runfile.problems import (
+from cgpo_framework.results.runfile.problems import (
     decode_problem,
     encode_problem,
     encode_template,

@@ -6,11 +6,11 @@ from typing import ClassVar
 
 import pytest
 
-from cgpo_framework.commands.comparison import Comparison, Row
 from cgpo_framework.commands.solving import certify
 from cgpo_framework.engine.records import Iteration
-from cgpo_framework.engine.result import Result
-from cgpo_framework.engine.wording import rounded
+from cgpo_framework.results.comparison import Comparison, Row
+from cgpo_framework.results.result import Result
+from cgpo_framework.results.wording import rounded
 from cgpo_framework.testing.base import ACTION_KINDS, Suite, tank
 
 _MARKUP = "<script>alert(1)</script>"

@@ -10,7 +10,7 @@ import psutil
 import pytest
 
 import cgpo_framework as cgpo
-from cgpo_framework.engine.loop import Loop
+from cgpo_framework.results.keeper import Keeper
 from tests.support.faulty import wait_for
 
 RARE = """
@@ -73,7 +73,7 @@ def test_a_bug_is_not_taken_for_a_refutation(command):
 
 
 def test_with_no_time_for_replays_the_bound_still_comes_back(monkeypatch):
-    monkeypatch.setattr(Loop, "_seconds_for", lambda self, replays: 1e9)
+    monkeypatch.setattr(Keeper, "_seconds_for", lambda self, replays: 1e9)
     result = cgpo.solve("inventory", "S", solver="open")
     monkeypatch.undo()
     assert (result.upper_bound, result.witnessed_regret, result.worst_scenario) == (31, 31, None)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import cgpo_framework as cgpo
-from cgpo_framework.engine.wording import rounded, scenario_table
+from cgpo_framework.results.wording import rounded, scenario_table
 
 
 def test_the_table_adds_up_and_follows_the_dynamics():

@@ -13,6 +13,7 @@ from cgpo_framework.commands.resuming import carry_on
 from cgpo_framework.engine.loop import Loop
 from cgpo_framework.engine.search import Search
 from cgpo_framework.options import Options
+from cgpo_framework.results.keeper import Keeper
 
 
 @pytest.fixture
@@ -21,7 +22,7 @@ def loop():
     search = Search(problem, load_template(problem, "C", {}), Options(solver="open"), Clock(60))
     search.inner.seed_pool(search.clock.remaining / 2)
     search.propose(search.template.defaults)
-    yield Loop(search, {})
+    yield Loop(search)
     search.solvers.close()
 
 
@@ -37,7 +38,7 @@ def test_a_false_lower_bound_does_not_outlive_a_stop(loop, monkeypatch, part, me
     with pytest.raises(Stop):
         loop.search.raise_lower_bound(1e3, "scip")
     monkeypatch.undo()
-    result = loop.result("time_limit", seconds)
+    result = Keeper(loop.search, [], {}).result("time_limit", seconds)
     assert (result.status, result.lower_bound) == ("bounded", 0)
 
 
@@ -45,14 +46,14 @@ def test_an_exposed_solver_loses_its_resumed_bounds_too(loop):
     carry_on(loop, cgpo.solve("inventory", "C", horizon=2, solver="highs", method="paper"))
     assert loop.search.closed
     loop.search.ledger.disprove(["highs"], "a replay went beyond its bound")
-    result = loop.result("time_limit")
+    result = Keeper(loop.search, [], {}).result("time_limit")
     assert (result.upper_bound, result.lower_bound) == (None, 0)
 
 
 def test_a_hurried_result_saves_the_plan_that_its_witness_had(loop):
     search = loop.search
     search.improve_plan(0)
-    result = loop.result("time_limit", 0)
+    result = Keeper(loop.search, [], {}).result("time_limit", 0)
     assert search.pool.worst(result.policy)[1] > result.witnessed_regret
     assert cgpo.verify(result).verdict == "confirmed"
 

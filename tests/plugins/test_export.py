@@ -10,7 +10,7 @@ from xml.etree import ElementTree
 import pytest
 
 import cgpo_framework as cgpo
-from cgpo_framework.engine.wording import rounded
+from cgpo_framework.results.wording import rounded
 from tests.support.gym import make_env
 from tests.support.problems import mixed
 

@@ -6,8 +6,8 @@ from pathlib import Path
 import pytest
 
 import cgpo_framework as cgpo
-from cgpo_framework.runfile.document import decode
-from cgpo_framework.runfile.migrations import FORMAT_VERSION
+from cgpo_framework.results.runfile.document import decode
+from cgpo_framework.results.runfile.migrations import FORMAT_VERSION
 from tests.support.problems import pumps
 
 FIXTURES = sorted((Path(__file__).parents[1] / "fixtures").glob("run-v*.json"))

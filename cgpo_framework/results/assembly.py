@@ -1,120 +1,25 @@
-"""What a run returns."""
+"""Putting a result together from where a run stands."""
 
 from __future__ import annotations
 
-import json
 import math
-import os
 from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING, Any, Literal
 
 import attrs
 
 from cgpo_framework import limits
-from cgpo_framework.engine.acceleration import REFERENCE
 from cgpo_framework.engine.choice import Choice
-from cgpo_framework.engine.explanation import WorstScenario
-from cgpo_framework.engine.records import Alternative, Certificate, Iteration, Scenario
+from cgpo_framework.engine.records import Certificate, Iteration
 from cgpo_framework.engine.returns import Returns
+from cgpo_framework.engine.search import Search
 from cgpo_framework.engine.violations import SHALLOWEST
-from cgpo_framework.engine.wording import LOW_COVERAGE, about_alternative, guarantee, summary_html
 from cgpo_framework.graph.printing import format_number
 from cgpo_framework.graph.variables import Variable
-from cgpo_framework.model.policy import Policy
-from cgpo_framework.model.problem import Problem
-from cgpo_framework.model.template import Template
-from cgpo_framework.options import Options
-from cgpo_framework.registry import registry
-from cgpo_framework.solvers.backends import SolverUse
+from cgpo_framework.results.explanation import WorstScenario
+from cgpo_framework.results.record import Alternative, PluginUse, Status
+from cgpo_framework.results.result import Result
+from cgpo_framework.results.wording import LOW_COVERAGE, about_alternative
 from cgpo_framework.tolerances import ABSOLUTE_GAP, TOLERANCE
-
-if TYPE_CHECKING:
-    from cgpo_framework.engine.search import Search
-
-Status = Literal["optimal", "bounded", "violation", "uncertified"]
-
-
-@attrs.frozen
-class PluginUse:
-    """A plugin that a run used."""
-
-    name: str
-    distribution: str | None
-    version: str | None
-
-
-@attrs.frozen(eq=False, repr=False, kw_only=True)
-class Result:
-    """A policy and what is proven about it. See docs/guarantee.md."""
-
-    status: Status
-    stop_reason: str
-    upper_bound: float | None
-    witnessed_regret: float | None
-    lower_bound: float | None
-    coverage: float
-    policy: Policy
-    problem: Problem
-    worst_scenario: WorstScenario | None
-    iterations: tuple[Iteration, ...]
-    #: The constraint that the policy breaks, if the status is "violation".
-    violation: str | None
-    upper_bound_by: tuple[str, ...]
-    lower_bound_by: str | None
-    assumptions: tuple[str, ...]
-    notes: tuple[str, ...]
-    seconds: float
-    options: Options
-    tolerances: dict[str, float]
-    solvers: tuple[SolverUse, ...]
-    plugins: tuple[PluginUse, ...]
-    #: The class with its parameter box, and the policy's place in it. None for `certify`.
-    template: Template | None
-    weights: tuple[float, ...] | None
-    scenarios: tuple[Scenario, ...]
-    #: Estimates of the mean return. None in a checkpoint, or if there was no time for them.
-    returns: Returns | None = None
-    alternatives: tuple[Alternative, ...] = ()
-    #: The backend that the search simulated with.
-    simulator: str = REFERENCE
-
-    @property
-    def policy_class(self) -> str | None:
-        """The name of the class that was optimised."""
-        return None if self.template is None else self.template.name
-
-    @property
-    def guarantee(self) -> str:
-        """What the result promises, in plain words."""
-        return guarantee(self)
-
-    def to_dict(self) -> dict[str, Any]:
-        """The run file's document."""
-        from cgpo_framework.runfile.document import encode
-
-        return encode(self)
-
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the run file, atomically."""
-        from cgpo_framework.files import write_text
-
-        write_text(path, json.dumps(self.to_dict(), allow_nan=False) + "\n")
-
-    def figures(self) -> dict[str, Any]:
-        """The report's plots, as Matplotlib figures by name."""
-        return dict(registry().get("reporter", "html").figures(self))
-
-    def __str__(self) -> str:
-        return f"{self.policy}\n{self.status}: {self.guarantee}"
-
-    def __repr__(self) -> str:
-        return (
-            f"<Result {self.status}, regret at most {self.upper_bound}: "
-            f"{'; '.join(self.policy.rules)}>"
-        )
-
-    def _repr_html_(self) -> str:
-        return summary_html(self)
 
 
 def result_of(

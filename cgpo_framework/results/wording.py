@@ -5,18 +5,14 @@ from __future__ import annotations
 import decimal
 import html
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 from cgpo_framework.engine.acceleration import REFERENCE
-from cgpo_framework.engine.explanation import ScenarioStep, Values, show
-from cgpo_framework.engine.records import Alternative
 from cgpo_framework.engine.returns import Estimate
 from cgpo_framework.graph.traversal import inputs, walk
 from cgpo_framework.graph.variables import Variable
 from cgpo_framework.model.template import Template
-
-if TYPE_CHECKING:
-    from cgpo_framework.engine.result import Result
+from cgpo_framework.results.explanation import ScenarioStep, Values, show
+from cgpo_framework.results.record import Alternative, RunRecord
 
 #: Below this, most episodes are outside what a bound speaks of.
 LOW_COVERAGE = 0.5
@@ -32,7 +28,7 @@ def rounded(value: float | None, up: bool) -> str:
         return f"{float(+decimal.Decimal(f'{round(value, 9):.12g}')) + 0:.6g}"
 
 
-def guarantee(result: Result) -> str:
+def guarantee(result: RunRecord) -> str:
     """What the result promises."""
     if result.status == "violation":
         return (
@@ -114,7 +110,7 @@ def _estimate(found: Estimate) -> str:
     return text + f", violating in {100 * found.violations:.3g} %" * (found.violations > 0)
 
 
-def facts(result: Result) -> list[tuple[str, str]]:
+def facts(result: RunRecord) -> list[tuple[str, str]]:
     """The headline figures, as label and text."""
 
     def by(names: Sequence[str | None]) -> str:
@@ -158,7 +154,7 @@ def facts(result: Result) -> list[tuple[str, str]]:
 
 
 def key_variables(
-    result: Result, most: int
+    result: RunRecord, most: int
 ) -> tuple[list[Variable], list[Variable], list[Variable]]:
     """Up to `most` states, draws and actions each: those where policy and plan part most."""
     problem = result.problem
@@ -207,7 +203,7 @@ def key_variables(
 
 
 def scenario_table(
-    result: Result, most: int = 3, most_steps: int = 30
+    result: RunRecord, most: int = 3, most_steps: int = 30
 ) -> tuple[list[str], list[list[str]], str]:
     """The worst scenario's header, its rows, and a line on what was left out."""
     if result.worst_scenario is None:
@@ -255,7 +251,7 @@ def scenario_table(
     return header, [row(step) for step in shown], left_out
 
 
-def summary_html(result: Result) -> str:
+def summary_html(result: RunRecord) -> str:
     """A fragment for notebooks."""
 
     def line(tag: str, texts: Sequence[str]) -> str:
@@ -265,7 +261,7 @@ def summary_html(result: Result) -> str:
     summary = result.worst_scenario.summary if result.worst_scenario else ""
     parts = [
         f"<pre>{html.escape(str(result.policy))}</pre>",
-        f"<p>{html.escape(result.guarantee)}</p>",
+        f"<p>{html.escape(guarantee(result))}</p>",
         f"<table>{''.join(line('td', row) for row in facts(result))}</table>",
         f"<p><b>Worst scenario.</b> {html.escape(summary)} {html.escape(left_out)}</p>",
         f"<table>{line('th', header)}{''.join(line('td', row) for row in rows)}</table>",

@@ -13,14 +13,13 @@ from typing import Any
 import attrs
 import numpy as np
 
-from cgpo_framework.commands.simulating import simulate
-from cgpo_framework.engine.result import Result
 from cgpo_framework.engine.returns import mean_and_margin
-from cgpo_framework.engine.wording import rounded
 from cgpo_framework.errors import CgpoError, InputError
 from cgpo_framework.files import AnyPath, read_text
-from cgpo_framework.runfile.document import load_run
-from cgpo_framework.runfile.problems import problem_fingerprint
+from cgpo_framework.results.result import Result, load_run
+from cgpo_framework.results.runfile.problems import problem_fingerprint
+from cgpo_framework.results.simulation import simulation_of
+from cgpo_framework.results.wording import rounded
 from cgpo_framework.tolerances import allowed_gap
 
 INDEX = "comparison.json"
@@ -50,7 +49,7 @@ class Row:
     def of(cls, result: Result, file: str = "") -> Row:
         """The row of a finished run. All are simulated on the same episodes."""
         try:
-            found = simulate(result, EPISODES)
+            found = simulation_of(result, EPISODES)
             returns: tuple[float | None, ...] = found.mean, *found.confidence_interval
         except CgpoError:
             returns = None, None, None

@@ -10,10 +10,8 @@ from typing import Any, Literal
 import attrs
 import numpy as np
 
-from cgpo_framework.engine.explanation import explain
 from cgpo_framework.engine.pool import Pool
 from cgpo_framework.engine.records import Scenario
-from cgpo_framework.engine.result import Result
 from cgpo_framework.engine.violations import broken_check
 from cgpo_framework.graph.intervals import Array
 from cgpo_framework.graph.tape import Tape
@@ -21,6 +19,8 @@ from cgpo_framework.graph.variables import exprs, snap
 from cgpo_framework.model.policy import Policy
 from cgpo_framework.model.problem import Draw, Problem
 from cgpo_framework.model.simulator import Simulator
+from cgpo_framework.results.explanation import explain
+from cgpo_framework.results.result import Result
 from cgpo_framework.tolerances import exceeds, gap_closed
 
 #: The confidence at which observations must support a coverage, if the file states none.

@@ -1,23 +1,23 @@
-"""A `Result` as a JSON document, and back."""
+"""A record as a JSON document, and back."""
 
 from __future__ import annotations
 
 import json
 import math
 from functools import cache
-from typing import Any, NoReturn
+from typing import Any, NoReturn, TypeVar
 
 import attrs
 import numpy as np
 
 from cgpo_framework.engine.records import Scenario
-from cgpo_framework.engine.result import Result
 from cgpo_framework.errors import InputError, describe, shorten
 from cgpo_framework.files import AnyPath, read_text
 from cgpo_framework.model.policy import Policy
 from cgpo_framework.model.problem import Problem
-from cgpo_framework.runfile.migrations import FORMAT_VERSION, migrate
-from cgpo_framework.runfile.problems import (
+from cgpo_framework.results.record import RunRecord
+from cgpo_framework.results.runfile.migrations import FORMAT_VERSION, migrate
+from cgpo_framework.results.runfile.problems import (
     Json,
     decode_problem,
     decode_template,
@@ -26,6 +26,7 @@ from cgpo_framework.runfile.problems import (
     expect,
 )
 
+Record = TypeVar("Record", bound=RunRecord)
 FORMAT = "cgpo-run"
 _INSIDE_POLICY = ("template", "weights")
 _SIMPLE = frozenset({float, int, bool, str, type(None)})
@@ -47,7 +48,7 @@ def _plain(value: Any) -> Any:
     return value.item() if isinstance(value, np.generic) else value
 
 
-def encode(result: Result) -> Json:
+def encode(result: RunRecord) -> Json:
     """The document, with the headline fields first."""
     special = {
         "policy": {
@@ -67,15 +68,15 @@ def encode(result: Result) -> Json:
             for each in result.scenarios
         ],
     }
-    names = [field.name for field in attrs.fields(Result) if field.name not in _INSIDE_POLICY]
+    names = [field.name for field in attrs.fields(RunRecord) if field.name not in _INSIDE_POLICY]
     fields = {
         name: special[name] if name in special else _plain(getattr(result, name)) for name in names
     }
     return {"format_version": FORMAT_VERSION, **fields, "format": FORMAT}
 
 
-def load_run(path: AnyPath) -> Result:
-    """Open a run file. Nothing in it is executed, and no plugin is needed."""
+def read(path: AnyPath, kind: type[Record]) -> Record:
+    """The record that a run file holds."""
     text = read_text(path)
     try:
         document = json.loads(text, parse_constant=_refuse_constant)
@@ -89,16 +90,11 @@ def load_run(path: AnyPath) -> Result:
             f"{path} {cut}: it is not valid JSON ({shorten(str(error))}). Give a file that --out "
             "wrote."
         ) from None
-    return decode(document, str(path))
+    return decode(document, str(path), kind)
 
 
-def as_result(run: Result | AnyPath) -> Result:
-    """A result as it is, or read from its run file."""
-    return run if isinstance(run, Result) else load_run(run)
-
-
-def decode(document: Any, source: str) -> Result:
-    """The result that a document holds."""
+def decode(document: Any, source: str, kind: type[Record]) -> Record:
+    """The record that a document holds."""
     version = document.get("format_version") if isinstance(document, dict) else None
     if isinstance(version, int) and version > FORMAT_VERSION:
         raise InputError(
@@ -108,7 +104,7 @@ def decode(document: Any, source: str) -> Result:
     if type(version) is not int or version < 1 or document.get("format") != FORMAT:
         raise InputError(f"{source} is not a CGPO run file. Give a file that --out wrote.")
     try:
-        return _decode(migrate(document))
+        return _decode(migrate(document), kind)
     except (
         ValueError,
         TypeError,
@@ -130,7 +126,7 @@ def decode(document: Any, source: str) -> Result:
         ) from None
 
 
-def _decode(document: Json) -> Result:
+def _decode(document: Json, kind: type[Record]) -> Record:
     problem, policy = decode_problem(document["problem"]), document["policy"]
     expect(
         isinstance(policy["rules"], list)
@@ -148,15 +144,15 @@ def _decode(document: Json) -> Result:
         "template": template,
         "scenarios": tuple(_scenario(each, problem) for each in document["scenarios"]),
     }
-    attrs.resolve_types(Result)
-    for field in attrs.fields(Result):
+    attrs.resolve_types(RunRecord)
+    for field in attrs.fields(RunRecord):
         if field.name not in fields:
             value = policy["weights"] if field.name == "weights" else document[field.name]
             try:
                 fields[field.name] = _converter().structure(value, field.type)
             except Exception as error:
                 raise ValueError(f"{field.name} is not valid ({describe(error)})") from None
-    result = Result(**fields)
+    result = kind(**fields)
     count = None if template is None else len(template.parameters)
     expect(
         count == (None if result.weights is None else len(result.weights)),

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from cgpo_framework.runfile.problems import Json
+from cgpo_framework.results.runfile.problems import Json
 
 FORMAT_VERSION = 2
 

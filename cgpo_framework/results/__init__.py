@@ -1,0 +1,1 @@
+"""What a run returns: its record, its wording, and its file."""

@@ -1,0 +1,126 @@
+"""Giving a run's result at any moment, and keeping its run file current."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+
+from cgpo_framework.engine.records import Iteration
+from cgpo_framework.engine.returns import Returns
+from cgpo_framework.engine.search import Search
+from cgpo_framework.errors import InputError
+from cgpo_framework.files import AnyPath
+from cgpo_framework.model.policy import Policy
+from cgpo_framework.registry import PluginInfo
+from cgpo_framework.results.assembly import result_of
+from cgpo_framework.results.explanation import WorstScenario, explain
+from cgpo_framework.results.record import PluginUse
+from cgpo_framework.results.result import Result
+
+#: The replays that it takes to audit a result, to estimate its returns, and to explain it.
+_AUDIT, _ESTIMATE, _EXPLAIN = 1, 2, 3
+#: Measured seconds to save and print one step, and one value in it.
+_PER_STEP, _PER_VALUE = 6e-5, 6e-6
+#: Without a new bound, the file is replaced at most once in so many seconds.
+_QUIET = 0.5
+#: Between saves, the run works so many times as long as one takes: after a new bound, and else.
+_AFTER_NEWS, _OTHERWISE = 5, 20
+
+
+class Keeper:
+    """The results of one run."""
+
+    def __init__(
+        self,
+        search: Search,
+        history: Sequence[Iteration],
+        plugins: Mapping[str, PluginInfo],
+        out: AnyPath | None = None,
+    ) -> None:
+        """`history` and `plugins` grow as the run goes on."""
+        self.search, self.history, self._plugins, self._out = search, history, plugins, out
+        self._saved_at, self._save_cost = -math.inf, 0.0
+        self._explained: tuple[object, WorstScenario | None] = None, None
+
+    def after_iteration(self, iteration: Iteration) -> None:
+        """Save now and then, even if no bound has changed."""
+        if self.search.clock.elapsed - self._saved_at > max(_QUIET, _OTHERWISE * self._save_cost):
+            self.checkpoint()
+
+    def result(self, stop_reason: str, seconds: float = math.inf) -> Result:
+        """The result as things stand. It makes no replay that would not fit into `seconds`."""
+        search, deadline = self.search, self.search.clock.elapsed + seconds
+
+        def has_time(replays: int) -> bool:
+            return search.clock.elapsed + self._seconds_for(replays) <= deadline
+
+        replay = has_time(_AUDIT)
+        if replay:
+            search.ledger.audit()
+        else:
+            search.ledger.audit_without_replays()
+        choice = search.choice(replay)
+        best = choice.chosen
+        returns = (
+            None if stop_reason == "running" else self._returns(best.policy, has_time(_ESTIMATE))
+        )
+        subject = best.policy.rules, best.witness, best.violation
+        if best.witness is not None and self._explained[0] != subject and has_time(_EXPLAIN):
+            self._explained = subject, explain(best.policy, best.witness, best.violation)
+        worst = self._explained[1] if self._explained[0] == subject else None
+        plugins = [
+            PluginUse(each.name, each.distribution, each.version) for each in self._plugins.values()
+        ]
+        return result_of(search, choice, stop_reason, self.history, plugins, worst, returns)
+
+    def _returns(self, policy: Policy, in_time: bool) -> Returns | None:
+        try:
+            if in_time:
+                return self.search.estimator.returns(policy)
+            why = "The run had to stop first. `cgpo simulate RUN` does it."
+        except InputError as error:
+            why = str(error)
+        self.search.note(f"The mean return was not estimated. {why}")
+        return None
+
+    @property
+    def wrap_up_seconds(self) -> float:
+        """Roughly what it takes to audit, explain, estimate, save and print a result."""
+        return self._seconds_for(_AUDIT + _ESTIMATE + _EXPLAIN)
+
+    def _seconds_for(self, replays: int) -> float:
+        """So many replays, and then saving and printing."""
+        problem = self.search.problem
+        replay = max(self.search.pool.replay_seconds, self.search.pool.planner.seconds(1))
+        variables = len(problem.states) + len(problem.actions) + len(problem.draws)
+        return replays * replay + problem.horizon * (_PER_VALUE * variables + _PER_STEP)
+
+    def checkpoint(self) -> None:
+        """Replace the run file. A failure leaves the last good one and does not stop the run."""
+        search = self.search
+        unproven = search.upper_bound == math.inf and search.clock.elapsed - self._saved_at < _QUIET
+        if (
+            self._out is None
+            or unproven
+            or search.clock.elapsed - self._saved_at < _AFTER_NEWS * self._save_cost - 0.1
+        ):
+            return
+        started = search.clock.elapsed
+        self._saved_at = math.inf  # making the result may report a change
+        try:
+            first = self._save_cost == 0  # a file that opens matters more than its table
+            self.save(self.result("running", _QUIET if first else math.inf))
+        finally:
+            self._saved_at = search.clock.elapsed
+            self._save_cost = self._saved_at - started
+
+    def save(self, result: Result) -> str | None:
+        """Write a result to the run file, if there is one; return the note on a failure."""
+        try:
+            if self._out is not None:
+                result.save(self._out)
+        except InputError as error:
+            note = f"{error} The file keeps its last good contents."
+            self.search.note(note)
+            return note
+        return None

@@ -1,0 +1,82 @@
+"""All that a run found, as plain values."""
+
+from __future__ import annotations
+
+from typing import Literal
+
+import attrs
+
+from cgpo_framework.engine.acceleration import REFERENCE
+from cgpo_framework.engine.records import Iteration, Scenario
+from cgpo_framework.engine.returns import Returns
+from cgpo_framework.model.policy import Policy
+from cgpo_framework.model.problem import Problem
+from cgpo_framework.model.template import Template
+from cgpo_framework.options import Options
+from cgpo_framework.results.explanation import WorstScenario
+from cgpo_framework.solvers.backends import SolverUse
+
+Status = Literal["optimal", "bounded", "violation", "uncertified"]
+
+
+@attrs.frozen
+class PluginUse:
+    """A plugin that a run used."""
+
+    name: str
+    distribution: str | None
+    version: str | None
+
+
+@attrs.frozen
+class Alternative:
+    """A policy that a run did not return, and that its user may yet prefer."""
+
+    #: It has a "smaller_bound", or "less_regret" in the scenarios, or that and is "unproven".
+    reason: str
+    rules: tuple[str, ...]
+    weights: tuple[float, ...] | None
+    upper_bound: float | None
+    upper_bound_by: tuple[str, ...]
+    witnessed_regret: float
+
+
+@attrs.frozen(eq=False, repr=False, kw_only=True)
+class RunRecord:
+    """The fields of a `Result`, for what words it and saves it."""
+
+    status: Status
+    stop_reason: str
+    upper_bound: float | None
+    witnessed_regret: float | None
+    lower_bound: float | None
+    coverage: float
+    policy: Policy
+    problem: Problem
+    worst_scenario: WorstScenario | None
+    iterations: tuple[Iteration, ...]
+    #: The constraint that the policy breaks, if the status is "violation".
+    violation: str | None
+    upper_bound_by: tuple[str, ...]
+    lower_bound_by: str | None
+    assumptions: tuple[str, ...]
+    notes: tuple[str, ...]
+    seconds: float
+    options: Options
+    tolerances: dict[str, float]
+    solvers: tuple[SolverUse, ...]
+    plugins: tuple[PluginUse, ...]
+    #: The class with its parameter box, and the policy's place in it. None for `certify`.
+    template: Template | None
+    weights: tuple[float, ...] | None
+    scenarios: tuple[Scenario, ...]
+    #: Estimates of the mean return. None in a checkpoint, or if there was no time for them.
+    returns: Returns | None = None
+    alternatives: tuple[Alternative, ...] = ()
+    #: The backend that the search simulated with.
+    simulator: str = REFERENCE
+
+    @property
+    def policy_class(self) -> str | None:
+        """The name of the class that was optimised."""
+        return None if self.template is None else self.template.name

@@ -1,0 +1,1 @@
+"""A record as JSON, and back, across format versions."""
