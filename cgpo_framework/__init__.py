@@ -13,18 +13,17 @@ from typing import TYPE_CHECKING
 __version__ = "0.1.0"
 
 _HOMES = {
-    "commands.comparing": "compare",
-    "results.comparison": "Comparison",
-    "commands.inspecting": "inspect",
-    "commands.outputs": "export report",
-    "commands.registering": "plugins register unregister",
-    "commands.scaffolding": "new_plugin",
-    "commands.simulating": "simulate",
-    "results.simulation": "Simulation",
-    "commands.solving": "Interrupted certify solve",
-    "commands.verifying": "Verification verify",
+    **{
+        f"commands.{name}": name
+        for name in "certify compare export inspect new_plugin plugins register report simulate "
+        "solve unregister".split()
+    },
+    "commands.shared.running": "Interrupted",
+    "commands.verify": "Verification verify",
     "engine.records": "Iteration",
+    "results.comparison": "Comparison",
     "results.result": "Result load_run",
+    "results.simulation": "Simulation",
     "errors": "CgpoError InputError SolverError TimeLimitError",
     "hookspecs": "hookimpl",
     "model.domain": "Domain",
@@ -35,14 +34,19 @@ _HOMES = {
 }
 
 if TYPE_CHECKING:
-    from cgpo_framework.commands.comparing import compare
-    from cgpo_framework.commands.inspecting import inspect
-    from cgpo_framework.commands.outputs import export, report
-    from cgpo_framework.commands.registering import plugins, register, unregister
-    from cgpo_framework.commands.scaffolding import new_plugin
-    from cgpo_framework.commands.simulating import simulate
-    from cgpo_framework.commands.solving import Interrupted, certify, solve
-    from cgpo_framework.commands.verifying import Verification, verify
+    from cgpo_framework.commands.certify import certify
+    from cgpo_framework.commands.compare import compare
+    from cgpo_framework.commands.export import export
+    from cgpo_framework.commands.inspect import inspect
+    from cgpo_framework.commands.new_plugin import new_plugin
+    from cgpo_framework.commands.plugins import plugins
+    from cgpo_framework.commands.register import register
+    from cgpo_framework.commands.report import report
+    from cgpo_framework.commands.shared.running import Interrupted
+    from cgpo_framework.commands.simulate import simulate
+    from cgpo_framework.commands.solve import solve
+    from cgpo_framework.commands.unregister import unregister
+    from cgpo_framework.commands.verify import Verification, verify
     from cgpo_framework.engine.records import Iteration
     from cgpo_framework.errors import CgpoError, InputError, SolverError, TimeLimitError
     from cgpo_framework.graph.expr import Expr

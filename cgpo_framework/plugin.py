@@ -1,6 +1,6 @@
 """What plugin authors need beyond `cgpo_framework` itself. See docs/hooks.md."""
 
-from cgpo_framework.commands.loading import domain_from
+from cgpo_framework.commands.shared.loading import domain_from
 from cgpo_framework.engine.acceleration import FastSimulator
 from cgpo_framework.engine.episode_programs import EpisodePrograms
 from cgpo_framework.engine.records import Certificate, Proof, Scenario

@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 import numpy as np
 import pytest
 
-from cgpo_framework.commands.loading import load_problem, load_template
+from cgpo_framework.commands.shared.loading import load_problem, load_template
 from cgpo_framework.engine.pool import Pool
 from cgpo_framework.errors import InputError
 from cgpo_framework.graph.expr import as_expr, variable

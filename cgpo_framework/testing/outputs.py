@@ -6,7 +6,7 @@ from typing import ClassVar
 
 import pytest
 
-from cgpo_framework.commands.solving import certify
+from cgpo_framework.commands.certify import certify
 from cgpo_framework.engine.records import Iteration
 from cgpo_framework.results.comparison import Comparison, Row
 from cgpo_framework.results.result import Result

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from cgpo_framework.clock import Clock
-from cgpo_framework.commands.loading import load_problem, load_template
-from cgpo_framework.commands.solving import solve
+from cgpo_framework.commands.shared.loading import load_problem, load_template
+from cgpo_framework.commands.solve import solve
 from cgpo_framework.engine.search import Search
 from cgpo_framework.graph.definedness import defined
 from cgpo_framework.graph.expr import Expr, apply, as_expr, variable

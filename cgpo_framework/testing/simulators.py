@@ -6,7 +6,7 @@ import math
 import numpy as np
 import pytest
 
-from cgpo_framework.commands.loading import load_problem, load_template
+from cgpo_framework.commands.shared.loading import load_problem, load_template
 from cgpo_framework.engine.pool import Pool
 from cgpo_framework.graph.expr import apply
 from cgpo_framework.graph.functions import log, where

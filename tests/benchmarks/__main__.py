@@ -11,7 +11,7 @@ import sys
 import time
 import tracemalloc
 
-from cgpo_framework.commands.loading import load_problem
+from cgpo_framework.commands.shared.loading import load_problem
 from cgpo_framework.model.policy import Policy
 from cgpo_framework.model.rollout import Unknowns, unroll
 from cgpo_framework.model.simulator import Step

@@ -8,7 +8,7 @@ import time
 
 import numpy as np
 
-from cgpo_framework.commands.loading import load_problem, load_template
+from cgpo_framework.commands.shared.loading import load_problem, load_template
 from cgpo_framework.engine.pool import Pool
 from cgpo_framework.graph.variables import snap
 from cgpo_plugins.compiled import Llvm

@@ -10,7 +10,7 @@ import psutil
 import pytest
 
 import cgpo_framework as cgpo
-from cgpo_framework.commands import executors
+from cgpo_framework.commands.shared import executors
 from cgpo_plugins.search.auto import Auto
 
 SMALL = {"horizon": 4, "solver": "open"}

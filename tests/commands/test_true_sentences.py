@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import cgpo_framework as cgpo
-from cgpo_framework.commands.loading import load_problem, load_template
+from cgpo_framework.commands.shared.loading import load_problem, load_template
 from cgpo_framework.model.noise import Law
 
 

@@ -7,9 +7,9 @@ import pytest
 
 import cgpo_framework as cgpo
 from cgpo_framework.clock import Clock, Stop
-from cgpo_framework.commands.executors import drain
-from cgpo_framework.commands.loading import load_problem, load_template
-from cgpo_framework.commands.resuming import carry_on
+from cgpo_framework.commands.shared.executors import drain
+from cgpo_framework.commands.shared.loading import load_problem, load_template
+from cgpo_framework.commands.shared.resuming import carry_on
 from cgpo_framework.engine.loop import Loop
 from cgpo_framework.engine.search import Search
 from cgpo_framework.options import Options

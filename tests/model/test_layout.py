@@ -7,7 +7,7 @@ import pytest
 
 import cgpo_framework as cgpo
 from cgpo_framework import InputError, Policy
-from cgpo_framework.commands.loading import load_problem, load_template
+from cgpo_framework.commands.shared.loading import load_problem, load_template
 from cgpo_framework.graph.variables import spread
 from tests.support.problems import imitate, mixed, pumps, tank_with_cap
 from tests.support.textbook import lost_sales

@@ -5,7 +5,7 @@ import pytest
 
 import cgpo_framework as cgpo
 from cgpo_framework import Domain, Policy, maximum, total, where
-from cgpo_framework.commands.loading import load_problem, load_template
+from cgpo_framework.commands.shared.loading import load_problem, load_template
 from cgpo_framework.engine.pool import Pool
 from cgpo_framework.graph.variables import snap, spread
 from tests.support.textbook import balance

@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import cgpo_framework as cgpo
-from cgpo_framework.commands.loading import load_problem
+from cgpo_framework.commands.shared.loading import load_problem
 from tests.support.problems import imitate
 
 PROBLEM = load_problem(imitate(lambda x, y: 0, {"x": (0, 1), "y": (0, 1)}, -1e9, 1e9), {})

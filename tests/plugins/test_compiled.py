@@ -8,7 +8,7 @@ import pytest
 
 import cgpo_framework as cgpo
 from cgpo_framework import Domain, Policy
-from cgpo_framework.commands.loading import load_problem, load_template
+from cgpo_framework.commands.shared.loading import load_problem, load_template
 from cgpo_framework.engine.pool import Pool
 from cgpo_framework.graph.variables import snap, spread
 from cgpo_framework.plugin import Simulator, SimulatorBackend

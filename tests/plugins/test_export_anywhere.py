@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import cgpo_framework as cgpo
-from cgpo_framework.commands.loading import load_template
+from cgpo_framework.commands.shared.loading import load_template
 from tests.support.exports import in_c, in_pyrddlgym, in_python
 
 CASES = Path(__file__).parents[1] / "cases"

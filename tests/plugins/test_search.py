@@ -8,7 +8,7 @@ import pytest
 import cgpo_framework as cgpo
 from cgpo_framework import Domain, maximum, where
 from cgpo_framework.clock import Clock
-from cgpo_framework.commands.loading import load_problem, load_template
+from cgpo_framework.commands.shared.loading import load_problem, load_template
 from cgpo_framework.engine.search import Search
 from cgpo_framework.options import Options
 from cgpo_framework.plugin import Program, Solution, SolverBackend

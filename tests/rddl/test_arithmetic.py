@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import cgpo_framework as cgpo
-from cgpo_framework.commands.loading import load_problem
+from cgpo_framework.commands.shared.loading import load_problem
 from cgpo_framework.model.simulator import Simulator
 from cgpo_plugins.rddl import infinities, summation
 from tests.soundness.rddl_text import Text

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import cgpo_framework as cgpo
-from cgpo_framework.commands.loading import load_problem
+from cgpo_framework.commands.shared.loading import load_problem
 from cgpo_framework.engine.pool import Pool
 from cgpo_framework.graph.tape import Tape
 from cgpo_framework.graph.variables import exprs, spread

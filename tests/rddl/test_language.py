@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 import cgpo_framework as cgpo
-from cgpo_framework.commands.loading import load_problem
+from cgpo_framework.commands.shared.loading import load_problem
 from cgpo_framework.results.runfile.problems import problem_fingerprint
 from tests.support.gym import make_env
 from tests.support.reference import near

@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 from cgpo_framework.clock import Clock
-from cgpo_framework.commands.loading import load_problem, load_template
+from cgpo_framework.commands.shared.loading import load_problem, load_template
 from cgpo_framework.engine.search import Search
 from cgpo_framework.options import Options
 from tests.released.surface import arguments, surface

@@ -5,7 +5,7 @@ import numpy as np
 
 from cgpo_framework import Policy
 from cgpo_framework.clock import Clock
-from cgpo_framework.commands.loading import load_problem
+from cgpo_framework.commands.shared.loading import load_problem
 from cgpo_framework.engine.search import Search
 from cgpo_framework.options import Options
 from cgpo_plugins.provers.reachable_sets import ReachableSets

@@ -11,7 +11,7 @@ import attrs
 import numpy as np
 
 from cgpo_framework.clock import Clock, Stop
-from cgpo_framework.commands.solving import Interrupted, begin_certifying, execute
+from cgpo_framework.commands.shared.running import Interrupted, begin_certifying, execute
 from cgpo_framework.engine.demands import Demands
 from cgpo_framework.engine.loop import Loop
 from cgpo_framework.engine.records import RESUMED

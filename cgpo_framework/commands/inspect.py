@@ -10,7 +10,7 @@ import attrs
 import numpy as np
 
 from cgpo_framework.clock import Clock, Stop
-from cgpo_framework.commands.loading import (
+from cgpo_framework.commands.shared.loading import (
     InspectArguments,
     ProblemLike,
     check_arguments,

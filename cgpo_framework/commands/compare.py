@@ -14,8 +14,9 @@ import attrs
 
 from cgpo_framework import limits
 from cgpo_framework.clock import Clock
-from cgpo_framework.commands import executors
-from cgpo_framework.commands.loading import (
+from cgpo_framework.commands.report import report
+from cgpo_framework.commands.shared import executors
+from cgpo_framework.commands.shared.loading import (
     ProblemLike,
     SolveArguments,
     check_arguments,
@@ -23,8 +24,7 @@ from cgpo_framework.commands.loading import (
     load_template,
     read_options,
 )
-from cgpo_framework.commands.outputs import report
-from cgpo_framework.commands.solving import Interrupted, execute
+from cgpo_framework.commands.shared.running import Interrupted, execute
 from cgpo_framework.engine.acceleration import usable_cores
 from cgpo_framework.engine.loop import Loop, termination_rules
 from cgpo_framework.engine.search import Search

@@ -1,4 +1,4 @@
-"""`export` and `report`."""
+"""`report`: a page on a run or a comparison."""
 
 from pathlib import Path
 
@@ -7,22 +7,6 @@ from cgpo_framework.files import AnyPath, check_writable, make_folder, slug, wri
 from cgpo_framework.registry import blamed, registry
 from cgpo_framework.results.comparison import Comparison, load_comparison
 from cgpo_framework.results.result import Result, as_result
-
-
-def export(run: Result | AnyPath, format: str = "python", out: AnyPath | None = None) -> str:
-    """The policy as text in another language, also written to `out` if that is given."""
-    exporter = registry().get("exporter", format)
-    _check_out(run, out)
-    result = as_result(run)
-    with blamed(f"The {format} exporter"):
-        text = exporter(result)
-    if not isinstance(text, str):
-        raise InputError(
-            f"The {format} exporter returned {type(text).__name__}. It must return text."
-        )
-    if out is not None:
-        write_text(out, text)
-    return text
 
 
 def report(
@@ -38,7 +22,8 @@ def report(
     With `figures`, a run's plots are also saved in that folder, as "png", "svg" or "pdf".
     """
     maker = registry().get("reporter", reporter)
-    _check_out(run, out)
+    if out is not None:
+        check_writable(out, keep=[run])
     if figure_format not in ("png", "svg", "pdf"):
         raise InputError(f"Figures are saved as png, svg or pdf, not {figure_format!r}.")
     if not isinstance(run, Result | Comparison) and Path(run).is_dir():
@@ -60,8 +45,3 @@ def report(
     if out is not None:
         write_text(out, page)
     return str(page)
-
-
-def _check_out(run: object, out: AnyPath | None) -> None:
-    if out is not None:
-        check_writable(out, keep=[run])

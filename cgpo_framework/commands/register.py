@@ -1,16 +1,11 @@
-"""`plugins`, and registration from a script."""
+"""`register`: a plugin from a script, with no packaging."""
 
 from collections.abc import Mapping
 from typing import Any
 
 from cgpo_framework.errors import InputError, unknown
 from cgpo_framework.hookspecs import hookimpl
-from cgpo_framework.registry import KINDS, PluginInfo, registry
-
-
-def plugins() -> list[PluginInfo]:
-    """Every installed or registered plugin, with its contributions or the reason it failed."""
-    return registry().infos()
+from cgpo_framework.registry import KINDS, registry
 
 
 def register(plugin: object = None, name: str | None = None, **things: Mapping[str, Any]) -> str:
@@ -33,11 +28,6 @@ def register(plugin: object = None, name: str | None = None, **things: Mapping[s
     name = name or getattr(plugin, "__name__", None) or type(plugin).__name__
     registry().register(plugin, name)
     return name
-
-
-def unregister(name: str) -> None:
-    """Remove a plugin that `register` added."""
-    registry().unregister(name)
 
 
 def _hook(named: Mapping[str, Any]) -> Any:

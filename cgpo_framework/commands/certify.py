@@ -1,0 +1,72 @@
+"""`certify`: bound the regret of a given policy."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Unpack
+
+from cgpo_framework.clock import Clock
+from cgpo_framework.commands.shared.loading import (
+    CertifyArguments,
+    ProblemLike,
+    check_arguments,
+    load_problem,
+)
+from cgpo_framework.commands.shared.running import (
+    Observer,
+    begin_certifying,
+    check_out,
+    execute,
+)
+from cgpo_framework.engine.search import Search
+from cgpo_framework.errors import InputError
+from cgpo_framework.files import AnyPath
+from cgpo_framework.model.build import require_solvable
+from cgpo_framework.model.policy import Policy
+from cgpo_framework.options import Options
+from cgpo_framework.results.result import Result, as_result
+from cgpo_framework.results.runfile.problems import problem_fingerprint
+
+
+def certify(
+    problem: ProblemLike | None = None,
+    rules: str | Sequence[str] | Policy | None = None,
+    *,
+    from_run: Result | AnyPath | None = None,
+    out: AnyPath | None = None,
+    observer: Observer | None = None,
+    **arguments: Unpack[CertifyArguments],
+) -> Result:
+    """Bound the regret of given rules, or of a saved run's policy, and find its worst scenario.
+
+    With `from_run`, the problem defaults to the saved one.
+    """
+    check_arguments(arguments, CertifyArguments)
+    check_out(out, problem, from_run)
+    if bool(rules) == (from_run is not None):
+        raise InputError(
+            "Give the policy either with --rule 'ACTION = EXPRESSION' or with --from RUN."
+        )
+
+    def prepare(options: Options, clock: Clock) -> Search:
+        saved = None if from_run is None else as_result(from_run)
+        loaded = load_problem(
+            saved.problem if problem is None and saved else problem or (), arguments
+        )
+        require_solvable(loaded)
+        given = saved.policy if saved else rules or ()
+        policy = Policy(
+            loaded,
+            given.rules
+            if isinstance(given, Policy)
+            else [given]
+            if isinstance(given, str)
+            else given,
+        )
+        search = Search(loaded, None, options, clock)
+        search.candidate = policy, None
+        if saved and problem_fingerprint(saved.problem) == problem_fingerprint(loaded):
+            search.pool.restore(saved.scenarios)
+        return search
+
+    return execute(prepare, begin_certifying, arguments, observer, out)

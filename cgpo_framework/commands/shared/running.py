@@ -1,0 +1,137 @@
+"""Running a search under the clock, whatever stops it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+import attrs
+
+from cgpo_framework import shutdown
+from cgpo_framework.clock import Clock, Stop
+from cgpo_framework.commands.shared.loading import (
+    read_options,
+)
+from cgpo_framework.engine.loop import Loop
+from cgpo_framework.engine.records import Certificate, Iteration
+from cgpo_framework.engine.search import Search
+from cgpo_framework.errors import SolverError, TimeLimitError
+from cgpo_framework.files import AnyPath, check_writable
+from cgpo_framework.graph.traversal import without_collection
+from cgpo_framework.options import Options
+from cgpo_framework.registry import registry
+from cgpo_framework.results.keeper import Keeper
+from cgpo_framework.results.result import Result
+
+Observer = Callable[[Iteration], object]
+_OVERTIME = 0.9  # seconds that wrapping up may take after the limit or a signal
+_HEADROOM = 1.5  # times its estimate is kept for wrapping up, since a busy machine is slower
+
+
+class Interrupted(KeyboardInterrupt):
+    """Ctrl-C or SIGTERM stopped a command. `result` is what it would return so far, or None."""
+
+    def __init__(self, reason: str, result: Any) -> None:
+        super().__init__(reason)
+        self.reason, self.result = reason, result
+
+
+def begin_certifying(loop: Loop) -> Iterator[str]:
+    """The two iterations of a `certify` run."""
+    search = loop.search
+    assert search.candidate is not None
+    policy = search.candidate[0]
+    search.ledger.record(Certificate(policy))
+
+    def steps() -> Iterator[str]:
+        search.strategy.refute(policy)
+        yield "simulation"
+        search.certify()
+        yield "proof"
+
+    loop.rules = {}
+    return steps()
+
+
+def execute(
+    prepare: Callable[[Options, Clock], Search],
+    begin: Callable[[Loop], Iterator[str]],
+    arguments: Mapping[str, Any],
+    observer: Observer | None = None,
+    out: AnyPath | None = None,
+) -> Result:
+    """Run under the clock, and come back with the best result whatever stops the run."""
+    options = read_options(arguments)
+    clock = Clock(options.time_limit)
+    search = keeper = None
+    with clock.listening(), registry().recording() as plugins:
+        try:
+            with clock.enforced():
+                search = prepare(options, clock)
+                loop = Loop(search, [] if observer is None else [observer])
+                keeper = Keeper(search, loop.history, plugins, out)
+                loop.listeners.append(keeper.after_iteration)
+                search.ledger.on_change = keeper.checkpoint
+                clock.limit -= min(
+                    max(0.0, _HEADROOM * keeper.wrap_up_seconds - _OVERTIME / 3), clock.limit / 4
+                )
+                search.solvers.check()
+                search.inner.seed_pool(search.clock.remaining / 2)
+                steps = begin(loop)
+                keeper.checkpoint()
+                reason = loop.run(steps)
+        except Stop as stop:
+            clock.disarm()
+            shutdown.hold(stop)  # and with it all that was being built
+            reason = clock.reason
+        except MemoryError:
+            reason = "out_of_memory"
+        except SolverError as error:
+            if search is None or not _worth_returning(search):
+                raise
+            search.note(str(error))
+            reason = "solver_error"
+        finally:
+            if search is not None:
+                search.solvers.close()
+        result = None
+        if keeper is not None and keeper.search.best is not None:
+            left = 0.0 if clock.interruption else max(0.0, options.time_limit - clock.elapsed)
+            with without_collection():
+                result = keeper.result(reason, left + _OVERTIME)
+                if failure := keeper.save(result):
+                    result = attrs.evolve(
+                        result, notes=tuple(dict.fromkeys([*result.notes, failure]))
+                    )
+    if clock.interruption:
+        raise Interrupted(clock.interruption, result)
+    if result is None:
+        cure = (
+            "Use a smaller problem"
+            if reason == "out_of_memory"
+            else "Raise --time-limit, or use a smaller problem"
+        )
+        raise TimeLimitError(
+            f"The run stopped ({reason}) while the problem was still being set up. {cure}."
+        )
+    return result
+
+
+def _worth_returning(search: Search) -> bool:
+    """A named solver that turns the problem down before it has proven anything is bad input."""
+    solvers, best = search.solvers, search.best
+    if best is None:
+        return False
+    return (
+        solvers.automatic
+        or solvers.has_failed
+        or not solvers.used.keys().isdisjoint(best.proved_by)
+    )
+
+
+def check_out(out: AnyPath | None, problem: object, *others: object) -> None:
+    """Fail before the work if `out` cannot be written, or is one of the inputs."""
+    if out is not None:
+        check_writable(
+            out, keep=[*(problem if isinstance(problem, list | tuple) else [problem]), *others]
+        )

@@ -1,0 +1,95 @@
+"""`solve`: the best policy of a class, and a bound on its regret."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from typing import Unpack
+
+import attrs
+
+from cgpo_framework.clock import Clock
+from cgpo_framework.commands.shared.loading import (
+    ClassArguments,
+    ProblemLike,
+    SolveArguments,
+    check_arguments,
+    load_problem,
+    load_template,
+)
+from cgpo_framework.commands.shared.resuming import carry_on, saved_options
+from cgpo_framework.commands.shared.running import (
+    Observer,
+    check_out,
+    execute,
+)
+from cgpo_framework.engine.loop import Loop
+from cgpo_framework.engine.search import Search
+from cgpo_framework.errors import InputError
+from cgpo_framework.files import AnyPath
+from cgpo_framework.model.build import require_solvable
+from cgpo_framework.options import Options
+from cgpo_framework.registry import registry
+from cgpo_framework.results.result import Result, as_result
+from cgpo_framework.results.runfile.problems import problem_fingerprint
+
+
+def solve(
+    problem: ProblemLike | None = None,
+    policy: str | Sequence[str] | None = None,
+    *,
+    out: AnyPath | None = None,
+    resume: Result | AnyPath | None = None,
+    observer: Observer | None = None,
+    **arguments: Unpack[SolveArguments],
+) -> Result:
+    """Find the policy of a class with the least worst-case regret, and bound that regret.
+
+    `policy` is a class name or rules with holes. The keyword arguments are the command's
+    options (docs/api.md). With `resume`, the problem and the class default to the saved ones;
+    without a problem, so do the options.
+    """
+    check_arguments(arguments, SolveArguments)
+    check_out(out, problem)
+
+    saved: Result | None = None
+
+    def prepare(options: Options, clock: Clock) -> Search:
+        nonlocal saved
+        saved = None if resume is None else as_result(resume)
+        if saved is not None and not problem:
+            options = saved_options(saved, options, arguments)
+        loaded = load_problem(
+            saved.problem if problem is None and saved else problem or (), arguments
+        )
+        if saved is not None and problem_fingerprint(saved.problem) != problem_fingerprint(loaded):
+            raise InputError(
+                f"The run to resume is of a different problem ({saved.problem.name}, horizon "
+                f"{saved.problem.horizon}, settings {saved.problem.settings}). Repeat its options, "
+                "leave out PROBLEM, or start afresh without --resume."
+            )
+        require_solvable(loaded)
+        if policy:
+            template = load_template(loaded, policy, arguments)
+        elif saved is not None and saved.template is not None:
+            if any(arguments.get(name) for name in ClassArguments.__annotations__):
+                raise InputError(
+                    "--features, --values, --box and --share make a new class. Name it with "
+                    "--policy."
+                )
+            template = attrs.evolve(saved.template, problem=loaded)
+        else:
+            raise InputError(
+                "Give a policy class with --policy: one of "
+                f"{', '.join(registry().names('policy'))}."
+            )
+        return Search(loaded, template, options, clock)
+
+    def begin(loop: Loop) -> Iterator[str]:
+        search = loop.search
+        if saved is not None:
+            carry_on(loop, saved)
+        known = search.best is not None
+        search.propose(search.choice().chosen.weights if known else search.template.defaults)
+        return search.strategy.iterations()
+
+    return execute(prepare, begin, arguments, observer, out)
