@@ -1,137 +1,96 @@
-"""The options that commands share, and their way from text to keyword arguments."""
+"""The options that commands share, each declared once, by the name of its keyword argument."""
 
-import re
-from collections.abc import Iterator, Mapping, Sequence
-from typing import Annotated, Any
+from functools import partial
+from inspect import Parameter
+from typing import Annotated, Any, NamedTuple
 
 from typer import Argument, Option
 
-from cgpo_framework.errors import InputError
+
+class Declaration(NamedTuple):
+    """A parameter as Typer reads it. An option that is not given is left to the function."""
+
+    annotation: Any
+    default: Any = None
 
 
-def _option(panel: str, flag: str, metavar: str | None, text: str) -> Any:
-    return Option(flag, metavar=metavar, help=text, rich_help_panel=panel, show_default=False)
+def _option(kind: Any, panel: str, flag: str, metavar: str | None, about: str) -> Declaration:
+    option = Option(flag, metavar=metavar, help=about, rich_help_panel=panel, show_default=False)
+    return Declaration(Annotated[kind, option], False if kind is bool else None)
 
 
-Texts = list[str] | None
+def argument(metavar: str, about: str) -> Declaration:
+    """A word that must be given."""
+    word = Argument(metavar=metavar, show_default=False, help=about)
+    return Declaration(Annotated[str, word], Parameter.empty)
+
+
+text, texts = partial(_option, str | None), partial(_option, list[str] | None)
+whole, real = partial(_option, int | None), partial(_option, float | None)
 _P, _C, _R, _O = "Problem", "Policy", "Run", "Output"
 
-Problem = Annotated[
-    Texts,
-    Argument(
-        metavar="PROBLEM",
-        show_default=False,
-        help="A domain's name, RDDL files, a Python file, or a repository name and instance.",
+_WORDS = Argument(
+    metavar="PROBLEM",
+    show_default=False,
+    help="A domain's name, RDDL files, a Python file, or a repository name and instance.",
+)
+PROBLEM = {
+    "problem": Declaration(Annotated[list[str] | None, _WORDS]),
+    "settings": texts(_P, "--set", "NAME=VALUE", "Change a setting or a non-fluent."),
+    "horizon": whole(_P, "--horizon", "T", "The number of steps."),
+    "init": texts(_P, "--init", "STATE=LO:HI", "Where a state may start."),
+    "action": texts(_P, "--action", "ACTION=LO:HI", "An action's range."),
+    "p": real(_P, "--p", "P", "The probability that each draw's interval covers (0.995)."),
+    "confidence": real(_P, "--confidence", "P", "The same for a whole episode."),
+}
+CLASS = {
+    "policy": texts(
+        _C, "--policy", "CLASS", "A class such as S, L or PWS2-C, or a rule with ?holes."
     ),
-]
-Run = Annotated[
-    str, Argument(metavar="RUN", show_default=False, help="A run file that --out wrote.")
-]
-Settings = Annotated[Texts, _option(_P, "--set", "NAME=VALUE", "Change a setting or a non-fluent.")]
-Horizon = Annotated[int | None, _option(_P, "--horizon", "T", "The number of steps.")]
-Init = Annotated[Texts, _option(_P, "--init", "STATE=LO:HI", "Where a state may start.")]
-Action = Annotated[Texts, _option(_P, "--action", "ACTION=LO:HI", "An action's range.")]
-Chance = Annotated[
-    float | None,
-    _option(_P, "--p", "P", "The probability that each draw's interval covers (0.995)."),
-]
-Confidence = Annotated[
-    float | None, _option(_P, "--confidence", "P", "The same for a whole episode.")
-]
-Policy = Annotated[
-    Texts,
-    _option(_C, "--policy", "CLASS", "A class such as S, L or PWS2-C, or a rule with ?holes."),
-]
-Features = Annotated[
-    Texts, _option(_C, "--features", "ACTION=STATE,...", "The states that an action's rule reads.")
-]
-Values = Annotated[Texts, _option(_C, "--values", "ACTION=A,B,...", "The values of class D.")]
-Box = Annotated[
-    Texts,
-    _option(_C, "--box", "NAME=LO:HI", "A parameter's range; without NAME=, all coefficients'."),
-]
-Share = Annotated[bool, _option(_C, "--share", None, "Use one rule for all objects of a type.")]
-Method = Annotated[str | None, _option(_R, "--method", "NAME", "auto (the default) or paper.")]
-Solver = Annotated[
-    str | None, _option(_R, "--solver", "NAME", "auto (the default), open, gurobi, highs or scip.")
-]
-SolverParameters = Annotated[
-    Texts, _option(_R, "--solver-parameter", "SOLVER:NAME=VALUE", "Pass a parameter to a solver.")
-]
-Gap = Annotated[
-    float | None, _option(_R, "--gap", "G", "The relative gap that counts as optimal (0.001).")
-]
-TimeLimit = Annotated[
-    float | None, _option(_R, "--time-limit", "SECONDS", "Stop by then, with what there is (300).")
-]
-Stop = Annotated[
-    Texts,
-    _option(
+    "features": texts(
+        _C, "--features", "ACTION=STATE,...", "The states that an action's rule reads."
+    ),
+    "values": texts(_C, "--values", "ACTION=A,B,...", "The values of class D."),
+    "box": texts(
+        _C, "--box", "NAME=LO:HI", "A parameter's range; without NAME=, all coefficients'."
+    ),
+    "share": _option(bool, _C, "--share", None, "Use one rule for all objects of a type."),
+}
+PROOF = {
+    "method": text(_R, "--method", "NAME", "auto (the default) or paper."),
+    "solver": text(_R, "--solver", "NAME", "auto (the default), open, gurobi, highs or scip."),
+    "solver_parameters": texts(
+        _R, "--solver-parameter", "SOLVER:NAME=VALUE", "Pass a parameter to a solver."
+    ),
+    "gap": real(_R, "--gap", "G", "The relative gap that counts as optimal (0.001)."),
+    "time_limit": real(_R, "--time-limit", "SECONDS", "Stop by then, with what there is (300)."),
+    "seed": whole(_R, "--seed", "N", "The seed of all randomness (0)."),
+    "strict_epsilon": real(
+        _R, "--strict-epsilon", "E", "Encode a > b as the paper does: a >= b + E."
+    ),
+    "threads": whole(_R, "--threads", "N", "Threads for the search's simulator (all cores)."),
+}
+SEARCH = {
+    **PROOF,
+    "stop": texts(
         _R,
         "--stop",
         "RULE[=VALUE]",
         "Also stop on iterations, time, stall, weight-change, non-binding or gap.",
     ),
-]
-Seed = Annotated[int | None, _option(_R, "--seed", "N", "The seed of all randomness (0).")]
-StrictEpsilon = Annotated[
-    float | None,
-    _option(_R, "--strict-epsilon", "E", "Encode a > b as the paper does: a >= b + E."),
-]
-Prefer = Annotated[
-    str | None,
-    _option(
+    "prefer": text(
         _R,
         "--prefer",
         "WHAT",
         "policy (the default) returns the least witnessed regret; bound, the smallest bound.",
     ),
-]
-Threads = Annotated[
-    int | None, _option(_R, "--threads", "N", "Threads for the search's simulator (all cores).")
-]
-Disable = Annotated[Texts, _option(_R, "--disable-plugin", "NAME", "Do not load this plugin.")]
-Out = Annotated[str | None, _option(_O, "--out", "FILE", "Write to this file.")]
-Json = Annotated[bool, _option(_O, "--json", None, "Print one JSON document and nothing else.")]
+}
+RUN = {"run": argument("RUN", "A run file that --out wrote.")}
+DISABLE = {"disable": texts(_R, "--disable-plugin", "NAME", "Do not load this plugin.")}
+OUT = {"out": text(_O, "--out", "FILE", "Write to this file.")}
+JSON = {"as_json": _option(bool, _O, "--json", None, "Print one JSON document and nothing else.")}
 
 
-def keywords(parameters: Mapping[str, Any]) -> dict[str, Any]:
-    """The function's keyword arguments for the options that the user gave."""
-    found = {name: value for name, value in parameters.items() if value not in (None, (), [])}
-    for name, flag in (("settings", "--set"), ("solver_parameters", "--solver-parameter")):
-        if name in found:
-            found[name] = dict(_pairs(found[name], f"{flag} NAME=VALUE"))
-    for name in ("init", "action", "box"):
-        if name in found:
-            pairs = _pairs(found[name], f"--{name} NAME=LO:HI", name_optional=name == "box")
-            found[name] = {
-                key: tuple(text.split(":")) if ":" in text else text for key, text in pairs
-            }
-    for name in ("features", "values"):
-        if name in found:
-            found[name] = _lists(found[name], name)
-    return found
-
-
-def _pairs(
-    texts: Sequence[str], form: str, name_optional: bool = False
-) -> Iterator[tuple[str, str]]:
-    for text in texts:
-        name, _, value = (part.strip() for part in text.rpartition("="))
-        if not value or not (name or name_optional):
-            raise InputError(f"Cannot read {text!r}. Write it as {form}.")
-        yield name, value
-
-
-def _lists(texts: Sequence[str], option: str) -> dict[str, list[str]]:
-    """ACTION=A,B, where a later item may start another ACTION=."""
-    found: dict[str, list[str]] = {}
-    for text in texts:
-        name = ""
-        for item in re.split(r",(?![^()]*\))", text):
-            head, equals, value = (part.strip() for part in item.rpartition("="))
-            name = head if equals else name
-            if not value or (not name and option == "features"):
-                raise InputError(f"Cannot read {text!r}. Write it as --{option} ACTION=A,B.")
-            found.setdefault(name, []).append(value)
-    return found
+def of_proof(*names: str) -> dict[str, Declaration]:
+    """Some of the options that steer a run."""
+    return {name: PROOF[name] for name in names}

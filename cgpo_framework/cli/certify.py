@@ -1,0 +1,26 @@
+"""`cgpo certify`."""
+
+from __future__ import annotations
+
+import cgpo_framework as cgpo
+from cgpo_framework.cli import options as o
+from cgpo_framework.cli.command import Command
+from cgpo_framework.cli.progress import Progress
+from cgpo_framework.cli.summary import show_result
+
+COMMAND = Command(
+    "certify",
+    "Bound the regret of a given policy, and find its worst scenario.",
+    {
+        **o.PROBLEM,
+        "rules": o.texts("Policy", "--rule", "RULE", "A rule, such as 'order = 4 - stock'."),
+        "from_run": o.text("Policy", "--from", "RUN", "Take the policy from this run file."),
+        **o.PROOF,
+        **o.DISABLE,
+        **o.OUT,
+        **o.JSON,
+    },
+    call=lambda **given: cgpo.certify(observer=Progress(), **given),
+    show=show_result,
+    ending=lambda result: result.status,
+)

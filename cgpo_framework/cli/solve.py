@@ -1,0 +1,26 @@
+"""`cgpo solve`."""
+
+from __future__ import annotations
+
+import cgpo_framework as cgpo
+from cgpo_framework.cli import options as o
+from cgpo_framework.cli.command import Command
+from cgpo_framework.cli.progress import Progress
+from cgpo_framework.cli.summary import show_result
+
+COMMAND = Command(
+    "solve",
+    "Find the best policy of a class, and bound its regret.",
+    {
+        **o.PROBLEM,
+        **o.CLASS,
+        **o.SEARCH,
+        "resume": o.text("Run", "--resume", "RUN", "Carry on from this run file."),
+        **o.DISABLE,
+        **o.OUT,
+        **o.JSON,
+    },
+    call=lambda **given: cgpo.solve(observer=Progress(), **given),
+    show=show_result,
+    ending=lambda result: result.status,
+)
