@@ -2,16 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, Protocol
 
-from cgpo_framework import Expr, InputError, total
+from cgpo_framework import Domain, Expr, InputError, total
 from cgpo_plugins.rddl.functions import cholesky
-from cgpo_plugins.rddl.lifted import bound_variables
+from cgpo_plugins.rddl.lifted import Binding, Lifted, bound_variables
 from cgpo_plugins.rddl.source import children, error_at
-
-if TYPE_CHECKING:
-    from cgpo_plugins.rddl.expressions import Binding, Grounder
 
 #: RDDL's distributions: the noise provider, and the names of its parameters in RDDL's order.
 _DISTRIBUTIONS = {
@@ -37,9 +34,23 @@ _DISTRIBUTIONS = {
 }
 
 
+class Grounding(Protocol):
+    """What a draw needs of the expression around it, since its parameters are expressions too."""
+
+    #: The fluents being grounded, innermost last.
+    stack: list[str]
+
+    def ground(self, node: Any, binding: Binding) -> Expr: ...
+    def bindings(
+        self, variables: Sequence[tuple[str, str]], binding: Binding
+    ) -> Iterator[Binding]: ...
+    def reference(self, name: str, terms: Sequence[Any], binding: Binding) -> Expr: ...
+    def along(self, variable: str, binding: Binding) -> list[str]: ...
+
+
 class Draws:
-    def __init__(self, grounder: Grounder) -> None:
-        self.grounder, lifted = grounder, grounder.lifted
+    def __init__(self, lifted: Lifted, domain: Domain, grounder: Grounding) -> None:
+        self.model, self.domain, self.grounder = lifted.model, domain, grounder
         self._cache: dict[tuple[Any, ...], list[Expr]] = {}
         bodies = {name: body for name, (_, body) in lifted.model.cpfs.items()}
         self._draw_names = _name_draws({**bodies, "reward": lifted.domain.reward})
@@ -50,7 +61,7 @@ class Draws:
             raise InputError(
                 "a constraint or a termination cannot be random. Move the draw into a CPF."
             )
-        return self.grounder.domain.noise(
+        return self.domain.noise(
             self._draw_names[id(node)], provider, objects=tuple(objects), **parameters
         )
 
@@ -89,7 +100,7 @@ class Draws:
 
     def _listed_chances(self, kind: str, cases: Sequence[Any], binding: Binding) -> list[Expr]:
         labels = [label.removeprefix("@") for label, _ in cases]
-        if sorted(labels) != sorted(self.grounder.objects.get(kind, ())):
+        if sorted(labels) != sorted(self.model.type_to_objects.get(kind, ())):
             raise InputError(f"Discrete needs each value of the type {kind} exactly once.")
         given = {
             label: self.grounder.ground(body, binding)
@@ -98,7 +109,7 @@ class Draws:
         }
         return [
             given[each] if each in given else 1 - total(given.values())
-            for each in self.grounder.objects[kind]
+            for each in self.model.type_to_objects[kind]
         ]
 
     def multivariate_normal(
@@ -125,7 +136,7 @@ class Draws:
                 entry(args[0], each) + total(map(Expr.__mul__, row, draws))
                 for each, row in zip(names, lower, strict=True)
             ]
-        return self._cache[key][self.grounder.index_of[binding[variables[0]]]]
+        return self._cache[key][self.model.object_to_index[binding[variables[0]]]]
 
 
 def _name_draws(bodies: Mapping[str, Any]) -> dict[int, str]:

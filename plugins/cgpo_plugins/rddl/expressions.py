@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import operator
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 from cgpo_framework import Domain, Expr, InputError, all_of, where
@@ -19,12 +19,10 @@ from cgpo_plugins.rddl.functions import (
     matrix_function,
 )
 from cgpo_plugins.rddl.infinities import Infinities
-from cgpo_plugins.rddl.lifted import KINDS, Key, Lifted, bound_variables
+from cgpo_plugins.rddl.lifted import KINDS, Binding, Key, Lifted, bound_variables
 from cgpo_plugins.rddl.source import Word, children, error_at, factors, first_word
 from cgpo_plugins.rddl.summation import Summation
 from cgpo_plugins.rddl.syntax import Syntax
-
-Binding = Mapping[str, str]  # from ?variables to objects
 
 #: A constant left side that settles the operator, and what the result then is.
 _SETTLED = {"^": (0, False), "&": (0, False), "|": (1, True), "=>": (0, True), "*": (0, 0)}
@@ -44,7 +42,7 @@ class Grounder:
         self.syntax, self.infinities = Syntax(lifted), Infinities()
         self.summation = Summation(lifted)
         self._cache: dict[tuple[Any, ...], Any] = {}
-        self._draws = Draws(self)
+        self._draws = Draws(lifted, domain, self)
         self._noted = False
 
     def check_names(self, body: Any) -> None:

@@ -19,6 +19,7 @@ from cgpo_plugins.rddl.source import Blocks, children, error_at, first_word, par
 from cgpo_plugins.rddl.upstream import upstream
 
 KINDS = {"real": float, "int": int, "bool": bool}
+Binding = Mapping[str, str]  # from ?variables to objects
 Key = tuple[str, tuple[str, ...]]  # a fluent's name and its objects
 
 
