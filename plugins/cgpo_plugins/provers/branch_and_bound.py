@@ -13,12 +13,12 @@ import numpy as np
 from cgpo_framework import Expr
 from cgpo_framework.plugin import Array, Interval, Prover, Search, Unknowns, snap, unroll
 
-_MOST_PARAMETERS = 24
-_MOST_SCENARIOS = 24
-_MOST_OPEN = 400_000
-_CANDIDATE_SPLITS = 6
+#: With more parameters no tree closes, and more scenarios seldom bind in one batch.
+_MOST_PARAMETERS, _MOST_SCENARIOS = 24, 24
+_MOST_OPEN = 400_000  # boxes, which keeps the tree within some 150 MB
+_CANDIDATE_SPLITS = 6  # parameters to try for each box, since each costs two bounds
 _BATCH_ELEMENTS = 16_000  # boxes times scenarios in one call of the bounder
-_WORK_PER_EFFORT = 1.5e7
+_WORK_PER_EFFORT = 1.5e7  # elements, which keeps step with a search of the same effort
 _PER_CALL = 500  # what a call into NumPy costs, in elements
 
 

@@ -136,7 +136,8 @@ class Draws:
                 entry(args[0], each) + total(map(Expr.__mul__, row, draws))
                 for each, row in zip(names, lower, strict=True)
             ]
-        return self._cache[key][self.model.object_to_index[binding[variables[0]]]]
+        place: int = self.model.object_to_index[binding[variables[0]]]
+        return self._cache[key][place]
 
 
 def _name_draws(bodies: Mapping[str, Any]) -> dict[int, str]:

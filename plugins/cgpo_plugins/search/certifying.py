@@ -8,6 +8,7 @@ import numpy as np
 from cgpo_framework import SolverError
 from cgpo_framework.plugin import Array, Certificate, allowed_gap
 from cgpo_plugins.search.improvement import Improver
+from cgpo_plugins.search.judging import ROUNDING
 from cgpo_plugins.search.proposal import Proposal
 from cgpo_plugins.search.tidying import to_digits
 
@@ -17,6 +18,15 @@ _PROOF_SECONDS = 3.0
 _LONG_RUN = 100
 #: The effort of a search beside a proof: enough to outlast most.
 _BESIDE_EFFORT = 16
+#: A new policy must beat the best by this share of the allowed gap, or else of its mean return.
+_BETTER_REGRET, _BETTER_MEAN = 0.6, 0.01
+#: Shares of the time left for a first bound, and for the last one.
+_FOR_FIRST, _FOR_LAST = 0.25, 0.5
+#: Shares of the time left for a tight proof, and for one that would show optimality. That one may
+#: also take this share of the limit, however early it comes.
+_FOR_TIGHT, _FOR_OPTIMAL, _EARLY = 0.2, 0.5, 0.25
+#: A proof that returns within this share of its time has run to its end.
+_UNHURRIED = 1 / 3
 
 
 class Certifier:
@@ -49,7 +59,9 @@ class Certifier:
         bar = min([*(value for value, _ in self.ranking()[:1]), self.search.upper_bound])
         if bar == math.inf:
             return bar
-        return min(self.search.target, bar - 0.6 * allowed_gap(bar, self.search.options.gap))
+        return min(
+            self.search.target, bar - _BETTER_REGRET * allowed_gap(bar, self.search.options.gap)
+        )
 
     def is_promising(self) -> bool:
         """Whether the current policy beats those tried: in regret, or else in the mean."""
@@ -59,11 +71,11 @@ class Certifier:
             return False
         if value < self.target():
             return True
-        tied = [weights for other, weights in ranking if other <= ranking[0][0] * (1 + 1e-9)]
-        if not tied or value > ranking[0][0] * (1 + 1e-9):
+        tied = [weights for other, weights in ranking if other <= ranking[0][0] * (1 + ROUNDING)]
+        if not tied or value > ranking[0][0] * (1 + ROUNDING):
             return False
         *others, own = improver.proposer.means(np.array([*tied, improver.weights]))
-        return bool(own > max(others) + 0.01 * abs(max(others)) + 1e-9)
+        return bool(own > max(others) + _BETTER_MEAN * abs(max(others)) + ROUNDING)
 
     def is_settled(self) -> bool:
         """Whether no policy is better than the leader, and no more time would tighten its bound."""
@@ -85,7 +97,9 @@ class Certifier:
             yield self.report()
             return
         self.report()
-        found = self._bound(search.clock.remaining / (2 if force else 4), loose=True)
+        found = self._bound(
+            search.clock.remaining * (_FOR_LAST if force else _FOR_FIRST), loose=True
+        )
         self.tried.update(each.tobytes() for each in (untidied, improver.weights))
         if found is None or not (found.violation or found.upper_bound < math.inf):
             self.unproven.append(improver.weights)
@@ -112,8 +126,10 @@ class Certifier:
             hopeful = value <= improver.enough and improver.knows_plans
             if seconds is None and not (self.arena.is_small or hopeful or clock.limit > _LONG_RUN):
                 return
-            allowance = max(_PROOF_SECONDS, clock.elapsed, hopeful * clock.limit / 4)
-            given = seconds or min(allowance, clock.remaining * (0.5 if hopeful else 0.2))
+            allowance = max(_PROOF_SECONDS, clock.elapsed, hopeful * _EARLY * clock.limit)
+            given = seconds or min(
+                allowance, clock.remaining * (_FOR_OPTIMAL if hopeful else _FOR_TIGHT)
+            )
             if given < 2 * self.proof_seconds.get(weights.tobytes(), 0.0) or value == math.inf:
                 return
             self.arena.publish()
@@ -123,7 +139,7 @@ class Certifier:
             started = clock.elapsed
             with search.meanwhile(self.waiting.step if self.waiting else None):
                 found = self._bound(given, loose=False)
-            ended = found is None or found.final or not clock.is_past(started + given / 3)
+            ended = found is None or found.final or not clock.is_past(started + _UNHURRIED * given)
             self.proof_seconds[weights.tobytes()] = math.inf if ended else given
             improver.drop_assumption()
             yield "proof"

@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from cgpo_framework.plugin import Array, Search, Variable
+from cgpo_plugins.search.judging import ROUNDING
 
 Point = list[Array]  # starts [n, 1, state], noise [n, step, draw] and plans [n, step, action]
 SURVIVORS = 6
@@ -12,6 +13,17 @@ SURVIVORS = 6
 _NUMBERS = 500_000
 #: How many of a generation's gains are laid over each other, in the trials that combine them.
 _MERGES = (2, 3, 4, 6, 9, 14, 22, 32)
+#: At an effort of 1: the most generations, those without progress, and the gain that is progress.
+_GENERATIONS, _PATIENCE, _PROGRESS = 40, 3, 1e-3
+#: A run makes hundreds of climbs, so one takes at most these shares of the time left and the limit.
+_TIME_SHARES = 0.25, 0.01
+#: The share of trials that vary the best survivor; of the rest, that share the next, and so on.
+_OF_LEADER = 0.6
+#: The shares of changes that last one step, and that give all their variables the same place.
+_BRIEF, _TOGETHER = 0.35, 0.3
+#: Changes by cumulative share: to rest (plans only), to an end, to the middle, and to anywhere.
+#: Worst cases lie mostly at ends. The others are small steps, with sizes in these powers of ten.
+_TO_REST, _TO_END, _TO_MIDDLE, _TO_ANYWHERE, _STEP_POWERS = 0.08, 0.32, 0.4, 0.55, (-3, -0.3)
 
 
 class Climber:
@@ -33,7 +45,9 @@ class Climber:
     ) -> tuple[Point, Array]:
         """The survivors, best first, and their scores. Parts that do not move have one row."""
         clock = self.search.clock
-        deadline = clock.elapsed + min(clock.remaining / 4, clock.limit / 100 * effort**0.5)
+        of_rest, of_limit = _TIME_SHARES
+        seconds = min(of_rest * clock.remaining, of_limit * clock.limit * effort**0.5)
+        deadline, turns = clock.elapsed + seconds, int(_GENERATIONS * effort)
         rows = list(moving)
         moving = [place for place in moving if self._ranges[place][1].any()]
 
@@ -51,17 +65,17 @@ class Climber:
             return [np.concatenate(pair) if place in rows else pair[0] for place, pair in pairs]
 
         scores, record, idle = judged(point), -np.inf, 0
-        for turn in range(int(40 * effort) + 1):
+        for turn in range(turns + 1):
             keep = np.argsort(-scores, kind="stable")[:SURVIVORS]
             keep = keep[scores[keep] > -np.inf]
             point, scores = taken(point, keep), scores[keep]
-            if not len(keep) or scores[0] >= enough or not moving or turn == int(40 * effort):
+            if not len(keep) or scores[0] >= enough or not moving or turn == turns:
                 break
-            risen = scores[0] - record > 1e-3 / effort * abs(scores[0]) + 1e-9
+            risen = scores[0] - record > _PROGRESS / effort * abs(scores[0]) + ROUNDING
             record, idle = (scores[0], 0) if risen else (record, idle + 1)
-            if idle > 3 * effort**0.5 or clock.is_past(deadline):
+            if idle > _PATIENCE * effort**0.5 or clock.is_past(deadline):
                 break
-            parents = np.minimum(self.rng.geometric(0.6, self.batch) - 1, len(keep) - 1)
+            parents = np.minimum(self.rng.geometric(_OF_LEADER, self.batch) - 1, len(keep) - 1)
             trials = taken(point, parents)
             which = self.rng.integers(len(moving) + 1, size=self.batch)
             for number, place in enumerate(moving):
@@ -85,20 +99,24 @@ class Climber:
         rng, (count, steps, width) = self.rng, values.shape
         low, span, whole = self._ranges[place]
         first = rng.integers(steps, size=(count, 1))
-        length = np.where(rng.random((count, 1)) < 0.35, 1, (2 * steps) ** rng.random((count, 1)))
+        length = np.where(rng.random((count, 1)) < _BRIEF, 1, (2 * steps) ** rng.random((count, 1)))
         during = ((np.arange(steps) - first) % steps < length) & changing[:, None]
         keys = rng.random((count, width))
         share = np.array([0, 0, 0.3, 1])[rng.integers(4, size=(count, 1))]
         picked = keys <= np.maximum(keys.min(axis=1, keepdims=True), share)
         sort, shares = rng.random((count, 1)), rng.random((count, width))
-        shares = np.where(rng.random((count, 1)) < 0.3, shares[:, :1], shares)
-        target = low + span * np.where(sort < 0.32, shares > 0.5, np.where(sort < 0.4, 0.5, shares))
-        sizes = np.maximum(span * 10.0 ** rng.uniform(-3, -0.3, size=(count, 1)), 0.7 * whole)
-        nudging = sort > 0.55
+        shares = np.where(rng.random((count, 1)) < _TOGETHER, shares[:, :1], shares)
+        target = low + span * np.where(
+            sort < _TO_END, shares > 0.5, np.where(sort < _TO_MIDDLE, 0.5, shares)
+        )
+        sizes = np.maximum(span * 10.0 ** rng.uniform(*_STEP_POWERS, size=(count, 1)), 0.7 * whole)
+        nudging = sort > _TO_ANYWHERE
         added = np.where(nudging, sizes * rng.normal(size=shares.shape), target)
         if place == 2:  # most actions are mostly at rest
             rest = [action.rest for action in self.search.problem.actions]
-            added = np.where((sort < 0.08) & (keys > keys.min(axis=1, keepdims=True)), rest, added)
+            added = np.where(
+                (sort < _TO_REST) & (keys > keys.min(axis=1, keepdims=True)), rest, added
+            )
         flat = np.flatnonzero(during[:, :, None] & picked[:, None, :])
         rows, columns = flat // (steps * width), flat % width
         moved = values.take(flat) * nudging[rows, 0] + added[rows, columns]

@@ -15,12 +15,20 @@ from cgpo_plugins.search.moves import Moves
 _MOST_DENSE = 48
 #: A search has converged once its steps are this small, in the units of `Scales`.
 _SMALLEST_STEP = 1e-6
+#: An integer with a range up to this has too few values for small steps to mean anything.
+_COARSE = 8
+#: Generations come in blocks of this size, which fills the simulator's lanes; at most so many.
+_BLOCK, _MOST_BLOCKS = 32, 8
+#: The gain that counts as progress at an effort of 1: before the last blend, and in it.
+_ROUGH, _FINE = 1e-2, 1e-3
+#: A new blend has another optimum, so the steps are made this much longer again.
+_REOPENED = 3
 
 
 def numeric(moves: Moves, weights: Array) -> Array:
     """The positions of the parameters whose values have an order, and more than a few."""
     roles = moves.roles
-    fine = ~roles.whole | (roles.high - roles.low > 8)
+    fine = ~roles.whole | (roles.high - roles.low > _COARSE)
     return np.flatnonzero(moves.free & roles.active(weights) & fine & ~roles.choice)
 
 
@@ -33,7 +41,7 @@ def descend(
     if tied:
         kin = roles.kin[chosen]
         basis = (np.unique(kin)[:, None] == kin) @ basis
-    size = 32 * int(np.clip(math.sqrt(effort * (1 + len(basis) / 16)), 1, 8))
+    size = _BLOCK * int(np.clip(math.sqrt(effort * (1 + len(basis) / 16)), 1, _MOST_BLOCKS))
     strategy = _Strategy(len(basis), size, step)
     patience = (10 + 60 * len(basis) / size) * effort**0.25
     for blend in judge.blends:
@@ -47,9 +55,9 @@ def descend(
             strategy.tell(points[np.argsort(scores, kind="stable")])
             # The better half shows progress sooner than the best does, while steps are still long.
             level = float(np.quantile(scores, 0.25, method="lower"))
-            share = (1e-3 if blend == judge.blends[-1] else 1e-2) / effort
+            share = (_FINE if blend == judge.blends[-1] else _ROUGH) / effort
             record, idle = (level, 0) if is_progress(level, record, share) else (record, idle + 1)
-        strategy.step *= 3
+        strategy.step *= _REOPENED
 
 
 class _Strategy:

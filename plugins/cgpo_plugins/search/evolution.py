@@ -18,6 +18,18 @@ _FIRST_DRAW = 6
 _FAR, _NEAR = 0.3, 0.35
 #: The share of trials in which all objects get the changed rule.
 _SHARED = 0.3
+#: The share of extra trials that vary the leader, and of differences that move all actions' rules.
+_OF_LEADER, _ALL_RULES = 0.7, 0.3
+#: Generations come in blocks of this size, which fills the simulator's lanes.
+_BLOCK = 16
+#: Up to so many free parameters: a smaller population does; digits are cheap; integers soon settle.
+_VERY_FEW, _FEW, _FEW_WHOLE = 3, 6, 8
+#: The gain that counts as progress: before the last blend, in it, and in it with few parameters.
+_ROUGH, _FINE, _FINEST = 1e-2, 1e-3, 3e-5
+#: Generations without progress to wait: so many, and two for each parameter up to so many.
+_PATIENCE, _COUNTED = 8, 12
+#: Even with steady progress, a blend ends after so many times that.
+_LONGEST = 12
 
 
 def first_generation(moves: Moves, seeds: Array, count: int) -> Array:
@@ -35,9 +47,9 @@ def first_generation(moves: Moves, seeds: Array, count: int) -> Array:
 def evolve(judge: Judge, moves: Moves, seeds: Array, effort: float) -> Work:
     """Search until there is no more progress."""
     rng, free = moves.rng, int(moves.roles.active(seeds[0])[moves.free].sum())
-    size = 16 * int(np.clip((2 + (free > 3)) * math.sqrt(effort), 2, 16))
-    patience = int((8 + 2 * min(free, 12)) * effort**0.25)
-    if free <= 8 and moves.roles.whole[moves.free].all():  # there are no digits to refine
+    size = _BLOCK * int(np.clip((2 + (free > _VERY_FEW)) * math.sqrt(effort), 2, 16))
+    patience = int((_PATIENCE + 2 * min(free, _COUNTED)) * effort**0.25)
+    if free <= _FEW_WHOLE and moves.roles.whole[moves.free].all():  # there are no digits to refine
         patience //= 2
     people = first_generation(moves, seeds, _FIRST_DRAW * size)
     marks = judge(people)
@@ -46,16 +58,19 @@ def evolve(judge: Judge, moves: Moves, seeds: Array, effort: float) -> Work:
     for blend in judge.blends:
         record, idle, merged = math.inf, 0, people[:0]
         last = blend == judge.blends[-1]
-        for _ in range(12 * patience):
+        for _ in range(_LONGEST * patience):
             yield
             scores = marks @ (1, blend)
             ranking = np.argsort(scores, kind="stable")
-            least, share = scores[ranking[0]], 1e-2 if not last else 3e-5 if free <= 6 else 1e-3
+            least, share = (
+                scores[ranking[0]],
+                _ROUGH if not last else _FINEST if free <= _FEW else _FINE,
+            )
             record, idle = (least, 0) if is_progress(least, record, share) else (record, idle + 1)
             if judge.is_content or idle > patience:
                 break
             lucky = rng.integers(size // 4, size=size - len(merged))
-            elite = ranking[np.where(rng.random(len(lucky)) < 0.7, 0, lucky)]
+            elite = ranking[np.where(rng.random(len(lucky)) < _OF_LEADER, 0, lucky)]
             parents = np.concatenate([np.arange(size), elite])
             trials = np.concatenate([_vary(moves, people, parents, ranking), merged])
             parents = np.concatenate([parents, np.full(len(merged), ranking[0])])
@@ -81,7 +96,7 @@ def _vary(moves: Moves, people: Array, parents: Array, ranking: Array) -> Array:
     moved = base + rng.uniform(0.3, 1.0, size=(len(rest), 1)) * (leader - base + one - two)
     # A difference means nothing for a choice, so such a rule is taken over whole.
     unordered = ((base != one) & moves.roles.choice).any(axis=1, keepdims=True)
-    whole_rules = (moves.roles.owner == owners[rest]) | (rng.random((len(rest), 1)) < 0.3)
+    whole_rules = (moves.roles.owner == owners[rest]) | (rng.random((len(rest), 1)) < _ALL_RULES)
     changed = np.where(whole_rules & moves.free, np.where(unordered, one, moved), base)
     trials[rest] = moves.roles.snap(changed)
     trials[near] = moves.nudge(trials[near], masks[near])

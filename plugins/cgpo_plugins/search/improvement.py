@@ -1,16 +1,20 @@
 """The search's half of the default method: propose, refute, and keep the policy that survives."""
 
 import math
+import sys
 from collections.abc import Iterator
 
 import numpy as np
 
 from cgpo_framework.plugin import Array, allowed_gap
 from cgpo_plugins.search.arena import Arena
+from cgpo_plugins.search.judging import HUGE, ROUNDING
 from cgpo_plugins.search.proposal import Proposal, Proposer
 from cgpo_plugins.search.refutation import Refuter, Subject
 from cgpo_plugins.search.tidying import Tidier
 
+#: Past this, rounds go on but grow no longer.
+MOST_EFFORT = 2**12
 #: Policies to keep as rivals, and as candidates that were refuted before.
 _MOST_RIVALS, _MOST_REFUTED = 12, 63
 #: The shares of the time limit that one search for the mean, and one for the regret, may take.
@@ -20,7 +24,17 @@ _MEAN_SHARE, _REGRET_SHARE = 0.15, 0.03
 _PLATEAU, _MOST_MISSES = 0.25, 3
 #: Regrets within this share of each other are alike, as far as simulation can tell.
 _NEAR = 0.01
-_TIDYINGS = 3
+#: Shares of the allowed gap. Each leaves room for the next: a regret this near the lower bound is
+#: enough, tidying may add to it, and a policy survives a refutation that adds no more than this.
+_ENOUGH, _FOR_TIDYING, _FOR_SURVIVING = 0.2, 0.05, 0.3
+#: Where no proof will be tight, tidying may cost so many allowed gaps.
+_FOR_LOOSE_TIDYING = 2.0
+#: Tidying takes at most these shares of the time left and of the limit.
+_TIDYING_SHARES = 1 / 6, 1 / 20
+#: Tries at a tidy policy that survives, and at a proposal that holds beyond its own scenarios.
+_TIDYINGS, _PROPOSALS = 3, 3
+#: A proposal must gain this share to be taken, and may lose this one beyond its own scenarios.
+_LEAST_GAIN, _MOST_LOSS = 1e-6, 1e-5
 #: Mostly nothing ties, so a search for ties goes on only if so many generations have found one.
 _FIRST_LOOK = 4
 
@@ -44,7 +58,7 @@ class Improver:
     def enough(self) -> float:
         """A regret that would be proven optimal."""
         lower = self.search.lower_bound
-        return lower + 0.2 * allowed_gap(lower, self.search.options.gap)
+        return lower + _ENOUGH * allowed_gap(lower, self.search.options.gap)
 
     @property
     def knows_plans(self) -> bool:
@@ -82,7 +96,7 @@ class Improver:
         both = np.array([self.weights, weights])
         self._learn_from(weights)
         old, new = self.arena.values(both)
-        tied = old == new or abs(old - new) <= 1e-9 * min(old, new)
+        tied = old == new or abs(old - new) <= ROUNDING * min(old, new)
         if np.diff(self.proposer.means(both))[0] > 0 if tied else new < old:
             self.weights = weights
 
@@ -104,7 +118,7 @@ class Improver:
         usual = self.proposer.usual
         returns = -usual.regrets(self.arena.simulator, self.best_on_average[None])[0]
         top = returns.max()
-        if len(usual) > 1 and np.mean(returns >= top - 1e-9) >= _PLATEAU and top > -1e100:
+        if len(usual) > 1 and np.mean(returns >= top - ROUNDING) >= _PLATEAU and top > -HUGE:
             self.arena.assumed = top
 
     def drop_assumption(self) -> None:
@@ -168,13 +182,16 @@ class Improver:
         """Make the current policy readable. Where no proof will be tight, it may cost more."""
         value, gap = self.value(self.weights), self.search.options.gap
         slack = allowed_gap(value, gap) * (
-            0.05 if self.arena.is_small else 2.0 * (value > self.enough)
+            _FOR_TIDYING if self.arena.is_small else _FOR_LOOSE_TIDYING * (value > self.enough)
         )
         allowed = max(self.enough, value + slack)
         if not self.knows_plans and self.search.problem.has_one_scenario:
             allowed += gap * abs(self.proposer.means(self.weights[None])[0])
-        seconds = min(self.search.clock.remaining / 6, self.search.clock.limit / 20)
-        self.weights = Tidier(self.proposer, self.weights, min(allowed, 1e250)).run(seconds)
+        clock = self.search.clock
+        seconds = min(_TIDYING_SHARES[0] * clock.remaining, _TIDYING_SHARES[1] * clock.limit)
+        self.weights = Tidier(self.proposer, self.weights, min(allowed, sys.float_info.max)).run(
+            seconds
+        )
 
     def make_ready(self) -> bool:
         """Tidy the current policy and refute it again; return whether it survives.
@@ -195,7 +212,7 @@ class Improver:
         """Whether the current policy stands up to a search for worse scenarios."""
         search, value = self.search, self.value(self.weights)
         limit = value + max(
-            0.3 * allowed_gap(value, search.options.gap),
+            _FOR_SURVIVING * allowed_gap(value, search.options.gap),
             0.0 if self.arena.is_small else _NEAR * value,
         )
         is_settled = False
@@ -232,7 +249,7 @@ class Improver:
     def _propose(self, weights: Array, stage: float, effort: float) -> Array:
         """Search against the scenarios that bind, and then add those that have come to."""
         found = weights
-        for _ in range(3):
+        for _ in range(_PROPOSALS):
             if self.value(weights) <= self._aim:
                 break
             seeds = [found, *([self.best_on_average] if stage == math.inf else [])]
@@ -240,15 +257,15 @@ class Improver:
             found = self.proposer.finish(proposal, self._seconds(_REGRET_SHARE * effort**0.5))
             regrets = self.arena.cases.regrets(self.arena.simulator, np.array([weights, found]))
             old, new = regrets.max(axis=1)
-            if new < old - 1e-6 * (1 + abs(old)) * (old < 1e100):
+            if new < old - _LEAST_GAIN * (1 + abs(old)) * (old < HUGE):
                 weights = found
-            if new <= regrets[1, proposal.chosen].max() + 1e-5 * abs(new):
+            if new <= regrets[1, proposal.chosen].max() + _MOST_LOSS * abs(new):
                 break
         return weights
 
     def _learn_from(self, weights: Array) -> None:
         regrets = self.arena.cases.regrets(self.arena.simulator, weights[None])[0]
-        self.arena.learn_plans(np.flatnonzero(regrets < -1e-9), weights)
+        self.arena.learn_plans(np.flatnonzero(regrets < -ROUNDING), weights)
 
     def add_rival(self, weights: Array) -> None:
         """Let refutations measure policies against this one."""

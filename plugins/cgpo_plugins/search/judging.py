@@ -12,6 +12,10 @@ from cgpo_framework.plugin import Array, FastSimulator
 Work = Generator[None, None, None]
 #: The loss of an episode for each check that it fails.
 ILLEGAL = 1e200
+#: No real return is this large.
+HUGE = 1e100
+#: Values that differ by less, or by less than this share, differ by rounding alone.
+ROUNDING = 1e-9
 #: What the mean counts for beside the worst case, where it is only to break ties.
 TIE = 1e-6
 

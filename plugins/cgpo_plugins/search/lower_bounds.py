@@ -12,6 +12,10 @@ from cgpo_framework.plugin import Array, Search
 _MOST_NODES = 40_000
 #: Its share of the time that is left, and its nodes for each unit of effort.
 _SHARE, _NODES = 1 / 6, 25
+#: It may take so many seconds, or half as long as the run has so far.
+_SECONDS = 2.0
+#: The provers are cheaper, so it waits for this effort; and for this, beside an exact one.
+_DUE, _DUE_IF_EXACT = 4, 16
 
 
 def attempts(
@@ -21,7 +25,7 @@ def attempts(
     for name, prover in search.provers.items():
         yield name, partial(prover.bound_class, target, effort)
     scenarios = min(2 * effort.bit_length(), len(search.pool))
-    due = effort >= 16 or (effort >= 4 and not search.has_exact_prover) or not search.provers
+    due = effort >= (_DUE_IF_EXACT if search.has_exact_prover else _DUE) or not search.provers
     fits = scenarios * search.template.simulator.cost <= _MOST_NODES
     if effort.bit_length() % 2 and due and fits:
         yield "outer program", partial(_outer, search, leaders, scenarios, effort)
@@ -31,7 +35,7 @@ def _outer(search: Search, leaders: Array, scenarios: int, effort: int) -> Array
     """The outer program on the scenarios that bind, which is still a lower bound."""
     ranks = np.argsort(np.argsort(-search.regrets(leaders), axis=1, kind="stable"), axis=1)
     binding = np.argsort(ranks.min(axis=0) + ranks[0], kind="stable")[:scenarios]
-    seconds = min(_SHARE * search.clock.remaining, max(2.0, search.clock.elapsed / 2))
+    seconds = min(_SHARE * search.clock.remaining, max(_SECONDS, search.clock.elapsed / 2))
     try:
         return search.solve_outer(binding.tolist(), seconds, _NODES * effort)
     except SolverError:

@@ -5,6 +5,21 @@ import numpy as np
 from cgpo_framework.plugin import Array
 from cgpo_plugins.search.scales import Scales
 
+#: The share of trials that change every rule, if there is one action. With more, few such help.
+_EVERY_RULE = 0.4
+#: A step's size is in these powers of ten of a parameter's unit; an integer's, enough to move it.
+_STEP_POWERS, _WHOLE_STEP = (-3.5, 0), 0.8
+#: Levels by cumulative share: anywhere in the box, at their default, and near the visited states.
+#: The thresholds that are left go to an end of their range, which switches a case off.
+_ANYWHERE, _AT_DEFAULT, _NEAR_STATES = 0.05, 0.1, 0.7
+#: An intercept aims this share past either end of the action's range, so that it can saturate.
+#: This share of them is spread evenly, and the rest lean to small actions.
+_OVERSHOOT, _EVEN = 0.1, 0.6
+#: Slopes by cumulative share: 0, 1, and of the size that the ranges suggest. The rest are any size.
+_ZERO, _ONE, _FITTING = 0.2, 0.4, 0.85
+#: The share of shared rules that are relative to each object, and of levels that follow a slope.
+_RELATIVE, _FOLLOWING = 0.5, 0.8
+
 
 class Moves:
     """Each method takes a row of weights for each trial. Only `free` parameters change."""
@@ -31,17 +46,17 @@ class Moves:
         np.minimum.at(least, rows, keys)
         share = np.maximum(least, np.array([0.0, 0.3, 0.6, 1.0])[rng.integers(4, size=count)])
         masks[rows, columns] = keys <= share[rows]
-        every = rng.random(count) < 0.4 / len(self.owners)
+        every = rng.random(count) < _EVERY_RULE / len(self.owners)
         masks[every] = usable[every]
         return masks
 
     def nudge(self, base: Array, masks: Array) -> Array:
         """Steps of all sizes."""
         rng, (rows, columns) = self.rng, np.nonzero(masks)
-        reach = (10.0 ** rng.uniform(-3.5, 0, len(base)))[rows] * self.scales.unit[columns]
+        reach = (10.0 ** rng.uniform(*_STEP_POWERS, len(base)))[rows] * self.scales.unit[columns]
         new = base.copy()
         new[rows, columns] += rng.normal(size=len(rows)) * np.maximum(
-            reach, 0.8 * self.roles.whole[columns]
+            reach, _WHOLE_STEP * self.roles.whole[columns]
         )
         return self.roles.snap(self._follow(base, new))
 
@@ -63,13 +78,15 @@ class Moves:
         rows, columns = np.nonzero(masks & levels)
         one, two, sort = one[rows, columns], two[rows, columns], rng.random(len(rows))
         mix = rng.random(len(rows))
-        output = np.clip(1.2 * mix - 0.1, 0, 1) ** np.where(rng.random(len(rows)) < 0.6, 1, 3)
+        output = np.clip((1 + 2 * _OVERSHOOT) * mix - _OVERSHOOT, 0, 1) ** np.where(
+            rng.random(len(rows)) < _EVEN, 1, 3
+        )
         value = one + roles.action_low[columns] + roles.action_width[columns] * output
         end = np.where(mix < 0.5, roles.low[columns], roles.high[columns])
-        threshold = np.where(sort > 0.7, end, one + mix * (two - one))
-        rare = np.where(sort < 0.05, self._anywhere(columns), self.defaults[columns])
+        threshold = np.where(sort > _NEAR_STATES, end, one + mix * (two - one))
+        rare = np.where(sort < _ANYWHERE, self._anywhere(columns), self.defaults[columns])
         new[rows, columns] = np.where(
-            sort < 0.1, rare, np.where(roles.offset[columns], value, threshold)
+            sort < _AT_DEFAULT, rare, np.where(roles.offset[columns], value, threshold)
         )
         return roles.snap(new)
 
@@ -83,7 +100,7 @@ class Moves:
         copied = (source >= 0) & self.free
         new = np.where(copied, np.take_along_axis(base, source, axis=1), base)
         relative = copied & (roles.threshold | roles.offset)
-        relative &= self.rng.random((len(base), 1)) < 0.5
+        relative &= self.rng.random((len(base), 1)) < _RELATIVE
         centres = np.tile(scales.centre, (len(base), 1))
         zero = roles.anchors(centres, new) + roles.action_low * roles.offset
         level = np.take_along_axis((new - zero) / scales.reach, source, axis=1)
@@ -99,8 +116,8 @@ class Moves:
         rng, count = self.rng, len(columns)
         sort, box = rng.random(count), (self.roles.high - self.roles.low)[columns] / 2
         fitting = self.scales.unit[columns] * 10.0 ** rng.uniform(-1.5, 1, count)
-        size = np.where(sort > 0.85, box * 10.0 ** rng.uniform(-3, 0, count), fitting)
-        size = np.where(sort < 0.4, sort > 0.2, size)
+        size = np.where(sort > _FITTING, box * 10.0 ** rng.uniform(-3, 0, count), fitting)
+        size = np.where(sort < _ONE, sort > _ZERO, size)
         return np.where(rng.random(count) < 0.5, -size, size)
 
     def _some_states(self, count: int) -> Array:
@@ -112,4 +129,4 @@ class Moves:
             return new
         states = self._some_states(len(old))
         shift = self.roles.anchors(states, new) - self.roles.anchors(states, old)
-        return new + shift * self.free * (self.rng.random((len(old), 1)) < 0.8)
+        return new + shift * self.free * (self.rng.random((len(old), 1)) < _FOLLOWING)

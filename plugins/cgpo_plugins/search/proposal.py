@@ -11,7 +11,7 @@ from cgpo_framework.plugin import Array, draw_episodes, snap
 from cgpo_plugins.search.arena import Arena
 from cgpo_plugins.search.cma import descend, numeric
 from cgpo_plugins.search.evolution import evolve, first_generation
-from cgpo_plugins.search.judging import ILLEGAL, Cases, Judge, Work
+from cgpo_plugins.search.judging import ILLEGAL, ROUNDING, Cases, Judge, Work
 from cgpo_plugins.search.moves import Moves
 from cgpo_plugins.search.roles import Roles
 from cgpo_plugins.search.scales import Scales
@@ -22,6 +22,14 @@ _LATEST = 6
 _USUAL, _USUAL_NUMBERS = 256, 2_000_000
 #: Up to so many numeric parameters, evolution alone is as precise as CMA-ES, and sooner done.
 _FEW = 4
+#: At an effort of 1, so many usual episodes rank policies by their means well enough.
+_EPISODES = 16
+#: The share of fresh searches that go through the simpler classes first, and their share of effort.
+_BY_STAGES, _STAGE_EFFORT = 0.5, 0.25
+#: Where CMA-ES does all the work, it starts from the best of so many policies.
+_STARTS = 128
+#: Its first step, in the units of `Scales`: for tied rules, and the range of its powers of ten.
+_TIED_STEP, _STEP_POWERS = 0.2, (-2, -0.7)
 
 
 class Proposal:
@@ -51,7 +59,7 @@ class Proposer:
         problem = self.search.problem
         start, noise = self.arena.cases.start[:1], self.arena.cases.noise[:1]
         if not problem.has_one_scenario:
-            count = int(np.clip(_USUAL_NUMBERS // (noise.size + 1), 16, _USUAL))
+            count = int(np.clip(_USUAL_NUMBERS // (noise.size + 1), _EPISODES, _USUAL))
             with contextlib.suppress(InputError):  # the start set may be too thin to sample
                 start, noise = next(draw_episodes(self.template.simulator, self.rng, count))
         return Cases(start, snap(problem.draws, noise), np.zeros(len(start)))
@@ -63,12 +71,12 @@ class Proposer:
     def for_mean(self, seeds: Sequence[Array], effort: float, afresh: bool) -> Proposal:
         """The best mean return. It needs no plans, and it leads to sensible rules."""
         hard = self.arena.cases
-        usual = self._some_usual(16 * effort**0.5)
+        usual = self._some_usual(_EPISODES * effort**0.5)
         if not self.search.problem.has_one_scenario:  # those in which the seeds violate count too
             broken = hard.regrets(self.arena.simulator, np.array(seeds)).max(axis=0) >= ILLEGAL
             usual += hard[np.flatnonzero(broken)[-_LATEST:]]
         enough = -self.search.plan_ceiling
-        judge = Judge(self.arena.simulator, hard[:0], usual, enough + 1e-9 * abs(enough))
+        judge = Judge(self.arena.simulator, hard[:0], usual, enough + ROUNDING * abs(enough))
         return self._begin(judge, seeds, self.stages, effort, afresh, np.zeros(0, dtype=int))
 
     def for_regret(
@@ -83,13 +91,15 @@ class Proposer:
         chosen = self.binding(seeds[0])
         hard = self.arena.cases[chosen]
         judge = Judge(self.arena.simulator, hard, hard[:0], enough)
-        stages = self.stages if afresh and effort > 1 and self.rng.random() < 0.5 else [stage]
+        stages = (
+            self.stages if afresh and effort > 1 and self.rng.random() < _BY_STAGES else [stage]
+        )
         return self._begin(judge, seeds, stages, effort, afresh, chosen)
 
     def for_tie(self, seeds: Sequence[Array], regret: float, effort: float) -> Proposal:
         """The best mean return among the policies whose regret is no greater than this."""
         chosen = self.binding(seeds[0])
-        usual = self._some_usual(16 * effort**0.5)
+        usual = self._some_usual(_EPISODES * effort**0.5)
         judge = Judge(self.arena.simulator, self.arena.cases[chosen], usual, floor=regret)
         return self._begin(judge, seeds, [math.inf], effort, False, chosen)
 
@@ -146,7 +156,9 @@ class Proposer:
             if free.any() and not judge.is_content:
                 last = stage == stages[-1]
                 moves = Moves(scales, free, rng)
-                yield from _optimise(judge, moves, seeds, effort if last else effort / 4, last)
+                yield from _optimise(
+                    judge, moves, seeds, effort if last else _STAGE_EFFORT * effort, last
+                )
                 seeds = np.array([judge.best, *seeds])
 
 
@@ -156,14 +168,14 @@ def _optimise(judge: Judge, moves: Moves, seeds: Array, effort: float, thorough:
     count = len(numeric(moves, seeds[0]))
     smooth = count == moves.free.sum() and not (roles.threshold & moves.free).any()
     if smooth and count > 2 * _FEW:
-        judge(first_generation(moves, seeds, 128))
+        judge(first_generation(moves, seeds, _STARTS))
     else:
-        yield from evolve(judge, moves, seeds, max(effort, 0.25))
+        yield from evolve(judge, moves, seeds, max(effort, _STAGE_EFFORT))
     count = len(numeric(moves, judge.best))
     few = _FEW * (2 if roles.whole[moves.free].all() else 1)
     if count > few or (count and effort > 2):
-        step = 10.0 ** moves.rng.uniform(-2, -0.7)
+        step = 10.0 ** moves.rng.uniform(*_STEP_POWERS)
         if moves.has_kin and count > 2 * _FEW:
-            yield from descend(judge, moves, judge.best, 0.2, min(effort, 1), tied=True)
+            yield from descend(judge, moves, judge.best, _TIED_STEP, min(effort, 1), tied=True)
         if thorough or not moves.has_kin:
-            yield from descend(judge, moves, judge.best, step, max(effort, 0.25))
+            yield from descend(judge, moves, judge.best, step, max(effort, _STAGE_EFFORT))

@@ -6,12 +6,18 @@ import numpy as np
 from cgpo_framework.plugin import Array, Episodes, FastSimulator, spread
 from cgpo_plugins.search.arena import NO_PLAN, Arena
 from cgpo_plugins.search.climbing import SURVIVORS, Climber, Point
-from cgpo_plugins.search.judging import ILLEGAL
+from cgpo_plugins.search.judging import ILLEGAL, ROUNDING
 
 #: The latest scenarios and plans that each search starts from.
 _RECENT = 16
 #: The best rivals that stand in for the plan.
 _MOST_RIVALS = 3
+#: A scenario is clearly worse at this multiple of the regret, plus so much; and new by this share.
+_CLEARLY, _VISIBLE, _NEW = 1.05, 1e-4, 1e-5
+#: Plans that keep one action throughout are good first guesses. So many are tried.
+_STEADY = 16
+#: The share of searches that also start from the latest scenarios.
+_WITH_RECENT = 0.5
 
 
 @attrs.frozen(eq=False)
@@ -55,7 +61,7 @@ class Refuter:
         # Each climb ends on one peak, so more effort goes to more climbs as much as longer ones.
         for way in ways * round(effort**0.5):
             found = self.regrets(subject).max()
-            if found == np.inf or (not whole and found > max(before, 0) * 1.05 + 1e-4):
+            if found == np.inf or (not whole and found > max(before, 0) * _CLEARLY + _VISIBLE):
                 return
             way(subject, effort**0.5)
             self.arena.search.clock.check()
@@ -64,7 +70,7 @@ class Refuter:
         """A low return is a high regret, unless plans do badly there too."""
         point, losses = self.climber.climb(self._seeds(), subject.losses, (0, 1), effort)
         cases, regret = self.arena.cases, self.regrets(subject).max()
-        if len(losses) and losses[0] + cases.goals.max() > regret + 1e-9:
+        if len(losses) and losses[0] + cases.goals.max() > regret + ROUNDING:
             self._enter(subject, point, effort)
 
     def _most_behind(self, subject: Subject, effort: float) -> None:
@@ -101,7 +107,7 @@ class Refuter:
 
         point = [np.concatenate(pair) for pair in zip(seeds, fresh, strict=True)]
         point, found = self.climber.climb(point, regret, (0, 1, 2), effort)
-        if len(found) and found[0] > regrets.max() + 1e-5 * (1 + abs(regrets.max())):
+        if len(found) and found[0] > regrets.max() + _NEW * (1 + abs(regrets.max())):
             self.arena.add(point[0][:1, 0], point[1][:1], point[2][:1])
 
     def _enter(self, subject: Subject, point: Point, effort: float) -> None:
@@ -113,7 +119,7 @@ class Refuter:
             if self.rivals:
                 others = Subject(arena.simulator, np.array(self.rivals))
                 plans.append(self._own_plans(others, start, noise))
-            steady = spread(problem.actions, self.rng.random((16, 1, len(problem.actions))))
+            steady = spread(problem.actions, self.rng.random((_STEADY, 1, len(problem.actions))))
             plans += [each[:1] for each in point[2:]]
             plans += [np.array([arena.idle, *arena.plans[-_RECENT:]])]
             plans += [np.repeat(steady, problem.horizon, axis=1)]
@@ -124,7 +130,11 @@ class Refuter:
 
     def _seeds(self) -> Point:
         """Fresh scenarios. With the latest beside them, a search seldom leaves their peak."""
-        recent = self.arena.cases[-_RECENT:] if self.rng.random() < 0.5 else self.arena.cases[:1]
+        recent = (
+            self.arena.cases[-_RECENT:]
+            if self.rng.random() < _WITH_RECENT
+            else self.arena.cases[:1]
+        )
         start, noise = self.arena.pool.sample(self.rng, 2 * self.climber.batch)
         valid = self.arena.pool.planner.valid_start(start)
         start, noise = (

@@ -16,6 +16,7 @@ import numpy as np
 
 from cgpo_framework import Expr, where
 from cgpo_framework.plugin import Array, Tape, Template, as_expr, exprs, inputs, substitute
+from cgpo_plugins.search.judging import HUGE
 
 
 @attrs.frozen(eq=False)
@@ -98,7 +99,7 @@ class Roles:
         values = np.zeros((len(weights), len(states)))
         for index, column in enumerate(Tape(self._factors, self._names)([*states.T, *weights])):
             values[index] = column
-        return np.where(np.abs(values) < 1e100, values, 0.0).T
+        return np.where(np.abs(values) < HUGE, values, 0.0).T
 
     def _places(self) -> Iterator[tuple[int, int, _Place]]:
         """Each parameter's first place, with its action's position and its own."""

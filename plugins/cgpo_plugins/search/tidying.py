@@ -6,13 +6,17 @@ from collections.abc import Iterator
 import numpy as np
 
 from cgpo_framework.plugin import Array
-from cgpo_plugins.search.judging import ILLEGAL, Cases
+from cgpo_plugins.search.judging import ILLEGAL, ROUNDING, Cases
 from cgpo_plugins.search.proposal import Proposer
 
 #: Scenarios that each change is tried in beside the worst of the arena: fresh, and usual ones.
 _FRESH, _USUAL = 32, 32
-#: The share of its spread and its regret that the mean return may lose to round numbers.
+#: The share of its size, or of the regret if less, that the mean return may lose to round numbers.
 _MEAN_LOSS = 0.005
+#: It may also lose this share of the returns' deviation, well within its own uncertainty.
+_OF_DEVIATION = 0.05
+#: Of the objects' rules, so many of the commonest are tried for all.
+_VERSIONS = 16
 #: Whatever else happens, no number keeps more digits than this.
 _MOST_DIGITS = 8
 
@@ -35,8 +39,8 @@ class Tidier:
             self.cases += Cases(start, noise, -losses)[usable]
             self.usual = self.usual[self._regrets(self.usual) < ILLEGAL]
         losses = self._regrets(self.usual) if len(self.usual) else np.zeros(1)
-        self.mean_allowed = losses.mean() + _MEAN_LOSS * min(allowed, abs(losses.mean())) + 1e-9
-        self.mean_allowed += 0.05 * losses.std()  # well within the mean's own uncertainty
+        self.mean_allowed = losses.mean() + _MEAN_LOSS * min(allowed, abs(losses.mean())) + ROUNDING
+        self.mean_allowed += _OF_DEVIATION * losses.std()
         self.cases += self.usual
         scales = proposer.scales(weights, rng)
         self.pivots = np.array([scales.centre, *scales.states[:3]])
@@ -100,7 +104,7 @@ class Tidier:
         for rules in map(np.array, kinds.values()):
             versions, counts = np.unique(self.weights[rules], axis=0, return_counts=True)
             if len(versions) > 1:
-                versions = versions[np.argsort(-counts, kind="stable")[:16]]
+                versions = versions[np.argsort(-counts, kind="stable")[:_VERSIONS]]
                 trials = np.tile(self.weights, (len(versions), 1))
                 trials[:, rules] = versions[:, None, :]
                 self._take_first(trials)
