@@ -1,7 +1,9 @@
-"""The core imports no plugin and no solver, and plugins use the public API alone."""
+"""What import-linter cannot check. Its contracts are in pyproject.toml."""
 
 import ast
 import re
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -22,13 +24,13 @@ def imports(folder):
                 yield from ((path, node.module, alias.name) for alias in node.names)
 
 
-def test_the_core_imports_no_plugin_and_no_solver():
-    banned = {"cgpo_plugins", "cgpo_plugin_example", "gurobipy", "highspy", "pyscipopt"}
-    assert [
-        (path, module)
-        for path, module, _ in imports("cgpo_framework")
-        if module.partition(".")[0] in banned
-    ] == []
+def test_the_registry_and_the_contract_load_no_layer():
+    """import-linter lets them name any layer, which only their annotations may do."""
+    code = "import sys, cgpo_framework.registry; print(*sys.modules)"
+    loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
+    layers = {f"cgpo_framework.{each.parent.name}" for each in ROOT.glob("cgpo_framework/*/*.py")}
+    assert "cgpo_framework.hookspecs" in loaded
+    assert layers & set(loaded) == set()
 
 
 @pytest.mark.parametrize("folder", ["plugins/cgpo_plugins", "plugins/cgpo-plugin-example/src"])
@@ -65,7 +67,10 @@ def test_only_a_domains_own_file_knows_it():
     ]
     engine = [
         path
-        for folder in ("cgpo_framework/engine", "cgpo_framework/program", "plugins/cgpo_plugins")
+        for folder in [
+            *(f"cgpo_framework/{layer}" for layer in ("engine", "solvers", "program", "graph")),
+            "plugins/cgpo_plugins",
+        ]
         for path in (ROOT / folder).rglob("*.py")
     ]
     quoted = re.compile(
