@@ -14,7 +14,7 @@ from cgpo_framework.results.runfile.problems import problem_fingerprint
 from tests.support.gym import make_env
 from tests.support.reference import near
 
-EXAMPLES = Path(__file__).parents[2] / "docs" / "examples"
+EXAMPLES = Path(__file__).parents[3] / "docs" / "examples"
 TANKS = [EXAMPLES / "reservoir.rddl", EXAMPLES / "two-tanks.rddl"]
 TEMPLATE = """domain d {
     types { box : object; shade : {@dark, @mid, @light}; };

@@ -12,7 +12,7 @@ from cgpo_framework.model.simulator import Simulator
 from cgpo_plugins.rddl import infinities, summation
 from tests.soundness.rddl_text import Text
 
-CASES = Path(__file__).parents[1] / "cases"
+CASES = Path(__file__).parents[2] / "cases"
 
 
 def variant(folder, name, *changes):
