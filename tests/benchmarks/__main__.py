@@ -46,19 +46,13 @@ def on_every_seed(label, domain, policy, value, limit, *options):
         for r in runs
     )
     seconds = ", ".join(f"{run.seconds:.1f}" for run in runs)
-    row(
-        label,
-        policy,
-        value,
-        seconds,
-        round(max(run.megabytes for run in runs)),
-        judge(f"{label} {policy}", met),
-    )
+    judge(f"{label} {policy}", met)
+    row(label, policy, value, seconds, round(max(run.megabytes for run in runs)))
     return statistics.geometric_mean(run.seconds for run in runs)
 
 
 def columns():
-    header("Problem", "Class", "Regret", "Seconds, by seed", "MB", "Target met")
+    header("Problem", "Class", "Regret", "Seconds, by seed", "MB")
 
 
 def experiments(given):
@@ -99,10 +93,8 @@ def baseline(given):
             round(ratios[-1], 1),
         )
     mean = statistics.geometric_mean(ratios)
-    print(
-        f"\nGeometric mean {mean:.1f}; {capped} of {len(work)} ended unproven. Target met: "
-        f"{judge('baseline', mean >= 10)}"
-    )
+    judge("baseline", mean >= 10)
+    print(f"\nGeometric mean {mean:.1f}; {capped} of {len(work)} ended unproven.")
 
 
 def large(given):
@@ -166,14 +158,14 @@ def _megabytes(size):
 
 
 def scaling(given):
-    header("Reservoirs", "Steps", "Seconds", "MB", "Time ratio", "Memory ratio", "Target met")
+    header("Reservoirs", "Steps", "Seconds", "MB", "Time ratio", "Memory ratio")
     sizes = (4, 20), (4, 200), (40, 20)
     rounds = [[_seconds(size) for size in sizes] for _ in range(9)]  # in turns, as speed drifts
     costs = list(zip(map(min, *rounds), map(_megabytes, sizes), strict=True))
     for size, cost in zip(sizes, costs, strict=True):
         ratios = [round(a / b, 1) for a, b in zip(cost, costs[0], strict=True)]
-        met = judge(f"scaling {size}", max(ratios) <= 12)
-        row(*size, round(cost[0], 2), round(cost[1], 1), *ratios, met)
+        judge(f"scaling {size}", max(ratios) <= 12)
+        row(*size, round(cost[0], 2), round(cost[1], 1), *ratios)
 
 
 def open_problems(given):
@@ -185,7 +177,7 @@ def open_problems(given):
         ("vtol", "L", "--init=theta=-0.2:0.2"),
     ]
     for words, run in zip(
-        work, each(lambda w: solve(*w, f"--time-limit={CAP}"), work, given.jobs), strict=True
+        work, each(lambda w: solve(*w, f"--time-limit={CAP // 2}"), work, given.jobs), strict=True
     ):
         figures = [run[key] for key in ("status", "upper_bound", "witnessed_regret", "lower_bound")]
         row(" ".join(words), *figures, round(run.seconds, 1), round(run.megabytes))

@@ -31,7 +31,7 @@ LARGE = [
 
 
 def guards(out):
-    header("Problem", "Class", "Without", "With", "Cost", "Target met")
+    header("Problem", "Class", "Without", "With", "Cost")
     for domain, policy, _ in EXPERIMENTS:
         pairs = []
         for seed in range(3):
@@ -50,13 +50,13 @@ def guards(out):
             policy,
             *(round(statistics.mean(each), 2) for each in zip(*pairs, strict=True)),
             round(max(full - bare for bare, full in pairs), 2),
-            judge(f"guards {domain} {policy}", met),
         )
+        judge(f"guards {domain} {policy}", met)
 
 
 def limits(out):
     seconds = 1, 5, 20
-    header("Problem", *(f"Past {limit} s" for limit in seconds), "Target met")
+    header("Problem", *(f"Past {limit} s" for limit in seconds))
     for job in LARGE:
         runs = [
             cgpo("solve", *job.split(), f"--time-limit={limit}", f"--out={out}")
@@ -64,7 +64,8 @@ def limits(out):
         ]
         late = [run.seconds - limit for run, limit in zip(runs, seconds, strict=True)]
         met = max(late) <= 2 and all(run.code in (0, 3, 4) for run in runs)
-        row(f"`{job}`", *(round(each, 1) for each in late), judge(f"limit {job}", met))
+        row(f"`{job}`", *(round(each, 1) for each in late))
+        judge(f"limit {job}", met)
 
 
 def _stopped(job, out, after, number):
@@ -84,21 +85,23 @@ def _stopped(job, out, after, number):
 
 def signals(out):
     moments = (2, signal.SIGINT), (7, signal.SIGTERM), (20, signal.SIGINT)
-    header("Problem", *(f"{each.name} at {after} s" for after, each in moments), "Target met")
+    header("Problem", *(f"{each.name} at {after} s" for after, each in moments))
     for job in LARGE:
         stops = [_stopped(job, out, *moment) for moment in moments]
         met = all(seconds <= 2 and clean for seconds, clean in stops)
-        row(f"`{job}`", *(round(seconds, 1) for seconds, _ in stops), judge(f"signal {job}", met))
+        row(f"`{job}`", *(round(seconds, 1) for seconds, _ in stops))
+        judge(f"signal {job}", met)
 
 
 def refusals(out):
     def small_memory():
         resource.setrlimit(resource.RLIMIT_AS, (2 << 30, 2 << 30))
 
-    header("Options", "Seconds", "Target met")
+    header("Options", "Seconds")
     for flags in ("--policy=C --horizon=1000000000", "--policy=PWS100000-C", "--policy=P99"):
         run = cgpo("solve", "reservoir", *flags.split(), preexec_fn=small_memory)
-        row(f"`{flags}`", round(run.seconds, 1), judge(flags, run.code == 2 and run.seconds <= 2))
+        row(f"`{flags}`", round(run.seconds, 1))
+        judge(flags, run.code == 2 and run.seconds <= 2)
 
 
 if __name__ == "__main__":

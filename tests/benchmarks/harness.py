@@ -63,8 +63,8 @@ def each(function, items, jobs):
 
 
 def judge(what, met):
+    """Keep a miss for the exit status. The tables hold figures alone."""
     missed.extend([what] * (not met))
-    return "yes" if met else "NO"
 
 
 def cell(value):
