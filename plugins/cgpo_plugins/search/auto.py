@@ -23,6 +23,8 @@ class Auto(SearchStrategy):
 
     def iterations(self) -> Iterator[str]:
         assert self.search.candidate is not None
+        self.arena.publish()
+        self.search.certify(quick=True)  # something to return, whatever happens next
         certifier = Certifier(Improver(self.arena, self.refuter, self.search.candidate[1]))
         rounds = Rounds(certifier)
         efforts = (min(2**number, MOST_EFFORT) for number in itertools.count())

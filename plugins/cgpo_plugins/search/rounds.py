@@ -30,10 +30,8 @@ class Rounds:
         self._untied: set[bytes] = set()
 
     def first_bound(self) -> Iterator[str]:
-        """Something to return, whatever happens next."""
+        """Refute the first policy, and set the moment to conclude."""
         search, clock = self.search, self.search.clock
-        self.arena.publish()
-        search.certify(quick=True)
         if not search.has_exact_prover:
             self.improver.survives()
         self.arena.publish()
