@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import cgpo_framework as cgpo
-from cgpo_framework.commands.simulate import sample_returns
+from cgpo_framework.plugin import sample_returns
 from cgpo_plugins.noise import fitted
 
 

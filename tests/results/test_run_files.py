@@ -119,7 +119,7 @@ def test_fuzzed_files_open_or_are_refused(path, tmp_path):
         else:
             parent[key] = rng.choice(junk)
         try:
-            result = decode(document, "fuzz")
+            result = decode(document, "fuzz", cgpo.Result)
             opened += bool(
                 cgpo.export(result) and result._repr_html_() and json.dumps(result.to_dict())
             )
