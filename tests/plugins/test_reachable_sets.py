@@ -127,3 +127,19 @@ def test_a_solver_that_understates_a_step_is_exposed(monkeypatch):
     finally:
         search.solvers.close()
     assert any("Solver fault in highs: a step reached 8," in note for note in search.notes)
+
+
+def walk_to_a_goal(horizon):
+    """The goal is 3 steps away at best, and pays 100. Each step costs up to 1."""
+    domain = Domain("goal", horizon=horizon)
+    place, move = domain.state("place", 0.0), domain.action("move", -1, 1)
+    new = domain.next(place, place + move)
+    domain.terminate_when(place >= 2.5)
+    domain.reward(where(new >= 2.5, 100, 0) - move**2)
+    return domain
+
+
+def test_a_reward_that_ends_the_episode_counts_once():
+    """Plans earn below 100, and this policy earns 100 - 5 * 0.25."""
+    result = cgpo.certify(walk_to_a_goal(2_000), "move = 0.5", solver="open", time_limit=3)
+    assert result.upper_bound == pytest.approx(1.25)

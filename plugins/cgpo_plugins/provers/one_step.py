@@ -24,6 +24,7 @@ from cgpo_framework.plugin import (
     walk,
 )
 from cgpo_plugins.provers.boxes import Box
+from cgpo_plugins.provers.ending import split_on_end
 from cgpo_plugins.provers.guards import with_guards
 
 #: An end is worth a program if it is beyond the sampled values by this share of their range.
@@ -37,6 +38,9 @@ class Image:
     states: Box
     #: The most that the step can lose, or for a plan gain.
     worst: float
+    #: Other bounds on that: if the episode goes on, and if the step ends it.
+    if_going: float
+    if_ending: float
     surely_legal: bool
     may_end: bool
 
@@ -52,7 +56,8 @@ class OneStep:
         self.legal = all_of(check.holds for check in step.checks)
         #: The bounders and solvers that the images rest on.
         self.sources: dict[str, None] = {}
-        self._roots = [worst, self.legal, step.ends, *step.states]
+        self._split = split_on_end(step, worst)
+        self._roots = [worst, self.legal, step.ends, *step.states, *self._split]
         self._order = walk(self._roots)
         self._others = {
             each.expr: (each.low, each.high)
@@ -74,6 +79,7 @@ class OneStep:
         return Image(
             dict(zip(states, (ends[new] for new in self.step.states), strict=True)),
             worst,
+            *(ends[each][1] for each in self._split),
             surely_legal=ends[self.legal][0] > 0,
             may_end=ends[self.step.ends][1] > 0,
         )
@@ -160,7 +166,7 @@ class OneStep:
                 ends[new] = low, high
         # Rewards and invariants mostly read the next state, whose ends are now known better.
         again = enclose(self._order, {**box, **{new: ends[new] for new in moving}})
-        for node in (self.worst, self.legal, self.step.ends):
+        for node in (self.worst, self.legal, self.step.ends, *self._split):
             low, high = again[node]
             ends[node] = float(np.fmax(ends[node][0], low)), float(np.fmin(ends[node][1], high))
         return self._capped(ends[self.worst][1], sampled[self.worst], box)

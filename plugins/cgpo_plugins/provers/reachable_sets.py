@@ -12,8 +12,9 @@ from functools import cached_property, reduce
 import attrs
 
 from cgpo_framework import Expr, Policy, all_of
-from cgpo_framework.plugin import Proof, Prover, enclose, walk
+from cgpo_framework.plugin import Proof, Prover
 from cgpo_plugins.provers.boxes import Box, holds, hull, narrowed, widened
+from cgpo_plugins.provers.ending import may_start_over
 from cgpo_plugins.provers.one_step import Image, OneStep
 
 #: A box that maps into itself may stand for the later ones if it loses only this share more.
@@ -108,17 +109,16 @@ class ReachableSets(Prover):
         problem = self.search.problem
         if path and one.may_give_nan(_hull(path)):
             return None
-        total, may_be_over = 0.0, self._may_start_over()
+        going, ended = 0.0, [0.0] * may_start_over(problem)
         for time, (_, image) in enumerate(path):
-            worst = max(image.worst, 0.0) if may_be_over else image.worst
-            total += worst * problem.discount**time
-            may_be_over |= image.may_end
-        return Proof(math.inf if math.isnan(total) else total, tuple(one.sources))
-
-    def _may_start_over(self) -> bool:
-        problem = self.search.problem
-        start = {state.expr: (state.low, state.high) for state in problem.states}
-        return bool(enclose(walk([problem.terminal]), start)[problem.terminal][1])
+            weight = problem.discount**time
+            if image.may_end:
+                ended.append(going + min(image.worst, image.if_ending) * weight)
+            going += min(image.worst, image.if_going) * weight
+        if len(path) == problem.horizon or not ended:
+            ended.append(going)
+        total = math.inf if any(map(math.isnan, ended)) else max(ended)
+        return Proof(total, tuple(one.sources))
 
     def _sweep(self, one: OneStep, kept: Expr, reach: Box | None) -> Iterator[tuple[Box, Image]]:
         """For each step, the states that episodes which are still going can be in."""
