@@ -143,3 +143,15 @@ def test_a_reward_that_ends_the_episode_counts_once():
     """Plans earn below 100, and this policy earns 100 - 5 * 0.25."""
     result = cgpo.certify(walk_to_a_goal(2_000), "move = 0.5", solver="open", time_limit=3)
     assert result.upper_bound == pytest.approx(1.25)
+
+
+def test_plans_are_charged_for_the_steps_that_they_need():
+    """At full heat, 40 - temp shrinks by an eighth a step: it is below 20.3 for four decisions."""
+    domain = Domain("warming", horizon=30)
+    temp, heat = domain.state("temp", (9, 10)), domain.action("heat", 0, 10)
+    domain.next(temp, temp + heat * (40 - temp) / 80)
+    domain.reward(where(temp < 20.3, -1000, 0))
+    search = Search(load_problem(domain, {}), None, Options(solver="open"), Clock(60))
+    ceilings = [ReachableSets(search).bound_plans(seconds).upper_bound for seconds in (0, 20)]
+    search.solvers.close()
+    assert ceilings == [-3000, -4000]

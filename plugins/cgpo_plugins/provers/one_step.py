@@ -1,4 +1,4 @@
-"""What one step can do from a box of states: by propagation, and then by small programs."""
+"""What one step can do from a box of states: by propagation, subdivision and small programs."""
 
 from __future__ import annotations
 
@@ -12,6 +12,7 @@ import numpy as np
 from cgpo_framework import Expr, all_of, maximum
 from cgpo_framework.plugin import (
     TOLERANCE,
+    Bounder,
     Interval,
     Layers,
     Search,
@@ -26,9 +27,14 @@ from cgpo_framework.plugin import (
 from cgpo_plugins.provers.boxes import Box
 from cgpo_plugins.provers.ending import split_on_end
 from cgpo_plugins.provers.guards import with_guards
+from cgpo_plugins.provers.subdivision import Subdivision
 
 #: An end is worth a program if it is beyond the sampled values by this share of their range.
 _SLACK = 0.02
+#: Subdivision is cheaper, so it aims for this share.
+_FINE = 0.002
+#: Where it was the samples that fell short, no work goes to a gap up to so many times as wide.
+_AGAIN = 2
 
 
 @attrs.frozen(eq=False)
@@ -65,6 +71,10 @@ class OneStep:
         }
         self._intervals = Layers(with_guards(self._roots))
         self._tight_calls = tight_nodes // len(self._order) if search.bounders else 0
+        #: Whether the ends of states may go to a solver, where subdivision leaves them loose.
+        self.solves_states = True
+        self._subdivisions: dict[Expr, Subdivision] = {}
+        self._futile_gap = 0.0
         self._solved: dict[tuple[Expr, tuple[tuple[float, float], ...]], float] = {}
 
     def image(self, states: Box, only_exits: bool = False) -> Image:
@@ -79,16 +89,22 @@ class OneStep:
         return Image(
             dict(zip(states, (ends[new] for new in self.step.states), strict=True)),
             worst,
-            *(ends[each][1] for each in self._split),
+            if_going=ends[self._split[0]][1],
+            if_ending=ends[self._split[1]][1],
             surely_legal=ends[self.legal][0] > 0,
             may_end=ends[self.step.ends][1] > 0,
         )
 
     @cached_property
-    def _tightest(self) -> Callable[[Mapping[Expr, Interval]], list[Interval]]:
+    def _bounder(self) -> Bounder:
+        """The tightest."""
         name, bounder = list(self.search.bounders.items())[-1]
         self.sources[f"{name} bounder"] = None
-        return bounder.compile(self._roots)
+        return bounder
+
+    @cached_property
+    def _tightest(self) -> Callable[[Mapping[Expr, Interval]], list[Interval]]:
+        return self._bounder.compile(self._roots)
 
     def _enclosed(self, box: Box) -> list[tuple[float, float]]:
         found = self._intervals(box)
@@ -157,11 +173,9 @@ class OneStep:
         for new in dict.fromkeys(moving):
             (low, high), (least, most) = ends[new], sampled[new]
             lowest, highest = content.get(new, (math.inf, -math.inf))
-            slack = (0.0 if content else _SLACK * (most - least)) + TOLERANCE
-            if low < min(least - slack, lowest):
-                low = max(low, -self._maximum(-new, box))
-            if high > max(most + slack, highest):
-                high = min(high, self._maximum(new, box))
+            spread = 0.0 if content else most - least
+            low = -self._end(-new, box, -low, -least, spread, -lowest)
+            high = self._end(new, box, high, most, spread, highest)
             if low <= high:
                 ends[new] = low, high
         # Rewards and invariants mostly read the next state, whose ends are now known better.
@@ -171,18 +185,38 @@ class OneStep:
             ends[node] = float(np.fmax(ends[node][0], low)), float(np.fmin(ends[node][1], high))
         return self._capped(ends[self.worst][1], sampled[self.worst], box)
 
-    def cap(self, states: Box, known: float) -> float:
-        """The most that `worst` is in a step from these states: `known`, or less."""
-        box = {**self._others, **states}
-        finite = all(math.isfinite(high - low) for low, high in states.values())
-        return self._capped(known, self._sampled(box)[self.worst], box) if finite else known
+    def _end(
+        self, node: Expr, box: Box, known: float, sampled: float, spread: float, content: float
+    ) -> float:
+        """A bound on a next state, by subdivision and then by a program, while it is loose."""
+        known = self._subdivided(
+            node, box, known, max(sampled + _FINE * spread + TOLERANCE, content)
+        )
+        if self.solves_states and known > max(sampled + _SLACK * spread + TOLERANCE, content):
+            return min(known, self._maximum(node, box))
+        return known
+
+    def _subdivided(self, node: Expr, box: Box, known: float, goal: float) -> float:
+        if not (known > goal and self.search.bounders and self._has_time()):
+            return known
+        if node not in self._subdivisions:
+            self._subdivisions[node] = Subdivision(with_guards([node])[0], self._bounder)
+        return self._subdivisions[node].maximum(box, known, goal)
 
     def _capped(self, known: float, sampled: tuple[float, float], box: Box) -> float:
-        if known - sampled[1] <= TOLERANCE + _SLACK * min(sampled[1] - sampled[0], abs(known)):
+        gap = known - sampled[1]
+        if gap <= _AGAIN * self._futile_gap:
             return known
+        spread = min(sampled[1] - sampled[0], abs(sampled[1]))
+        found = self._subdivided(self.worst, box, known, sampled[1] + _FINE * spread)
+        if found - sampled[1] <= TOLERANCE + _SLACK * min(sampled[1] - sampled[0], abs(found)):
+            return found
         # The steps' errors add up, so it is their sum that must be within the tolerance.
         steps = self.problem.horizon
-        return min(known, self._solve(steps * self.worst, box) / steps)
+        solved = self._solve(steps * self.worst, box) / steps
+        if known - _SLACK * gap < min(found, solved) and solved < math.inf and gap < math.inf:
+            self._futile_gap = gap
+        return min(found, solved)
 
     def _sampled(self, box: Box) -> Box:
         """The ranges that the roots take at corners and inner points of the box."""

@@ -8,8 +8,7 @@ for all the steps that are left.
 import math
 from collections.abc import Iterator
 from functools import cached_property, reduce
-
-import attrs
+from itertools import accumulate
 
 from cgpo_framework import Expr, Policy, all_of
 from cgpo_framework.plugin import Proof, Prover
@@ -40,15 +39,24 @@ class ReachableSets(Prover):
     priority = 5
 
     def bound_plans(self, seconds: float) -> Proof | None:
-        search, step = self.search, self.search.pool.planner.step
-        one = OneStep(search, step, step.reward, 0)
-        kept = all_of(each.holds for each in search.problem.invariants)  # plans are legal
-        path = list(self._sweep(one, kept, None))
-        if seconds and path:  # plans soon reach everywhere, so one program serves all steps
-            one.deadline = search.clock.elapsed + seconds
-            most = one.cap(_hull(path), max(image.worst for _, image in path))
-            path = [(box, attrs.evolve(image, worst=min(image.worst, most))) for box, image in path]
-        return self._total(one, path)
+        if not seconds:
+            return self._total(*self._plans)
+        one, earlier = self._plans
+        one = OneStep(self.search, one.step, one.worst, 0)
+        # Plans soon reach everywhere, so the ends of their states are not worth programs.
+        one.deadline, one.solves_states = self.search.clock.elapsed + seconds, False
+        return self._total(one, list(self._sweep(one, self._kept, None, earlier)))
+
+    @cached_property
+    def _kept(self) -> Expr:
+        """Plans are legal, so their states keep the invariants."""
+        return all_of(each.holds for each in self.search.problem.invariants)
+
+    @cached_property
+    def _plans(self) -> tuple[OneStep, Path]:
+        step = self.search.pool.planner.step
+        one = OneStep(self.search, step, step.reward, 0)
+        return one, list(self._sweep(one, self._kept, None, []))
 
     def bound_loss(self, policy: Policy, seconds: float) -> Proof | None:
         """The first call with time only settles legality, if that is open. The next tightens."""
@@ -66,7 +74,7 @@ class ReachableSets(Prover):
         nodes = _TIGHT_NODES + int(_TIGHT_NODES_PER_SECOND * self.search.clock.limit)
         one = self._step(policy, nodes)
         one.deadline = deadline - seconds / 5  # the rest is for legality
-        path = self._path(one)
+        path = self._path(one, path)
         one.deadline = deadline
         return self._proof(one, path, known=proof)
 
@@ -77,18 +85,18 @@ class ReachableSets(Prover):
     def _first_try(self, policy: Policy) -> tuple[OneStep, Path, Proof | None]:
         for stale in list(self._first_tries)[:-_REMEMBERED]:
             del self._first_tries[stale]
-        path = self._path(one := self._step(policy, _TIGHT_NODES))
+        path = self._path(one := self._step(policy, _TIGHT_NODES), [])
         return one, path, self._proof(one, path)
 
     def _step(self, policy: Policy, tight_nodes: int) -> OneStep:
         step = policy.simulator.step
         return OneStep(self.search, step, -step.reward, tight_nodes)
 
-    def _path(self, one: OneStep) -> Path:
+    def _path(self, one: OneStep, earlier: Path) -> Path:
         problem = self.search.problem
         # An implied end of an action's range binds plans only.
         ranged = not any(any(action.implied) for action in problem.actions)
-        return list(self._sweep(one, all_of([]), problem.reach if ranged else None))
+        return list(self._sweep(one, all_of([]), problem.reach if ranged else None, earlier))
 
     def _proof(self, one: OneStep, path: Path, known: Proof | None = None) -> Proof | None:
         """The bound along a path, if the policy is legal there, or is `known` to be."""
@@ -120,8 +128,14 @@ class ReachableSets(Prover):
         total = math.inf if any(map(math.isnan, ended)) else max(ended)
         return Proof(total, tuple(one.sources))
 
-    def _sweep(self, one: OneStep, kept: Expr, reach: Box | None) -> Iterator[tuple[Box, Image]]:
-        """For each step, the states that episodes which are still going can be in."""
+    def _sweep(
+        self, one: OneStep, kept: Expr, reach: Box | None, earlier: Path
+    ) -> Iterator[tuple[Box, Image]]:
+        """For each step, the states that episodes which are still going can be in.
+
+        An `earlier` path only warns against taking a passing level for one that lasts.
+        """
+        lowest = [*accumulate((image.worst for _, image in earlier[::-1]), min)][::-1]
         problem = self.search.problem
         going = kept & ~problem.terminal
 
@@ -159,6 +173,7 @@ class ReachableSets(Prover):
             settled = moved is not None and holds(box, moved, nearly=True)
             # A box that still shrinks where episodes end may yet run empty.
             level &= not (settled and image.may_end and moved != box)
+            level &= time >= len(lowest) or image.worst <= lowest[time] + _LOSS * abs(lowest[time])
             if level and (settled or (time >= next_try and left > 2 * _GUESSES)):
                 next_try = 2 * time + 1
                 for stride in (1.0, 1.2 * left) if one.deadline is not None else (1.0,):
