@@ -121,7 +121,8 @@ class Prover:
     def bound_loss(self, policy: Policy, seconds: float) -> Proof | None:
         """Prove that a policy never violates, and bound minus its return in every scenario.
 
-        Spend at most `seconds` on solvers; at 0, call none. Return None if legality stays open.
+        Spend at most `seconds` on slow work; at 0, call no solver. Return None if legality stays
+        open, or if there is nothing to add.
         """
         return None
 

@@ -28,6 +28,8 @@ _PER_NODE = 3e-4
 _MOST_NODES = 250_000
 #: Past so many steps, legality is quicker to prove a step at a time, however small the steps are.
 _FEW_STEPS = 8
+#: Past so many, the inner program seldom closes its gap, so the provers get time before it.
+_MANY_STEPS = 16
 #: A prover that settles a policy in so many seconds beats any refutation by simulation.
 _QUICK = 0.15
 #: The shares of the time left for the provers' programs. Without legality no bound counts.
@@ -93,7 +95,7 @@ class Certifier:
         yield
         if self.techniques.may_prove:
             yield from self._settle(claims, programs.deadline, slow=False)
-            yield from self._losses(claims, 0.0)
+            yield from self._losses(claims, programs, 0.0)
             if not quick:
                 yield from self._settle(claims, programs.deadline, slow=True)
                 yield from self._step_by_step(claims, programs)
@@ -124,8 +126,8 @@ class Certifier:
                     claims.regrets.append(Claim(proof.upper_bound, claims.legal_by, final=True))
             yield
 
-    def _losses(self, claims: Claims, seconds: float) -> Iterator[None]:
-        """Bound the policy's side alone, which also settles its legality."""
+    def _losses(self, claims: Claims, programs: EpisodePrograms, share: float) -> Iterator[None]:
+        """Bound the policy's side alone, and its legality. Each gets a share of the time left."""
         pool = self.inner.pool
         if pool.problem.has_one_scenario:  # and the last replay has seen that it does not violate
             claims.legal_by = ("replay",)
@@ -134,7 +136,7 @@ class Certifier:
             return
         for name, prover in self.techniques.provers.items():
             with self.notes.guarded(f"prover {name}"):
-                proof = prover.bound_loss(claims.policy, seconds)
+                proof = prover.bound_loss(claims.policy, share * programs.seconds)
                 if proof is not None and self.ledger.trust.holds(by := (name, *proof.rests_on)):
                     claims.legal_by = claims.legal_by or by
                     self._combine(claims, Claim(proof.upper_bound, by))
@@ -142,16 +144,17 @@ class Certifier:
 
     def _step_by_step(self, claims: Claims, programs: EpisodePrograms) -> Iterator[None]:
         """Give the provers time for solvers, unless the episode's own programs are as quick."""
-        is_large, is_long = self.inner.size > SMALL, self.inner.problem.horizon > _FEW_STEPS
-        if not (is_large or (is_long and claims.legal_by is None)):
+        steps = self.inner.problem.horizon
+        is_large = self.inner.size > SMALL or steps > _MANY_STEPS
+        if not (is_large or (steps > _FEW_STEPS and claims.legal_by is None)):
             return
         if claims.legal_by is None:
-            yield from self._losses(claims, _FOR_LEGALITY * programs.seconds)
+            yield from self._losses(claims, programs, _FOR_LEGALITY)
         self.plans.lower_ceiling(_FOR_PLANS * programs.seconds)
         self._combine(claims)
         yield
         if claims.legal_by is not None and is_large:
-            yield from self._losses(claims, _FOR_LOSS * programs.seconds)
+            yield from self._losses(claims, programs, _FOR_LOSS)
 
     def _can_unroll(self, deadline: float, quick: bool) -> bool:
         """Whether the whole episode is worth building, and fits into the time that is left."""
