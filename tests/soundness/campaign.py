@@ -1,6 +1,6 @@
 """Random problems against brute force and dense sampling, on every solver and both methods.
 
-python -m tests.soundness.campaign --cases 10000 [--first 0] [--jobs 2]
+python -m tests.soundness.campaign --cases 10000 [--first 0] [--jobs 2] [--alone PROVER]
 """
 
 import argparse
@@ -9,15 +9,18 @@ import time
 import traceback
 from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 
 import numpy as np
 
 import cgpo_framework as cgpo
+from cgpo_plugins.provers.cells import Cells
+from cgpo_plugins.provers.reachable_sets import ReachableSets
 from tests.soundness.afterwards import check_exports, check_verify
 from tests.soundness.generator import generate, with_mixed_scales
 from tests.soundness.rddl_text import check_text
 from tests.soundness.reference import reference_for, text_of
-from tests.soundness.stepwise import above, check_stepwise
+from tests.soundness.stepwise import PROVERS, above, check_stepwise
 from tests.soundness.wide import generate_wide
 
 SOLVERS = ("highs", "scip", "gurobi", "open")
@@ -79,8 +82,8 @@ def check(seed, time_limit=2.0, wide=False):
     if seed % 13 == 0 and not wrong:
         words.append("verified")
         wrong += check_verify(result, reference.regret(text_of(result.policy)), solver)
-    if seed % 3 == 0:
-        more, also_wrong = check_stepwise(case, seed, solver)
+    if seed % 3 == 0 or seed % 9 == 1:
+        more, also_wrong = check_stepwise(case, seed, solver, Cells if seed % 3 else ReachableSets)
         words, wrong = words + more, wrong + also_wrong
     if seed % 10 == 2:
         more, also_wrong = check_text(seed // 10, SOLVERS[1 + seed // 10 % 3])
@@ -130,8 +133,11 @@ def is_wide(seed):
     return seed // 160 % 2 == 1
 
 
-def _guarded(seed):
+def _guarded(alone, seed):
     try:
+        if alone:
+            prover = next(each for each in PROVERS if each.name == alone)
+            return check_stepwise(case_of(seed, is_wide(seed)), seed, SOLVERS[seed % 4], prover)
         return check(seed, time_limit=1.0, wide=is_wide(seed))
     except Exception:
         return ["crashed"], [traceback.format_exc(limit=-4)]
@@ -143,12 +149,15 @@ def main():
     parser.add_argument("--first", type=int, default=0)
     parser.add_argument("--jobs", type=int, default=2)
     parser.add_argument("--show", default="", help="print the seeds of the cases with this word")
+    parser.add_argument("--alone", choices=[each.name for each in PROVERS], help="only this prover")
     given = parser.parse_args()
     for module in ("gurobipy", "highspy", "pyscipopt"):  # once here, instead of in every run
         __import__(module)
     seeds, counts, started = range(given.first, given.first + given.cases), Counter(), time.time()
     with ProcessPoolExecutor(given.jobs) as pool:
-        for seed, (words, wrong) in zip(seeds, pool.map(_guarded, seeds, chunksize=5), strict=True):
+        for seed, (words, wrong) in zip(
+            seeds, pool.map(partial(_guarded, given.alone), seeds, chunksize=5), strict=True
+        ):
             counts.update([*words, *["WRONG"] * bool(wrong)])
             if wrong or set(given.show.split(",")) & set(words):
                 print(f"seed {seed} ({', '.join(words)}): {'; '.join(wrong)}", flush=True)

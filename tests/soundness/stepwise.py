@@ -1,4 +1,4 @@
-"""The reachable-sets prover alone, at horizons where it is the one that answers."""
+"""Each prover that goes a step at a time, alone, at horizons where it is the one that answers."""
 
 import attrs
 import numpy as np
@@ -8,10 +8,13 @@ from cgpo_framework.clock import Clock
 from cgpo_framework.commands.shared.loading import load_problem
 from cgpo_framework.engine.search import Search
 from cgpo_framework.options import Options
+from cgpo_plugins.provers.cells import Cells
 from cgpo_plugins.provers.reachable_sets import ReachableSets
 from tests.soundness.reference import episodes, following, planned, sample_inputs
 
 HORIZONS = (4, 12, 40)
+#: The seconds that each gets.
+PROVERS = {ReachableSets: 1.0, Cells: 0.4}
 
 
 def above(value, bound):
@@ -30,7 +33,7 @@ def check_stepwise(case, seed, solver, prover=ReachableSets):
                 prover(search).bound_loss(Policy(problem, case.rule.split("; ")), t),
                 prover(search).bound_plans(t),
             )
-            for t in (0.0, 1.0)
+            for t in (0.0, PROVERS.get(prover, 1.0))
         ]
     finally:
         search.solvers.close()
@@ -49,5 +52,6 @@ def check_stepwise(case, seed, solver, prover=ReachableSets):
         if plan is not None and above(best, plan.upper_bound):
             wrong.append(f"a plan earns {best}, above the stepwise ceiling {plan.upper_bound}")
     proven = [policy is not None and policy.upper_bound < np.inf for policy, _ in proofs]
-    how = "by propagation" if proven[0] else "by programs" if proven[1] else "left open"
-    return ["stepwise", f"stepwise: {how}"], wrong
+    how = "at once" if proven[0] else "given time" if proven[1] else "adds nothing on the policy"
+    words = [prover.name, f"{prover.name}: {how}"]
+    return words + [f"{prover.name}: bounds plans"] * (proofs[1][1] is not None), wrong

@@ -4,6 +4,8 @@ import attrs
 import pytest
 
 import cgpo_framework as cgpo
+from cgpo_plugins.provers.cells import Cells
+from cgpo_plugins.provers.grid import Grid
 from cgpo_plugins.provers.reachable_sets import ReachableSets
 from tests.soundness import afterwards
 from tests.soundness.afterwards import check_exports, check_verify
@@ -115,3 +117,8 @@ def test_the_campaign_notices_a_wrong_export_and_a_credulous_verify(monkeypatch)
     verdicts = cgpo.verify(result)
     monkeypatch.setattr(cgpo, "verify", lambda *_, **__: verdicts)
     assert list(check_verify(result, truth, "open"))
+
+
+def test_the_campaign_notices_cells_that_look_at_one_corner(monkeypatch):
+    monkeypatch.setattr(Grid, "blocks", lambda *args, old=Grid.blocks: [old(*args)[0]] * 2)
+    assert any(check_stepwise(generate(seed), seed, "open", Cells)[1] for seed in range(40))

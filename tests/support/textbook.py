@@ -6,6 +6,7 @@ from cgpo_framework import Domain, maximum
 
 #: The mean cost of the linear-quadratic regulator on `integrator`.
 LQR_COST = 15.03
+LQR = "u = -0.6514*x - 1.3142*v"
 #: Settings, a rule with holes, its least regret, and the rule that has it.
 LOST_SALES = [
     ({}, "order = ?S - stock - q1", 381, "order = 21 - stock - q1"),

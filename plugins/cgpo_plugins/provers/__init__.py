@@ -3,6 +3,7 @@
 from cgpo_framework import hookimpl
 from cgpo_framework.plugin import Prover
 from cgpo_plugins.provers.branch_and_bound import BranchAndBound
+from cgpo_plugins.provers.cells import Cells
 from cgpo_plugins.provers.dynamic_programming import DynamicProgramming
 from cgpo_plugins.provers.reachable_sets import ReachableSets
 from cgpo_plugins.provers.separation import Separation
@@ -10,5 +11,5 @@ from cgpo_plugins.provers.separation import Separation
 
 @hookimpl
 def cgpo_provers() -> dict[str, type[Prover]]:
-    provers = BranchAndBound, DynamicProgramming, ReachableSets, Separation
+    provers = BranchAndBound, DynamicProgramming, ReachableSets, Cells, Separation
     return {each.name: each for each in provers}

@@ -10,6 +10,8 @@ from collections.abc import Iterator
 from functools import cached_property, reduce
 from itertools import accumulate
 
+import attrs
+
 from cgpo_framework import Expr, Policy, all_of
 from cgpo_framework.plugin import Proof, Prover
 from cgpo_plugins.provers.boxes import Box, holds, hull, narrowed, widened
@@ -34,6 +36,18 @@ def _hull(path: Path) -> Box:
     return reduce(hull, {id(box): box for box, _ in path}.values())
 
 
+@attrs.frozen(eq=False)
+class Region:
+    """What reachable sets have shown, for other provers to build on."""
+
+    #: It holds every state in which a decision is made, up to the first violation.
+    box: Box
+    #: Whether the policy is proven legal, and the bound so far.
+    is_legal: bool
+    bound: float
+    rests_on: tuple[str, ...]
+
+
 class ReachableSets(Prover):
     name = "reachable sets"
     priority = 5
@@ -46,6 +60,18 @@ class ReachableSets(Prover):
         # Plans soon reach everywhere, so the ends of their states are not worth programs.
         one.deadline, one.solves_states = self.search.clock.elapsed + seconds, False
         return self._total(one, list(self._sweep(one, self._kept, None, earlier)))
+
+    def region(self, policy: Policy | None = None) -> Region | None:
+        """For a policy, or for all plans, with no further work by solvers."""
+        if policy is None:
+            (one, path), proof = self._plans, self.bound_plans(0.0)
+        else:
+            self.bound_loss(policy, 0.0)
+            one, path, proof = self._first_tries[policy.rules]
+        if not path or one.may_give_nan(_hull(path)):
+            return None
+        bound = math.inf if proof is None else proof.upper_bound
+        return Region(_hull(path), proof is not None, bound, (self.name, *one.sources))
 
     @cached_property
     def _kept(self) -> Expr:
