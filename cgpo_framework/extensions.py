@@ -106,6 +106,8 @@ class Prover:
 
     #: Higher goes first.
     priority: int = 0
+    #: A slow one gets its `seconds` only after the others, and a brief try of the inner program.
+    is_slow: bool = False
 
     def __init__(self, search: Search) -> None:
         self.search = search
@@ -128,6 +130,10 @@ class Prover:
 
     def bound_plans(self, seconds: float) -> Proof | None:
         """Bound the return of every legal plan in every scenario, with `seconds` as above."""
+        return None
+
+    def bound_regret(self, policy: Policy, seconds: float) -> Proof | None:
+        """Bound the regret of a policy that is known to be legal, within `seconds`."""
         return None
 
     def choose_programs(self, programs: EpisodePrograms) -> Iterator[None]:

@@ -17,10 +17,13 @@ from cgpo_framework.engine.notes import Notes
 from cgpo_framework.engine.plans import Plans
 from cgpo_framework.engine.records import Certificate, Claim
 from cgpo_framework.engine.techniques import Techniques
+from cgpo_framework.graph import variables
 from cgpo_framework.graph.definedness import may_give_nan
 from cgpo_framework.graph.expr import TRUE
+from cgpo_framework.graph.functions import total
 from cgpo_framework.graph.intervals import Array
 from cgpo_framework.model.policy import Policy
+from cgpo_framework.program.classify import problem_class
 
 #: Measured seconds for each node of an episode, to unroll, bound and lower it for plan and policy.
 _PER_NODE = 3e-4
@@ -30,10 +33,12 @@ _MOST_NODES = 250_000
 _FEW_STEPS = 8
 #: Past so many, the inner program seldom closes its gap, so the provers get time before it.
 _MANY_STEPS = 16
+#: A linear one often does, or else not for long. It is tried first, for this share of the time.
+_FOR_BRIEF_TRY = 0.15
 #: A prover that settles a policy in so many seconds beats any refutation by simulation.
 _QUICK = 0.15
 #: The shares of the time left for the provers' programs. Without legality no bound counts.
-_FOR_LEGALITY, _FOR_PLANS, _FOR_LOSS = 0.8, 0.25, 0.6
+_FOR_LEGALITY, _FOR_PLANS, _FOR_LOSS, _FOR_REGRET = 0.8, 0.25, 0.6, 0.6
 #: A bound has met its witness within so many times the programs' precision, since it may add up
 #: two programs, or within this share of the run's gap.
 _PRECISIONS, _SHARE_OF_GAP = 2.5, 0.25
@@ -95,11 +100,11 @@ class Certifier:
         yield
         if self.techniques.may_prove:
             yield from self._settle(claims, programs.deadline, slow=False)
-            yield from self._losses(claims, programs, 0.0)
+            yield from self._losses(claims, programs, 0.0, slow=None)
             if not quick:
                 yield from self._settle(claims, programs.deadline, slow=True)
                 yield from self._step_by_step(claims, programs)
-        if self._can_unroll(programs.deadline, quick):
+        if not claims.is_solved and self._can_unroll(programs.deadline, quick):
             yield from self._unrolled(claims, programs, quick)
 
     def _sample_for_violations(self, policy: Policy) -> None:
@@ -126,7 +131,9 @@ class Certifier:
                     claims.regrets.append(Claim(proof.upper_bound, claims.legal_by, final=True))
             yield
 
-    def _losses(self, claims: Claims, programs: EpisodePrograms, share: float) -> Iterator[None]:
+    def _losses(
+        self, claims: Claims, programs: EpisodePrograms, share: float, slow: bool | None
+    ) -> Iterator[None]:
         """Bound the policy's side alone, and its legality. Each gets a share of the time left."""
         pool = self.inner.pool
         if pool.problem.has_one_scenario:  # and the last replay has seen that it does not violate
@@ -134,7 +141,7 @@ class Certifier:
             self._combine(claims, Claim(-float(pool.returns(claims.policy)[0]), claims.legal_by))
             yield
             return
-        for name, prover in self.techniques.provers.items():
+        for name, prover in self.techniques.by_speed(slow).items():
             with self.notes.guarded(f"prover {name}"):
                 proof = prover.bound_loss(claims.policy, share * programs.seconds)
                 if proof is not None and self.ledger.trust.holds(by := (name, *proof.rests_on)):
@@ -146,15 +153,46 @@ class Certifier:
         """Give the provers time for solvers, unless the episode's own programs are as quick."""
         steps = self.inner.problem.horizon
         is_large = self.inner.size > SMALL or steps > _MANY_STEPS
-        if not (is_large or (steps > _FEW_STEPS and claims.legal_by is None)):
-            return
+        if is_large:
+            yield from self._with_time(claims, programs, slow=False)
+            yield from self._brief_try(claims, programs)
+            if not claims.is_solved:
+                yield from self._with_time(claims, programs, slow=True)
+        elif steps > _FEW_STEPS and claims.legal_by is None:
+            yield from self._losses(claims, programs, _FOR_LEGALITY, slow=False)
+            yield from self._ceiling(claims, programs, slow=False)
+
+    def _with_time(self, claims: Claims, programs: EpisodePrograms, slow: bool) -> Iterator[None]:
         if claims.legal_by is None:
-            yield from self._losses(claims, programs, _FOR_LEGALITY)
-        self.plans.lower_ceiling(_FOR_PLANS * programs.seconds)
+            yield from self._losses(claims, programs, _FOR_LEGALITY, slow)
+        yield from self._ceiling(claims, programs, slow)
+        if claims.legal_by is not None:
+            yield from self._losses(claims, programs, _FOR_LOSS, slow)
+            yield from self._regrets(claims, programs, slow)
+
+    def _ceiling(self, claims: Claims, programs: EpisodePrograms, slow: bool) -> Iterator[None]:
+        self.plans.lower_ceiling(_FOR_PLANS * programs.seconds, slow)
         self._combine(claims)
         yield
-        if claims.legal_by is not None and is_large:
-            yield from self._losses(claims, programs, _FOR_LOSS)
+
+    def _brief_try(self, claims: Claims, programs: EpisodePrograms) -> Iterator[None]:
+        seconds, step = _FOR_BRIEF_TRY * programs.seconds, claims.policy.simulator.step
+        plan, problem = self.inner.pool.planner.step, self.inner.problem
+        parts = [step.reward, *step.states, plan.reward, *plan.states]
+        ranges = variables.box([*problem.states, *problem.draws, *problem.actions])
+        is_linear = problem_class(total(parts), [], ranges) == "MILP"
+        if is_linear and _PER_NODE * self.inner.size < min(seconds, _PER_NODE * _MOST_NODES):
+            with programs.within(seconds):
+                yield from self._unrolled(claims, programs, quick=False)
+
+    def _regrets(self, claims: Claims, programs: EpisodePrograms, slow: bool) -> Iterator[None]:
+        """Bound plan and policy together."""
+        for name, prover in self.techniques.by_speed(slow).items():
+            with self.notes.guarded(f"prover {name}"):
+                proof = prover.bound_regret(claims.policy, _FOR_REGRET * programs.seconds)
+                if proof is not None and proof.upper_bound < math.inf:
+                    claims.regrets.append(Claim(proof.upper_bound, (name, *proof.rests_on)))
+                    yield
 
     def _can_unroll(self, deadline: float, quick: bool) -> bool:
         """Whether the whole episode is worth building, and fits into the time that is left."""

@@ -35,6 +35,8 @@ class Claims:
         self.overruled: list[Claim] = []
         #: Who ruled violations out; None until someone has.
         self.legal_by: tuple[str, ...] | None = None
+        #: Whether the inner program has been solved to its end, which nothing can improve on.
+        self.is_solved = False
         self._weights, self._earlier = weights, ledger.of(policy)
         self._pool, self._ledger, self._note = pool, ledger, note
 
@@ -42,7 +44,7 @@ class Claims:
         """Forget what may rest on a source that has been exposed."""
         if self.legal_by is not None and not self._ledger.trust.holds(self.legal_by):
             self.legal_by = None
-        self.losses = []
+        self.losses, self.is_solved = [], False
 
     def combine(self, plans: Iterable[Claim | None]) -> None:
         """regret <= the plan's best return + the policy's worst loss."""

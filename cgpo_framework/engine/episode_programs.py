@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 from collections.abc import Iterator
 from functools import cached_property
@@ -34,6 +35,15 @@ class EpisodePrograms:
     def seconds(self) -> float:
         """What is left of this certification's share of the time."""
         return max(_SHORTEST, self.deadline - self._clock.elapsed)
+
+    @contextlib.contextmanager
+    def within(self, seconds: float) -> Iterator[None]:
+        """Give the programs of a block only so much of the time."""
+        deadline, self.deadline = self.deadline, self._clock.elapsed + seconds
+        try:
+            yield
+        finally:
+            self.deadline = deadline
 
     @cached_property
     def episode(self) -> Rollout:
@@ -99,6 +109,7 @@ class EpisodePrograms:
             )
             if slack is None:
                 claims.regrets.append(Claim(answer.bound, (answer.solver,), answer.finished))
+                claims.is_solved = answer.finished and answer.bound < math.inf
             if answer.overruled is not None:
                 claims.overruled.append(Claim(answer.overruled[1], answer.overruled[:1]))
             if answer.values is not None:

@@ -38,7 +38,8 @@ class Plans:
         self._solved: Claim | None = None
         self._settled: set[int] = set()
         self._ceilings: list[Claim] = []
-        self._are_slow = self._has_lowered = False
+        self._are_slow = False
+        self._asked: set[bool] = set()
 
     @property
     def solved(self) -> Claim | None:
@@ -64,7 +65,7 @@ class Plans:
     @cached_property
     def _cheap_ceiling(self) -> Claim:
         unrolled = [self._unrolled_ceiling] if self._inner.size <= SMALL else []
-        return _least([*unrolled, *self._provers_ceilings(0.0)])
+        return _least([*unrolled, *self._provers_ceilings(0.0, None)])
 
     @cached_property
     def _unrolled_ceiling(self) -> Claim:
@@ -73,8 +74,8 @@ class Plans:
             return Claim(math.inf, ())
         return self._techniques.propagate(plan.value, box)
 
-    def _provers_ceilings(self, seconds: float) -> Iterator[Claim]:
-        for name, prover in self._techniques.provers.items() if self._techniques.may_prove else ():
+    def _provers_ceilings(self, seconds: float, slow: bool | None) -> Iterator[Claim]:
+        for name, prover in self._techniques.by_speed(slow).items():
             with self._notes.guarded(f"prover {name}"):
                 if (proof := prover.bound_plans(seconds)) is not None:
                     yield Claim(proof.upper_bound, (name, *proof.rests_on))
@@ -83,11 +84,11 @@ class Plans:
     def _is_ceiling_reached(self) -> bool:
         return not self._inner.pool.arrays[2].max() < self.ceiling.bound
 
-    def lower_ceiling(self, seconds: float) -> None:
-        """Let the provers use solvers on the ceiling, once, unless a plan reaches it."""
-        if not self._has_lowered and not self._is_ceiling_reached:
-            self._ceilings += self._provers_ceilings(seconds)
-            self._has_lowered = True
+    def lower_ceiling(self, seconds: float, slow: bool) -> None:
+        """Give the slow provers or the others time, once, unless a plan reaches the ceiling."""
+        if slow not in self._asked and not self._is_ceiling_reached:
+            self._ceilings += self._provers_ceilings(seconds, slow)
+            self._asked.add(slow)
 
     def unroll_ceiling(self) -> None:
         """Also bound the plan by propagation through the whole episode."""

@@ -29,7 +29,7 @@ from cgpo_framework.engine.techniques import Techniques
 from cgpo_framework.engine.trust import Trust
 from cgpo_framework.errors import InputError, SolverError
 from cgpo_framework.extensions import Bounder, Prover, SearchStrategy
-from cgpo_framework.graph.expr import Expr
+from cgpo_framework.graph.expr import TRUE, Expr
 from cgpo_framework.graph.intervals import Array
 from cgpo_framework.graph.variables import snap
 from cgpo_framework.model.policy import Policy
@@ -235,10 +235,14 @@ class Search:
         return outer.solve(chosen, self.clock.remaining if seconds is None else seconds, node_limit)
 
     def maximise(
-        self, quantity: Expr, box: Mapping[Expr, tuple[float, float]], seconds: float
+        self,
+        quantity: Expr,
+        box: Mapping[Expr, tuple[float, float]],
+        seconds: float,
+        given: Expr = TRUE,
     ) -> Proof:
-        """A solver's bound on an expression over a box, to within `TOLERANCE`; or infinity."""
-        return steps.bound_step(self._programs, self.ledger, quantity, box, seconds)
+        """A solver's bound, within `TOLERANCE`, where `given` holds in a box; or infinity."""
+        return steps.bound_step(self._programs, self.ledger, quantity, box, seconds, given)
 
     def rule_out(
         self, step: Step, given: Expr, box: Mapping[Expr, tuple[float, float]], seconds: float

@@ -11,24 +11,28 @@ from cgpo_framework.engine.programs import Programs
 from cgpo_framework.engine.records import Proof
 from cgpo_framework.engine.violations import SHALLOWEST, broken_by_depth
 from cgpo_framework.errors import SolverError
-from cgpo_framework.graph.expr import TRUE, Expr
-from cgpo_framework.graph.functions import all_of
+from cgpo_framework.graph.definedness import defined
+from cgpo_framework.graph.expr import Expr
+from cgpo_framework.graph.functions import all_of, where
 from cgpo_framework.graph.tape import sampled_ranges
 from cgpo_framework.model.rollout import Rollout
 from cgpo_framework.model.simulator import Step
 from cgpo_framework.tolerances import exceeds
 
 Box = Mapping[Expr, tuple[float, float]]
+#: Stands for a sample that does not count.
+_HUGE = 1e300
 
 
 def bound_step(
-    programs: Programs, ledger: Ledger, quantity: Expr, box: Box, seconds: float
+    programs: Programs, ledger: Ledger, quantity: Expr, box: Box, seconds: float, given: Expr
 ) -> Proof:
     """A solver's bound on an expression. No scenario can replay it, so samples of the box do."""
     with contextlib.suppress(SolverError):
-        answer = programs.maximise(quantity, TRUE, box, "step program", seconds, relative=True)
-        ((_, reached),) = sampled_ranges([quantity], box)
-        if not (reached < math.inf and exceeds(reached, answer.bound)):
+        answer = programs.maximise(quantity, given, box, "step program", seconds, relative=True)
+        counts = given & defined([quantity, given])
+        ((_, reached),) = sampled_ranges([where(counts, quantity, -_HUGE)], box)
+        if not (abs(reached) < _HUGE and exceeds(reached, answer.bound)):
             return Proof(answer.bound, (answer.solver,))
         ledger.disprove(
             [answer.solver], f"a step reached {reached:.9g}, beyond its bound of {answer.bound:.9g}"

@@ -49,6 +49,11 @@ class Techniques:
         """The provers that are in good standing, in the order to try them."""
         return {name: each for name, each in self._provers.items() if self._trust.holds([name])}
 
+    def by_speed(self, slow: bool | None) -> dict[str, Prover]:
+        """The slow provers or the others, or with None all; none, if no bound may rest on them."""
+        provers = self.provers if self.may_prove else {}
+        return {name: each for name, each in provers.items() if slow in (None, each.is_slow)}
+
     @cached_property
     def _provers(self) -> dict[str, Prover]:
         found, kinds = {}, registry().all("prover")

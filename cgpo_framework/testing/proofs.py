@@ -88,6 +88,8 @@ class ProverSuite(Suite):
         for move in range(5):
             proof = prover.bound_policy(search.template.policy([move]))
             assert proof is None or proof.upper_bound >= max(move, 4 - move) - 1e-6
+            proof = prover.bound_regret(search.template.policy([move]), 5.0)
+            assert proof is None or proof.upper_bound >= max(move, 4 - move) - 1e-6
         search.solvers.close()
 
     @_KINDS
