@@ -1,6 +1,5 @@
 """Dynamic programming over cells, against brute force and closed forms."""
 
-
 import numpy as np
 import pytest
 

@@ -15,6 +15,7 @@ import numpy as np
 
 import cgpo_framework as cgpo
 from cgpo_plugins.provers.cells import Cells
+from cgpo_plugins.provers.potentials import Potentials
 from cgpo_plugins.provers.reachable_sets import ReachableSets
 from tests.soundness.afterwards import check_exports, check_verify
 from tests.soundness.generator import generate, with_mixed_scales
@@ -24,6 +25,8 @@ from tests.soundness.stepwise import PROVERS, above, check_stepwise
 from tests.soundness.wide import generate_wide
 
 SOLVERS = ("highs", "scip", "gurobi", "open")
+#: Each prover also takes the seeds with this period and remainder alone.
+ALONE = {ReachableSets: (3, 0), Cells: (9, 1), Potentials: (27, 5)}
 CLASSES = ("C", "C", "S", "PWS1-C")
 
 
@@ -82,8 +85,8 @@ def check(seed, time_limit=2.0, wide=False):
     if seed % 13 == 0 and not wrong:
         words.append("verified")
         wrong += check_verify(result, reference.regret(text_of(result.policy)), solver)
-    if seed % 3 == 0 or seed % 9 == 1:
-        more, also_wrong = check_stepwise(case, seed, solver, Cells if seed % 3 else ReachableSets)
+    for prover in (each for each, (period, at) in ALONE.items() if seed % period == at):
+        more, also_wrong = check_stepwise(case, seed, solver, prover)
         words, wrong = words + more, wrong + also_wrong
     if seed % 10 == 2:
         more, also_wrong = check_text(seed // 10, SOLVERS[1 + seed // 10 % 3])

@@ -9,12 +9,13 @@ from cgpo_framework.commands.shared.loading import load_problem
 from cgpo_framework.engine.search import Search
 from cgpo_framework.options import Options
 from cgpo_plugins.provers.cells import Cells
+from cgpo_plugins.provers.potentials import Potentials
 from cgpo_plugins.provers.reachable_sets import ReachableSets
 from tests.soundness.reference import episodes, following, planned, sample_inputs
 
 HORIZONS = (4, 12, 40)
 #: The seconds that each gets.
-PROVERS = {ReachableSets: 1.0, Cells: 0.4}
+PROVERS = {ReachableSets: 1.0, Cells: 0.4, Potentials: 2.0}
 
 
 def above(value, bound):
@@ -27,14 +28,16 @@ def check_stepwise(case, seed, solver, prover=ReachableSets):
     case = attrs.evolve(case, horizon=HORIZONS[seed // 7 % len(HORIZONS)])
     problem = load_problem(case.domain(), {})
     search = Search(problem, None, Options(solver=solver, time_limit=30), Clock(30))
+    seconds = PROVERS.get(prover, 1.0)
     try:
         proofs = [
             (
                 prover(search).bound_loss(Policy(problem, case.rule.split("; ")), t),
                 prover(search).bound_plans(t),
             )
-            for t in (0.0, PROVERS.get(prover, 1.0))
+            for t in (0.0, seconds)
         ]
+        pair = prover(search).bound_regret(Policy(problem, case.rule.split("; ")), seconds)
     finally:
         search.solvers.close()
     start, base, plans = sample_inputs(case, np.random.default_rng(seed))
@@ -42,7 +45,11 @@ def check_stepwise(case, seed, solver, prover=ReachableSets):
     with np.errstate(all="ignore"):
         own, excess = episodes(case, start, base, following(case, case.rule))
         earned, broken = episodes(case, start[:, None], base[:, None], planned(case, plans))
-    best = np.max(np.where((broken <= 0) & np.isfinite(earned), earned, -np.inf))
+        legal = np.where((broken <= 0) & np.isfinite(earned), earned, -np.inf)
+        best, regret = (
+            np.max(legal),
+            np.max(np.broadcast_to(legal, (len(start), len(plans))).T - own),
+        )
     loss, excess, wrong = np.max(-own), np.max(excess) / case.scale, []
     for policy, plan in proofs:
         if policy is not None and excess > 2e-5:
@@ -51,7 +58,10 @@ def check_stepwise(case, seed, solver, prover=ReachableSets):
             wrong.append(f"a loss of {loss} exceeds the stepwise bound {policy.upper_bound}")
         if plan is not None and above(best, plan.upper_bound):
             wrong.append(f"a plan earns {best}, above the stepwise ceiling {plan.upper_bound}")
+    if pair is not None and (excess > 2e-5 or above(regret, pair.upper_bound)):
+        wrong.append(f"a regret of {regret} or an excess of {excess}, but {pair.upper_bound} holds")
     proven = [policy is not None and policy.upper_bound < np.inf for policy, _ in proofs]
     how = "at once" if proven[0] else "given time" if proven[1] else "adds nothing on the policy"
     words = [prover.name, f"{prover.name}: {how}"]
-    return words + [f"{prover.name}: bounds plans"] * (proofs[1][1] is not None), wrong
+    more = {"bounds plans": proofs[1][1], "bounds the pair": pair}
+    return words + [f"{prover.name}: {key}" for key, proof in more.items() if proof], wrong

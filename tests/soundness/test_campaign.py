@@ -6,7 +6,9 @@ import pytest
 import cgpo_framework as cgpo
 from cgpo_plugins.provers.cells import Cells
 from cgpo_plugins.provers.grid import Grid
+from cgpo_plugins.provers.potentials import Potentials
 from cgpo_plugins.provers.reachable_sets import ReachableSets
+from cgpo_plugins.provers.stages import Chain
 from tests.soundness import afterwards
 from tests.soundness.afterwards import check_exports, check_verify
 from tests.soundness.campaign import check, faults
@@ -122,3 +124,8 @@ def test_the_campaign_notices_a_wrong_export_and_a_credulous_verify(monkeypatch)
 def test_the_campaign_notices_cells_that_look_at_one_corner(monkeypatch):
     monkeypatch.setattr(Grid, "blocks", lambda *args, old=Grid.blocks: [old(*args)[0]] * 2)
     assert any(check_stepwise(generate(seed), seed, "open", Cells)[1] for seed in range(40))
+
+
+def test_the_campaign_notices_a_potential_that_skips_a_stage(monkeypatch):
+    monkeypatch.setattr(Chain, "stages", lambda *args, old=Chain.stages: old(*args)[:-1])
+    assert any(check_stepwise(generate(seed), seed, "open", Potentials)[1] for seed in range(20))

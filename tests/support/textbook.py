@@ -56,3 +56,15 @@ def balance():
     domain.precondition(a + b == load, "balance")
     domain.reward(-a - 2 * b)
     return domain
+
+
+def backlog(steps=52, items=1):
+    """Continuous inventories with backlog, and demands from 2 to 6."""
+    domain, costs = Domain("backlog", horizon=steps), []
+    for item in range(items):
+        stock, order = domain.state(f"stock{item}", (0, 2)), domain.action(f"order{item}", 0, 10)
+        demand = domain.noise(f"demand{item}", "uniform", low=2, high=6)
+        left = domain.next(stock, stock + order - demand)
+        costs.append(2 * order + maximum(left, 0) + 3 * maximum(-left, 0))
+    domain.reward(-sum(costs))
+    return domain

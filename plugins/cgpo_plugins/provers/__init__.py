@@ -5,11 +5,12 @@ from cgpo_framework.plugin import Prover
 from cgpo_plugins.provers.branch_and_bound import BranchAndBound
 from cgpo_plugins.provers.cells import Cells
 from cgpo_plugins.provers.dynamic_programming import DynamicProgramming
+from cgpo_plugins.provers.potentials import Potentials
 from cgpo_plugins.provers.reachable_sets import ReachableSets
 from cgpo_plugins.provers.separation import Separation
 
 
 @hookimpl
 def cgpo_provers() -> dict[str, type[Prover]]:
-    provers = BranchAndBound, DynamicProgramming, ReachableSets, Cells, Separation
+    provers = BranchAndBound, DynamicProgramming, ReachableSets, Cells, Potentials, Separation
     return {each.name: each for each in provers}

@@ -8,7 +8,6 @@ the worst reward at one step and also be in the worst place at the next.
 """
 
 import math
-from functools import cached_property
 
 import numpy as np
 
@@ -27,7 +26,7 @@ from cgpo_plugins.provers.cell_table import Side, Table, leaves, tabulate
 from cgpo_plugins.provers.ending import may_start_over, split_on_end
 from cgpo_plugins.provers.grid import BlockMaxima, Grid, share_out, values_in
 from cgpo_plugins.provers.guards import with_guards
-from cgpo_plugins.provers.reachable_sets import ReachableSets
+from cgpo_plugins.provers.reachable_sets import proven_region
 
 #: The most states that vary, and the fewest cells that the finest grid must have for each.
 _MOST_STATES, _FEWEST_CELLS = 5, 40
@@ -49,28 +48,23 @@ _FAINT, _ROUNDING = 1e-300, 4.5e-16
 
 class Cells(Prover):
     name = "cells"
-    priority = 4
+    priority, is_slow = 4, True
 
     def bound_plans(self, seconds: float) -> Proof | None:
-        if not seconds or self._sets is None or (region := self._sets.region()) is None:
+        if not seconds or (region := proven_region(self.search)) is None:
             return None
         step, reached = self.search.pool.planner.step, self.search.pool.arrays[2]
         side = Side(step, step.reward, region, region.box, True, reached.max(initial=-math.inf))
         return self._refined(side, seconds)
 
     def bound_loss(self, policy: Policy, seconds: float) -> Proof | None:
-        if not seconds or self._sets is None or (region := self._sets.region(policy)) is None:
+        if not seconds or (region := proven_region(self.search, policy)) is None:
             return None
         if sum(low < high for low, high in region.box.values()) > _MOST_STATES:
             return None
         step = policy.simulator.step
         box, reached = self._visited(policy, region.box)
         return self._refined(Side(step, -step.reward, region, box, False, reached), seconds)
-
-    @cached_property
-    def _sets(self) -> ReachableSets | None:
-        found = self.search.provers.get(ReachableSets.name)
-        return found if isinstance(found, ReachableSets) else None
 
     def _visited(self, policy: Policy, within: Box) -> tuple[Box, float]:
         """A guess at a box that the policy does not leave, and its largest loss on the way."""

@@ -13,7 +13,7 @@ from itertools import accumulate
 import attrs
 
 from cgpo_framework import Expr, Policy, all_of
-from cgpo_framework.plugin import Proof, Prover
+from cgpo_framework.plugin import Proof, Prover, Search
 from cgpo_plugins.provers.boxes import Box, holds, hull, narrowed, widened
 from cgpo_plugins.provers.ending import may_start_over
 from cgpo_plugins.provers.one_step import Image, OneStep
@@ -40,12 +40,20 @@ def _hull(path: Path) -> Box:
 class Region:
     """What reachable sets have shown, for other provers to build on."""
 
-    #: It holds every state in which a decision is made, up to the first violation.
+    #: For each step, it holds the states in which a decision is made, up to the first violation.
+    boxes: list[Box]
+    #: The same for all steps.
     box: Box
     #: Whether the policy is proven legal, and the bound so far.
     is_legal: bool
     bound: float
     rests_on: tuple[str, ...]
+
+
+def proven_region(search: Search, policy: Policy | None = None) -> Region | None:
+    """The best that the run's reachable sets have for a policy, or for all plans."""
+    sets = search.provers.get(ReachableSets.name)
+    return sets.region(policy) if isinstance(sets, ReachableSets) else None
 
 
 class ReachableSets(Prover):
@@ -67,11 +75,17 @@ class ReachableSets(Prover):
             (one, path), proof = self._plans, self.bound_plans(0.0)
         else:
             self.bound_loss(policy, 0.0)
-            one, path, proof = self._first_tries[policy.rules]
+            one, path, proof = self._tries[policy.rules]
         if not path or one.may_give_nan(_hull(path)):
             return None
         bound = math.inf if proof is None else proof.upper_bound
-        return Region(_hull(path), proof is not None, bound, (self.name, *one.sources))
+        return Region(
+            [box for box, _ in path],
+            _hull(path),
+            proof is not None,
+            bound,
+            (self.name, *one.sources),
+        )
 
     @cached_property
     def _kept(self) -> Expr:
@@ -87,30 +101,33 @@ class ReachableSets(Prover):
     def bound_loss(self, policy: Policy, seconds: float) -> Proof | None:
         """The first call with time only settles legality, if that is open. The next tightens."""
         deadline = self.search.clock.elapsed + seconds
-        if policy.rules not in self._first_tries:
-            self._first_tries[policy.rules] = self._first_try(policy)
-        one, path, proof = self._first_tries[policy.rules]
+        if policy.rules not in self._tries:
+            self._tries[policy.rules] = self._first_try(policy)
+        one, path, proof = self._tries[policy.rules]
         if not seconds:
             return proof
         if proof is None:
             one.deadline = deadline - seconds / 3
             if (proof := self._proof(one, path)) is not None:
-                self._first_tries[policy.rules] = one, path, proof
+                self._tries[policy.rules] = one, path, proof
                 return proof
         nodes = _TIGHT_NODES + int(_TIGHT_NODES_PER_SECOND * self.search.clock.limit)
         one = self._step(policy, nodes)
         one.deadline = deadline - seconds / 5  # the rest is for legality
         path = self._path(one, path)
         one.deadline = deadline
-        return self._proof(one, path, known=proof)
+        tighter = self._proof(one, path, known=proof)
+        if tighter is not None and (proof is None or tighter.upper_bound <= proof.upper_bound):
+            self._tries[policy.rules] = one, path, tighter
+        return tighter
 
     @cached_property
-    def _first_tries(self) -> dict[tuple[str, ...], tuple[OneStep, Path, Proof | None]]:
+    def _tries(self) -> dict[tuple[str, ...], tuple[OneStep, Path, Proof | None]]:
         return {}
 
     def _first_try(self, policy: Policy) -> tuple[OneStep, Path, Proof | None]:
-        for stale in list(self._first_tries)[:-_REMEMBERED]:
-            del self._first_tries[stale]
+        for stale in list(self._tries)[:-_REMEMBERED]:
+            del self._tries[stale]
         path = self._path(one := self._step(policy, _TIGHT_NODES), [])
         return one, path, self._proof(one, path)
 

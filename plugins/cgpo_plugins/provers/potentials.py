@@ -1,0 +1,151 @@
+"""Potentials: a few programs on one step bound a sum over any number of steps.
+
+For any function h of the states, the terms h(next) - h(now) cancel along an episode. So if
+
+    gain + discount * h(next) - h(now) <= c
+
+in every step, the gains add up to at most the discounted sum of c. A good h moves each cost to the
+step that causes it. Over the pair of plan and policy, it also cancels what the noise costs both.
+"""
+
+import math
+
+import numpy as np
+
+from cgpo_framework import Expr, Policy
+from cgpo_framework.plugin import (
+    TOLERANCE,
+    Array,
+    Proof,
+    Prover,
+    enclose,
+    exprs,
+    may_give_nan,
+    walk,
+)
+from cgpo_plugins.provers.fitting import Features, fit
+from cgpo_plugins.provers.reachable_sets import Region, proven_region
+from cgpo_plugins.provers.stages import Chain, Stage
+
+#: With more states, a search for the worst step no longer finds it.
+_MOST_STATES = 24
+#: A potential is solved for only if it promises to lower the bound by this share.
+_WORTH = 0.02
+#: The share of the time for fitting; and the sampled episodes and states that place the kinks.
+_FOR_FITTING, _EPISODES, _MOST_VISITED = 0.5, 32, 4096
+#: The potential's terms cancel, so a solver's error may be this share of them, on top.
+_CANCELLED = 1e-8
+
+
+class Potentials(Prover):
+    name = "potentials"
+    priority, is_slow = 3, True
+
+    def bound_plans(self, seconds: float) -> Proof | None:
+        if not seconds or (region := self._region(None)) is None:
+            return None
+        return self._prove(self._plans(region), [region], None, region.bound, seconds)
+
+    def bound_loss(self, policy: Policy, seconds: float) -> Proof | None:
+        if not seconds or (region := self._region(policy)) is None:
+            return None
+        chain = Chain.of_policy(policy, region.boxes)
+        return self._prove(chain, [region], policy, region.bound, seconds)
+
+    def bound_regret(self, policy: Policy, seconds: float) -> Proof | None:
+        plans, own = self._region(None), self._region(policy)
+        if plans is None or own is None:
+            return None
+        chain = self._plans(plans).beside(Chain.of_policy(policy, own.boxes), self.search.problem)
+        known = (c.upper_bound for c in self.search.certificates if c.policy.rules == policy.rules)
+        return self._prove(chain, [plans, own], policy, next(known, math.inf), seconds)
+
+    def _plans(self, region: Region) -> Chain:
+        return Chain.of_plans(self.search.problem, self.search.pool.planner.step, region.boxes)
+
+    def _region(self, policy: Policy | None) -> Region | None:
+        """Finite boxes for a legal policy or the plans, in episodes that all run to the horizon."""
+        problem = self.search.problem
+        if problem.terminal.op != "const" or not 0 < len(problem.states) <= _MOST_STATES:
+            return None
+        region = proven_region(self.search, policy)
+        if region is None or not region.is_legal or len(region.boxes) < problem.horizon:
+            return None
+        return region if all(math.isfinite(b - a) for a, b in region.box.values()) else None
+
+    def _prove(
+        self,
+        chain: Chain,
+        regions: list[Region],
+        policy: Policy | None,
+        known: float,
+        seconds: float,
+    ) -> Proof | None:
+        problem, clock = self.search.problem, self.search.clock
+        deadline, stages = clock.elapsed + seconds, chain.stages(problem)
+        visited = self._visited(chain, regions[-1], policy)
+        features = Features.of(chain, visited)
+        weights = fit(
+            chain,
+            stages,
+            features,
+            visited,
+            problem.discount,
+            self._repair(),
+            bar=known - _WORTH * abs(known) if known < math.inf else known,
+            is_late=lambda: clock.is_past(deadline - (1 - _FOR_FITTING) * seconds),
+        )
+        if weights is None:
+            return None
+        total, sources = 0.0, [name for region in regions for name in region.rests_on]
+        for done, stage in enumerate(stages):
+            now, after = (
+                features.potential(weights, x) if x else None for x in (stage.now, stage.after)
+            )
+            share = 2 / (len(stages) - done + 1)  # most end early, and leave their time
+            proof = self._solve(stage, now, after, share * (deadline - clock.elapsed))
+            if proof.upper_bound == math.inf:
+                return None
+            total += stage.weight * proof.upper_bound
+            sources += proof.rests_on
+        return Proof(total, tuple(dict.fromkeys(sources)))
+
+    def _solve(self, stage: Stage, now: Expr | None, after: Expr | None, seconds: float) -> Proof:
+        """A stage's c. Its error counts once for each step, so the tolerance is added to it."""
+        pairs = (now, -1.0), (after, self.search.problem.discount)
+        terms = [stage.gain, *(factor * each for each, factor in pairs if each is not None)]
+        quantity = sum(terms[1:], terms[0])
+        if seconds <= 0 or may_give_nan([quantity, stage.given], stage.box):
+            return Proof(math.inf)
+        proof = self.search.maximise(quantity, stage.box, seconds, stage.given)
+        if not math.isfinite(proof.upper_bound):
+            return Proof(math.inf)
+        spans = enclose(walk(terms), stage.box)
+        size = float(sum(np.max(np.abs(spans[each])) for each in terms))
+        error = TOLERANCE * (1 + abs(proof.upper_bound)) + _CANCELLED * size
+        return Proof(proof.upper_bound + error if error < math.inf else math.inf, proof.rests_on)
+
+    def _repair(self) -> dict[Expr, Expr]:
+        """For the fit, plans' actions are moved inside the preconditions, or few would count."""
+        problem = self.search.problem
+        if not problem.restricts_actions:
+            return {}
+        return dict(
+            zip(exprs(problem.actions), self.search.pool.repairer.step.actions, strict=True)
+        )
+
+    def _visited(self, chain: Chain, region: Region, policy: Policy | None) -> Array:
+        """Rows of the chain's states, from the policy's episodes or else the best plans'."""
+        pool, rng = self.search.pool, np.random.default_rng(0)
+        found = [np.array(list(region.boxes[0].values()), dtype=float).T]
+        if policy is not None:
+            run = self.search.fast(policy.simulator).run(*pool.sample(rng, _EPISODES), record=True)
+            found.append(run.states.reshape(-1, found[0].shape[1]))
+        elif planned := [each for each in pool if each.plan is not None][-_EPISODES:]:
+            rows = [(each.start, each.noise, each.plan) for each in planned]
+            start, noise, plans = map(np.array, zip(*rows, strict=True))
+            run = self.search.fast(pool.planner).run(start, noise, plans, record=True)
+            found.append(run.states.reshape(-1, found[0].shape[1]))
+        states = np.concatenate(found)
+        states = rng.permutation(states[np.isfinite(states).all(axis=1)])[:_MOST_VISITED]
+        return np.hstack([rng.permutation(states) for _ in chain.paths])
