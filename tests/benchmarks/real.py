@@ -104,6 +104,8 @@ def corpus(given):
             wins = run["status"] != "violation" and all(in_gym.beats(mean, x) for x in others)
             counts.update([run["status"], *["beats both"] * wins])
             counts["beats both, of which one is illegal"] += wins and in_gym.ILLEGAL in others
+            upper, witness = run["upper_bound"], run["witnessed_regret"]
+            counts["within twice the witness"] += upper is not None and upper <= 2 * witness + 1e-4
             memory, longest = max(memory, run.megabytes), max(longest, run.seconds)
             figures = run["status"], run["upper_bound"], run["witnessed_regret"]
             row(name, *figures, mean, *others, "yes" if wins else "no")
