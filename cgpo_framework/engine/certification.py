@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 from collections.abc import Iterator
 
@@ -17,6 +18,7 @@ from cgpo_framework.engine.notes import Notes
 from cgpo_framework.engine.plans import Plans
 from cgpo_framework.engine.records import Certificate, Claim
 from cgpo_framework.engine.techniques import Techniques
+from cgpo_framework.errors import SolverError
 from cgpo_framework.graph import variables
 from cgpo_framework.graph.definedness import may_give_nan
 from cgpo_framework.graph.expr import TRUE
@@ -178,11 +180,12 @@ class Certifier:
     def _brief_try(self, claims: Claims, programs: EpisodePrograms) -> Iterator[None]:
         seconds, step = _FOR_BRIEF_TRY * programs.seconds, claims.policy.simulator.step
         plan, problem = self.inner.pool.planner.step, self.inner.problem
-        parts = [step.reward, *step.states, plan.reward, *plan.states]
+        parts = [part for each in (step, plan) for part in (each.reward, each.ends, *each.states)]
+        parts += [check.holds for check in step.checks]
         ranges = variables.box([*problem.states, *problem.draws, *problem.actions])
         is_linear = problem_class(total(parts), [], ranges) == "MILP"
         if is_linear and _PER_NODE * self.inner.size < min(seconds, _PER_NODE * _MOST_NODES):
-            with programs.within(seconds):
+            with programs.within(seconds), contextlib.suppress(SolverError):
                 yield from self._unrolled(claims, programs, quick=False)
 
     def _regrets(self, claims: Claims, programs: EpisodePrograms, slow: bool) -> Iterator[None]:

@@ -94,3 +94,11 @@ def test_a_policy_that_leaves_the_sampled_states_gets_no_false_bound():
     domain.reward(-x)
     cells = bounds(domain, "a = 0")[1]
     assert cells is None or cells >= 1 + 19 * 1000
+
+
+def test_an_action_without_a_range_gets_no_grid():
+    domain = Domain("endless", horizon=20)
+    x, a = domain.state("x", (1, 2)), domain.action("a", -np.inf, 0)
+    domain.next(x, x)
+    domain.reward(5 - abs(a * x + 3))
+    assert bounds(domain) == [100, None]

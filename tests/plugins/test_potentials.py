@@ -53,3 +53,9 @@ def test_plans_cannot_have_their_orders_for_free(prover_for):
     """Meeting the least demand costs 2 * 2.01 a step. The start holds up to 2."""
     proof = prover_for(textbook.backlog(steps=52)).bound_plans(100)
     assert -4.02 * 52 + 4 <= proof.upper_bound <= -4.02 * 50
+
+
+def test_an_episode_with_no_steps_gets_no_potential(prover_for):
+    domain = seesaw(20, 1)
+    domain.terminate_when(True)
+    assert prover_for(domain).bound_plans(100) is None

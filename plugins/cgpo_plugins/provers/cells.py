@@ -147,7 +147,7 @@ class Cells(Prover):
 
 def _suits(states: Box, others: Box) -> bool:
     """Whether even the finest grid would tell the states' values apart well enough."""
-    if not states or not all(math.isfinite(high - low) for low, high in states.values()):
+    if not states or not all(math.isfinite(b - a) for a, b in (states | others).values()):
         return False
     if sum(low < high for low, high in states.values()) > _MOST_STATES:
         return False

@@ -66,7 +66,8 @@ class Potentials(Prover):
     def _region(self, policy: Policy | None) -> Region | None:
         """Finite boxes for a legal policy or the plans, in episodes that all run to the horizon."""
         problem = self.search.problem
-        if problem.terminal.op != "const" or not 0 < len(problem.states) <= _MOST_STATES:
+        may_end = problem.terminal.op != "const" or problem.terminal.value
+        if may_end or not 0 < len(problem.states) <= _MOST_STATES:
             return None
         region = proven_region(self.search, policy)
         if region is None or not region.is_legal or len(region.boxes) < problem.horizon:

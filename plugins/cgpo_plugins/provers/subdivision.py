@@ -27,7 +27,7 @@ class Subdivision:
     def maximum(self, box: Box, known: float, goal: float) -> float:
         """A bound that is at most the `known` one. The work stops once it is down to `goal`."""
         wide = [node for node in self._inputs if box[node][0] < box[node][1]]
-        if not 0 < len(wide) <= _MOST_INPUTS:
+        if not 0 < len(wide) <= _MOST_INPUTS or not np.isfinite([box[x] for x in wide]).all():
             return known
         whole = np.array([node.kind is not float for node in wide])
         low, high = np.array([box[node] for node in wide], dtype=float).T[:, None]
