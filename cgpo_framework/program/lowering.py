@@ -8,6 +8,7 @@ value where it is undefined. The program may then overestimate, but it cuts noth
 from __future__ import annotations
 
 import math
+import sys
 from collections import Counter
 from collections.abc import Mapping, Sequence
 
@@ -136,9 +137,9 @@ class _Lowering:
         )
         args = [self.term(arg) if linear else self._tight(arg) for arg in node.args]
         low, high = enclose_node(node, [(arg.low, arg.high) for arg in args])
-        return (float(low) if low == low else -math.inf), (
-            float(high) if high == high else math.inf
-        )
+        if node.op != "const":  # a value that surely overflows is huge, and not undefined
+            low, high = np.minimum(low, sys.float_info.max), np.maximum(high, -sys.float_info.max)
+        return float(np.fmax(low, -math.inf)), float(np.fmin(high, math.inf))
 
     def _tight(self, node: Expr) -> Term:
         term = self.term(node)

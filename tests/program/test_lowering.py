@@ -125,3 +125,9 @@ def test_a_product_of_large_integers_keeps_its_size(backend, most, square):
     lowered = lower(square - cgpo.maximum(N, 2), TRUE, {N: (-4.0, most), X: (-1.0, 0.0)})
     bound = backend().solve(lowered.program, SolveOptions(time_limit=20)).bound / lowered.scale
     assert bound == pytest.approx(most * most - most, rel=1e-4)
+
+
+@pytest.mark.parametrize("huge", [X * X, X * 1e200, X * 1e108 + X * 1e108])
+def test_a_value_that_surely_overflows_is_not_taken_for_zero(huge):
+    program = lower(cgpo.minimum(huge, 20), TRUE, {X: (1e200, 1.5e200)}).program
+    assert (program.low, program.objective.constant) == ([], 20)
