@@ -155,3 +155,18 @@ def test_plans_are_charged_for_the_steps_that_they_need():
     ceilings = [ReachableSets(search).bound_plans(seconds).upper_bound for seconds in (0, 20)]
     search.solvers.close()
     assert ceilings == [-3000, -4000]
+
+
+@pytest.mark.parametrize("name", ["reachable sets", "cells"])
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_return_that_overflows_at_the_last_step_is_not_legal(name, sign):
+    domain = Domain("growth", horizon=3)
+    x = domain.state("x", (1e49, 1e50))
+    domain.action("a", 0, 1)
+    domain.next(x, x * x)
+    domain.reward(sign * x * x)
+    problem = load_problem(domain, {})
+    search = Search(problem, None, Options(solver="open"), Clock(60))
+    proof = search.provers[name].bound_loss(Policy(problem, ["a = 0"]), 1.0)
+    search.solvers.close()
+    assert proof is None

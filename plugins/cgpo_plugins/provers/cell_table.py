@@ -20,6 +20,8 @@ from cgpo_plugins.provers.reachable_sets import Region
 
 #: So many entries are enclosed at once, which keeps them in the processor's cache.
 _AT_ONCE = 32_768
+#: Rewards beyond this could add up to an overflow, which is a violation.
+_HUGE = 1e250
 
 
 @attrs.frozen(eq=False)
@@ -84,7 +86,8 @@ def tabulate(
         if side.is_plan:
             most[:, legal[1] < 1] = -np.inf
         elif not side.region.is_legal:
-            most[:, legal[0] < 1] = np.inf
+            may_overflow = np.where([ends[0] < 1, ends[1] > 0], [going[0], ending[0]], 0) < -_HUGE
+            most[:, (legal[0] < 1) | may_overflow.any(axis=0)] = np.inf
         pieces.append((*most, leaves(side, states), *grid.blocks(states)))
     fields = (np.concatenate(each, axis=-1) for each in zip(*pieces, strict=True))
     return Table(*(each.reshape(*each.shape[:-1], parts.size, grid.size) for each in fields))

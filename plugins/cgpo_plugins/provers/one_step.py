@@ -47,6 +47,8 @@ class Image:
     #: Other bounds on that: if the episode goes on, and if the step ends it.
     if_going: float
     if_ending: float
+    #: The most that it can be in size, either way.
+    size: float
     surely_legal: bool
     may_end: bool
 
@@ -91,6 +93,7 @@ class OneStep:
             worst,
             if_going=ends[self._split[0]][1],
             if_ending=ends[self._split[1]][1],
+            size=max(abs(worst), abs(ends[self.worst][0])),
             surely_legal=ends[self.legal][0] > 0,
             may_end=ends[self.step.ends][1] > 0,
         )

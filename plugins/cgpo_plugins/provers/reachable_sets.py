@@ -145,6 +145,11 @@ class ReachableSets(Prover):
         """The bound along a path, if the policy is legal there, or is `known` to be."""
         if any(not math.isfinite(high - low) for box, _ in path for low, high in box.values()):
             return None
+        discount = self.search.problem.discount
+        if not math.isfinite(
+            sum(each.size * discount**time for time, (_, each) in enumerate(path))
+        ):
+            return None  # a return that overflows is a violation too
         doubtful = list({id(box): box for box, image in path if not image.surely_legal}.values())
         if doubtful and known is not None:
             one.sources.update(dict.fromkeys(known.rests_on))
