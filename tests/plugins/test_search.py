@@ -128,3 +128,9 @@ def test_cma_solves_an_ill_conditioned_quadratic(count):
         points = strategy.ask(rng)
         strategy.tell(points[np.argsort((((points - 1) @ turn * scales) ** 2).sum(axis=1))])
     assert strategy.mean == pytest.approx(np.ones(count), abs=1e-4)
+
+
+def test_a_policy_whose_tidy_form_is_refuted_is_tidied_again():
+    """With this seed, a proof refutes the first tidy policy, but not its untidy form."""
+    result = cgpo.solve("reservoir", "PWS1-C", solver="open", seed=5, stop=["iterations=26"])
+    assert result.status == "optimal"

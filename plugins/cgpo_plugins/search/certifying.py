@@ -20,6 +20,8 @@ _LONG_RUN = 100
 _BESIDE_EFFORT = 16
 #: A new policy must beat the best by this share of the allowed gap, or else of its mean return.
 _BETTER_REGRET, _BETTER_MEAN = 0.6, 0.01
+#: A tidy policy counts as refuted once its regret has grown by this share.
+_REFUTED = 0.1
 #: Shares of the time left for a first bound, and for the last one.
 _FOR_FIRST, _FOR_LAST = 0.25, 0.5
 #: Shares of the time left for a tight proof, and for one that would show optimality. That one may
@@ -32,8 +34,9 @@ _UNHURRIED = 1 / 3
 class Certifier:
     def __init__(self, improver: Improver) -> None:
         self.improver, self.arena, self.search = improver, improver.arena, improver.search
-        #: The weights that a bound was sought for, and those that they were before tidying.
-        self.tried: set[bytes] = set()
+        #: The weights that a bound was sought for, and those that they were before tidying. For
+        #: each: the tidy weights, and their regret at the time.
+        self._tried: dict[bytes, tuple[Array, float]] = {}
         #: The weights that got no bound, although no violation was found.
         self.unproven: list[Array] = []
         #: The seconds that each policy's last full proof had; infinite if that ran to its end.
@@ -67,7 +70,7 @@ class Certifier:
         """Whether the current policy beats those tried: in regret, or else in the mean."""
         improver, ranking = self.improver, self.ranking()
         value = improver.value(improver.weights)
-        if improver.weights.tobytes() in self.tried or value == math.inf:
+        if self._was_tried(improver.weights) or value == math.inf:
             return False
         if value < self.target():
             return True
@@ -76,6 +79,16 @@ class Certifier:
             return False
         *others, own = improver.proposer.means(np.array([*tied, improver.weights]))
         return bool(own > max(others) + _BETTER_MEAN * abs(max(others)) + ROUNDING)
+
+    def _was_tried(self, weights: Array) -> bool:
+        """Weights get another turn if their tidy form has since been refuted, and they have not."""
+        if weights.tobytes() not in self._tried:
+            return False
+        tidy, then = self._tried[weights.tobytes()]
+        bar = max(then, self.improver.value(weights))
+        return self.improver.value(tidy) <= (1 + _REFUTED) * bar + allowed_gap(
+            bar, self.search.options.gap
+        )
 
     def is_settled(self) -> bool:
         """Whether no policy is better than the leader, and no more time would tighten its bound."""
@@ -97,10 +110,11 @@ class Certifier:
             yield self.report()
             return
         self.report()
+        tidy = improver.weights, improver.value(improver.weights)
         found = self._bound(
             search.clock.remaining * (_FOR_LAST if force else _FOR_FIRST), loose=True
         )
-        self.tried.update(each.tobytes() for each in (untidied, improver.weights))
+        self._tried.update({each.tobytes(): tidy for each in (untidied, improver.weights)})
         if found is None or not (found.violation or found.upper_bound < math.inf):
             self.unproven.append(improver.weights)
         yield "certification"
