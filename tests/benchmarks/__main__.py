@@ -20,7 +20,7 @@ from tests.benchmarks.harness import cgpo, each, header, judge, missed, row
 from tests.support.reference import EXPERIMENTS, best_inventory_regret, near
 
 SEEDS = (0, 1, 2)
-CAP = 120
+CAP = 30
 INVENTORIES = [
     (6, {"shortage_cost": 5, "holding_cost": 1}),
     (8, {"demand_low": 0, "demand_high": 4, "order_cost": 1}),
@@ -177,7 +177,7 @@ def open_problems(given):
         ("vtol", "L", "--init=theta=-0.2:0.2"),
     ]
     for words, run in zip(
-        work, each(lambda w: solve(*w, f"--time-limit={CAP // 2}"), work, given.jobs), strict=True
+        work, each(lambda w: solve(*w, f"--time-limit={2 * CAP}"), work, given.jobs), strict=True
     ):
         figures = [run[key] for key in ("status", "upper_bound", "witnessed_regret", "lower_bound")]
         row(" ".join(words), *figures, round(run.seconds, 1), round(run.megabytes))
