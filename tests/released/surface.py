@@ -14,8 +14,8 @@ import cgpo_framework.testing
 from cgpo_framework import hookspecs
 from cgpo_framework.cli.app import app
 
-#: docs/hooks.md lists its members one by one, and the rest are private whatever their names.
-_DOCUMENTED_ONLY = cgpo_framework.plugin.Search
+#: docs/hooks.md lists their members one by one, and the rest are private whatever their names.
+_DOCUMENTED_ONLY = "Search", "EpisodePrograms"
 
 
 def arguments(function):
@@ -56,7 +56,7 @@ def surface():
         for name in module.__all__:
             thing, path = getattr(module, name), f"{module.__name__}.{name}"
             found[path] = arguments(thing) if inspect.isfunction(thing) else []
-            if inspect.isclass(thing) and thing is not _DOCUMENTED_ONLY:
+            if inspect.isclass(thing) and name not in _DOCUMENTED_ONLY:
                 found.update({f"{path}.{member}": each for member, each in _members(thing)})
     found.update({f"hook {name}": [] for name in vars(hookspecs) if name.startswith("cgpo_")})
     top = typer.main.get_command(app)
