@@ -26,6 +26,9 @@ def show_result(found: cgpo.Result) -> None:
     _paragraph(found.guarantee)
     if found.upper_bound is not None:
         _paragraph(" ".join(found.assumptions))
+    if found.reasoning:
+        say("\nProof:")
+        _paragraph(found.reasoning)
     if found.worst_scenario is not None:
         header, rows, left_out = scenario_table(found)
         say("\nWorst scenario:")

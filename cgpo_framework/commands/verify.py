@@ -123,7 +123,9 @@ def _bounds(saved: Result, options: Options, clock: Clock, so_far: Verdict) -> I
 
 def _with_policy(saved: Result, other: Alternative) -> Result:
     policy = Policy(saved.problem, other.rules)
-    return attrs.evolve(saved, policy=policy, upper_bound_by=other.upper_bound_by)
+    return attrs.evolve(
+        saved, policy=policy, upper_bound_by=other.upper_bound_by, proof=other.proof
+    )
 
 
 def _prepare(

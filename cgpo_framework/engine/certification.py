@@ -129,8 +129,8 @@ class Certifier:
                 proof = prover.bound_policy(claims.policy)
                 self.has_exact_prover |= proof is not None and not slow
                 if proof is not None and proof.upper_bound < math.inf:
-                    claims.legal_by = name, *proof.rests_on
-                    claims.regrets.append(Claim(proof.upper_bound, claims.legal_by, final=True))
+                    claims.regrets.append(Claim.proven("regret", name, proof, final=True))
+                    claims.legal = claims.regrets[-1].as_legality
             yield
 
     def _losses(
@@ -139,17 +139,24 @@ class Certifier:
         """Bound the policy's side alone, and its legality. Each gets a share of the time left."""
         pool = self.inner.pool
         if pool.problem.has_one_scenario:  # and the last replay has seen that it does not violate
-            claims.legal_by = ("replay",)
-            self._combine(claims, Claim(-float(pool.returns(claims.policy)[0]), claims.legal_by))
+            loss = -float(pool.returns(claims.policy)[0])
+            replayed = Claim.of("loss", loss, ("replay",), "a replay of the only scenario")
+            claims.legal = replayed.as_legality
+            self._combine(claims, replayed)
             yield
             return
         for name, prover in self.techniques.by_speed(slow).items():
             with self.notes.guarded(f"prover {name}"):
                 proof = prover.bound_loss(claims.policy, share * programs.seconds)
-                if proof is not None and self.ledger.trust.holds(by := (name, *proof.rests_on)):
-                    claims.legal_by = claims.legal_by or by
-                    self._combine(claims, Claim(proof.upper_bound, by))
+                if proof is not None:
+                    self._enter_loss(claims, Claim.proven("loss", name, proof))
             yield
+
+    def _enter_loss(self, claims: Claims, loss: Claim) -> None:
+        """A prover's bound on the loss comes with legality."""
+        if self.ledger.trust.holds(loss.by):
+            claims.legal = claims.legal or loss.as_legality
+            self._combine(claims, loss)
 
     def _step_by_step(self, claims: Claims, programs: EpisodePrograms) -> Iterator[None]:
         """Give the provers time for solvers, unless the episode's own programs are as quick."""
@@ -160,15 +167,15 @@ class Certifier:
             yield from self._brief_try(claims, programs)
             if not claims.is_solved:
                 yield from self._with_time(claims, programs, slow=True)
-        elif steps > _FEW_STEPS and claims.legal_by is None:
+        elif steps > _FEW_STEPS and claims.legal is None:
             yield from self._losses(claims, programs, _FOR_LEGALITY, slow=False)
             yield from self._ceiling(claims, programs, slow=False)
 
     def _with_time(self, claims: Claims, programs: EpisodePrograms, slow: bool) -> Iterator[None]:
-        if claims.legal_by is None:
+        if claims.legal is None:
             yield from self._losses(claims, programs, _FOR_LEGALITY, slow)
         yield from self._ceiling(claims, programs, slow)
-        if claims.legal_by is not None:
+        if claims.legal is not None:
             yield from self._losses(claims, programs, _FOR_LOSS, slow)
             yield from self._regrets(claims, programs, slow)
 
@@ -194,7 +201,7 @@ class Certifier:
             with self.notes.guarded(f"prover {name}"):
                 proof = prover.bound_regret(claims.policy, _FOR_REGRET * programs.seconds)
                 if proof is not None and proof.upper_bound < math.inf:
-                    claims.regrets.append(Claim(proof.upper_bound, (name, *proof.rests_on)))
+                    claims.regrets.append(Claim.proven("regret", name, proof))
                     yield
 
     def _can_unroll(self, deadline: float, quick: bool) -> bool:
@@ -219,16 +226,17 @@ class Certifier:
             return
         if self.techniques.shortcuts:
             self.plans.unroll_ceiling()
-            self._combine(claims, self.techniques.propagate(-episode.value, box))
-        if claims.legal_by is None:
-            is_free = episode.legal is TRUE
-            broken = Claim(0.0, ()) if is_free else self.techniques.propagate(~episode.legal, box)
+            self._combine(claims, self.techniques.propagate("loss", -episode.value, box))
+        if claims.legal is None:
+            broken = Claim(0.0, ())
+            if episode.legal is not TRUE:
+                broken = self.techniques.propagate("legality", ~episode.legal, box)
             if broken.bound < 1:
-                claims.legal_by = broken.by
+                claims.legal = broken.as_legality
             elif not quick:
                 programs.solve_violations()
         yield
-        if claims.legal_by is not None and not quick:
+        if claims.legal is not None and not quick:
             yield from self._chosen_programs(claims, programs)
             yield from programs.solve_regret(self.ledger.trust)
 

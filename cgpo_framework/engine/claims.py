@@ -33,8 +33,8 @@ class Claims:
         self.losses: list[Claim] = []
         #: Bounds on the regret that a second solve went past. They serve to expose their source.
         self.overruled: list[Claim] = []
-        #: Who ruled violations out; None until someone has.
-        self.legal_by: tuple[str, ...] | None = None
+        #: What rules violations out; None until something has.
+        self.legal: Claim | None = None
         #: Whether the inner program has been solved to its end, which nothing can improve on.
         self.is_solved = False
         self._weights, self._earlier = weights, ledger.of(policy)
@@ -42,8 +42,8 @@ class Claims:
 
     def start_over(self) -> None:
         """Forget what may rest on a source that has been exposed."""
-        if self.legal_by is not None and not self._ledger.trust.holds(self.legal_by):
-            self.legal_by = None
+        if self.legal is not None and not self._ledger.trust.holds(self.legal.by):
+            self.legal = None
         self.losses, self.is_solved = [], False
 
     def combine(self, plans: Iterable[Claim | None]) -> None:
@@ -53,7 +53,8 @@ class Claims:
                 if plan is not None and plan.bound + loss.bound < math.inf:
                     final = self._pool.problem.has_one_scenario and plan.final
                     by = tuple(dict.fromkeys(plan.by + loss.by))
-                    self.regrets.append(Claim(plan.bound + loss.bound, by, final))
+                    lemmas = loss.lemmas + plan.lemmas
+                    self.regrets.append(Claim(plan.bound + loss.bound, by, final, lemmas))
 
     def check(self) -> Certificate:
         """Replay the pool, drop the claims that it disproves, and return what stands."""
@@ -61,14 +62,14 @@ class Claims:
         index, regret = self._pool.worst(self.policy)
         witness = self._pool[index]
         if regret == math.inf:
-            if self.legal_by:
+            if self.legal is not None and self.legal.by:
                 self._note(
-                    f"A replay found a violation too slight for {', '.join(self.legal_by)} to see."
+                    f"A replay found a violation too slight for {', '.join(self.legal.by)} to see."
                 )
             broken = broken_check(self.policy, witness.start, witness.noise)
             return Certificate(self.policy, witness=witness, violation=broken)
         for claim in self.regrets + self.overruled:
-            if exceeds(regret, claim.bound) and self.legal_by is not None:
+            if exceeds(regret, claim.bound) and self.legal is not None:
                 self._ledger.disprove(claim.by, beyond(regret, claim.bound))
         self.regrets = [
             each
@@ -76,13 +77,14 @@ class Claims:
             if not exceeds(regret, each.bound) and trust.holds(each.by)
         ]
         found = Certificate(self.policy, witness=witness, witnessed_regret=regret)
-        if self.legal_by is None or not trust.holds(self.legal_by) or not self.regrets:
+        if self.legal is None or not trust.holds(self.legal.by) or not self.regrets:
             return found
         best = min(self.regrets, key=lambda claim: claim.bound)
         return attrs.evolve(
             found,
             upper_bound=max(best.bound, regret),
-            proved_by=tuple(dict.fromkeys(best.by + self.legal_by)),
+            proved_by=tuple(dict.fromkeys(best.by + self.legal.by)),
+            proof=self.legal.lemmas + best.lemmas,
             final=any(claim.final for claim in self.regrets),
         )
 
@@ -96,6 +98,9 @@ class Claims:
             and self._ledger.trust.holds(earlier.proved_by)
         ):
             found = attrs.evolve(
-                found, upper_bound=earlier.upper_bound, proved_by=earlier.proved_by
+                found,
+                upper_bound=earlier.upper_bound,
+                proved_by=earlier.proved_by,
+                proof=earlier.proof,
             )
         self._ledger.record(attrs.evolve(found, weights=self._weights))

@@ -11,7 +11,7 @@ from cgpo_framework.clock import Clock
 from cgpo_framework.engine.claims import Claims
 from cgpo_framework.engine.inner import Inner
 from cgpo_framework.engine.plans import Plans
-from cgpo_framework.engine.programs import MARGINS
+from cgpo_framework.engine.programs import MARGINS, claim_of
 from cgpo_framework.engine.records import Claim
 from cgpo_framework.engine.trust import Trust
 from cgpo_framework.engine.violations import SHALLOWEST, broken_by_depth
@@ -72,7 +72,7 @@ class EpisodePrograms:
             seconds,
             absolute=max(inner.programs.precision, inner.programs.relative_gap * regret),
         )
-        self._claims.losses.append(Claim(answer.bound, (answer.solver,)))
+        self._claims.losses.append(claim_of("loss", answer))
         if answer.values is None:
             return None
         return inner.keep_without_plan(answer.values, self.policy)
@@ -88,7 +88,7 @@ class EpisodePrograms:
             if answer.values is not None:
                 inner.keep_without_plan(answer.values, self.policy)
             if slack is None and answer.bound <= SHALLOWEST:
-                self._claims.legal_by = (answer.solver,)
+                self._claims.legal = claim_of("legality", answer).as_legality
                 return
             if answer.values is None or inner.pool.worst(self.policy)[1] == math.inf:
                 return
@@ -108,7 +108,7 @@ class EpisodePrograms:
                 relative=True,
             )
             if slack is None:
-                claims.regrets.append(Claim(answer.bound, (answer.solver,), answer.finished))
+                claims.regrets.append(claim_of("regret", answer))
                 claims.is_solved = answer.finished and answer.bound < math.inf
             if answer.overruled is not None:
                 claims.overruled.append(Claim(answer.overruled[1], answer.overruled[:1]))

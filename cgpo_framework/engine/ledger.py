@@ -149,4 +149,4 @@ def beyond(regret: float, bound: float) -> str:
 
 
 def _without_bound(certificate: Certificate) -> Certificate:
-    return attrs.evolve(certificate, upper_bound=math.inf, proved_by=(), final=False)
+    return attrs.evolve(certificate, upper_bound=math.inf, proved_by=(), final=False, proof=())

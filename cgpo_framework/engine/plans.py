@@ -9,7 +9,7 @@ from functools import cached_property
 from cgpo_framework.clock import Clock
 from cgpo_framework.engine.inner import SMALL, Inner
 from cgpo_framework.engine.notes import Notes
-from cgpo_framework.engine.programs import MARGINS
+from cgpo_framework.engine.programs import MARGINS, claim_of
 from cgpo_framework.engine.records import Claim
 from cgpo_framework.engine.techniques import Techniques
 from cgpo_framework.engine.trust import Trust
@@ -72,13 +72,13 @@ class Plans:
         plan, box = self._inner.plan, self._inner.unknowns.box
         if may_give_nan([plan.value, plan.legal], box):
             return Claim(math.inf, ())
-        return self._techniques.propagate(plan.value, box)
+        return self._techniques.propagate("plans", plan.value, box)
 
     def _provers_ceilings(self, seconds: float, slow: bool | None) -> Iterator[Claim]:
         for name, prover in self._techniques.by_speed(slow).items():
             with self._notes.guarded(f"prover {name}"):
                 if (proof := prover.bound_plans(seconds)) is not None:
-                    yield Claim(proof.upper_bound, (name, *proof.rests_on))
+                    yield Claim.proven("plans", name, proof)
 
     @property
     def _is_ceiling_reached(self) -> bool:
@@ -103,7 +103,7 @@ class Plans:
         answer = inner.programs.maximise(
             inner.plan.value, legal, inner.unknowns.box, "plan program", seconds
         )
-        self._solved = Claim(answer.bound, (answer.solver,), answer.finished)
+        self._solved = claim_of("plans", answer)
         if answer.values is not None:
             inner.keep(*inner.unknowns.arrays(answer.values))
 
@@ -146,7 +146,7 @@ class Plans:
             if slack is None:
                 goal, finished = answer.bound, answer.finished
                 if alone and goal < (self.solved or self.ceiling).bound:
-                    self._solved = Claim(goal, (answer.solver,), finished)
+                    self._solved = claim_of("plans", answer)
                 if not finished or answer.values is None:
                     break
             if pool[index].plan_return >= goal - ABSOLUTE_GAP / 4 - _NEAR * abs(goal):

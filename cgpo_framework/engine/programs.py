@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 
+from cgpo_framework.engine.records import Claim, Subject
 from cgpo_framework.engine.violations import DEPTH, SHALLOWEST
 from cgpo_framework.graph.expr import Expr
 from cgpo_framework.options import Options
@@ -18,6 +19,13 @@ MARGINS = (
 )
 #: A program's relative gap is this share of the run's, so that two leave it room; and at most so.
 _SHARE_OF_GAP, _WIDEST_GAP = 0.1, 1e-4
+
+
+def claim_of(about: Subject, answer: Answer) -> Claim:
+    """What a program on the whole episode has proven."""
+    stopped = ", stopped early" * (not answer.finished)
+    how = f"a program over the whole episode ({answer.solver}{stopped})"
+    return Claim.of(about, answer.bound, (answer.solver,), how, answer.finished)
 
 
 class Programs:

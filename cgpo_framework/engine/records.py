@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from typing import Literal
 
 import attrs
 
@@ -12,6 +13,9 @@ from cgpo_framework.solvers.answers import ProgramRun
 
 #: Ends the name of a bound's source if the bound was read from a run file.
 RESUMED = " (resumed)"
+
+#: That the policy never violates; or a bound on minus its return, on plans' returns, on the regret.
+Subject = Literal["legality", "loss", "plans", "regret"]
 
 
 @attrs.frozen(eq=False)
@@ -37,6 +41,19 @@ class Proof:
     upper_bound: float
     #: The solvers and bounders that it rests on. It falls if a replay contradicts one of them.
     rests_on: tuple[str, ...] = ()
+    #: For the result's words. It follows "by", as in "dynamic programming over 40 states".
+    how: str = ""
+
+
+@attrs.frozen
+class Lemma:
+    """One part of the proof of an upper bound."""
+
+    about: Subject
+    #: None for legality.
+    bound: float | None
+    by: tuple[str, ...]
+    how: str
 
 
 @attrs.frozen(eq=False)
@@ -54,6 +71,8 @@ class Certificate:
     violation: str | None = None
     #: Whether more time could not improve the bound.
     final: bool = False
+    #: The parts of the bound's proof.
+    proof: tuple[Lemma, ...] = ()
 
     @property
     def rank(self) -> tuple[bool, float, float]:
@@ -91,3 +110,24 @@ class Claim:
     by: tuple[str, ...]
     #: Whether more time could not improve it.
     final: bool = False
+    lemmas: tuple[Lemma, ...] = ()
+
+    @classmethod
+    def of(
+        cls, about: Subject, bound: float, by: tuple[str, ...], how: str, final: bool = False
+    ) -> Claim:
+        """A claim that is one lemma."""
+        lemma = Lemma(about, float(bound) + 0.0 if math.isfinite(bound) else None, by, how)
+        return cls(bound, by, final, (lemma,))
+
+    @classmethod
+    def proven(cls, about: Subject, name: str, proof: Proof, final: bool = False) -> Claim:
+        """A prover's answer."""
+        how = proof.how or f"the prover {name}"
+        return cls.of(about, proof.upper_bound, (name, *proof.rests_on), how, final)
+
+    @property
+    def as_legality(self) -> Claim:
+        """The same proof, for having shown that the policy never violates."""
+        lemmas = (attrs.evolve(each, about="legality", bound=None) for each in self.lemmas)
+        return Claim(0.0, self.by, lemmas=tuple(lemmas))

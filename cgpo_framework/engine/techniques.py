@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping
 from functools import cached_property
 
 from cgpo_framework.engine.notes import Notes
-from cgpo_framework.engine.records import Claim
+from cgpo_framework.engine.records import Claim, Subject
 from cgpo_framework.engine.trust import Trust
 from cgpo_framework.extensions import Bounder, Prover
 from cgpo_framework.graph.expr import Expr
@@ -62,7 +62,9 @@ class Techniques:
                 found[name] = self._make(kinds[name])
         return found
 
-    def propagate(self, quantity: Expr, box: Mapping[Expr, tuple[float, float]]) -> Claim:
+    def propagate(
+        self, about: Subject, quantity: Expr, box: Mapping[Expr, tuple[float, float]]
+    ) -> Claim:
         """The best upper bound that the bounders give."""
         best = Claim(math.inf, ())
         for name, bounder in self.bounders.items():
@@ -71,5 +73,6 @@ class Techniques:
             with self._notes.guarded(f"bounder {name}"):
                 high = float(bounder.compile([quantity])(box)[0][1])
                 if high < best.bound:
-                    best = Claim(high, (f"{name} bounder",))
+                    how = f"{name} bounds carried through the whole episode"
+                    best = Claim.of(about, high, (f"{name} bounder",), how)
         return best

@@ -97,6 +97,7 @@ def result_of(
         returns=returns,
         alternatives=alternatives,
         simulator=search.accelerator.used,
+        proof=best.proof,
     )
 
 
@@ -108,6 +109,7 @@ def _alternative(reason: str, other: Certificate) -> Alternative:
         upper_bound=other.upper_bound + 0.0 if other.upper_bound < math.inf else None,
         upper_bound_by=other.proved_by,
         witnessed_regret=max(other.witnessed_regret, 0.0),
+        proof=other.proof,
     )
 
 

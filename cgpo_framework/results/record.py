@@ -7,7 +7,7 @@ from typing import Literal
 import attrs
 
 from cgpo_framework.engine.acceleration import REFERENCE
-from cgpo_framework.engine.records import Iteration, Scenario
+from cgpo_framework.engine.records import Iteration, Lemma, Scenario
 from cgpo_framework.engine.returns import Returns
 from cgpo_framework.model.policy import Policy
 from cgpo_framework.model.problem import Problem
@@ -39,6 +39,7 @@ class Alternative:
     upper_bound: float | None
     upper_bound_by: tuple[str, ...]
     witnessed_regret: float
+    proof: tuple[Lemma, ...] = ()
 
 
 @attrs.frozen(eq=False, repr=False, kw_only=True)
@@ -75,6 +76,8 @@ class RunRecord:
     alternatives: tuple[Alternative, ...] = ()
     #: The backend that the search simulated with.
     simulator: str = REFERENCE
+    #: The parts of the upper bound's proof.
+    proof: tuple[Lemma, ...] = ()
 
     @property
     def policy_class(self) -> str | None:

@@ -12,7 +12,7 @@ from cgpo_framework.files import AnyPath, write_text
 from cgpo_framework.registry import registry
 from cgpo_framework.results.record import RunRecord
 from cgpo_framework.results.runfile.document import encode, read
-from cgpo_framework.results.wording import guarantee, summary_html
+from cgpo_framework.results.wording import guarantee, reasoning, summary_html
 
 
 @attrs.frozen(eq=False, repr=False, kw_only=True)
@@ -23,6 +23,11 @@ class Result(RunRecord):
     def guarantee(self) -> str:
         """What the result promises, in plain words."""
         return guarantee(self)
+
+    @property
+    def reasoning(self) -> str:
+        """How the upper bound was proven, in plain words."""
+        return reasoning(self)
 
     def to_dict(self) -> dict[str, Any]:
         """The run file's document."""

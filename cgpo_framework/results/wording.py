@@ -75,6 +75,24 @@ def guarantee(result: RunRecord) -> str:
     )
 
 
+def reasoning(result: RunRecord) -> str:
+    """How the upper bound was proven; empty if the result does not say."""
+    sentences = []
+    for how in dict.fromkeys(lemma.how for lemma in result.proof):
+        bounds = {lemma.about: lemma.bound or 0.0 for lemma in result.proof if lemma.how == how}
+        own = ["never violates"] * ("legality" in bounds)
+        if "loss" in bounds:
+            own.append(f"earns at least {rounded(-bounds['loss'], False)}")
+        claims = [f"the policy {' and '.join(own)}"] * bool(own)
+        if "plans" in bounds:
+            claims.append(f"no plan earns more than {rounded(bounds['plans'], True)}")
+        if "regret" in bounds:
+            claims.append(f"the regret is at most {rounded(max(bounds['regret'], 0.0), True)}")
+        sentences.append(f"By {how}, {', and '.join(claims)}.")
+    is_apart = any(lemma.about == "plans" for lemma in result.proof)
+    return " ".join(sentences + ["The bound is the difference."] * is_apart)
+
+
 def _has_whole_coefficients(template: Template) -> bool:
     """Whether a fraction in place of some integer parameter could give another policy."""
     whole = {each.expr for each in template.parameters if each.kind is int}
@@ -263,6 +281,7 @@ def summary_html(result: RunRecord) -> str:
         f"<pre>{html.escape(str(result.policy))}</pre>",
         f"<p>{html.escape(guarantee(result))}</p>",
         f"<table>{''.join(line('td', row) for row in facts(result))}</table>",
+        f"<p>{html.escape(reasoning(result))}</p>",
         f"<p><b>Worst scenario.</b> {html.escape(summary)} {html.escape(left_out)}</p>",
         f"<table>{line('th', header)}{''.join(line('td', row) for row in rows)}</table>",
     ]

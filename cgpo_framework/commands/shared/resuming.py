@@ -67,7 +67,7 @@ def carry_on(loop: Loop, saved: Result) -> None:
     returned = Alternative(
         "", saved.policy.rules, saved.weights, saved.upper_bound, saved.upper_bound_by, 0.0
     )
-    for each in (*saved.alternatives, returned):
+    for each in (*saved.alternatives, attrs.evolve(returned, proof=saved.proof)):
         search.ledger.record(
             _certificate(attrs.evolve(saved.template, problem=search.problem), each)
         )
@@ -80,7 +80,7 @@ def _certificate(template: Template, saved: Alternative) -> Certificate:
     if saved.upper_bound is None or not template.gives(weights, policy):
         return Certificate(template.policy(weights), weights)
     sources = tuple(map(_resumed, saved.upper_bound_by or [None]))
-    return Certificate(policy, weights, saved.upper_bound, sources)
+    return Certificate(policy, weights, saved.upper_bound, sources, proof=saved.proof)
 
 
 def _resumed(source: str | None) -> str:

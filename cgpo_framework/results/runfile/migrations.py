@@ -18,6 +18,7 @@ def _from_1(document: Json) -> Json:
         "returns": None,
         "alternatives": [],
         "simulator": "numpy",
+        "proof": [],
     }
 
 

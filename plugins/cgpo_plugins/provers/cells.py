@@ -112,7 +112,8 @@ class Cells(Prover):
             best = min(best, found)
             if number and has_stalled:
                 break
-        return Proof(best, side.region.rests_on) if best < side.region.bound else None
+        how = "dynamic programming over cells of states"
+        return Proof(best, side.region.rests_on, how) if best < side.region.bound else None
 
     def _step_back(self, side: Side, grid: Grid, table: Table, deadline: float) -> float:
         """The bound from the start; infinite if an episode may leave the grid or violate."""

@@ -129,7 +129,8 @@ class DynamicProgramming(Prover):
                 )
             drawn, acted = np.array(path).T
             self.search.pool.add(tables.starts[start], tables.noise[drawn], tables.actions[acted])
-        return Proof(float(regrets.max()))
+        how = "dynamic programming over every pair of the plan's and the policy's states"
+        return Proof(float(regrets.max()), how=how)
 
     def _add_violation(
         self, tables: Tables, visited: list[Array], successor: Array, reward: Array

@@ -109,7 +109,9 @@ class Potentials(Prover):
                 return None
             total += stage.weight * proof.upper_bound
             sources += proof.rests_on
-        return Proof(total, tuple(dict.fromkeys(sources)))
+        over = "the plan's and the policy's states" if chain.twins else "the states"
+        how = f"a potential over {over}, whose changes cancel along an episode"
+        return Proof(total, tuple(dict.fromkeys(sources)), how)
 
     def _solve(self, stage: Stage, now: Expr | None, after: Expr | None, seconds: float) -> Proof:
         """A stage's c. Its error counts once for each step, so the tolerance is added to it."""

@@ -174,7 +174,7 @@ class ReachableSets(Prover):
         if len(path) == problem.horizon or not ended:
             ended.append(going)
         total = math.inf if any(map(math.isnan, ended)) else max(ended)
-        return Proof(total, tuple(one.sources))
+        return Proof(total, tuple(one.sources), "a box that holds the states at each step")
 
     def _sweep(
         self, one: OneStep, kept: Expr, reach: Box | None, earlier: Path
