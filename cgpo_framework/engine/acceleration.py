@@ -96,6 +96,11 @@ class FastSimulator:
         """Whether a backend has taken over from the reference simulator."""
         return self._runner is not None
 
+    @property
+    def one_step(self) -> FastSimulator:
+        """The same, for episodes of a single step from any state."""
+        return self._accelerator.of(self._simulator.one_step)
+
     def run(
         self,
         start: Array,

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable, Sequence
 from functools import cached_property
 
@@ -94,6 +95,13 @@ class Simulator:
     def repairing(cls, problem: Problem) -> Simulator:
         """A simulator of plans that first moves each action inside its bounds."""
         return cls(problem, legalise(problem, exprs(problem.actions)))
+
+    @cached_property
+    def one_step(self) -> Simulator:
+        """The same, for episodes of a single step from any state."""
+        found = copy.copy(self)
+        found.problem = attrs.evolve(self.problem, horizon=1)
+        return found
 
     @property
     def cost(self) -> int:

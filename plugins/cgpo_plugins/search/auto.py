@@ -14,6 +14,9 @@ from cgpo_plugins.search.improvement import MOST_EFFORT, Improver
 from cgpo_plugins.search.refutation import Refuter, Subject
 from cgpo_plugins.search.rounds import Rounds
 
+#: `certify` builds plans only once, with this effort.
+_CERTIFY_EFFORT = 2
+
 
 class Auto(SearchStrategy):
     def __init__(self, search: Search) -> None:
@@ -52,4 +55,5 @@ class Auto(SearchStrategy):
         self.arena.publish()
         subject = Subject(self.search.fast(policy.simulator))
         self.refuter.attack(subject, whole=True)
+        self.refuter.build_plans(subject, _CERTIFY_EFFORT)
         self.arena.solve_plans([int(np.argmax(self.refuter.regrets(subject)))])

@@ -165,6 +165,11 @@ class Improver:
             if survived or value == math.inf:
                 return
 
+    def build_plans(self, effort: float) -> None:
+        """Look for plans that no policy so far comes near."""
+        if not self.knows_plans:
+            self.refuter.build_plans(Subject(self.arena.simulator, self.leaders()[0]), effort)
+
     def break_ties(self, effort: float) -> None:
         """Raise the mean return as far as that costs no regret."""
         value = self.value(self.weights)

@@ -5,6 +5,7 @@ import numpy as np
 
 from cgpo_framework.plugin import Array, Episodes, FastSimulator, spread
 from cgpo_plugins.search.arena import NO_PLAN, Arena
+from cgpo_plugins.search.beam import Beam, width_for
 from cgpo_plugins.search.climbing import SURVIVORS, Climber, Point
 from cgpo_plugins.search.judging import ILLEGAL, ROUNDING
 
@@ -18,6 +19,8 @@ _CLEARLY, _VISIBLE, _NEW = 1.05, 1e-4, 1e-5
 _STEADY = 16
 #: The share of searches that also start from the latest scenarios.
 _WITH_RECENT = 0.5
+#: A beam search takes at most this share of the time limit, and is given up after so many misses.
+_FOR_BEAM, _BEAM_MISSES = 0.06, 2
 
 
 @attrs.frozen(eq=False)
@@ -43,6 +46,8 @@ class Refuter:
         self.climber = Climber(arena.search, rng)
         #: Good weights of the class. Their actions make plans that suit any scenario.
         self.rivals: list[Array] = []
+        #: How often in a row a beam search has added nothing, by whether it chose the noise too.
+        self._misses = {False: 0, True: 0}
 
     def regrets(self, subject: Subject) -> Array:
         """In each scenario of the arena; infinite where the policy violates."""
@@ -65,6 +70,26 @@ class Refuter:
                 return
             way(subject, effort**0.5)
             self.arena.search.clock.check()
+
+    def build_plans(self, subject: Subject, effort: float) -> None:
+        """Search a step at a time: in the worst scenario, and then with the noise free as well."""
+        arena, clock, width = self.arena, self.arena.search.clock, width_for(self.problem, effort)
+        if arena.is_small or arena.assumed is not None or not (width and self.problem.states):
+            return
+        for is_free in (False, True)[: 1 + any(x.low < x.high for x in self.problem.draws)]:
+            regrets = self.regrets(subject)
+            case = arena.cases[[int(np.argmax(regrets))]]
+            is_beaten = not is_free and case.goals[0] >= arena.search.plan_ceiling
+            if regrets.max() == np.inf or is_beaten or self._misses[is_free] >= _BEAM_MISSES:
+                continue
+            deadline = clock.elapsed + _FOR_BEAM * clock.limit
+            beam = Beam(arena, subject.simulator, subject.weights, width, self.rng)
+            if found := beam.run(case.start[0], case.noise[0], is_free, deadline):
+                arena.add(case.start, found[0][None], found[1][None])
+            is_hit = self.regrets(subject).max() > regrets.max() + _NEW * (1 + abs(regrets.max()))
+            self._misses[is_free] = 0 if is_hit else self._misses[is_free] + 1
+            if is_hit:
+                self._best_plan(subject, 1)
 
     def _least_return(self, subject: Subject, effort: float) -> None:
         """A low return is a high regret, unless plans do badly there too."""

@@ -52,6 +52,7 @@ class Rounds:
             if self.arena.assumed is None and not self.arena.is_small:
                 # It is hard to beat, and may be the one to return.
                 yield from self.certifier.certify()
+                improver.build_plans(1)
 
     def explore(self, effort: int) -> Iterator[str]:
         """Look elsewhere for a better policy, and then harder near the current one."""
@@ -63,6 +64,7 @@ class Rounds:
             yield from self.converge()
             return
         improver.raise_mean(effort, afresh=False)
+        improver.build_plans(2 * effort)
         if not search.problem.has_one_scenario:
             improver.survives(effort, whole=True)
             yield from self.converge(effort)
