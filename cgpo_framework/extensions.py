@@ -12,7 +12,7 @@ from cgpo_framework.errors import SolverError
 
 if TYPE_CHECKING:
     from cgpo_framework.engine.episode_programs import EpisodePrograms
-    from cgpo_framework.engine.records import Proof
+    from cgpo_framework.engine.records import Proof, Subject
     from cgpo_framework.engine.search import Search
     from cgpo_framework.graph.expr import Expr, Value
     from cgpo_framework.graph.intervals import Array, Interval
@@ -134,6 +134,24 @@ class Prover:
 
     def bound_regret(self, policy: Policy, seconds: float) -> Proof | None:
         """Bound the regret of a policy that is known to be legal, within `seconds`."""
+        return None
+
+    def enclose_states(
+        self, policy: Policy
+    ) -> tuple[Sequence[Mapping[Expr, tuple[float, float]]], tuple[str, ...]] | None:
+        """For each step, ranges that hold a legal policy's states; and what they rest on.
+
+        The episode's programs take their big-Ms from these. Do no slow work here.
+        """
+        return None
+
+    def check(
+        self, about: Subject, policy: Policy, evidence: Mapping[str, Any], seconds: float
+    ) -> Proof | None:
+        """Prove a bound on the "loss", the "plans" or the "regret" from a `Proof`'s evidence.
+
+        It comes from a file, so take nothing in it on trust. Return None if it does not hold up.
+        """
         return None
 
     def choose_programs(self, programs: EpisodePrograms) -> Iterator[None]:

@@ -3,7 +3,7 @@
 from cgpo_framework.commands.shared.loading import domain_from
 from cgpo_framework.engine.acceleration import FastSimulator
 from cgpo_framework.engine.episode_programs import EpisodePrograms
-from cgpo_framework.engine.records import Certificate, Proof, Scenario
+from cgpo_framework.engine.records import Certificate, Proof, Scenario, Subject
 from cgpo_framework.engine.returns import draw_episodes, sample_returns
 from cgpo_framework.engine.search import Search
 from cgpo_framework.errors import unknown
@@ -93,6 +93,7 @@ __all__ = [
     "SolveOptions",
     "SolverBackend",
     "Step",
+    "Subject",
     "Tape",
     "Template",
     "Unknowns",

@@ -14,7 +14,7 @@ from cgpo_framework.clock import Clock, Stop
 from cgpo_framework.commands.shared.running import Interrupted, begin_certifying, execute
 from cgpo_framework.engine.demands import Demands
 from cgpo_framework.engine.loop import Loop
-from cgpo_framework.engine.records import RESUMED
+from cgpo_framework.engine.records import RESUMED, SAVED
 from cgpo_framework.engine.search import Search
 from cgpo_framework.errors import SolverError, TimeLimitError
 from cgpo_framework.files import AnyPath
@@ -28,6 +28,8 @@ from cgpo_framework.solvers.backends import Solvers
 from cgpo_framework.tolerances import ABSOLUTE_GAP, TOLERANCE, exceeds
 
 _ILLEGAL = 1e100  # the lower bound that says that no policy is legal
+#: Solvers alone get so many seconds for an upper bound; the fewer if its evidence can be checked.
+_ALONE, _ALONE_IF_SAVED = 30.0, 3.0
 
 
 @attrs.frozen
@@ -141,10 +143,13 @@ def _upper(saved: Result, bound: float, arguments: dict[str, Any]) -> Finding:
     accepted = bound + 10 * TOLERANCE * (1 + abs(bound))
     clock = Clock(arguments["time_limit"])
     earlier = [name.removesuffix(RESUMED) for name in saved.upper_bound_by]
+    alone = _ALONE_IF_SAVED if any(each.evidence for each in saved.proof) else _ALONE
     for solvers_only in (True, False):  # provers and bounders only if no solver gets there
-        demands = Demands(TOLERANCE, solvers_only, earlier, wanted_upper=accepted)
+        demands = Demands(
+            TOLERANCE, solvers_only, earlier, wanted_upper=accepted, saved_proof=saved.proof
+        )
         prepare = partial(_prepare, saved, False, demands)
-        seconds = max(0.01, min(30, clock.remaining / 2) if solvers_only else clock.remaining)
+        seconds = max(0.01, min(alone, clock.remaining / 2) if solvers_only else clock.remaining)
         try:
             again = execute(prepare, begin_certifying, {**arguments, "time_limit": seconds})
         except (TimeLimitError, SolverError):
@@ -219,6 +224,8 @@ def _lower(saved: Result, bound: float, arguments: dict[str, Any]) -> Finding:
 
 
 def _by(names: Sequence[str], earlier: Sequence[str]) -> str:
+    if SAVED in names:
+        return f"by {', '.join(each for each in names if each != SAVED)}, checking the {SAVED}"
     how = (
         "as in the run"
         if set(names) <= set(earlier)

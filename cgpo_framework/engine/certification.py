@@ -16,7 +16,7 @@ from cgpo_framework.engine.inner import SMALL, Inner
 from cgpo_framework.engine.ledger import Ledger
 from cgpo_framework.engine.notes import Notes
 from cgpo_framework.engine.plans import Plans
-from cgpo_framework.engine.records import Certificate, Claim
+from cgpo_framework.engine.records import RESUMED, SAVED, Certificate, Claim, Lemma, Subject
 from cgpo_framework.engine.techniques import Techniques
 from cgpo_framework.errors import SolverError
 from cgpo_framework.graph import variables
@@ -41,6 +41,8 @@ _FOR_BRIEF_TRY = 0.15
 _QUICK = 0.15
 #: The shares of the time left for the provers' programs. Without legality no bound counts.
 _FOR_LEGALITY, _FOR_PLANS, _FOR_LOSS, _FOR_REGRET = 0.8, 0.25, 0.6, 0.6
+#: A saved lemma may take this share of the time left.
+_FOR_CHECK = 0.7
 #: A bound has met its witness within so many times the programs' precision, since it may add up
 #: two programs, or within this share of the run's gap.
 _PRECISIONS, _SHARE_OF_GAP = 2.5, 0.25
@@ -61,6 +63,8 @@ class Certifier:
     gap: float
     #: Whether a prover may settle a policy outright. A user who names a solver wants its word.
     exact_provers: bool
+    #: What `verify` has read from the run file.
+    saved_proof: tuple[Lemma, ...]
     #: Whether a prover has settled a policy, so that others are likely as cheap to settle.
     has_exact_prover: bool = attrs.field(default=False, init=False)
     #: Whether a proof was left out because it would not have fitted into its time.
@@ -101,6 +105,7 @@ class Certifier:
         self._sample_for_violations(claims.policy)
         yield
         if self.techniques.may_prove:
+            yield from self._check_saved(claims, programs)
             yield from self._settle(claims, programs.deadline, slow=False)
             yield from self._losses(claims, programs, 0.0, slow=None)
             if not quick:
@@ -117,6 +122,34 @@ class Certifier:
             broken = policy.simulator.run(start, noise).faults > 0
             for index in np.flatnonzero(broken & pool.planner.valid_start(start))[:1]:
                 pool.add(start[index], noise[index])
+
+    def _check_saved(self, claims: Claims, programs: EpisodePrograms) -> Iterator[None]:
+        """Only what the provers make of the evidence counts, and none of the saved figures."""
+        lemmas = [each for each in self.saved_proof if each.evidence and each.by]
+        for lemma in sorted(lemmas, key=lambda each: each.about == "legality"):
+            name = lemma.by[0].removesuffix(RESUMED)
+            prover, about = self.techniques.provers.get(name), lemma.about
+            if prover is None or (about == "legality" and claims.legal is not None):
+                continue
+            about = "loss" if about == "legality" else about
+            with self.notes.guarded(f"prover {name}"):
+                seconds = _FOR_CHECK * programs.seconds
+                proof = prover.check(about, claims.policy, lemma.evidence or {}, seconds)
+                if proof is not None:
+                    proof = attrs.evolve(proof, rests_on=(*proof.rests_on, SAVED))
+                    self._enter(claims, about, Claim.proven(about, name, proof))
+        yield
+
+    def _enter(self, claims: Claims, about: Subject, claim: Claim) -> None:
+        """A prover's bound on the loss comes with legality."""
+        if about == "regret":
+            claims.regrets += [claim] * (claim.bound < math.inf)
+        elif about == "plans":
+            self.plans.add_ceiling(claim)
+            self._combine(claims)
+        elif self.ledger.trust.holds(claim.by):
+            claims.legal = claims.legal or claim.as_legality
+            self._combine(claims, claim)
 
     def _settle(self, claims: Claims, deadline: float, slow: bool) -> Iterator[None]:
         """Ask for the exact regret. That may go past the deadline, up to half of the run's rest."""
@@ -149,14 +182,8 @@ class Certifier:
             with self.notes.guarded(f"prover {name}"):
                 proof = prover.bound_loss(claims.policy, share * programs.seconds)
                 if proof is not None:
-                    self._enter_loss(claims, Claim.proven("loss", name, proof))
+                    self._enter(claims, "loss", Claim.proven("loss", name, proof))
             yield
-
-    def _enter_loss(self, claims: Claims, loss: Claim) -> None:
-        """A prover's bound on the loss comes with legality."""
-        if self.ledger.trust.holds(loss.by):
-            claims.legal = claims.legal or loss.as_legality
-            self._combine(claims, loss)
 
     def _step_by_step(self, claims: Claims, programs: EpisodePrograms) -> Iterator[None]:
         """Give the provers time for solvers, unless the episode's own programs are as quick."""

@@ -5,6 +5,7 @@ from collections.abc import Collection
 
 import attrs
 
+from cgpo_framework.engine.records import Lemma
 from cgpo_framework.tolerances import ABSOLUTE_GAP
 
 
@@ -21,3 +22,5 @@ class Demands:
     #: A lower bound at which to be content, and an upper one.
     wanted_lower: float = math.inf
     wanted_upper: float = 0.0
+    #: A saved proof, whose evidence is checked before anything is searched for.
+    saved_proof: tuple[Lemma, ...] = ()

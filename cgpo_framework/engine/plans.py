@@ -90,6 +90,10 @@ class Plans:
             self._ceilings += self._provers_ceilings(seconds, slow)
             self._asked.add(slow)
 
+    def add_ceiling(self, claim: Claim) -> None:
+        """Keep a bound on every plan's return."""
+        self._ceilings.append(claim)
+
     def unroll_ceiling(self) -> None:
         """Also bound the plan by propagation through the whole episode."""
         self._ceilings.append(self._unrolled_ceiling)

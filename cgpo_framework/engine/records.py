@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import Literal
+from typing import Any, Literal
 
 import attrs
 
@@ -13,6 +13,8 @@ from cgpo_framework.solvers.answers import ProgramRun
 
 #: Ends the name of a bound's source if the bound was read from a run file.
 RESUMED = " (resumed)"
+#: Stands among a bound's sources if its evidence was read from a run file, and checked.
+SAVED = "saved evidence"
 
 #: That the policy never violates; or a bound on minus its return, on plans' returns, on the regret.
 Subject = Literal["legality", "loss", "plans", "regret"]
@@ -43,6 +45,8 @@ class Proof:
     rests_on: tuple[str, ...] = ()
     #: For the result's words. It follows "by", as in "dynamic programming over 40 states".
     how: str = ""
+    #: What it was found to rest on, as JSON data. The run file keeps it for `Prover.check`.
+    evidence: dict[str, Any] | None = None
 
 
 @attrs.frozen
@@ -54,6 +58,8 @@ class Lemma:
     bound: float | None
     by: tuple[str, ...]
     how: str
+    #: What the first of its sources needs to check it without a search, if anything.
+    evidence: dict[str, Any] | None = None
 
 
 @attrs.frozen(eq=False)
@@ -124,7 +130,8 @@ class Claim:
     def proven(cls, about: Subject, name: str, proof: Proof, final: bool = False) -> Claim:
         """A prover's answer."""
         how = proof.how or f"the prover {name}"
-        return cls.of(about, proof.upper_bound, (name, *proof.rests_on), how, final)
+        claim = cls.of(about, proof.upper_bound, (name, *proof.rests_on), how, final)
+        return attrs.evolve(claim, lemmas=(attrs.evolve(claim.lemmas[0], evidence=proof.evidence),))
 
     @property
     def as_legality(self) -> Claim:

@@ -82,7 +82,15 @@ class Search:
         self.inner = inner = Inner(pool, self._programs, self.rng)
         self._plans = plans = Plans(inner, techniques, trust, clock, notes)
         self.certifier = Certifier(
-            inner, plans, techniques, ledger, clock, notes, options.gap, solvers.automatic
+            inner,
+            plans,
+            techniques,
+            ledger,
+            clock,
+            notes,
+            options.gap,
+            solvers.automatic,
+            demands.saved_proof,
         )
         self.strategy: SearchStrategy = registry().get("search", options.method)(self)
 

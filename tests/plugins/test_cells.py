@@ -102,3 +102,20 @@ def test_an_action_without_a_range_gets_no_grid():
     domain.next(x, x)
     domain.reward(5 - abs(a * x + 3))
     assert bounds(domain) == [100, None]
+
+
+def test_plan_and_policy_are_charged_for_the_same_start():
+    """Apart, the plan starts at rest and costs nothing, so the bound is the policy's worst cost."""
+    search = Search(load_problem(textbook.integrator(), {}), None, Options(), Clock(300))
+    search.inner.seed_pool(10)
+    cells, policy = search.provers["cells"], Policy(search.problem, [textbook.LQR])
+    loss, regret = cells.bound_loss(policy, 200), cells.bound_regret(policy, 200)
+    assert 0.5 <= regret.upper_bound <= 30 < 85 <= loss.upper_bound
+    assert cells.check("regret", policy, regret.evidence, 200).upper_bound == regret.upper_bound
+
+
+def test_cells_that_grow_away_from_a_focus_leave_no_gap():
+    axis = Axis.of(variable(("x",)), -900.0, 50.0, 40, focus=(-2.0, 3.0))
+    assert (axis.low[0], axis.high[-1], len(axis.low)) == (-900, 50, 40)
+    assert list(axis.low[1:]) == list(axis.high[:-1])
+    assert np.all((axis.high - axis.low)[(axis.low >= -2) & (axis.high <= 3)] < 0.2)

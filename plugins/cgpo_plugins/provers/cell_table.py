@@ -1,21 +1,27 @@
 """What one step does from each cell of a grid, by interval arithmetic."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable
 
 import attrs
 import numpy as np
 
-from cgpo_framework import Expr
+from cgpo_framework import Expr, all_of
 from cgpo_framework.plugin import (
     Array,
     Interval,
+    Problem,
     Step,
     enclose,
+    inputs,
     walk,
 )
 from cgpo_plugins.provers.boxes import Box
+from cgpo_plugins.provers.ending import split_on_end
 from cgpo_plugins.provers.grid import Grid
+from cgpo_plugins.provers.guards import with_guards
 from cgpo_plugins.provers.reachable_sets import Region
 
 #: So many entries are enclosed at once, which keeps them in the processor's cache.
@@ -26,17 +32,37 @@ _HUGE = 1e250
 
 @attrs.frozen(eq=False)
 class Side:
-    """The plan's or a policy's part of the regret: the sum of `quantity` over an episode."""
+    """The plan's or a policy's part of the regret: its return, or minus that."""
 
-    step: Step
-    quantity: Expr
-    #: What is proven of the states, and the box to cut into cells, which lies within that.
+    #: A step's part if it goes on and if it ends, whether it is legal and ends, and its states.
+    roots: list[Expr]
+    #: What is proven of the states, and the box to cut into cells.
     region: Region
     box: Box
     #: Plans are legal, so a step that surely is not is left out. A policy must be shown to be.
     is_plan: bool
-    #: A sum that an episode has been seen to reach.
-    reached: float
+    #: Where in the box the cells should be fine, if not all over.
+    focus: Box | None = None
+
+    @classmethod
+    def of(
+        cls, step: Step, region: Region, box: Box, is_plan: bool, focus: Box | None = None
+    ) -> Side:
+        split = split_on_end(step, step.reward if is_plan else -step.reward)
+        legal = all_of(check.holds for check in step.checks)
+        return cls(
+            with_guards([*split, legal, step.ends, *step.states]), region, box, is_plan, focus
+        )
+
+    def others(self, problem: Problem) -> Box:
+        """The draws and actions that a step reads."""
+        read = set(inputs(*self.roots))
+        others = (*problem.draws, *problem.actions)
+        return {each.expr: (each.low, each.high) for each in others if each.expr in read}
+
+    def outside(self, time: int) -> float:
+        """The most that is still to come for an episode that is off the grid at this step."""
+        return self.region.ahead[time] if self.region.is_legal else math.inf
 
 
 @attrs.frozen(eq=False)
@@ -65,11 +91,9 @@ def leaves(side: Side, ends: list[Interval]) -> Array:
     return found
 
 
-def tabulate(
-    side: Side, roots: list[Expr], grid: Grid, parts: Grid, check: Callable[[], None]
-) -> Table:
+def tabulate(side: Side, grid: Grid, parts: Grid, check: Callable[[], None]) -> Table:
     """[part, cell] of each field."""
-    order, count, pieces = walk(roots), parts.size * grid.size, []
+    order, count, pieces = walk(side.roots), parts.size * grid.size, []
     for numbers in np.array_split(np.arange(count), math.ceil(count / _AT_ONCE)):
         check()
         spans = enclose(
@@ -80,7 +104,7 @@ def tabulate(
                 np.fmax(low, -np.inf) + np.zeros(len(numbers)),
                 np.fmin(high, np.inf) + np.zeros(len(numbers)),
             )
-            for low, high in (spans[root] for root in roots)
+            for low, high in (spans[root] for root in side.roots)
         )
         most = np.where([ends[0] < 1, ends[1] > 0], [going[1], ending[1]], -np.inf)
         if side.is_plan:

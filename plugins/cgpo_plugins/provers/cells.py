@@ -8,25 +8,29 @@ the worst reward at one step and also be in the worst place at the next.
 """
 
 import math
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
-from cgpo_framework import Policy, all_of
+from cgpo_framework import Policy
 from cgpo_framework.plugin import (
+    Array,
+    Problem,
     Proof,
     Prover,
-    enclose,
+    Search,
+    Subject,
     gap_closed,
-    inputs,
     may_give_nan,
     walk,
 )
 from cgpo_plugins.provers.boxes import Box
-from cgpo_plugins.provers.cell_table import Side, Table, leaves, tabulate
-from cgpo_plugins.provers.ending import may_start_over, split_on_end
-from cgpo_plugins.provers.grid import BlockMaxima, Grid, share_out, values_in
-from cgpo_plugins.provers.guards import with_guards
-from cgpo_plugins.provers.reachable_sets import proven_region
+from cgpo_plugins.provers.cell_table import Side
+from cgpo_plugins.provers.cell_values import PER_NUMBER, Values, from_start, solve
+from cgpo_plugins.provers.grid import Grid, share_out, values_in
+from cgpo_plugins.provers.reachable_sets import checked_region, proven_region
+from cgpo_plugins.provers.saved_sets import read_box, saved_box
 
 #: The most states that vary, and the fewest cells that the finest grid must have for each.
 _MOST_STATES, _FEWEST_CELLS = 5, 40
@@ -34,40 +38,90 @@ _MOST_STATES, _FEWEST_CELLS = 5, 40
 _ENTRIES = 20_000, 320_000, 2_500_000
 #: A finer grid is tried only while the last one has closed this share of the gap to the samples.
 _PROGRESS = 0.1
-#: Measured seconds to enclose a node for one entry, and for one number of a step back.
-_PER_NODE, _PER_NUMBER = 8e-9, 3e-9
-#: The most numbers in a step back, at 8 bytes each.
-_MOST_NUMBERS = 4e7
+#: Measured seconds to enclose a node for one entry.
+_PER_NODE = 8e-9
 #: Beside the states, a draw or an action counts as this much of a dimension of the grid.
 _WEIGHT = 0.5
 #: A policy's grid covers what so many sampled episodes visit, and this share more on each side.
 _SAMPLES, _MARGIN = 256, 0.15
-#: A weight that keeps an infinity infinite where the discount is 0, and two roundings of a sum.
-_FAINT, _ROUNDING = 1e-300, 4.5e-16
+#: In a check, the share of the time for each side's sets.
+_FOR_SETS = 0.3
+
+#: Each side's values, and the entries that its grid was made for. The policy's come first.
+Solved = list[tuple[Values, int]]
 
 
 class Cells(Prover):
     name = "cells"
     priority, is_slow = 4, True
 
+    def __init__(self, search: Search) -> None:
+        super().__init__(search)
+        #: The latest policy's rules, what its grids were made for, and the best of them.
+        self._last: tuple[tuple[str, ...], object, Solved] = (), None, []
+
     def bound_plans(self, seconds: float) -> Proof | None:
         if not seconds or (region := proven_region(self.search)) is None:
             return None
-        step, reached = self.search.pool.planner.step, self.search.pool.arrays[2]
-        side = Side(step, step.reward, region, region.box, True, reached.max(initial=-math.inf))
-        return self._refined(side, seconds)
+        reached = self.search.pool.arrays[2].max(initial=-math.inf)
+        side = Side.of(self.search.pool.planner.step, region, region.box, is_plan=True)
+        return _proof(self._refined(side, [], region.bound, reached, seconds))
 
     def bound_loss(self, policy: Policy, seconds: float) -> Proof | None:
         if not seconds or (region := proven_region(self.search, policy)) is None:
             return None
         if sum(low < high for low, high in region.box.values()) > _MOST_STATES:
             return None
-        step = policy.simulator.step
-        box, reached = self._visited(policy, region.box)
-        return self._refined(Side(step, -step.reward, region, box, False, reached), seconds)
+        states, reached = self._visited(policy)
+        side = Side.of(policy.simulator.step, region, _around(states, _MARGIN, region.box), False)
+        if self._last[:2] != (policy.rules, (side.box, region.bound)):
+            found = self._refined(side, [], region.bound, reached, seconds)
+            self._last = policy.rules, (side.box, region.bound) if found else None, found
+        return _proof(self._last[2])
 
-    def _visited(self, policy: Policy, within: Box) -> tuple[Box, float]:
-        """A guess at a box that the policy does not leave, and its largest loss on the way."""
+    def bound_regret(self, policy: Policy, seconds: float) -> Proof | None:
+        """Plan and policy have the same start, so add up their values in each part of the set.
+
+        Plans can go anywhere, but the good ones stay near a good policy's states.
+        """
+        search, (rules, _, own) = self.search, self._last
+        if rules != policy.rules or not own or all(x.low == x.high for x in search.problem.states):
+            return None
+        if (region := proven_region(search)) is None:
+            return None
+        focus = _around(self._visited(policy)[0], 0.0, region.box)
+        side = Side.of(search.pool.planner.step, region, region.box, True, focus)
+        known = (c.upper_bound for c in search.certificates if c.policy.rules == policy.rules)
+        reached = search.pool.worst(policy)[1]
+        return _proof(self._refined(side, own, next(known, math.inf), reached, seconds))
+
+    def check(
+        self, about: Subject, policy: Policy, evidence: Mapping[str, Any], seconds: float
+    ) -> Proof | None:
+        search, deadline, found = self.search, self.search.clock.elapsed + seconds, []
+        sides = [False] * (about != "plans") + [True] * (about != "loss")
+        for is_plan, saved in zip(sides, evidence["grids"], strict=True):
+            step = search.pool.planner.step if is_plan else policy.simulator.step
+            whose = None if is_plan else policy
+            region = checked_region(search, whose, saved["region"], _FOR_SETS * seconds)
+            if region is None:
+                return None
+            box, focus = (
+                saved[key] and read_box(saved[key], list(region.box)) for key in ("box", "focus")
+            )
+            side = Side.of(step, region, box, is_plan, focus)
+            entries = int(np.clip(saved["entries"], _ENTRIES[0], _ENTRIES[-1]))
+            if not _suits(side, search.problem):
+                return None
+            if (
+                values := solve(side, *_grids(side, search.problem, entries), search, deadline)
+            ) is None:
+                return None
+            found.append((values, entries))
+        return _proof(found)
+
+    def _visited(self, policy: Policy) -> tuple[Array, float]:
+        """Rows of states that the policy passes through, and its largest loss on the way."""
         pool = self.search.pool
         start, noise = pool.sample(np.random.default_rng(0), _SAMPLES)
         start, noise = (
@@ -75,91 +129,81 @@ class Cells(Prover):
         )
         run = self.search.fast(policy.simulator).run(start, noise, record=True)
         states = np.concatenate([start, run.states[:, :-1][run.alive]])
-        least, most = np.fmin.reduce(states), np.fmax.reduce(states)
-        box = {}
-        for (node, (low, high)), a, b in zip(within.items(), least, most, strict=True):
-            a, b = a - _MARGIN * (b - a), b + _MARGIN * (b - a)
-            a, b = (a, b) if node.kind is float else (np.floor(a), np.ceil(b))
-            box[node] = float(np.clip(a, low, high)), float(np.clip(b, low, high))
-        return box, float(np.fmax.reduce(-run.returns))
+        return states, float(np.fmax.reduce(-run.returns))
 
-    def _refined(self, side: Side, seconds: float) -> Proof | None:
-        """The best bound of ever finer grids."""
+    def _refined(
+        self, side: Side, beside: Solved, known: float, reached: float, seconds: float
+    ) -> Solved:
+        """The best of ever finer grids, `beside` another side's; nothing if none beats `known`."""
         problem, clock = self.search.problem, self.search.clock
-        deadline, split = clock.elapsed + seconds, split_on_end(side.step, side.quantity)
-        legal = all_of(check.holds for check in side.step.checks)
-        roots = with_guards([*split, legal, side.step.ends, *side.step.states])
-        read = set(inputs(*roots))
-        others = {
-            each.expr: (each.low, each.high)
-            for each in (*problem.draws, *problem.actions)
-            if each.expr in read
-        }
-        if not _suits(side.box, others) or may_give_nan(roots, {**others, **side.box}):
-            return None
-        best, nodes = side.region.bound, len(walk(roots))
+        deadline, best = clock.elapsed + seconds, Solved()
+        if not _suits(side, problem):
+            return best
+        per_entry = len(walk(side.roots)) * _PER_NODE + problem.horizon * PER_NUMBER
         for number, entries in enumerate(_ENTRIES):
-            if gap_closed(best - side.reached, 0.0, self.search.options.gap):
+            if gap_closed(known - reached, 0.0, self.search.options.gap):
                 break
-            if clock.is_past(
-                deadline - entries * (nodes * _PER_NODE + problem.horizon * _PER_NUMBER)
-            ):
+            if clock.is_past(deadline - entries * per_entry):
                 break
-            grid, parts = _grids(side.box, others, entries)
-            table = tabulate(side, roots, grid, parts, clock.check)
-            found = self._step_back(side, grid, table, deadline)
-            has_stalled = found - side.reached > (1 - _PROGRESS) * (best - side.reached)
-            best = min(best, found)
+            values = solve(side, *_grids(side, problem, entries), self.search, deadline)
+            solved = [] if values is None else [*beside, (values, entries)]
+            found = from_start([each for each, _ in solved]) if solved else math.inf
+            has_stalled = found - reached > (1 - _PROGRESS) * (known - reached)
+            if found < known:
+                best, known = solved, found
             if number and has_stalled:
                 break
-        how = "dynamic programming over cells of states"
-        return Proof(best, side.region.rests_on, how) if best < side.region.bound else None
-
-    def _step_back(self, side: Side, grid: Grid, table: Table, deadline: float) -> float:
-        """The bound from the start; infinite if an episode may leave the grid or violate."""
-        problem, clock = self.search.problem, self.search.clock
-        ahead = BlockMaxima(grid.shape, table.first, table.last)
-        seconds = problem.horizon * ahead.work * _PER_NUMBER
-        if ahead.work > _MOST_NUMBERS or clock.is_past(deadline - seconds):
-            return math.inf
-        cells, is_plan = grid.cells(np.arange(grid.size)), side.is_plan
-        going = ~problem.terminal & all_of(each.holds for each in problem.invariants * is_plan)
-        is_void = np.broadcast_to(enclose(walk([going]), cells)[going][1] < 1, grid.size)
-        ending, values = table.ending.max(axis=0), None
-        for time in reversed(range(problem.horizon)):
-            clock.check()
-            weight = max(problem.discount**time, _FAINT)
-            total = weight * table.going
-            if values is not None:
-                with np.errstate(invalid="ignore"):  # a step that cannot be taken stays at -inf
-                    total += np.where(table.leaves, np.inf, ahead(values))
-            values = np.fmax(np.fmax.reduce(total, axis=0), weight * ending)
-            values[is_void] = -np.inf
-        start = [(np.array([each.low]), np.array([each.high])) for each in problem.states]
-        if leaves(side, start).any():
-            return math.inf
-        most = float(BlockMaxima(grid.shape, *grid.blocks(start))(values)[0])
-        most = max(most, 0.0) if may_start_over(problem) else most
-        # The simulator adds from the first step on, and may round otherwise.
-        sizes = np.abs([table.going, table.ending])
-        rounding = sizes[sizes < np.inf].max(initial=0.0) * problem.horizon**2 * _ROUNDING
-        return most + float(rounding) if most > -math.inf else math.inf
+        return best
 
 
-def _suits(states: Box, others: Box) -> bool:
+def _proof(solved: Solved) -> Proof | None:
+    if not solved or (bound := from_start([values for values, _ in solved])) == math.inf:
+        return None
+    sides = [values.side for values, _ in solved]
+    sources = dict.fromkeys(name for side in sides for name in side.region.rests_on)
+    how = "dynamic programming over cells of states"
+    how += ", for plan and policy from each part of the start set" * (len(sides) > 1)
+    grids = [
+        {
+            "region": side.region.evidence,
+            "box": saved_box(side.box),
+            "focus": side.focus and saved_box(side.focus),
+            "entries": entries,
+        }
+        for side, (_, entries) in zip(sides, solved, strict=True)
+    ]
+    evidence = {"grids": grids} if all(side.region.evidence for side in sides) else None
+    return Proof(bound, tuple(sources), how, evidence)
+
+
+def _around(states: Array, margin: float, within: Box) -> Box:
+    """A guess at a box that is seldom left: these rows' own, and a share more on each side."""
+    box = {}
+    ends = np.fmin.reduce(states), np.fmax.reduce(states)
+    for (node, (low, high)), a, b in zip(within.items(), *ends, strict=True):
+        a, b = a - margin * (b - a), b + margin * (b - a)
+        a, b = (a, b) if node.kind is float else (np.floor(a), np.ceil(b))
+        box[node] = float(np.clip(a, low, high)), float(np.clip(b, low, high))
+    return box
+
+
+def _suits(side: Side, problem: Problem) -> bool:
     """Whether even the finest grid would tell the states' values apart well enough."""
+    states, others = side.box, side.others(problem)
     if not states or not all(math.isfinite(b - a) for a, b in (states | others).values()):
         return False
     if sum(low < high for low, high in states.values()) > _MOST_STATES:
         return False
-    shape = _grids(states, others, _ENTRIES[-1])[0].shape
+    shape = _grids(side, problem, _ENTRIES[-1])[0].shape
     wanted = (min(_FEWEST_CELLS, values_in(node, *ends)) for node, ends in states.items())
-    return all(count >= least for count, least in zip(shape, wanted, strict=True))
+    is_fine = all(count >= least for count, least in zip(shape, wanted, strict=True))
+    return is_fine and not may_give_nan(side.roots, others | states)
 
 
-def _grids(states: Box, others: Box, entries: float) -> tuple[Grid, Grid]:
+def _grids(side: Side, problem: Problem, entries: float) -> tuple[Grid, Grid]:
     """The cells of the states, and the parts of the draws and actions."""
+    states, others = side.box, side.others(problem)
     wide = [sum(values_in(x, *box[x]) > _FEWEST_CELLS for x in box) for box in (states, others)]
     weight = _WEIGHT * min(max(wide[1], 1), 2)
     parts = Grid(others, share_out(others, entries ** (weight / (max(wide[0], 1) + 1 + weight))))
-    return Grid(states, share_out(states, entries / parts.size)), parts
+    return Grid(states, share_out(states, entries / parts.size), side.focus), parts

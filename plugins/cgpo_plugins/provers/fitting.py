@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping, Sequence
+from typing import Any
 
 import attrs
 import numpy as np
@@ -27,6 +28,7 @@ _LARGEST, _COST = 1e3, 1e-4
 #: Of a point's changes, this share goes to an end of the range; the rest are steps of these powers
 #: of ten of it.
 _TO_END, _STEP_POWERS = 0.25, (-4, 0)
+_KEYS = "direction", "knot", "kinked", "weight"
 
 
 @attrs.frozen(eq=False)
@@ -62,16 +64,36 @@ class Features:
         linear = states @ self.directions.T - self.knots
         return np.where(self.kinked, np.maximum(linear, 0), linear)
 
-    def potential(self, weights: Array, states: Sequence[Expr]) -> Expr:
-        """The weighted sum, as an expression of these states."""
+
+@attrs.frozen(eq=False)
+class Potential:
+    """A weighted sum of features."""
+
+    features: Features
+    weights: Array
+
+    def of(self, states: Sequence[Expr]) -> Expr:
+        """As an expression of these states."""
         terms = []
-        for index in np.flatnonzero(weights):
-            parts = zip(self.directions[index].tolist(), states, strict=True)
-            linear = total(c * x for c, x in parts if c) - float(self.knots[index])
-            terms.append(
-                float(weights[index]) * (maximum(linear, 0) if self.kinked[index] else linear)
-            )
+        for term in self.saved():
+            parts = zip(term["direction"], states, strict=True)
+            linear = total(c * x for c, x in parts if c) - term["knot"]
+            terms.append(term["weight"] * (maximum(linear, 0) if term["kinked"] else linear))
         return total(terms)
+
+    def saved(self) -> list[dict[str, Any]]:
+        """Its terms, as a run file keeps them."""
+        columns = (*attrs.astuple(self.features), self.weights)
+        rows = zip(*(each.tolist() for each in columns), strict=True)
+        return [dict(zip(_KEYS, row, strict=True)) for row in rows if row[-1]]
+
+    @classmethod
+    def read(cls, saved: Sequence[Mapping[str, Any]], states: int) -> Potential:
+        """From its saved terms."""
+        directions, knots, kinked, weights = (
+            np.array([term[key] for term in saved], dtype=float) for key in _KEYS
+        )
+        return cls(Features(directions.reshape(-1, states), knots, kinked != 0), weights)
 
 
 class _Sampler:

@@ -13,6 +13,9 @@ from cgpo_framework import Expr
 from cgpo_framework.plugin import Array, Interval
 from cgpo_plugins.provers.boxes import Box
 
+#: This share of an axis's cells lies beyond its focus, if it has more than so many.
+_BEYOND_FOCUS, _LEAST_FOCUSED = 0.2, 12
+
 
 @attrs.frozen(eq=False)
 class Axis:
@@ -22,9 +25,19 @@ class Axis:
     high: Array
 
     @classmethod
-    def of(cls, node: Expr, low: float, high: float, count: int) -> Axis:
-        edges = np.minimum(np.linspace(low, high, count + 1), high)
+    def of(
+        cls,
+        node: Expr,
+        low: float,
+        high: float,
+        count: int,
+        focus: tuple[float, float] | None = None,
+    ) -> Axis:
+        """Even cells; or for a real variable with a `focus`, even there and growing beyond."""
         if node.kind is float:
+            edges = np.minimum(np.linspace(low, high, count + 1), high)
+            if focus is not None and low <= focus[0] < focus[1] <= high and count > _LEAST_FOCUSED:
+                edges = _focused(low, high, count, *focus)
             return cls(edges[:-1], edges[1:])
         starts = np.unique(np.floor(np.linspace(low, high + 1, count + 1)[:-1]))
         return cls(starts, np.append(starts[1:] - 1, high))
@@ -32,6 +45,18 @@ class Axis:
     def place(self, values: Array) -> Array:
         """A cell that holds each value, or else the nearest."""
         return np.maximum(np.searchsorted(self.low, values, side="right") - 1, 0)
+
+
+def _focused(low: float, high: float, count: int, first: float, last: float) -> Array:
+    outer = int(_BEYOND_FOCUS * count / 2)
+    inner = np.linspace(first, last, count - 2 * outer + 1)
+    width = (last - first) / len(inner)
+    below, above = (
+        np.geomspace(width, width + each, outer + 1) - width for each in (first - low, high - last)
+    )
+    return np.unique(
+        np.clip([low, *(first - below[:-1]), *inner, *(last + above[:-1]), high], low, high)
+    )
 
 
 def values_in(node: Expr, low: float, high: float) -> float:
@@ -51,8 +76,9 @@ def share_out(box: Box, cells: float) -> dict[Expr, int]:
 class Grid:
     """Cells are numbered as NumPy lays out an array of this `shape`."""
 
-    def __init__(self, box: Box, counts: dict[Expr, int]) -> None:
-        self.box, self.axes = box, [Axis.of(node, *box[node], counts[node]) for node in box]
+    def __init__(self, box: Box, counts: dict[Expr, int], focus: Box | None = None) -> None:
+        self.box = box
+        self.axes = [Axis.of(x, *box[x], counts[x], (focus or {}).get(x)) for x in box]
         self.shape = tuple(len(axis.low) for axis in self.axes)
         self.size = math.prod(self.shape)
 

@@ -79,15 +79,15 @@ class OneStep:
         self._futile_gap = 0.0
         self._solved: dict[tuple[Expr, tuple[tuple[float, float], ...]], float] = {}
 
-    def image(self, states: Box, only_exits: bool = False) -> Image:
-        """Where the step leads. With `only_exits`, no program goes to an end inside the box."""
+    def image(self, states: Box, content: Box | None = None, enough: float | None = None) -> Image:
+        """Where the step leads. Ends inside `content` get no work, nor a worst up to `enough`."""
         self.search.clock.check()
         box = {**self._others, **states}
         ends = dict(zip(self._roots, self._enclosed(box), strict=True))
         worst = ends[self.worst][1]
         if self._has_time() and all(math.isfinite(high - low) for low, high in states.values()):
-            pairs = zip(self.step.states, states.values(), strict=True)
-            worst = self._tighten(ends, box, dict(pairs) if only_exits else {})
+            pairs = zip(self.step.states, content.values(), strict=True) if content else ()
+            worst = self._tighten(ends, box, dict(pairs), enough)
         return Image(
             dict(zip(states, (ends[new] for new in self.step.states), strict=True)),
             worst,
@@ -166,7 +166,7 @@ class OneStep:
     def _seconds(self) -> float:
         return ((self.deadline or 0.0) - self.search.clock.elapsed) * 0.9
 
-    def _tighten(self, ends: Box, box: Box, content: Box) -> float:
+    def _tighten(self, ends: Box, box: Box, content: Box, enough: float | None) -> float:
         """Solve for the ends that are well beyond what sampling reaches, and beyond `content`.
 
         The bound on `worst` is returned apart: it has no slack, and may also be a next state's.
@@ -186,7 +186,10 @@ class OneStep:
         for node in (self.worst, self.legal, self.step.ends, *self._split):
             low, high = again[node]
             ends[node] = float(np.fmax(ends[node][0], low)), float(np.fmin(ends[node][1], high))
-        return self._capped(ends[self.worst][1], sampled[self.worst], box)
+        if enough is None:
+            return self._capped(ends[self.worst][1], sampled[self.worst], box)
+        found = self._subdivided(self.worst, box, ends[self.worst][1], enough)
+        return found if found <= enough else min(found, self._solved_worst(box))
 
     def _end(
         self, node: Expr, box: Box, known: float, sampled: float, spread: float, content: float
@@ -214,12 +217,15 @@ class OneStep:
         found = self._subdivided(self.worst, box, known, sampled[1] + _FINE * spread)
         if found - sampled[1] <= TOLERANCE + _SLACK * min(sampled[1] - sampled[0], abs(found)):
             return found
-        # The steps' errors add up, so it is their sum that must be within the tolerance.
-        steps = self.problem.horizon
-        solved = self._solve(steps * self.worst, box) / steps
+        solved = self._solved_worst(box)
         if known - _SLACK * gap < min(found, solved) and solved < math.inf and gap < math.inf:
             self._futile_gap = gap
         return min(found, solved)
+
+    def _solved_worst(self, box: Box) -> float:
+        """The steps' errors add up, so it is their sum that must be within the tolerance."""
+        steps = self.problem.horizon
+        return self._solve(steps * self.worst, box) / steps
 
     def _sampled(self, box: Box) -> Box:
         """The ranges that the roots take at corners and inner points of the box."""

@@ -9,6 +9,8 @@ step that causes it. Over the pair of plan and policy, it also cancels what the 
 """
 
 import math
+from collections.abc import Iterable, Mapping
+from typing import Any
 
 import numpy as np
 
@@ -18,13 +20,14 @@ from cgpo_framework.plugin import (
     Array,
     Proof,
     Prover,
+    Subject,
     enclose,
     exprs,
     may_give_nan,
     walk,
 )
-from cgpo_plugins.provers.fitting import Features, fit
-from cgpo_plugins.provers.reachable_sets import Region, proven_region
+from cgpo_plugins.provers.fitting import Features, Potential, fit
+from cgpo_plugins.provers.reachable_sets import Region, checked_region, proven_region
 from cgpo_plugins.provers.stages import Chain, Stage
 
 #: With more states, a search for the worst step no longer finds it.
@@ -35,6 +38,11 @@ _WORTH = 0.02
 _FOR_FITTING, _EPISODES, _MOST_VISITED = 0.5, 32, 4096
 #: The potential's terms cancel, so a solver's error may be this share of them, on top.
 _CANCELLED = 1e-8
+#: In a check, the share of the time for each side's sets.
+_FOR_SETS = 0.3
+
+#: Whose gains are added up: the plans', as None, and minus a policy's.
+Sides = list[Policy | None]
 
 
 class Potentials(Prover):
@@ -42,76 +50,102 @@ class Potentials(Prover):
     priority, is_slow = 3, True
 
     def bound_plans(self, seconds: float) -> Proof | None:
-        if not seconds or (region := self._region(None)) is None:
-            return None
-        return self._prove(self._plans(region), [region], None, region.bound, seconds)
+        return self._find([None], seconds)
 
     def bound_loss(self, policy: Policy, seconds: float) -> Proof | None:
-        if not seconds or (region := self._region(policy)) is None:
-            return None
-        chain = Chain.of_policy(policy, region.boxes)
-        return self._prove(chain, [region], policy, region.bound, seconds)
+        return self._find([policy], seconds)
 
     def bound_regret(self, policy: Policy, seconds: float) -> Proof | None:
-        plans, own = self._region(None), self._region(policy)
-        if plans is None or own is None:
+        return self._find([None, policy], seconds)
+
+    def check(
+        self, about: Subject, policy: Policy, evidence: Mapping[str, Any], seconds: float
+    ) -> Proof | None:
+        search, deadline = self.search, self.search.clock.elapsed + seconds
+        sides: Sides = [None] * (about != "loss")
+        sides += [policy] * (about != "plans")
+        regions = self._suited(
+            checked_region(search, side, saved, _FOR_SETS * seconds)
+            for side, saved in zip(sides, evidence["regions"], strict=True)
+        )
+        if regions is None:
             return None
-        chain = self._plans(plans).beside(Chain.of_policy(policy, own.boxes), self.search.problem)
-        known = (c.upper_bound for c in self.search.certificates if c.policy.rules == policy.rules)
-        return self._prove(chain, [plans, own], policy, next(known, math.inf), seconds)
+        chain = self._chain(sides, regions)
+        potential = Potential.read(evidence["potential"], len(chain.states))
+        return self._prove(chain, regions, potential, deadline)
 
-    def _plans(self, region: Region) -> Chain:
-        return Chain.of_plans(self.search.problem, self.search.pool.planner.step, region.boxes)
-
-    def _region(self, policy: Policy | None) -> Region | None:
+    def _suited(self, regions: Iterable[Region | None]) -> list[Region] | None:
         """Finite boxes for a legal policy or the plans, in episodes that all run to the horizon."""
-        problem = self.search.problem
+        problem, found = self.search.problem, []
         may_end = problem.terminal.op != "const" or problem.terminal.value
         if may_end or not 0 < len(problem.states) <= _MOST_STATES:
             return None
-        region = proven_region(self.search, policy)
-        if region is None or not region.is_legal or len(region.boxes) < problem.horizon:
-            return None
-        return region if all(math.isfinite(b - a) for a, b in region.box.values()) else None
+        for region in regions:
+            if region is None or not region.is_legal or len(region.boxes) < problem.horizon:
+                return None
+            if not all(math.isfinite(b - a) for a, b in region.box.values()):
+                return None
+            found.append(region)
+        return found
 
-    def _prove(
-        self,
-        chain: Chain,
-        regions: list[Region],
-        policy: Policy | None,
-        known: float,
-        seconds: float,
-    ) -> Proof | None:
-        problem, clock = self.search.problem, self.search.clock
-        deadline, stages = clock.elapsed + seconds, chain.stages(problem)
+    def _chain(self, sides: Sides, regions: list[Region]) -> Chain:
+        problem, step = self.search.problem, self.search.pool.planner.step
+        first, *others = (
+            Chain.of_plans(problem, step, region.boxes)
+            if side is None
+            else Chain.of_policy(side, region.boxes)
+            for side, region in zip(sides, regions, strict=True)
+        )
+        return first.beside(others[0], problem) if others else first
+
+    def _find(self, sides: Sides, seconds: float) -> Proof | None:
+        """Fit a potential, and prove its bound if that promises to beat the known one."""
+        search, clock, policy = self.search, self.search.clock, sides[-1]
+        regions = self._suited(proven_region(search, side) for side in sides) if seconds else None
+        if regions is None:
+            return None
+        deadline, chain, known = (
+            clock.elapsed + seconds,
+            self._chain(sides, regions),
+            regions[0].bound,
+        )
+        if policy is not None and chain.twins:
+            own = (c.upper_bound for c in search.certificates if c.policy.rules == policy.rules)
+            known = next(own, math.inf)
         visited = self._visited(chain, regions[-1], policy)
         features = Features.of(chain, visited)
         weights = fit(
             chain,
-            stages,
+            chain.stages(search.problem),
             features,
             visited,
-            problem.discount,
+            search.problem.discount,
             self._repair(),
             bar=known - _WORTH * abs(known) if known < math.inf else known,
             is_late=lambda: clock.is_past(deadline - (1 - _FOR_FITTING) * seconds),
         )
         if weights is None:
             return None
+        return self._prove(chain, regions, Potential(features, weights), deadline)
+
+    def _prove(
+        self, chain: Chain, regions: list[Region], potential: Potential, deadline: float
+    ) -> Proof | None:
+        stages = chain.stages(self.search.problem)
         total, sources = 0.0, [name for region in regions for name in region.rests_on]
         for done, stage in enumerate(stages):
-            now, after = (
-                features.potential(weights, x) if x else None for x in (stage.now, stage.after)
-            )
+            now, after = (potential.of(x) if x else None for x in (stage.now, stage.after))
             share = 2 / (len(stages) - done + 1)  # most end early, and leave their time
-            proof = self._solve(stage, now, after, share * (deadline - clock.elapsed))
+            proof = self._solve(stage, now, after, share * (deadline - self.search.clock.elapsed))
             if proof.upper_bound == math.inf:
                 return None
             total += stage.weight * proof.upper_bound
             sources += proof.rests_on
         over = "the plan's and the policy's states" if chain.twins else "the states"
         how = f"a potential over {over}, whose changes cancel along an episode"
-        return Proof(total, tuple(dict.fromkeys(sources)), how)
+        saved = [region.evidence for region in regions]
+        evidence = {"regions": saved, "potential": potential.saved()} if all(saved) else None
+        return Proof(total, tuple(dict.fromkeys(sources)), how, evidence)
 
     def _solve(self, stage: Stage, now: Expr | None, after: Expr | None, seconds: float) -> Proof:
         """A stage's c. Its error counts once for each step, so the tolerance is added to it."""

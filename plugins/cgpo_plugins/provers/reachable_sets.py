@@ -6,17 +6,19 @@ for all the steps that are left.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from functools import cached_property, reduce
 from itertools import accumulate
+from typing import Any
 
 import attrs
 
-from cgpo_framework import Expr, Policy, all_of
-from cgpo_framework.plugin import Proof, Prover, Search
-from cgpo_plugins.provers.boxes import Box, holds, hull, narrowed, widened
-from cgpo_plugins.provers.ending import may_start_over
+from cgpo_framework import Policy
+from cgpo_framework.plugin import Proof, Prover, Search, Subject
+from cgpo_plugins.provers.boxes import Box, holds, hull, widened
 from cgpo_plugins.provers.one_step import Image, OneStep
+from cgpo_plugins.provers.paths import Frame, Path, ahead_of, hull_of, total_of
+from cgpo_plugins.provers.saved_sets import checked_path, saved_sets
 
 #: A box that maps into itself may stand for the later ones if it loses only this share more.
 _LOSS = 0.01
@@ -28,12 +30,8 @@ _TIGHT_NODES, _TIGHT_NODES_PER_SECOND = 4_000, 500
 #: The policies whose first sweep is kept.
 _REMEMBERED = 8
 
-#: For each step, its box of states and their image.
-Path = list[tuple[Box, Image]]
-
-
-def _hull(path: Path) -> Box:
-    return reduce(hull, {id(box): box for box, _ in path}.values())
+#: In a check, the tightest bounder serves wherever the saved sets need it.
+_EVERY_NODE = 10**12
 
 
 @attrs.frozen(eq=False)
@@ -47,13 +45,44 @@ class Region:
     #: Whether the policy is proven legal, and the bound so far.
     is_legal: bool
     bound: float
+    #: For each step, the part of that from there on.
+    ahead: list[float]
     rests_on: tuple[str, ...]
+    #: The boxes as a run file keeps them, unless they are too many.
+    evidence: dict[str, Any] | None
 
 
 def proven_region(search: Search, policy: Policy | None = None) -> Region | None:
     """The best that the run's reachable sets have for a policy, or for all plans."""
     sets = search.provers.get(ReachableSets.name)
     return sets.region(policy) if isinstance(sets, ReachableSets) else None
+
+
+def checked_region(
+    search: Search, policy: Policy | None, evidence: Mapping[str, Any], seconds: float
+) -> Region | None:
+    """What a region's evidence can be shown to hold."""
+    sets = search.provers.get(ReachableSets.name)
+    return sets.checked(policy, evidence, seconds) if isinstance(sets, ReachableSets) else None
+
+
+def _region(one: OneStep, path: Path, proof: Proof | None) -> Region | None:
+    if not path or one.may_give_nan(hull_of(path)):
+        return None
+    return Region(
+        [box for box, _ in path],
+        hull_of(path),
+        proof is not None,
+        math.inf if proof is None else proof.upper_bound,
+        ahead_of(path, one.problem),
+        (ReachableSets.name, *one.sources),
+        _evidence(path, is_legal=False) if proof is None else proof.evidence,
+    )
+
+
+def _evidence(path: Path, is_legal: bool) -> dict[str, Any] | None:
+    sets = saved_sets(path)
+    return None if sets is None else {"sets": sets, "legal": is_legal}
 
 
 class ReachableSets(Prover):
@@ -63,11 +92,12 @@ class ReachableSets(Prover):
     def bound_plans(self, seconds: float) -> Proof | None:
         if not seconds:
             return self._total(*self._plans)
-        one, earlier = self._plans
-        one = OneStep(self.search, one.step, one.worst, 0)
+        one, earlier = self._step(None, 0), self._plans[1]
         # Plans soon reach everywhere, so the ends of their states are not worth programs.
         one.deadline, one.solves_states = self.search.clock.elapsed + seconds, False
-        return self._total(one, list(self._sweep(one, self._kept, None, earlier)))
+        return self._total(
+            one, list(self._sweep(one, Frame.of_plans(self.search.problem), earlier))
+        )
 
     def region(self, policy: Policy | None = None) -> Region | None:
         """For a policy, or for all plans, with no further work by solvers."""
@@ -76,27 +106,42 @@ class ReachableSets(Prover):
         else:
             self.bound_loss(policy, 0.0)
             one, path, proof = self._tries[policy.rules]
-        if not path or one.may_give_nan(_hull(path)):
-            return None
-        bound = math.inf if proof is None else proof.upper_bound
-        return Region(
-            [box for box, _ in path],
-            _hull(path),
-            proof is not None,
-            bound,
-            (self.name, *one.sources),
-        )
+        return _region(one, path, proof)
 
-    @cached_property
-    def _kept(self) -> Expr:
-        """Plans are legal, so their states keep the invariants."""
-        return all_of(each.holds for each in self.search.problem.invariants)
+    def enclose_states(self, policy: Policy) -> tuple[list[Box], tuple[str, ...]] | None:
+        region = self.region(policy)
+        return None if region is None else (region.boxes, region.rests_on)
+
+    def check(
+        self, about: Subject, policy: Policy, evidence: Mapping[str, Any], seconds: float
+    ) -> Proof | None:
+        found = self._checked(None if about == "plans" else policy, evidence, seconds)
+        return None if found is None or about == "regret" else found[2]
+
+    def checked(
+        self, policy: Policy | None, evidence: Mapping[str, Any], seconds: float
+    ) -> Region | None:
+        """The region along saved sets."""
+        found = self._checked(policy, evidence, seconds)
+        return None if found is None else _region(*found)
+
+    def _checked(
+        self, policy: Policy | None, evidence: Mapping[str, Any], seconds: float
+    ) -> tuple[OneStep, Path, Proof | None] | None:
+        problem = self.search.problem
+        cheap, careful = (self._step(policy, nodes) for nodes in (0, _EVERY_NODE))
+        careful.deadline = self.search.clock.elapsed + seconds
+        frame = Frame.of_plans(problem) if policy is None else Frame.of_policies(problem)
+        if (path := checked_path(evidence["sets"], frame, cheap, careful)) is None:
+            return None
+        if policy is None:
+            return careful, path, self._total(careful, path)
+        return careful, path, self._proof(careful, path) if evidence["legal"] else None
 
     @cached_property
     def _plans(self) -> tuple[OneStep, Path]:
-        step = self.search.pool.planner.step
-        one = OneStep(self.search, step, step.reward, 0)
-        return one, list(self._sweep(one, self._kept, None, []))
+        one = self._step(None, 0)
+        return one, list(self._sweep(one, Frame.of_plans(self.search.problem), []))
 
     def bound_loss(self, policy: Policy, seconds: float) -> Proof | None:
         """The first call with time only settles legality, if that is open. The next tightens."""
@@ -131,15 +176,15 @@ class ReachableSets(Prover):
         path = self._path(one := self._step(policy, _TIGHT_NODES), [])
         return one, path, self._proof(one, path)
 
-    def _step(self, policy: Policy, tight_nodes: int) -> OneStep:
-        step = policy.simulator.step
-        return OneStep(self.search, step, -step.reward, tight_nodes)
+    def _step(self, policy: Policy | None, tight_nodes: int) -> OneStep:
+        """A policy's loss is to be bounded, or else the plans' reward."""
+        step = self.search.pool.planner.step if policy is None else policy.simulator.step
+        return OneStep(
+            self.search, step, step.reward if policy is None else -step.reward, tight_nodes
+        )
 
     def _path(self, one: OneStep, earlier: Path) -> Path:
-        problem = self.search.problem
-        # An implied end of an action's range binds plans only.
-        ranged = not any(any(action.implied) for action in problem.actions)
-        return list(self._sweep(one, all_of([]), problem.reach if ranged else None, earlier))
+        return list(self._sweep(one, Frame.of_policies(self.search.problem), earlier))
 
     def _proof(self, one: OneStep, path: Path, known: Proof | None = None) -> Proof | None:
         """The bound along a path, if the policy is legal there, or is `known` to be."""
@@ -161,36 +206,18 @@ class ReachableSets(Prover):
         return self._total(one, path)
 
     def _total(self, one: OneStep, path: Path) -> Proof | None:
-        """Add up the steps as the simulator does, so that rounding cannot cross the bound."""
-        problem = self.search.problem
-        if path and one.may_give_nan(_hull(path)):
+        if path and one.may_give_nan(hull_of(path)):
             return None
-        going, ended = 0.0, [0.0] * may_start_over(problem)
-        for time, (_, image) in enumerate(path):
-            weight = problem.discount**time
-            if image.may_end:
-                ended.append(going + min(image.worst, image.if_ending) * weight)
-            going += min(image.worst, image.if_going) * weight
-        if len(path) == problem.horizon or not ended:
-            ended.append(going)
-        total = math.inf if any(map(math.isnan, ended)) else max(ended)
-        return Proof(total, tuple(one.sources), "a box that holds the states at each step")
+        how, total = "a box that holds the states at each step", total_of(path, self.search.problem)
+        return Proof(total, tuple(one.sources), how, _evidence(path, is_legal=True))
 
-    def _sweep(
-        self, one: OneStep, kept: Expr, reach: Box | None, earlier: Path
-    ) -> Iterator[tuple[Box, Image]]:
+    def _sweep(self, one: OneStep, frame: Frame, earlier: Path) -> Iterator[tuple[Box, Image]]:
         """For each step, the states that episodes which are still going can be in.
 
         An `earlier` path only warns against taking a passing level for one that lasts.
         """
         lowest = [*accumulate((image.worst for _, image in earlier[::-1]), min)][::-1]
-        problem = self.search.problem
-        going = kept & ~problem.terminal
-
-        def within(box: Box) -> Box | None:
-            if reach is not None:
-                box = {x: (max(a, reach[x][0]), min(b, reach[x][1])) for x, (a, b) in box.items()}
-            return narrowed(box, going)
+        problem, within = self.search.problem, frame.within
 
         def steady(first: Box, image: Image, left: int, stride: float) -> tuple[Box, Image] | None:
             """A box around the first that holds all later states, and is hardly any worse."""
@@ -205,13 +232,12 @@ class ReachableSets(Prover):
                     return box, image
                 if guess < _GUESSES:
                     legal, box = image.surely_legal, widened(box, moved, 1 if guess else stride)
-                    image = one.image(box, only_exits=True)
+                    image = one.image(box, content=box)
                     if legal and not image.surely_legal:
                         break
             return None
 
-        start = {state.expr: (state.low, state.high) for state in problem.states}
-        box, before, next_try = narrowed(start, problem.valid_start & going), math.nan, 1
+        box, before, next_try = frame.start, math.nan, 1
         for time in range(problem.horizon):
             if box is None:
                 return
