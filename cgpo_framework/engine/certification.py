@@ -201,9 +201,12 @@ class Certifier:
     def _with_time(self, claims: Claims, programs: EpisodePrograms, slow: bool) -> Iterator[None]:
         if claims.legal is None:
             yield from self._losses(claims, programs, _FOR_LEGALITY, slow)
+        if claims.legal is not None and not slow:
+            yield from self._regrets(claims, programs, slow)
         yield from self._ceiling(claims, programs, slow)
         if claims.legal is not None:
             yield from self._losses(claims, programs, _FOR_LOSS, slow)
+        if claims.legal is not None and slow:  # these build on both sides' bounds
             yield from self._regrets(claims, programs, slow)
 
     def _ceiling(self, claims: Claims, programs: EpisodePrograms, slow: bool) -> Iterator[None]:

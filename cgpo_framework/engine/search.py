@@ -7,6 +7,7 @@ import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -20,10 +21,11 @@ from cgpo_framework.engine.inner import Inner
 from cgpo_framework.engine.ledger import Ledger
 from cgpo_framework.engine.notes import Notes
 from cgpo_framework.engine.outer import Outer
+from cgpo_framework.engine.parts import as_proof, demands_on_part
 from cgpo_framework.engine.plans import Plans
 from cgpo_framework.engine.pool import Pool
 from cgpo_framework.engine.programs import Programs
-from cgpo_framework.engine.records import Certificate, Proof
+from cgpo_framework.engine.records import Certificate, Proof, Scenario
 from cgpo_framework.engine.returns import Estimator
 from cgpo_framework.engine.techniques import Techniques
 from cgpo_framework.engine.trust import Trust
@@ -57,20 +59,31 @@ class Search:
         options: Options,
         clock: Clock,
         demands: Demands = _USUAL,
+        whole: Search | None = None,
     ) -> None:
+        """A run on a part of a problem shares the `whole` one's solvers, trust and notes."""
         self.problem, self.options, self.clock = problem, options, clock
         self.rng = np.random.default_rng(options.seed)
         #: The policy of the current iteration, with its weights.
         self.candidate: tuple[Policy, Array | None] | None = None
         self._template, self._demands = template, demands
 
-        self.pool, self.notes = pool, notes = Pool(problem), Notes(problem.notes)
-        self.solvers = solvers = Solvers(options, clock, notes.add, demands.last_resort)
-        self.supervisor = Supervisor(solvers, clock, notes.add, options.seed)
+        self.pool = pool = Pool(problem)
+        if whole is None:
+            notes = Notes(problem.notes)
+            solvers = Solvers(options, clock, notes.add, demands.last_resort)
+            supervisor = Supervisor(solvers, clock, notes.add, options.seed)
+            trust = Trust(solvers, notes.add, bool(options.strict_epsilon))
+        else:
+            notes, solvers = whole.notes, whole.solvers
+            supervisor, trust = whole.supervisor, whole.ledger.trust
+        self.notes: Notes = notes
+        self.solvers: Solvers = solvers
+        self.supervisor: Supervisor = supervisor
         self.accelerator = Accelerator(options.threads, notes.add)
         self.estimator = Estimator(problem, options.seed)
-        trust = Trust(solvers, notes.add, bool(options.strict_epsilon))
-        self.ledger = ledger = Ledger(pool, trust, options.gap)
+        ledger = Ledger(pool, trust, options.gap)
+        self.ledger: Ledger = ledger
         self._programs = Programs(self.supervisor, options, demands.precision)
         self._techniques = techniques = Techniques(
             lambda kind: kind(self),
@@ -226,6 +239,27 @@ class Search:
         seconds = self.clock.remaining if seconds is None else seconds
         self.certifier.certify(policy, weights, seconds, good_enough, quick, loose)
         return self.ledger.of(policy) or Certificate(policy, weights)
+
+    def certify_part(
+        self,
+        policy: Policy,
+        scenarios: Sequence[Scenario],
+        seconds: float,
+        evidence: Mapping[str, Any] | None = None,
+    ) -> tuple[Proof, Scenario | None]:
+        """Certify a policy of a smaller problem, or check an earlier proof's `evidence`.
+
+        Its pool starts from `scenarios`. Return its worst one too.
+        """
+        demands = demands_on_part(self._demands, evidence)
+        part = Search(policy.problem, None, self.options, self.clock, demands, whole=self)
+        deadline, part.candidate = self.clock.elapsed + seconds, (policy, None)
+        part.pool.restore(scenarios)
+        part.inner.seed_pool(seconds)
+        with contextlib.suppress(SolverError):  # the bounds before it still stand
+            part.certify(deadline - self.clock.elapsed)
+        found = part.ledger.of(policy) or Certificate(policy)
+        return as_proof(found), found.witness
 
     def raise_lower_bound(self, bound: float, by: str) -> None:
         """Record a proof that no policy of the class has a regret below `bound`."""

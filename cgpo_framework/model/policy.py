@@ -50,6 +50,13 @@ class Policy(Agent):
         """The policy that leaves every action at its default."""
         return cls.of(problem, [typed(action.kind, action.rest) for action in problem.actions])
 
+    def on_part(self, part: Problem) -> Policy:
+        """The very same rules, for those of the actions that a part of the problem has."""
+        own = dict(zip(exprs(self.problem.actions), self.expressions, strict=True))
+        found = Policy.idle(part)
+        found.rules, found.expressions = self.rules, [own[each.expr] for each in part.actions]
+        return found
+
     def __repr__(self) -> str:
         return f"Policy({'; '.join(self.rules)!r})"
 

@@ -1,0 +1,112 @@
+"""Independent parts: each is certified alone, and their bounds are added up.
+
+Parts that differ only in their names are certified once. The sum is exact unless parts share a
+draw or a constraint; then each has its own worst noise, and its plan has the constraint to itself.
+"""
+
+import math
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from cgpo_framework import Policy
+from cgpo_framework.plugin import (
+    TOLERANCE,
+    Problem,
+    Proof,
+    Prover,
+    Scenario,
+    Subject,
+    enclose,
+    walk,
+)
+from cgpo_plugins.provers.reachable_sets import proven_region
+from cgpo_plugins.provers.splitting import columns_of, parts_of, shape_of, terms_of
+
+#: Each part starts from its share of so many of the policy's worst scenarios.
+_SCENARIOS = 8
+#: Two roundings of a sum.
+_ROUNDING = 4.5e-16
+
+
+class IndependentParts(Prover):
+    name = "independent parts"
+    priority = 2
+
+    def bound_regret(self, policy: Policy, seconds: float) -> Proof | None:
+        return self._prove(policy, None, seconds)
+
+    def check(
+        self, about: Subject, policy: Policy, evidence: Mapping[str, Any], seconds: float
+    ) -> Proof | None:
+        return self._prove(policy, evidence["parts"], seconds) if about == "regret" else None
+
+    def _prove(self, policy: Policy, saved: Sequence[Any] | None, seconds: float) -> Proof | None:
+        search, problem = self.search, self.search.problem
+        deadline = search.clock.elapsed + seconds
+        if problem.terminal.op != "const" or not (parts := parts_of(policy)):
+            return None
+        if (bound := self._rounding(policy)) == math.inf:
+            return None
+        alike: dict[Hashable, list[Problem]] = {}
+        for part in parts:
+            alike.setdefault(shape_of(policy.on_part(part)), []).append(part)
+        worst = np.argsort(-search.pool.regrets(policy), kind="stable")[:_SCENARIOS]
+        seeds = [search.pool[index] for index in worst if search.pool[index].plan is not None]
+        proofs, witnesses = [], []
+        for done, same in enumerate(alike.values()):
+            if search.clock.is_past(deadline):
+                return None
+            proof, witness = search.certify_part(
+                policy.on_part(same[0]),
+                [self._share(each, same[0]) for each in seeds],
+                (deadline - search.clock.elapsed) / (len(alike) - done),
+                None if saved is None else saved[done],
+            )
+            if proof.upper_bound == math.inf:
+                return None
+            # Each part's bound has its own absolute tolerance.
+            bound += len(same) * (proof.upper_bound + TOLERANCE)
+            proofs.append(proof)
+            witnesses += [(part, witness) for part in same]
+        for seed in seeds[:1]:
+            self._join(seed, witnesses)
+        hows = "; ".join(dict.fromkeys(each.how for each in proofs))
+        return Proof(
+            bound - TOLERANCE,
+            tuple(dict.fromkeys(name for each in proofs for name in each.rests_on)),
+            f"adding up the bounds of {len(parts)} independent parts (from {hows})",
+            {"parts": [each.evidence for each in proofs]},
+        )
+
+    def _rounding(self, policy: Policy) -> float:
+        """How far the parts' returns can be from adding up to the whole one's, for two episodes.
+
+        A legal policy's actions are a plan, so the plans' boxes hold its states too.
+        """
+        problem, region = self.search.problem, proven_region(self.search)
+        if region is None:
+            return math.inf
+        terms = list(terms_of(problem.reward))
+        others = {each.expr: (each.low, each.high) for each in (*problem.actions, *problem.draws)}
+        spans = enclose(walk(terms), {**others, **region.box})
+        size = sum(float(np.max(np.abs(spans[each]))) for each in terms)
+        size *= sum(problem.discount**time for time in range(problem.horizon))
+        error = 2 * _ROUNDING * (len(terms) + problem.horizon) * size
+        return error if error < math.inf else math.inf
+
+    def _share(self, whole: Scenario, part: Problem) -> Scenario:
+        states, draws, actions = columns_of(part, self.search.problem)
+        assert whole.plan is not None
+        return Scenario(whole.start[states], whole.noise[:, draws], whole.plan[:, actions])
+
+    def _join(self, seed: Scenario, witnesses: list[tuple[Problem, Scenario | None]]) -> None:
+        """Add the scenario in which each part meets its worst."""
+        start, noise, plan = (np.array(each) for each in (seed.start, seed.noise, seed.plan))
+        for part, witness in witnesses:
+            if witness is not None and witness.plan is not None:
+                states, draws, actions = columns_of(part, self.search.problem)
+                start[states], noise[:, draws] = witness.start, witness.noise
+                plan[:, actions] = witness.plan
+        self.search.pool.add(start, noise, plan)

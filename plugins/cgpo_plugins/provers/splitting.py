@@ -1,0 +1,137 @@
+"""Finding the parts of a problem that no action joins.
+
+The reward is a sum. Two of its terms belong together if some action reaches both, through the
+dynamics or through the policy. Draws, and states that no action reaches, may serve several parts.
+"""
+
+from collections.abc import Hashable, Iterator, Sequence
+from functools import reduce
+from operator import or_
+
+import attrs
+import numpy as np
+
+from cgpo_framework import Expr, Policy, total
+from cgpo_framework.plugin import (
+    Array,
+    Problem,
+    Variable,
+    conjuncts,
+    exprs,
+    substitute,
+    walk,
+)
+
+
+def terms_of(reward: Expr) -> Iterator[Expr]:
+    """Expressions that add up to the reward, but for rounding."""
+    stack = [(reward, 1.0)]
+    while stack:
+        node, factor = stack.pop()
+        constant = [arg.op == "const" for arg in node.args]
+        if node.op in ("add", "sub", "neg"):
+            signs = {"sub": (1, -1), "neg": (-1,)}.get(node.op, (1,) * len(node.args))
+            stack += [(arg, factor * x) for arg, x in zip(node.args, signs, strict=True)][::-1]
+        elif node.op == "mul" and any(constant):
+            number, other = node.args if constant[0] else node.args[::-1]
+            stack.append((other, factor * number.value))
+        elif node.op == "div" and constant[1] and node.args[1].value:
+            stack.append((node.args[0], factor / node.args[1].value))
+        else:
+            yield factor * node
+
+
+class _Reading:
+    """Sets of variables are the bits of an integer: states, then actions, then draws."""
+
+    def __init__(self, policy: Policy, others: Sequence[Expr]) -> None:
+        problem = policy.problem
+        self.variables = [*problem.states, *problem.actions, *problem.draws]
+        self.actions = ((1 << len(problem.actions)) - 1) << len(problem.states)
+        made_of = [*problem.transitions, *policy.expressions]
+        self._bits = {each.expr: 1 << place for place, each in enumerate(self.variables)}
+        for node in walk([*made_of, *others], self._bits):
+            self._bits[node] = reduce(or_, (self._bits[arg] for arg in node.args), 0)
+        self._reads = [self._bits[each] for each in made_of] + [0] * len(problem.draws)
+
+    def behind(self, node: Expr) -> int:
+        """All that a value depends on, at any earlier step."""
+        known, new = 0, self._bits[node]
+        while new:
+            known |= (bit := new & -new)
+            new = (new | self._reads[bit.bit_length() - 1]) & ~known
+        return known
+
+
+def parts_of(policy: Policy) -> list[Problem]:
+    """Problems whose regrets add up to at least the whole one's; none if it does not split.
+
+    A term that no action reaches is the same for plan and policy, so it is in none. A constraint
+    across parts is left out, which can only help the plans.
+    """
+    problem, terms = policy.problem, list(terms_of(policy.problem.reward))
+    pieces = [
+        [attrs.evolve(each, holds=part) for each in constraints for part in conjuncts(each.holds)]
+        for constraints in (problem.preconditions, problem.invariants)
+    ]
+    reading = _Reading(policy, [*terms, *(each.holds for some in pieces for each in some)])
+    groups: list[tuple[int, list[int]]] = []
+    for place, term in enumerate(terms):
+        if len(groups) == 1 and groups[0][0] & reading.actions == reading.actions:
+            return []
+        if (bits := reading.behind(term)) & reading.actions:
+            joined = [each for each in groups if each[0] & bits & reading.actions]
+            groups = [each for each in groups if not each[0] & bits & reading.actions]
+            places = sorted([place, *(i for _, some in joined for i in some)])
+            groups.append((reduce(or_, (each for each, _ in joined), bits), places))
+    if len(groups) < 2:
+        return []
+    behind = {each: reading.behind(each.holds) for some in pieces for each in some}
+    found = []
+    for bits, places in groups:
+        foreign = reading.actions & ~bits
+        own = [
+            tuple(each for each in some if behind[each] & bits and not behind[each] & foreign)
+            for some in pieces
+        ]
+        wider = reduce(or_, (behind[each] for some in own for each in some), bits)
+        kept = {each for place, each in enumerate(reading.variables) if wider >> place & 1}
+        part = _restricted(problem, kept)
+        reward = total(terms[place] for place in places)
+        found.append(attrs.evolve(part, reward=reward, preconditions=own[0], invariants=own[1]))
+    return found
+
+
+def _restricted(problem: Problem, kept: set[Variable]) -> Problem:
+    pairs = zip(problem.states, problem.transitions, strict=True)
+    draws = tuple(each for each in problem.draws if each in kept)
+    return attrs.evolve(
+        problem,
+        states=tuple(each for each in problem.states if each in kept),
+        actions=tuple(each for each in problem.actions if each in kept),
+        draws=draws,
+        transitions=tuple(new for each, new in pairs if each in kept),
+        noise_values=tuple(exprs(draws)),
+        features={},
+        pairs={},
+    )
+
+
+def shape_of(policy: Policy) -> Hashable:
+    """The same for two parts only if they and their rules differ in nothing but names."""
+    part = policy.problem
+    named = [*part.states, *part.actions, *part.draws]
+    plain = [attrs.evolve(x, name=f"#{i}", group="", objects=()) for i, x in enumerate(named)]
+    holds = [each.holds for each in (*part.preconditions, *part.invariants)]
+    roots = [part.reward, *part.transitions, *policy.expressions, *holds]
+    renamed = substitute(roots, dict(zip(exprs(named), exprs(plain), strict=True)))
+    return tuple(plain), frozenset(enumerate(renamed)), len(part.preconditions)
+
+
+def columns_of(part: Problem, whole: Problem) -> list[Array]:
+    """Where the part's states, draws and actions are among the whole problem's."""
+    return [
+        np.flatnonzero([each in own for each in getattr(whole, role)])
+        for role in ("states", "draws", "actions")
+        for own in [set(getattr(part, role))]
+    ]
