@@ -183,7 +183,7 @@ def _lower(saved: Result, bound: float, arguments: dict[str, Any]) -> Finding:
         return "confirmed", "a policy's own actions are a plan, so no regret is below 0"
     if saved.template is None or saved.weights is None:
         return "open", "the file has no class"
-    earlier = [(saved.lower_bound_by or "").removesuffix(RESUMED)]
+    earlier = (saved.lower_bound_by or "").removesuffix(RESUMED).split(", ")
     demands = Demands(TOLERANCE, last_resort=earlier, wanted_lower=bound - TOLERANCE * (1 + bound))
     prepare = partial(_prepare, saved, True, demands)
 
@@ -211,11 +211,8 @@ def _lower(saved: Result, bound: float, arguments: dict[str, Any]) -> Finding:
         proven = (
             "that no policy is legal" if again.lower_bound is None else f"{again.lower_bound:.9g}"
         )
-        return (
-            "confirmed",
-            f"{proven} was proven {_by([again.lower_bound_by or 'replay'], earlier)}, starting "
-            "from the saved scenarios",
-        )
+        by = _by((again.lower_bound_by or "replay").split(", "), earlier)
+        return "confirmed", f"{proven} was proven {by}, starting from the saved scenarios"
     return (
         "open",
         f"only {again.lower_bound:.9g} was proven (stop reason: {again.stop_reason}), and no "

@@ -67,7 +67,7 @@ class Ledger:
 
     @property
     def _standing(self) -> dict[str, float]:
-        return {name: x for name, x in self._lower_bounds.items() if self.trust.holds([name])}
+        return {by: x for by, x in self._lower_bounds.items() if self.trust.holds(by.split(", "))}
 
     def record(self, certificate: Certificate) -> None:
         """Keep a certificate in place of its policy's last."""
@@ -82,7 +82,7 @@ class Ledger:
 
     def raise_lower_bound(self, bound: float, by: str) -> None:
         """Keep a proof that no policy of the class has a regret below `bound`."""
-        if bound > max(self._standing.values(), default=0.0) and self.trust.holds([by]):
+        if bound > max(self._standing.values(), default=0.0) and self.trust.holds(by.split(", ")):
             self._lower_bounds[by] = float(bound)
             self.audit()
             self.on_change()
@@ -139,7 +139,7 @@ class Ledger:
                 self.disprove([RESUMED], f"its upper bound is below a proven {bound:.9g}")
                 return
             self.disprove(
-                [name], f"its lower bound of {bound:.9g} is above a certified {upper:.9g}"
+                name.split(", "), f"its lower bound of {bound:.9g} is above a certified {upper:.9g}"
             )
 
 

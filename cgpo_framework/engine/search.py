@@ -262,7 +262,10 @@ class Search:
         return as_proof(found), found.witness
 
     def raise_lower_bound(self, bound: float, by: str) -> None:
-        """Record a proof that no policy of the class has a regret below `bound`."""
+        """Record a proof that no policy of the class has a regret below `bound`.
+
+        If it rests on a solver too, `by` names both, with ", " between them.
+        """
         self.ledger.raise_lower_bound(bound, by)
 
     def solve_outer(
@@ -282,9 +285,12 @@ class Search:
         box: Mapping[Expr, tuple[float, float]],
         seconds: float,
         given: Expr = TRUE,
+        node_limit: int | None = None,
     ) -> Proof:
         """A solver's bound, within `TOLERANCE`, where `given` holds in a box; or infinity."""
-        return steps.bound_step(self._programs, self.ledger, quantity, box, seconds, given)
+        return steps.bound_step(
+            self._programs, self.ledger, quantity, box, seconds, given, node_limit
+        )
 
     def rule_out(
         self, step: Step, given: Expr, box: Mapping[Expr, tuple[float, float]], seconds: float

@@ -25,11 +25,19 @@ _HUGE = 1e300
 
 
 def bound_step(
-    programs: Programs, ledger: Ledger, quantity: Expr, box: Box, seconds: float, given: Expr
+    programs: Programs,
+    ledger: Ledger,
+    quantity: Expr,
+    box: Box,
+    seconds: float,
+    given: Expr,
+    node_limit: int | None,
 ) -> Proof:
     """A solver's bound on an expression. No scenario can replay it, so samples of the box do."""
     with contextlib.suppress(SolverError):
-        answer = programs.maximise(quantity, given, box, "step program", seconds, relative=True)
+        answer = programs.maximise(
+            quantity, given, box, "step program", seconds, relative=True, node_limit=node_limit
+        )
         counts = given & defined([quantity, given])
         ((_, reached),) = sampled_ranges([where(counts, quantity, -_HUGE)], box)
         if not (abs(reached) < _HUGE and exceeds(reached, answer.bound)):

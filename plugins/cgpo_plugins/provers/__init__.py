@@ -5,12 +5,15 @@ from cgpo_framework.plugin import Prover
 from cgpo_plugins.provers.branch_and_bound import BranchAndBound
 from cgpo_plugins.provers.cells import Cells
 from cgpo_plugins.provers.dynamic_programming import DynamicProgramming
+from cgpo_plugins.provers.parts import IndependentParts
 from cgpo_plugins.provers.potentials import Potentials
 from cgpo_plugins.provers.reachable_sets import ReachableSets
 from cgpo_plugins.provers.separation import Separation
+from cgpo_plugins.provers.shared_pasts import SharedPasts
 
 
 @hookimpl
 def cgpo_provers() -> dict[str, type[Prover]]:
-    provers = BranchAndBound, DynamicProgramming, ReachableSets, Cells, Potentials, Separation
+    stepwise = ReachableSets, Cells, Potentials, IndependentParts
+    provers = BranchAndBound, DynamicProgramming, *stepwise, SharedPasts, Separation
     return {each.name: each for each in provers}
