@@ -267,8 +267,18 @@ class Certifier:
                 programs.solve_violations()
         yield
         if claims.legal is not None and not quick:
+            self._narrow(programs)
             yield from self._chosen_programs(claims, programs)
             yield from programs.solve_regret(self.ledger.trust)
+
+    def _narrow(self, programs: EpisodePrograms) -> None:
+        """Shrink the programs' big-Ms by the first prover that has ranges for the states."""
+        programs.narrow([], ())
+        for name, prover in self.techniques.by_speed(None).items():
+            with self.notes.guarded(f"prover {name}"):
+                boxes, rests_on = prover.enclose_states(programs.policy) or ([], ())
+                if boxes and self.ledger.trust.holds(rests_on):
+                    return programs.narrow(boxes, (name, *rests_on))
 
     def _chosen_programs(self, claims: Claims, programs: EpisodePrograms) -> Iterator[None]:
         """Only solvers make claims here, so this serves where no bound may rest on a prover."""

@@ -4,21 +4,29 @@ from __future__ import annotations
 
 import contextlib
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
+
+import attrs
 
 from cgpo_framework.clock import Clock
 from cgpo_framework.engine.claims import Claims
 from cgpo_framework.engine.inner import Inner
 from cgpo_framework.engine.plans import Plans
 from cgpo_framework.engine.programs import MARGINS, claim_of
-from cgpo_framework.engine.records import Claim
+from cgpo_framework.engine.records import Claim, Subject
 from cgpo_framework.engine.trust import Trust
 from cgpo_framework.engine.violations import SHALLOWEST, broken_by_depth
+from cgpo_framework.graph.expr import FALSE, Expr
+from cgpo_framework.graph.traversal import enclose, walk
 from cgpo_framework.model.rollout import Rollout
+from cgpo_framework.solvers.supervisor import Answer
 
 #: A program that is started at all gets so many seconds.
 _SHORTEST = 0.05
+#: A proven range is used if it has at most this share of the propagated one's width. It is widened
+#: by this share of its ends, since a solver may take a bound that an optimum touches for broken.
+_NARROWER, _ROOM = 0.5, 1e-4
 
 
 class EpisodePrograms:
@@ -30,6 +38,9 @@ class EpisodePrograms:
         self.policy = claims.policy
         self.deadline = clock.elapsed + seconds
         self._claims, self._inner, self._plans, self._clock = claims, inner, plans, clock
+        #: What is known of the policy's states beyond plain propagation, and who has proven it.
+        self._ranges: dict[Expr, tuple[float, float]] = {}
+        self._ranges_by: tuple[str, ...] = ()
 
     @property
     def seconds(self) -> float:
@@ -50,6 +61,30 @@ class EpisodePrograms:
         """The policy's episode."""
         return self._inner.rollout(self.policy)
 
+    def narrow(
+        self, boxes: Sequence[Mapping[Expr, tuple[float, float]]], by: tuple[str, ...]
+    ) -> None:
+        """Take a legal policy's proven states at each step, in place of any taken before.
+
+        After an episode has ended its states run on outside them, so then they are of no use.
+        """
+        inner, self._ranges = self._inner, {}
+        if inner.problem.terminal is FALSE and boxes:
+            spans = enclose(walk(self.episode.path), inner.unknowns.box)
+            at_start = set(walk([inner.valid_start]))
+            for states, box in zip(self.episode.states, boxes[1:], strict=False):
+                for node, state in zip(states, inner.problem.states, strict=True):
+                    (least, most), (low, high) = spans[node], box[state.expr]
+                    room = _ROOM * (abs(low) + abs(high)) * (node.kind is float)
+                    is_inner = node.args and node not in at_start
+                    if is_inner and high - low < _NARROWER * (most - least):
+                        self._ranges[node] = low - room, high + room
+        self._ranges_by = by if self._ranges else ()
+
+    def _claim(self, about: Subject, answer: Answer) -> Claim:
+        claim = claim_of(about, answer)
+        return attrs.evolve(claim, by=tuple(dict.fromkeys(claim.by + self._ranges_by)))
+
     def solve_plan(self, index: int, seconds: float | None = None) -> None:
         """Find the best plan in one scenario of the pool; by default, as a brief side job."""
         self._plans.improve(index, seconds=seconds)
@@ -67,12 +102,12 @@ class EpisodePrograms:
         answer = inner.programs.maximise(
             -self.episode.value,
             inner.valid_start,
-            inner.unknowns.box,
+            inner.unknowns.box | self._ranges,
             "policy program",
             seconds,
             absolute=max(inner.programs.precision, inner.programs.relative_gap * regret),
         )
-        self._claims.losses.append(claim_of("loss", answer))
+        self._claims.losses.append(self._claim("loss", answer))
         if answer.values is None:
             return None
         return inner.keep_without_plan(answer.values, self.policy)
@@ -101,14 +136,14 @@ class EpisodePrograms:
             answer = inner.programs.maximise(
                 regret,
                 legal,
-                inner.unknowns.box,
+                inner.unknowns.box | self._ranges,
                 "inner program",
                 self.seconds,
                 slack,
                 relative=True,
             )
             if slack is None:
-                claims.regrets.append(claim_of("regret", answer))
+                claims.regrets.append(self._claim("regret", answer))
                 claims.is_solved = answer.finished and answer.bound < math.inf
             if answer.overruled is not None:
                 claims.overruled.append(Claim(answer.overruled[1], answer.overruled[:1]))

@@ -26,6 +26,8 @@ class Rollout:
     legal: Expr
     #: Every action and every state along the way.
     path: list[Expr]
+    #: The states after each step.
+    states: Grid = attrs.field(factory=list)
 
 
 @attrs.frozen(eq=False)
@@ -100,7 +102,7 @@ def unroll(problem: Problem, step: Step, unknowns: Unknowns) -> Rollout:
     names = exprs([*problem.states, *problem.draws, *problem.actions])
     state = unknowns.start
     alive = ~at_start(problem, problem.terminal, unknowns)
-    rewards, legal, path = [], [], []
+    rewards, legal, path, states = [], [], [], []
     for time in range(problem.horizon):
         values = [*state, *unknowns.noise[time], *unknowns.plan[time]]
         now = rebuild(order, dict(zip(names, values, strict=True)))
@@ -109,7 +111,8 @@ def unroll(problem: Problem, step: Step, unknowns: Unknowns) -> Rollout:
         path += [now[each] for each in (*step.actions, *step.states, step.ends)]
         # States run on after the end, unheeded: freezing them would only add binaries.
         state, alive = [now[new] for new in step.states], alive & ~now[step.ends]
-    return Rollout(total(rewards), all_of(legal), path)
+        states.append(state)
+    return Rollout(total(rewards), all_of(legal), path, states)
 
 
 def at_start(problem: Problem, condition: Expr, unknowns: Unknowns) -> Expr:

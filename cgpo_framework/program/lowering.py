@@ -68,8 +68,12 @@ def lower(
     box: Mapping[Expr, tuple[float, float]],
     slack: Slack = Slack(),
 ) -> Lowered:
-    """The program that maximises `objective` over the box, where `requirement` holds."""
-    objective, requirement = with_one_comparison([objective, requirement])
+    """The program that maximises `objective` over the box, where `requirement` holds.
+
+    Beside the variables, the box may have ranges that other nodes are known to keep to.
+    """
+    objective, requirement, *nodes = with_one_comparison([objective, requirement, *box])
+    box = dict(zip(nodes, box.values(), strict=True))
     required = conjuncts(requirement)
     lowering = _Lowering([objective, *required], box, slack)
     with np.errstate(all="ignore"):
@@ -82,7 +86,7 @@ def lower(
     inputs = {
         node: (place[index], size, lowering.terms[node].form.constant)
         for node in box
-        if node in lowering.terms
+        if node.op == "var" and node in lowering.terms
         for index, size in lowering.terms[node].form.terms.items()
         if index in place
     }
@@ -94,7 +98,7 @@ class _Lowering:
         self, roots: Sequence[Expr], box: Mapping[Expr, tuple[float, float]], slack: Slack
     ) -> None:
         order = walk(roots)
-        spans = enclose(order, box)
+        spans = enclose(order, {node: ends for node, ends in box.items() if not node.args})
         self.box, self.slack = dict(box), slack
         self.push = pushes(order, roots, spans)
         self.margins = free_margins(order, roots, spans)
@@ -163,6 +167,13 @@ class _Lowering:
 
     def _lower(self, node: Expr) -> Term:
         low, high = self.box[node] if node.op == "var" else self._span(node)
+        if (
+            node.args
+            and node in self.box
+            and low <= self.box[node][1]
+            and self.box[node][0] <= high
+        ):
+            low, high = max(low, self.box[node][0]), min(high, self.box[node][1])
         if low == high and math.isfinite(low):
             return Term(Linear({}, low), low, high, tightened=True)
         if low == high:  # an infinite constant, which `defined` reports

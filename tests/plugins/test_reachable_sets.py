@@ -8,12 +8,14 @@ import cgpo_framework as cgpo
 from cgpo_framework import Domain, Policy, maximum, total, where
 from cgpo_framework.clock import Clock
 from cgpo_framework.commands.shared.loading import load_problem
+from cgpo_framework.engine import programs
 from cgpo_framework.engine.search import Search
 from cgpo_framework.options import Options
 from cgpo_framework.plugin import Solution
 from cgpo_plugins.provers.one_step import OneStep
 from cgpo_plugins.provers.reachable_sets import ReachableSets
 from cgpo_plugins.solvers import Highs
+from tests.support import textbook
 
 
 def loss_bound(domain, rule, seconds=60.0):
@@ -170,3 +172,20 @@ def test_a_return_that_overflows_at_the_last_step_is_not_legal(name, sign):
     proof = search.provers[name].bound_loss(Policy(problem, ["a = 0"]), 1.0)
     search.solvers.close()
     assert proof is None
+
+
+def test_the_inner_program_takes_its_ranges_from_the_sets(monkeypatch):
+    """Intervals lose track of a rule's feedback, so their ranges for the stock grow each step."""
+    narrowed = []
+
+    def lower(objective, requirement, box, slack, old=programs.lower):
+        narrowed.extend(high - low for node, (low, high) in box.items() if node.args)
+        return old(objective, requirement, box, slack)
+
+    monkeypatch.setattr(programs, "lower", lower)
+    domain, rule = textbook.backlog(18), "order0 = 7 - stock0 if stock0 < 3 else 2"
+    plain = cgpo.certify(domain, rule, solver="highs", method="paper")
+    assert not narrowed
+    result = cgpo.certify(domain, rule, solver="highs")
+    assert result.upper_bound == pytest.approx(plain.upper_bound, rel=1e-3)
+    assert 0 < max(narrowed) < 10

@@ -131,3 +131,9 @@ def test_a_product_of_large_integers_keeps_its_size(backend, most, square):
 def test_a_value_that_surely_overflows_is_not_taken_for_zero(huge):
     program = lower(cgpo.minimum(huge, 20), TRUE, {X: (1e200, 1.5e200)}).program
     assert (program.low, program.objective.constant) == ([], 20)
+
+
+def test_a_known_range_of_a_node_spares_its_binary():
+    level = cgpo.where(X < 2, X, Y) - X
+    lowered = [lower(cgpo.maximum(level, 0), TRUE, BOX | known) for known in ({}, {level: (-4, 0)})]
+    assert [each.program.size.binary for each in lowered] == [2, 0]
