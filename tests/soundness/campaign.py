@@ -15,18 +15,28 @@ import numpy as np
 
 import cgpo_framework as cgpo
 from cgpo_plugins.provers.cells import Cells
+from cgpo_plugins.provers.parts import IndependentParts
 from cgpo_plugins.provers.potentials import Potentials
 from cgpo_plugins.provers.reachable_sets import ReachableSets
+from cgpo_plugins.provers.shared_pasts import SharedPasts
 from tests.soundness.afterwards import check_exports, check_verify
 from tests.soundness.generator import generate, with_mixed_scales
+from tests.soundness.pasts import check_pasts
 from tests.soundness.rddl_text import check_text
 from tests.soundness.reference import reference_for, text_of
-from tests.soundness.stepwise import PROVERS, above, check_stepwise
+from tests.soundness.split import check_parts
+from tests.soundness.stepwise import above, check_stepwise
 from tests.soundness.wide import generate_wide
 
 SOLVERS = ("highs", "scip", "gurobi", "open")
 #: Each prover also takes the seeds with this period and remainder alone.
-ALONE = {ReachableSets: (3, 0), Cells: (9, 1), Potentials: (27, 5)}
+ALONE = {
+    ReachableSets: (3, 0),
+    Cells: (9, 1),
+    Potentials: (27, 5),
+    IndependentParts: (9, 4),
+    SharedPasts: (9, 7),
+}
 CLASSES = ("C", "C", "S", "PWS1-C")
 
 
@@ -86,12 +96,20 @@ def check(seed, time_limit=2.0, wide=False):
         words.append("verified")
         wrong += check_verify(result, reference.regret(text_of(result.policy)), solver)
     for prover in (each for each, (period, at) in ALONE.items() if seed % period == at):
-        more, also_wrong = check_stepwise(case, seed, solver, prover)
+        more, also_wrong = check_alone(case, seed, prover)
         words, wrong = words + more, wrong + also_wrong
     if seed % 10 == 2:
         more, also_wrong = check_text(seed // 10, SOLVERS[1 + seed // 10 % 3])
         words, wrong = words + more, wrong + also_wrong
     return words, wrong
+
+
+def check_alone(case, seed, prover):
+    """One prover by itself. The one that splits problems gets a case that may split."""
+    solver = SOLVERS[seed % 4]
+    if prover is IndependentParts:
+        return check_parts(seed, solver)
+    return (check_pasts if prover is SharedPasts else check_stepwise)(case, seed, solver, prover)
 
 
 def faults(case, reference, result):
@@ -139,8 +157,8 @@ def is_wide(seed):
 def _guarded(alone, seed):
     try:
         if alone:
-            prover = next(each for each in PROVERS if each.name == alone)
-            return check_stepwise(case_of(seed, is_wide(seed)), seed, SOLVERS[seed % 4], prover)
+            prover = next(each for each in ALONE if each.name == alone)
+            return check_alone(case_of(seed, is_wide(seed)), seed, prover)
         return check(seed, time_limit=1.0, wide=is_wide(seed))
     except Exception:
         return ["crashed"], [traceback.format_exc(limit=-4)]
@@ -152,7 +170,7 @@ def main():
     parser.add_argument("--first", type=int, default=0)
     parser.add_argument("--jobs", type=int, default=2)
     parser.add_argument("--show", default="", help="print the seeds of the cases with this word")
-    parser.add_argument("--alone", choices=[each.name for each in PROVERS], help="only this prover")
+    parser.add_argument("--alone", choices=[each.name for each in ALONE], help="only this prover")
     given = parser.parse_args()
     for module in ("gurobipy", "highspy", "pyscipopt"):  # once here, instead of in every run
         __import__(module)

@@ -15,6 +15,11 @@ _FINITE = {
     "floor": [-1, 0, 1],
     "action coin": [0.4, 0.9],
 }
+#: A run numbers a die's faces by falling probability, and keeps the uniform draw under a floor.
+_FROM_BASE = {
+    "die": lambda drawn: np.array([0, 2, -1])[drawn.astype(int)],
+    "floor": lambda drawn: np.floor(3 * drawn - 1),
+}
 _RANGES = {"uniform": (0.0025, 0.9975), "normal": (-_Z, _Z), "action normal": (-_Z, _Z)}
 
 
@@ -155,7 +160,9 @@ class Reference:
         start = np.array([each.start for each in scenarios])
         base = np.zeros((len(start), case.horizon, len(case.draws)))
         for place, draw in enumerate(result.problem.draws):
-            base[..., list(case.draws).index(draw.name)] = [s.noise[:, place] for s in scenarios]
+            drawn = np.array([each.noise[:, place] for each in scenarios])
+            value = _FROM_BASE.get(case.draws[draw.name], np.asarray)(drawn)
+            base[..., list(case.draws).index(draw.name)] = value
         idle = np.zeros((case.horizon, len(case.actions)))
         plans = np.array([idle if each.plan is None else each.plan for each in scenarios])
         with np.errstate(all="ignore"):

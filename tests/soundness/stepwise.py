@@ -1,9 +1,11 @@
 """Each prover that goes a step at a time, alone, at horizons where it is the one that answers."""
 
+import contextlib
+
 import attrs
 import numpy as np
 
-from cgpo_framework import Policy
+from cgpo_framework import InputError, Policy
 from cgpo_framework.clock import Clock
 from cgpo_framework.commands.shared.loading import load_problem
 from cgpo_framework.engine.search import Search
@@ -11,6 +13,7 @@ from cgpo_framework.options import Options
 from cgpo_plugins.provers.cells import Cells
 from cgpo_plugins.provers.potentials import Potentials
 from cgpo_plugins.provers.reachable_sets import ReachableSets
+from tests.soundness.evidence import checked
 from tests.soundness.reference import episodes, following, planned, sample_inputs
 
 HORIZONS = (4, 12, 40)
@@ -23,21 +26,29 @@ def above(value, bound):
     return value > bound + 1e-6 * (1 + abs(bound))
 
 
+def search_on(case, solver):
+    problem = load_problem(case.domain(), {})
+    return Search(problem, None, Options(solver=solver, time_limit=30), Clock(30))
+
+
 def check_stepwise(case, seed, solver, prover=ReachableSets):
     """Words that describe the case, and each claim that sampled episodes contradict."""
     case = attrs.evolve(case, horizon=HORIZONS[seed // 7 % len(HORIZONS)])
-    problem = load_problem(case.domain(), {})
-    search = Search(problem, None, Options(solver=solver, time_limit=30), Clock(30))
-    seconds = PROVERS.get(prover, 1.0)
+    search, seconds = search_on(case, solver), PROVERS.get(prover, 1.0)
+    policy, rng = Policy(search.problem, case.rule.split("; ")), np.random.default_rng(seed)
     try:
-        proofs = [
-            (
-                prover(search).bound_loss(Policy(problem, case.rule.split("; ")), t),
-                prover(search).bound_plans(t),
-            )
-            for t in (0.0, seconds)
-        ]
-        pair = prover(search).bound_regret(Policy(problem, case.rule.split("; ")), seconds)
+        one = prover(search)
+        proofs = [(one.bound_loss(policy, t), one.bound_plans(t)) for t in (0.0, seconds)]
+        with contextlib.suppress(InputError):  # the start set is empty
+            search.inner.seed_pool(1.0)
+        pairs = [one.bound_regret(policy, seconds) if search.pool else None]
+        found = {"loss": proofs[1][0], "plans": proofs[1][1], "regret": pairs[0]}
+        again = {
+            about: checked(prover(search), about, policy, proof, rng, seconds)
+            for about, proof in found.items()
+        }
+        proofs += zip(again["loss"], again["plans"], strict=True)
+        pairs += again["regret"]
     finally:
         search.solvers.close()
     start, base, plans = sample_inputs(case, np.random.default_rng(seed))
@@ -58,10 +69,17 @@ def check_stepwise(case, seed, solver, prover=ReachableSets):
             wrong.append(f"a loss of {loss} exceeds the stepwise bound {policy.upper_bound}")
         if plan is not None and above(best, plan.upper_bound):
             wrong.append(f"a plan earns {best}, above the stepwise ceiling {plan.upper_bound}")
-    if pair is not None and (excess > 2e-5 or above(regret, pair.upper_bound)):
-        wrong.append(f"a regret of {regret} or an excess of {excess}, but {pair.upper_bound} holds")
+    for pair in filter(None, pairs if excess <= 2e-5 else ()):  # these bound legal policies only
+        if above(regret, pair.upper_bound):
+            wrong.append(f"a regret of {regret} exceeds the pair's bound {pair.upper_bound}")
     proven = [policy is not None and policy.upper_bound < np.inf for policy, _ in proofs]
     how = "at once" if proven[0] else "given time" if proven[1] else "adds nothing on the policy"
     words = [prover.name, f"{prover.name}: {how}"]
-    more = {"bounds plans": proofs[1][1], "bounds the pair": pair}
+    more = {"bounds plans": proofs[1][1], "bounds the pair": pairs[0]}
+    for about, proof in found.items():
+        if proof and proof.evidence and proof.upper_bound < np.inf:
+            is_met = again[about][0] and not above(
+                again[about][0].upper_bound - 1e-5, proof.upper_bound
+            )
+            more["evidence checks" if is_met else "evidence falls short"] = True
     return words + [f"{prover.name}: {key}" for key, proof in more.items() if proof], wrong

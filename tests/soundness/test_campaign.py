@@ -4,6 +4,7 @@ import attrs
 import pytest
 
 import cgpo_framework as cgpo
+from cgpo_plugins.provers import parts, saved_sets, shared_pasts
 from cgpo_plugins.provers.cells import Cells
 from cgpo_plugins.provers.grid import Grid
 from cgpo_plugins.provers.potentials import Potentials
@@ -13,7 +14,9 @@ from tests.soundness import afterwards
 from tests.soundness.afterwards import check_exports, check_verify
 from tests.soundness.campaign import check, faults
 from tests.soundness.generator import generate
+from tests.soundness.pasts import check_pasts
 from tests.soundness.reference import Reference, Tabulated, reference_for, text_of
+from tests.soundness.split import check_parts
 from tests.soundness.stepwise import check_stepwise
 from tests.soundness.wide import generate_wide
 
@@ -129,3 +132,21 @@ def test_the_campaign_notices_cells_that_look_at_one_corner(monkeypatch):
 def test_the_campaign_notices_a_potential_that_skips_a_stage(monkeypatch):
     monkeypatch.setattr(Chain, "stages", lambda *args, old=Chain.stages: old(*args)[:-1])
     assert any(check_stepwise(generate(seed), seed, "open", Potentials)[1] for seed in range(20))
+
+
+def test_the_campaign_notices_parts_that_are_taken_for_twins(monkeypatch):
+    monkeypatch.setattr(parts, "shape_of", lambda _: "all alike")
+    assert any(check_parts(seed, "open")[1] for seed in range(30))
+
+
+def test_the_campaign_notices_a_tree_that_hides_the_past(monkeypatch):
+    def blind(*arguments, old=shared_pasts._tree):
+        return ((noise, list(map(str, range(len(noise))))) for noise, _ in old(*arguments))
+
+    monkeypatch.setattr(shared_pasts, "_tree", blind)
+    assert any(check_pasts(generate_wide(seed, False), seed, "open")[1] for seed in range(7, 40))
+
+
+def test_the_campaign_notices_a_check_that_trusts_the_saved_sets(monkeypatch):
+    monkeypatch.setattr(saved_sets, "hull", lambda _, saved: saved)
+    assert any(check_stepwise(generate(seed), seed, "open")[1] for seed in range(20))
