@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 import math
 from collections.abc import Iterator, Sequence
 
@@ -9,7 +10,7 @@ import attrs
 
 from cgpo_framework import limits
 from cgpo_framework.engine.choice import Choice
-from cgpo_framework.engine.records import Certificate, Iteration
+from cgpo_framework.engine.records import Certificate, Iteration, Lemma
 from cgpo_framework.engine.returns import Returns
 from cgpo_framework.engine.search import Search
 from cgpo_framework.engine.violations import SHALLOWEST
@@ -97,7 +98,7 @@ def result_of(
         returns=returns,
         alternatives=alternatives,
         simulator=search.accelerator.used,
-        proof=best.proof,
+        proof=_saveable(best.proof),
     )
 
 
@@ -109,8 +110,20 @@ def _alternative(reason: str, other: Certificate) -> Alternative:
         upper_bound=other.upper_bound + 0.0 if other.upper_bound < math.inf else None,
         upper_bound_by=other.proved_by,
         witnessed_regret=max(other.witnessed_regret, 0.0),
-        proof=other.proof,
+        proof=_saveable(other.proof),
     )
+
+
+def _saveable(proof: Sequence[Lemma]) -> tuple[Lemma, ...]:
+    """Evidence comes from plugins, and any that is not JSON must not cost the user a run file."""
+    kept = []
+    for lemma in proof:
+        try:
+            evidence = json.loads(json.dumps(lemma.evidence, allow_nan=False))
+        except (TypeError, ValueError):
+            evidence = None
+        kept.append(attrs.evolve(lemma, evidence=evidence if isinstance(evidence, dict) else None))
+    return tuple(kept)
 
 
 def _warnings(search: Search, stop_reason: str) -> Iterator[str]:

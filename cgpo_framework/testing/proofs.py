@@ -1,5 +1,7 @@
 """Suites for bounders, provers and search strategies."""
 
+import json
+
 import numpy as np
 import pytest
 
@@ -108,6 +110,26 @@ class ProverSuite(Suite):
         search = self._search(kind)
         proof = self.subject(search).bound_plans(seconds)
         assert proof is None or proof.upper_bound >= -1e-6
+        search.solvers.close()
+
+    @_KINDS
+    def test_takes_no_evidence_on_trust(self, kind: type) -> None:
+        """The best policy's evidence is offered for the worst one."""
+        search = self._search(kind)
+        prover, best, worst = self.subject(search), *map(search.template.policy, ([2], [0]))
+        for about, prove in (("loss", prover.bound_loss), ("regret", prover.bound_regret)):
+            if (proof := prove(best, 5.0)) is not None and proof.evidence is not None:
+                saved = json.loads(json.dumps(proof.evidence, allow_nan=False))
+                again = self.subject(search).check(about, worst, saved, 5.0)
+                assert again is None or again.upper_bound >= 4 - 1e-6
+        search.solvers.close()
+
+    @_KINDS
+    def test_encloses_the_start(self, kind: type) -> None:
+        search = self._search(kind)
+        boxes, _ = self.subject(search).enclose_states(search.template.policy([2])) or ([], ())
+        for low, high in boxes[0].values() if boxes else ():
+            assert (low <= 0, high >= 4) == (True, True)
         search.solvers.close()
 
     @_KINDS

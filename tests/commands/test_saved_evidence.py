@@ -6,7 +6,7 @@ import pytest
 
 import cgpo_framework as cgpo
 from cgpo_framework import Domain
-from cgpo_plugins.provers import potentials
+from cgpo_plugins.provers import potentials, reachable_sets
 from cgpo_plugins.provers.reachable_sets import ReachableSets
 
 
@@ -62,3 +62,10 @@ def test_evidence_that_makes_no_sense_is_passed_over(reservoirs, tmp_path, junk)
     (tmp_path / "run.json").write_text(json.dumps(document))
     found = upper(tmp_path / "run.json")
     assert (found.verdict, "saved evidence" in found.detail) == ("confirmed", False)
+
+
+def test_evidence_that_is_not_json_costs_no_run_file(monkeypatch, tmp_path):
+    monkeypatch.setattr(reachable_sets, "saved_sets", lambda _: [float("nan"), object()])
+    cgpo.certify(swing(), "a = 0", solver="open", out=tmp_path / "run.json")
+    saved = cgpo.load_run(tmp_path / "run.json")
+    assert (saved.upper_bound, {each.evidence for each in saved.proof}) == (0, {None})
