@@ -30,6 +30,10 @@ from cgpo_framework.program.nonlinear import in_solver_terms, without_narrow_ran
 from cgpo_framework.program.polarity import BOTH, DOWN, UP, flipped, pushes
 from cgpo_framework.program.program import Linear, Program
 from cgpo_framework.program.terms import ROUNDING, Term, negated, times, visible
+from cgpo_framework.tolerances import TOLERANCE
+
+#: Rounding of the objective up to this is well within the bounds' tolerance.
+_SLIGHT = TOLERANCE / 10
 
 
 @attrs.frozen
@@ -79,7 +83,10 @@ def lower(
     with np.errstate(all="ignore"):
         for condition in required:
             lowering.require(condition)
-        goal = lowering.term(objective).form
+        wanted = lowering.term(objective)
+    # No row takes up the objective's own rounding, as where large terms cancel.
+    blur = visible(wanted.error, wanted.extent) * (wanted.error > _SLIGHT)
+    goal = wanted.form.scaled(1, blur)
     scale = row_scale(goal)
     goal = lowering.without_negligible(goal.scaled(scale))
     program, place = lowering.builder.finish(goal)

@@ -137,3 +137,11 @@ def test_a_known_range_of_a_node_spares_its_binary():
     level = cgpo.where(X < 2, X, Y) - X
     lowered = [lower(cgpo.maximum(level, 0), TRUE, BOX | known) for known in ({}, {level: (-4, 0)})]
     assert [each.program.size.binary for each in lowered] == [2, 0]
+
+
+def test_large_terms_that_cancel_in_the_objective_keep_their_rounding():
+    """At 1e17 numbers are 16 apart, so 9 comes out as 16."""
+    value = (3 * X + 1e17) - 1e17
+    lowered = lower(value, TRUE, BOX)
+    assert float(Tape([value], [X])([3.0])[0]) == 16
+    assert Highs().solve(lowered.program, SolveOptions()).bound / lowered.scale >= 16
