@@ -1,11 +1,13 @@
 """Independent parts, against closed forms."""
 
+import itertools
+
 import pytest
 
 import cgpo_framework as cgpo
 from cgpo_framework import Domain, Policy
 from cgpo_framework.commands.shared.loading import load_problem
-from cgpo_plugins.provers.splitting import parts_of, shape_of
+from cgpo_plugins.provers.splitting import parts_of, shape_of, terms_of
 from tests.support import textbook
 
 
@@ -67,3 +69,12 @@ def test_parts_are_alike_only_in_draws_and_rules_too():
     parts = split(gusts([1, 1, 2, 1]), [*rules(3), "a3 = -0.5*x3"])
     shapes = [shape_of(each) for each in parts]
     assert [shapes.index(each) for each in shapes] == [0, 0, 2, 3]
+
+
+def test_a_reward_with_shared_sums_has_few_terms():
+    domain = Domain("spring", horizon=2)
+    place, speed = domain.state("x", (-1, 1)), domain.action("v", -1, 1)
+    for _ in range(20):
+        speed = speed - 0.02 * (place + speed)
+        place = place + 0.02 * speed
+    assert len(list(itertools.islice(terms_of(place), 100))) < 50

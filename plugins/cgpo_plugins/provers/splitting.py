@@ -4,6 +4,7 @@ The reward is a sum. Two of its terms belong together if some action reaches bot
 dynamics or through the policy. Draws, and states that no action reaches, may serve several parts.
 """
 
+from collections import Counter
 from collections.abc import Hashable, Iterator, Sequence
 from functools import reduce
 from operator import or_
@@ -24,12 +25,17 @@ from cgpo_framework.plugin import (
 
 
 def terms_of(reward: Expr) -> Iterator[Expr]:
-    """Expressions that add up to the reward, but for rounding."""
-    stack = [(reward, 1.0)]
+    """Expressions that add up to the reward, but for rounding.
+
+    One that is used twice stays whole, or there could be exponentially many.
+    """
+    stack, uses = [(reward, 1.0)], Counter(arg for node in walk([reward]) for arg in node.args)
     while stack:
         node, factor = stack.pop()
         constant = [arg.op == "const" for arg in node.args]
-        if node.op in ("add", "sub", "neg"):
+        if uses[node] > 1:
+            yield factor * node
+        elif node.op in ("add", "sub", "neg"):
             signs = {"sub": (1, -1), "neg": (-1,)}.get(node.op, (1,) * len(node.args))
             stack += [(arg, factor * x) for arg, x in zip(node.args, signs, strict=True)][::-1]
         elif node.op == "mul" and any(constant):
