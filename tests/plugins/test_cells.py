@@ -11,6 +11,7 @@ from cgpo_framework.engine.search import Search
 from cgpo_framework.graph.expr import variable
 from cgpo_framework.options import Options
 from cgpo_plugins.provers.grid import Axis, BlockMaxima
+from cgpo_plugins.provers.reachable_sets import proven_region
 from tests.support import textbook
 
 
@@ -119,3 +120,20 @@ def test_cells_that_grow_away_from_a_focus_leave_no_gap():
     assert (axis.low[0], axis.high[-1], len(axis.low)) == (-900, 50, 40)
     assert list(axis.low[1:]) == list(axis.high[:-1])
     assert np.all((axis.high - axis.low)[(axis.low >= -2) & (axis.high <= 3)] < 0.2)
+
+
+def test_rounding_is_allowed_for_under_a_discount_above_one():
+    domain = Domain("growth", horizon=300, discount=1.1)
+    x, is_first = domain.state("x", (0, 1)), domain.state("is_first", True, kind=bool)
+    domain.next(x, x)
+    domain.next(is_first, False)
+    domain.reward(0.3 + where(is_first & domain.action("a", kind=bool), 0.3, 0))
+    search = Search(load_problem(domain, {}), None, Options(), Clock(300))
+    policy, start, noise = Policy.idle(search.problem), np.array([0.5, 1]), np.zeros((300, 0))
+    regions = proven_region(search, policy), proven_region(search)
+    grids = [
+        {"region": r.evidence, "box": [[0, 1]] * 2, "focus": None, "entries": 1} for r in regions
+    ]
+    search.pool.add(start, noise, np.ones((300, 1)))
+    proof = search.provers["cells"].check("regret", policy, {"grids": grids}, 100)
+    assert proof.upper_bound >= search.pool.worst(policy)[1] > 0.3

@@ -72,4 +72,5 @@ def solve(side: Side, grid: Grid, parts: Grid, search: Search, deadline: float) 
     # The simulator adds from the first step on, and may round otherwise.
     sizes = np.abs([table.going, table.ending])
     rounding = sizes[sizes < np.inf].max(initial=0.0) * problem.horizon**2 * _ROUNDING
+    rounding *= max(1.0, problem.discount ** (problem.horizon - 1))
     return Values(problem, side, grid, values + rounding)
