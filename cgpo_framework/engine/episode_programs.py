@@ -29,6 +29,13 @@ _SHORTEST = 0.05
 _NARROWER, _ROOM = 0.5, 1e-4
 
 
+def _widened(node: Expr, low: float, high: float) -> tuple[float, float]:
+    if node.kind is not float:
+        return float(math.floor(low)), float(math.ceil(high))
+    room = _ROOM * (abs(low) + abs(high))
+    return low - room, high + room
+
+
 class EpisodePrograms:
     """One certification's programs. A caller picks which to solve, and cannot alter an answer."""
 
@@ -75,10 +82,9 @@ class EpisodePrograms:
             for states, box in zip(self.episode.states, boxes[1:], strict=False):
                 for node, state in zip(states, inner.problem.states, strict=True):
                     (least, most), (low, high) = spans[node], box[state.expr]
-                    room = _ROOM * (abs(low) + abs(high)) * (node.kind is float)
                     is_inner = node.args and node not in at_start
                     if is_inner and high - low < _NARROWER * (most - least):
-                        self._ranges[node] = low - room, high + room
+                        self._ranges[node] = _widened(node, low, high)
         self._ranges_by = by if self._ranges else ()
 
     def _claim(self, about: Subject, answer: Answer) -> Claim:
