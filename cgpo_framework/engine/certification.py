@@ -16,7 +16,8 @@ from cgpo_framework.engine.inner import SMALL, Inner
 from cgpo_framework.engine.ledger import Ledger
 from cgpo_framework.engine.notes import Notes
 from cgpo_framework.engine.plans import Plans
-from cgpo_framework.engine.records import RESUMED, SAVED, Certificate, Claim, Lemma, Subject
+from cgpo_framework.engine.records import Certificate, Claim, Lemma, Subject
+from cgpo_framework.engine.saved_proofs import checked, to_check
 from cgpo_framework.engine.techniques import Techniques
 from cgpo_framework.errors import SolverError
 from cgpo_framework.graph import variables
@@ -124,20 +125,13 @@ class Certifier:
                 pool.add(start[index], noise[index])
 
     def _check_saved(self, claims: Claims, programs: EpisodePrograms) -> Iterator[None]:
-        """Only what the provers make of the evidence counts, and none of the saved figures."""
-        lemmas = [each for each in self.saved_proof if each.evidence and each.by]
-        for lemma in sorted(lemmas, key=lambda each: each.about == "legality"):
-            name = lemma.by[0].removesuffix(RESUMED)
-            prover, about = self.techniques.provers.get(name), lemma.about
-            if prover is None or (about == "legality" and claims.legal is not None):
-                continue
-            about = "loss" if about == "legality" else about
-            with self.notes.guarded(f"prover {name}"):
-                seconds = _FOR_CHECK * programs.seconds
-                proof = prover.check(about, claims.policy, lemma.evidence or {}, seconds)
-                if proof is not None:
-                    proof = attrs.evolve(proof, rests_on=(*proof.rests_on, SAVED))
-                    self._enter(claims, about, Claim.proven(about, name, proof))
+        for lemma in to_check(self.saved_proof):
+            if lemma.about != "legality" or claims.legal is None:
+                about = "loss" if lemma.about == "legality" else lemma.about
+                with self.notes.guarded(f"prover {lemma.by[0]}"):
+                    seconds, provers = _FOR_CHECK * programs.seconds, self.techniques.provers
+                    if claim := checked(lemma, about, provers, claims.policy, seconds):
+                        self._enter(claims, about, claim)
         yield
 
     def _enter(self, claims: Claims, about: Subject, claim: Claim) -> None:

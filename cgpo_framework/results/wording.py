@@ -78,8 +78,9 @@ def guarantee(result: RunRecord) -> str:
 def reasoning(result: RunRecord) -> str:
     """How the upper bound was proven; empty if the result does not say."""
     sentences = []
-    for how in dict.fromkeys(lemma.how for lemma in result.proof):
-        bounds = {lemma.about: lemma.bound or 0.0 for lemma in result.proof if lemma.how == how}
+    proof = [each for each in result.proof if each.bound is not None or each.about == "legality"]
+    for how in dict.fromkeys(lemma.how for lemma in proof):
+        bounds = {lemma.about: lemma.bound or 0.0 for lemma in proof if lemma.how == how}
         own = ["never violates"] * ("legality" in bounds)
         if "loss" in bounds:
             own.append(f"earns at least {rounded(-bounds['loss'], False)}")

@@ -1,11 +1,18 @@
 """`verify` checks a proof's saved sets and potentials, and takes none of them on trust."""
 
 import json
+import math
 
 import pytest
 
 import cgpo_framework as cgpo
-from cgpo_framework import Domain
+from cgpo_framework import Domain, Policy, maximum, where
+from cgpo_framework.clock import Clock
+from cgpo_framework.commands.shared.loading import load_problem
+from cgpo_framework.engine.records import Lemma
+from cgpo_framework.engine.saved_proofs import checked
+from cgpo_framework.engine.search import Search
+from cgpo_framework.options import Options
 from cgpo_plugins.provers import potentials, reachable_sets
 from cgpo_plugins.provers.reachable_sets import ReachableSets
 
@@ -68,4 +75,49 @@ def test_evidence_that_is_not_json_costs_no_run_file(monkeypatch, tmp_path):
     monkeypatch.setattr(reachable_sets, "saved_sets", lambda _: [float("nan"), object()])
     cgpo.certify(swing(), "a = 0", solver="open", out=tmp_path / "run.json")
     saved = cgpo.load_run(tmp_path / "run.json")
-    assert (saved.upper_bound, {each.evidence for each in saved.proof}) == (0, {None})
+    assert (saved.status, {each.evidence for each in saved.proof}) == ("bounded", {None})
+
+
+def needles(count, counting=False):
+    """Acting pays 0.5 a step, but only from starts so few that no search finds one."""
+    domain = Domain("needles", horizon=2_048)
+    for number in range(count):
+        x, a = domain.state(f"x{number}", (0, 1)), domain.action(f"a{number}", 0, 1)
+        domain.next(x, x)
+        domain.reward(maximum(where(abs(x - 0.31337) < 1e-5, 0.5 * a, 0) - 1, -1))
+    if counting:
+        domain.next(y := domain.state("y", 0.0), y + 3)
+    return load_problem(domain, {})
+
+
+def lemma(about, by, evidence):
+    return {"about": about, "bound": 0.0, "by": [by], "how": "", "evidence": evidence}
+
+
+def bound_from(problem, saved):
+    """What a check makes of one lemma about doing nothing, with no other source of bounds."""
+    search = Search(problem, None, Options(solver="open"), Clock(300))
+    search.inner.seed_pool(10)
+    claim = checked(Lemma(**saved), saved["about"], search.provers, Policy.idle(problem), 3)
+    search.solvers.close()
+    return math.inf if claim is None else claim.bound
+
+
+def test_a_parts_lemma_about_nothing_known_is_not_taken_for_a_loss():
+    sets = {"sets": [{"steps": 9, "box": [[0, 1]], "most": None, "legal": True}], "legal": True}
+    grid = {"region": sets, "box": [[0, 1]], "focus": None, "entries": 1}
+    own = [lemma("plans", "reachable sets", sets), lemma("Regret", "cells", {"grids": [grid] * 2})]
+    saved = lemma("regret", "independent parts", {"parts": [{"bound": 0.4, "proof": own}]})
+    assert bound_from(needles(2), saved) >= 2 * 1_024
+
+
+@pytest.mark.parametrize("knot", [1.5 * 2.0**64, 1.5 * 2.0**54, float("nan")])
+def test_a_potential_cannot_hide_a_gain_in_its_rounding(knot):
+    boxes = [[[0, 1], [3 * time] * 2] for time in range(2_048)]
+    sets = [{"steps": 1, "box": box, "most": None, "legal": True} for box in boxes]
+    terms = [
+        {"direction": [0, slope], "knot": side * knot, "kinked": False, "weight": 0.25}
+        for slope, side in ((1, 1), (0, -1))
+    ]
+    evidence = {"regions": [{"sets": sets, "legal": True}], "potential": terms}
+    assert bound_from(needles(1, counting=True), lemma("plans", "potentials", evidence)) >= -1_024

@@ -13,7 +13,7 @@ import attrs
 import numpy as np
 
 from cgpo_framework import Expr, maximum, total
-from cgpo_framework.plugin import Array, Tape, substitute
+from cgpo_framework.plugin import Array, Interval, Tape, substitute
 from cgpo_plugins.provers.stages import Chain, Stage
 
 #: Up to so many directions, each gets kinks at these quantiles of the visited states. With more,
@@ -80,6 +80,12 @@ class Potential:
             linear = total(c * x for c, x in parts if c) - term["knot"]
             terms.append(term["weight"] * (maximum(linear, 0) if term["kinked"] else linear))
         return total(terms)
+
+    def size(self, spans: Sequence[Interval]) -> float:
+        """The most that its terms add up to over these states, if nothing cancels."""
+        most = np.abs(np.array(spans, dtype=float)).max(axis=1)
+        terms = np.abs(self.features.directions) @ most + np.abs(self.features.knots)
+        return float(np.abs(self.weights) @ terms)
 
     def saved(self) -> list[dict[str, Any]]:
         """Its terms, as a run file keeps them."""

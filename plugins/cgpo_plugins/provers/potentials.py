@@ -38,6 +38,8 @@ _WORTH = 0.02
 _FOR_FITTING, _EPISODES, _MOST_VISITED = 0.5, 32, 4096
 #: The potential's terms cancel, so a solver's error may be this share of them, on top.
 _CANCELLED = 1e-8
+#: And within the potential, rounding may be this share of its terms' sizes.
+_ROUNDED = 1e-13
 #: In a check, the share of the time for each side's sets.
 _FOR_SETS = 0.3
 
@@ -134,9 +136,8 @@ class Potentials(Prover):
         stages = chain.stages(self.search.problem)
         total, sources = 0.0, [name for region in regions for name in region.rests_on]
         for done, stage in enumerate(stages):
-            now, after = (potential.of(x) if x else None for x in (stage.now, stage.after))
             share = 2 / (len(stages) - done + 1)  # most end early, and leave their time
-            proof = self._solve(stage, now, after, share * (deadline - self.search.clock.elapsed))
+            proof = self._solve(stage, potential, share * (deadline - self.search.clock.elapsed))
             if proof.upper_bound == math.inf:
                 return None
             total += stage.weight * proof.upper_bound
@@ -147,19 +148,22 @@ class Potentials(Prover):
         evidence = {"regions": saved, "potential": potential.saved()} if all(saved) else None
         return Proof(total, tuple(dict.fromkeys(sources)), how, evidence)
 
-    def _solve(self, stage: Stage, now: Expr | None, after: Expr | None, seconds: float) -> Proof:
+    def _solve(self, stage: Stage, potential: Potential, seconds: float) -> Proof:
         """A stage's c. Its error counts once for each step, so the tolerance is added to it."""
-        pairs = (now, -1.0), (after, self.search.problem.discount)
-        terms = [stage.gain, *(factor * each for each, factor in pairs if each is not None)]
+        pairs = [(stage.now, -1.0), (stage.after, self.search.problem.discount)]
+        pairs = [(states, factor) for states, factor in pairs if states]
+        terms = [stage.gain, *(factor * potential.of(states) for states, factor in pairs)]
         quantity = sum(terms[1:], terms[0])
         if seconds <= 0 or may_give_nan([quantity, stage.given], stage.box):
             return Proof(math.inf)
         proof = self.search.maximise(quantity, stage.box, seconds, stage.given)
         if not math.isfinite(proof.upper_bound):
             return Proof(math.inf)
-        spans = enclose(walk(terms), stage.box)
+        spans = enclose(walk([*terms, *stage.now, *stage.after]), stage.box)
         size = float(sum(np.max(np.abs(spans[each])) for each in terms))
         error = TOLERANCE * (1 + abs(proof.upper_bound)) + _CANCELLED * size
+        for states, factor in pairs:
+            error += _ROUNDED * abs(factor) * potential.size([spans[each] for each in states])
         return Proof(proof.upper_bound + error if error < math.inf else math.inf, proof.rests_on)
 
     def _repair(self) -> dict[Expr, Expr]:
