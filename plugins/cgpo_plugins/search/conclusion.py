@@ -22,6 +22,7 @@ def conclude(certifier: Certifier) -> Iterator[str]:
     started = clock.elapsed
     improver.drop_assumption()
     if not certifier.search.has_exact_prover:
+        improver.build_plans(1)
         _contest(improver, _FINAL_EFFORT, improver.finalists)
         improver.weights = improver.finalists()[0]
     if certifier.is_promising():
@@ -36,7 +37,9 @@ def conclude(certifier: Certifier) -> Iterator[str]:
         improver.deadline = clock.limit - needed if has_time else clock.limit
         return
     for number in itertools.count(1):
-        _contest(improver, min(_FINAL_EFFORT * 2**number, MOST_EFFORT), certifier.bounded)
+        effort = min(_FINAL_EFFORT * 2**number, MOST_EFFORT)
+        improver.build_plans(effort)
+        _contest(improver, effort, certifier.bounded)
         yield "comparison"
 
 

@@ -19,6 +19,8 @@ _REPLAY_PER_ROUND = 0.02
 _ROUNDS_PER_STAGE = 3
 #: The outer program takes the scenarios that bind for the current policy and so many leaders.
 _LEADERS = 3
+#: Better plans seldom change which policy is best, so before the end they wait for this effort.
+_BEAM_DUE = 8
 
 
 class Rounds:
@@ -52,7 +54,6 @@ class Rounds:
             if self.arena.assumed is None and not self.arena.is_small:
                 # It is hard to beat, and may be the one to return.
                 yield from self.certifier.certify()
-                improver.build_plans(1)
 
     def explore(self, effort: int) -> Iterator[str]:
         """Look elsewhere for a better policy, and then harder near the current one."""
@@ -64,7 +65,8 @@ class Rounds:
             yield from self.converge()
             return
         improver.raise_mean(effort, afresh=False)
-        improver.build_plans(2 * effort)
+        if effort >= _BEAM_DUE:
+            improver.build_plans(effort)
         if not search.problem.has_one_scenario:
             improver.survives(effort, whole=True)
             yield from self.converge(effort)
