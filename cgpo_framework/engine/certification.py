@@ -30,6 +30,9 @@ from cgpo_framework.program.classify import problem_class
 
 #: Measured seconds for each node of an episode, to unroll, bound and lower it for plan and policy.
 _PER_NODE = 3e-4
+#: That must fit so many times, to leave time for solving. But it is often far less, and a proof
+#: that leaves under this share of the run's rest keeps nothing else waiting.
+_TO_SOLVE, _IF_LAST, _LAST = 2.0, 0.5, 0.25
 #: The programs of a longer episode would take over a gigabyte.
 _MOST_NODES = 250_000
 #: Past so many steps, legality is quicker to prove a step at a time, however small the steps are.
@@ -233,7 +236,9 @@ class Certifier:
         size = self.inner.size
         if size <= SMALL or not self.techniques.shortcuts:
             return True
-        return not quick and size <= _MOST_NODES and self._fits(2 * _PER_NODE * size, deadline)
+        is_last = self.clock.limit - deadline < _LAST * self.clock.remaining
+        seconds = (_IF_LAST if is_last else _TO_SOLVE) * _PER_NODE * size
+        return not quick and size <= _MOST_NODES and self._fits(seconds, deadline)
 
     def _fits(self, seconds: float, deadline: float) -> bool:
         late = self.clock.is_past(deadline - seconds)

@@ -13,6 +13,8 @@ from cgpo_framework.plugin import EpisodePrograms, Prover, allowed_gap
 
 #: The sum may be this share of the allowed gap above the witness, as a certified bound may.
 _SHARE_OF_GAP = 0.25
+#: Past so many nodes the inner program stays far from its witness, so this share more will do.
+_LARGE, _NEAR_IF_LARGE = 5_000, 0.5
 #: Shares of the time left: for the plan, if it is the whole inner problem or not; for the policy.
 _FOR_ONLY_PLAN, _FOR_PLANS, _FOR_POLICY = 0.9, 0.25, 0.5
 
@@ -47,4 +49,6 @@ class Separation(Prover):
         apart = plan_returns.max() + (regrets[known] - plan_returns[known]).max()
         gap = self.search.options.gap
         allowed = _SHARE_OF_GAP * (allowed_gap(0.0, gap) + gap * regret)
+        if self.search.problem.size * self.search.problem.horizon > _LARGE:
+            allowed += _NEAR_IF_LARGE * regret
         return regret if apart <= regret + allowed else None

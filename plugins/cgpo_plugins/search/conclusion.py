@@ -22,7 +22,7 @@ def conclude(certifier: Certifier) -> Iterator[str]:
     started = clock.elapsed
     improver.drop_assumption()
     if not certifier.search.has_exact_prover:
-        improver.build_plans(1)
+        improver.build_plans(_FINAL_EFFORT)
         _contest(improver, _FINAL_EFFORT, improver.finalists)
         improver.weights = improver.finalists()[0]
     if certifier.is_promising():
