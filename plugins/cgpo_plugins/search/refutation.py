@@ -79,8 +79,8 @@ class Refuter:
         for is_free in (False, True)[: 1 + any(x.low < x.high for x in self.problem.draws)]:
             regrets = self.regrets(subject)
             case = arena.cases[[int(np.argmax(regrets))]]
-            is_beaten = not is_free and case.goals[0] >= arena.search.plan_ceiling
-            if regrets.max() == np.inf or is_beaten or self._misses[is_free] >= _BEAM_MISSES:
+            is_best = case.goals[0] >= arena.search.plan_ceiling - ROUNDING
+            if regrets.max() == np.inf or is_best or self._misses[is_free] >= _BEAM_MISSES:
                 continue
             deadline = clock.elapsed + _FOR_BEAM * clock.limit
             beam = Beam(arena, subject.simulator, subject.weights, width, self.rng)
