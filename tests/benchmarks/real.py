@@ -63,7 +63,15 @@ def named(given):
             (f"lost sales, least regret {regret}", (file, "lost_sales"), rule, flags, best)
         )
     header(
-        "Problem", "Class", "Status", "Upper", "Witness", "Mean return, by seed", "Seconds", "MB"
+        "Problem",
+        "Class",
+        "Status",
+        "Upper",
+        "Witness",
+        "Lower",
+        "Mean return, by seed",
+        "Seconds",
+        "MB",
     )
     with ProcessPoolExecutor(given.jobs) as pool:
         work = [[pool.submit(_named_run, *c[1:4], s, given.jobs) for s in SEEDS] for c in cases]
@@ -81,6 +89,7 @@ def named(given):
                 ", ".join(sorted({run["status"] for run in runs})),
                 None if None in bounds else statistics.median(bounds),
                 statistics.median(run["witnessed_regret"] for run in runs),
+                statistics.median(run["lower_bound"] for run in runs),
                 ", ".join(each if isinstance(each, str) else f"{each:.6g}" for each in means),
                 round(statistics.median(run.seconds for run in runs), 1),
                 round(memory),
