@@ -22,10 +22,14 @@ def rounded(value: float | None, up: bool) -> str:
     """A bound in six digits, rounded so that it stays true."""
     if value is None:
         return "none"
+    return _six_digits(round(value, 9), up)
+
+
+def _six_digits(value: float, up: bool) -> str:
     with decimal.localcontext(
         prec=6, rounding=decimal.ROUND_CEILING if up else decimal.ROUND_FLOOR
     ):
-        return f"{float(+decimal.Decimal(f'{round(value, 9):.12g}')) + 0:.6g}"
+        return f"{float(+decimal.Decimal(f'{value:.12g}')) + 0:.6g}"
 
 
 def guarantee(result: RunRecord) -> str:
@@ -52,7 +56,7 @@ def guarantee(result: RunRecord) -> str:
     if result.coverage < 1:
         text += (
             ", as long as the noise stays inside its intervals (probability "
-            f"{rounded(result.coverage, False)})"
+            f"{_six_digits(result.coverage, False)})"
         )
     if result.options.strict_epsilon:
         text += (

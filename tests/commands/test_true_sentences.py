@@ -112,3 +112,9 @@ def test_a_discount_above_one_raises_no_warning():
         warnings.simplefilter("error")
         result = cgpo.certify(domain, "a = 0")
     assert (result.upper_bound, result.upper_bound_by) == (2.25, ("dynamic programming",))
+
+
+def test_a_tiny_coverage_is_not_called_zero():
+    domain = cgpo.Domain("long", horizon=50)
+    domain.reward(domain.action("a", 0, 1) + domain.noise("w", "normal", mean=0, variance=1))
+    assert "(probability 8.88178e-16)" in cgpo.certify(domain, "a = 1", p=0.5).guarantee
