@@ -26,6 +26,8 @@ from cgpo_plugins.provers.splitting import columns_of, parts_of, shape_of, terms
 
 #: Each part starts from its share of so many of the policy's worst scenarios.
 _SCENARIOS = 8
+#: One part without a bound wastes all the others, so they may overrun by this share.
+_OVERTIME = 0.5
 #: Two roundings of a sum.
 _ROUNDING = 4.5e-16
 
@@ -56,12 +58,12 @@ class IndependentParts(Prover):
         seeds = [search.pool[index] for index in worst if search.pool[index].plan is not None]
         proofs, witnesses = [], []
         for done, same in enumerate(alike.values()):
-            if search.clock.is_past(deadline):
+            if search.clock.is_past(deadline + _OVERTIME * seconds):
                 return None
             proof, witness = search.certify_part(
                 policy.on_part(same[0]),
                 [self._share(each, same[0]) for each in seeds],
-                (deadline - search.clock.elapsed) / (len(alike) - done),
+                max(0.0, deadline - search.clock.elapsed) / (len(alike) - done),
                 None if saved is None else saved[done],
             )
             if proof.upper_bound == math.inf:
