@@ -134,3 +134,14 @@ def test_a_policy_whose_tidy_form_is_refuted_is_tidied_again():
     """With this seed, a proof refutes the first tidy policy, but not its untidy form."""
     result = cgpo.solve("reservoir", "PWS1-C", solver="open", seed=5, stop=["iterations=26"])
     assert result.status == "optimal"
+
+
+def test_certify_finds_the_scenario_in_which_a_policy_is_stuck_and_a_plan_is_not():
+    """Climbs on the regret alone end near 65, where both get through."""
+    problem = load_problem(["Navigation_Continuous", "0"], {})
+    policy = cgpo.Policy(problem, ["move(x) = 8 - location(x)", "move(y) = 1 - 0.05*location(y)"])
+    search = Search(problem, None, Options(solver="open"), Clock(600))
+    search.inner.seed_pool(1)
+    search.strategy.refute(policy)
+    search.solvers.close()
+    assert search.pool.worst(policy)[1] >= 80

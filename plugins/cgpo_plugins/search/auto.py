@@ -55,5 +55,6 @@ class Auto(SearchStrategy):
         self.arena.publish()
         subject = Subject(self.search.fast(policy.simulator))
         self.refuter.attack(subject, whole=True)
+        self.refuter.climb_afresh(subject)
         self.refuter.build_plans(subject, _CERTIFY_EFFORT)
         self.arena.solve_plans([int(np.argmax(self.refuter.regrets(subject)))])

@@ -1,5 +1,7 @@
 """Refuting policies: a search for bad scenarios and good plans, by simulation alone."""
 
+from functools import partial
+
 import attrs
 import numpy as np
 
@@ -19,6 +21,10 @@ _CLEARLY, _VISIBLE, _NEW = 1.05, 1e-4, 1e-5
 _STEADY = 16
 #: The share of searches that also start from the latest scenarios.
 _WITH_RECENT = 0.5
+#: A climb from nothing has far to go, so it gets this effort.
+_AFRESH = 6
+#: It goes in stages, in which the policy's loss has these weights. The last gives the regret.
+_LOSS_WEIGHTS = 2.0, 1.0
 #: A beam search takes at most this share of the time limit, and is given up after so many misses.
 _FOR_BEAM, _BEAM_MISSES = 0.06, 2
 
@@ -71,6 +77,25 @@ class Refuter:
             way(subject, effort**0.5)
             self.arena.search.clock.check()
 
+    def climb_afresh(self, subject: Subject) -> None:
+        """Vary scenario and plan from new ones alone. Beside the known worst, those die out.
+
+        The policy's loss counts for more at first. Otherwise the climb settles in easy scenarios,
+        where a good plan is quickest to find.
+        """
+        if self.problem.has_one_scenario or self._has_best_plan(subject):
+            return
+        start, noise = self.arena.pool.sample(self.rng, self.climber.batch)
+        point = [start[:, None], noise, self._own_plans(subject, start, noise)]
+        known = self.regrets(subject).max()
+        for weight in _LOSS_WEIGHTS:
+            regret = partial(self._regrets_at, subject, weight)
+            point, found = self.climber.climb(point, regret, (0, 1, 2), _AFRESH)
+            if not len(found):
+                return
+        if found[0] > known + _NEW * (1 + abs(known)):
+            self.arena.add(point[0][:1, 0], point[1][:1], point[2][:1])
+
     def build_plans(self, subject: Subject, effort: float) -> None:
         """Search a step at a time: in the worst scenario, and then with the noise free as well."""
         arena, clock, width = self.arena, self.arena.search.clock, width_for(self.problem, effort)
@@ -79,7 +104,7 @@ class Refuter:
         for is_free in (False, True)[: 1 + any(x.low < x.high for x in self.problem.draws)]:
             regrets = self.regrets(subject)
             case = arena.cases[[int(np.argmax(regrets))]]
-            is_best = case.goals[0] >= arena.search.plan_ceiling - ROUNDING
+            is_best = self._has_best_plan(subject)
             if regrets.max() == np.inf or is_best or self._misses[is_free] >= _BEAM_MISSES:
                 continue
             deadline = clock.elapsed + _FOR_BEAM * clock.limit
@@ -90,6 +115,11 @@ class Refuter:
             self._misses[is_free] = 0 if is_hit else self._misses[is_free] + 1
             if is_hit:
                 self._best_plan(subject, 1)
+
+    def _has_best_plan(self, subject: Subject) -> bool:
+        """Whether the plan in the worst scenario earns all that any plan can."""
+        goal = self.arena.cases.goals[np.argmax(self.regrets(subject))]
+        return bool(goal >= self.arena.search.plan_ceiling - ROUNDING)
 
     def _least_return(self, subject: Subject, effort: float) -> None:
         """A low return is a high regret, unless plans do badly there too."""
@@ -126,14 +156,14 @@ class Refuter:
         seeds = self._point(np.argsort(-regrets, kind="stable")[:SURVIVORS].tolist())
         start, noise = self.arena.pool.sample(self.rng, self.climber.batch // 2)
         fresh = start[:, None], noise, self._own_plans(subject, start, noise)
-
-        def regret(point: Point) -> Array:
-            return self._plan_returns(point) + subject.losses(point)
-
+        regret = partial(self._regrets_at, subject, 1.0)
         point = [np.concatenate(pair) for pair in zip(seeds, fresh, strict=True)]
         point, found = self.climber.climb(point, regret, (0, 1, 2), effort)
         if len(found) and found[0] > regrets.max() + _NEW * (1 + abs(regrets.max())):
             self.arena.add(point[0][:1, 0], point[1][:1], point[2][:1])
+
+    def _regrets_at(self, subject: Subject, weight: float, point: Point) -> Array:
+        return self._plan_returns(point) + weight * subject.losses(point)
 
     def _enter(self, subject: Subject, point: Point, effort: float) -> None:
         """Add the first scenario of a point, with as good a plan as simulation finds."""
