@@ -59,6 +59,8 @@ class Cells(Prover):
         super().__init__(search)
         #: The latest policy's rules, what its grids were made for, and the best of them.
         self._last: tuple[tuple[str, ...], object, Solved] = (), None, []
+        #: The time that those grids had. With more, a finer one may fit.
+        self._seconds = 0.0
 
     def bound_plans(self, seconds: float) -> Proof | None:
         if not seconds or (region := proven_region(self.search)) is None:
@@ -74,9 +76,10 @@ class Cells(Prover):
             return None
         states, reached = self._visited(policy)
         side = Side.of(policy.simulator.step, region, _around(states, _MARGIN, region.box), False)
-        if self._last[:2] != (policy.rules, (side.box, region.bound)):
+        if self._last[:2] != (policy.rules, (side.box, region.bound)) or seconds > self._seconds:
             found = self._refined(side, [], region.bound, reached, seconds)
-            self._last = policy.rules, (side.box, region.bound) if found else None, found
+            self._last = policy.rules, (side.box, region.bound), found
+            self._seconds = seconds
         return _proof(self._last[2])
 
     def bound_regret(self, policy: Policy, seconds: float) -> Proof | None:
