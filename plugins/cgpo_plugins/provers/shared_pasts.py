@@ -73,7 +73,8 @@ class SharedPasts(Prover):
             (each.start + 0.0).tobytes() + (each.noise + 0.0).tobytes() for each in search.pool
         }
         done: set[frozenset[bytes]] = set()
-        for depth, base in itertools.product(range(most, _DUE, -1), list(search.pool)):
+        depths = range(most, max(0, min(most - 1, _DUE.bit_length())), -1)
+        for depth, base in itertools.product(depths, list(search.pool)):
             start = (base.start + 0.0).tobytes()
             keys = (
                 start + (x + 0.0).tobytes()
