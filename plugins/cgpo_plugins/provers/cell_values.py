@@ -11,11 +11,12 @@ from cgpo_framework.plugin import Array, Interval, Problem, Search, enclose, wal
 from cgpo_plugins.provers.cell_table import Side, leaves, tabulate
 from cgpo_plugins.provers.ending import may_start_over
 from cgpo_plugins.provers.grid import BlockMaxima, Grid, share_out
+from cgpo_plugins.provers.paths import ROUNDING
 
 #: Measured seconds for one number of a step back, and the most of them, at 8 bytes each.
 PER_NUMBER, _MOST_NUMBERS = 3e-9, 4e7
-#: A weight that keeps an infinity infinite where the discount is 0, and two roundings of a sum.
-_FAINT, _ROUNDING = 1e-300, 4.5e-16
+#: A weight that keeps an infinity infinite where the discount is 0.
+_FAINT = 1e-300
 #: Where two sides are added up, the start set is cut into so many parts.
 _START_PARTS = 100_000
 
@@ -71,6 +72,6 @@ def solve(side: Side, grid: Grid, parts: Grid, search: Search, deadline: float) 
         values[is_void] = -np.inf
     # The simulator adds from the first step on, and may round otherwise.
     sizes = np.abs([table.going, table.ending])
-    rounding = sizes[sizes < np.inf].max(initial=0.0) * problem.horizon**2 * _ROUNDING
+    rounding = sizes[sizes < np.inf].max(initial=0.0) * problem.horizon**2 * ROUNDING
     rounding *= max(1.0, problem.discount ** (problem.horizon - 1))
     return Values(problem, side, grid, values + rounding)

@@ -29,7 +29,7 @@ from cgpo_plugins.provers.boxes import Box
 from cgpo_plugins.provers.cell_table import Side
 from cgpo_plugins.provers.cell_values import PER_NUMBER, Values, from_start, solve
 from cgpo_plugins.provers.grid import Grid, share_out, values_in
-from cgpo_plugins.provers.reachable_sets import checked_region, proven_region
+from cgpo_plugins.provers.reachable_sets import bound_so_far, checked_region, proven_region
 from cgpo_plugins.provers.saved_sets import read_box, saved_box
 
 #: The most states that vary, and the fewest cells that the finest grid must have for each.
@@ -44,8 +44,6 @@ _PER_NODE = 8e-9
 _WEIGHT = 0.5
 #: A policy's grid covers what so many sampled episodes visit, and this share more on each side.
 _SAMPLES, _MARGIN = 256, 0.15
-#: In a check, the share of the time for each side's sets.
-_FOR_SETS = 0.3
 
 #: Each side's values, and the entries that its grid was made for. The policy's come first.
 Solved = list[tuple[Values, int]]
@@ -94,9 +92,8 @@ class Cells(Prover):
             return None
         focus = _around(self._visited(policy)[0], 0.0, region.box)
         side = Side.of(search.pool.planner.step, region, region.box, True, focus)
-        known = (c.upper_bound for c in search.certificates if c.policy.rules == policy.rules)
         reached = search.pool.worst(policy)[1]
-        return _proof(self._refined(side, own, next(known, math.inf), reached, seconds))
+        return _proof(self._refined(side, own, bound_so_far(search, policy), reached, seconds))
 
     def check(
         self, about: Subject, policy: Policy, evidence: Mapping[str, Any], seconds: float
@@ -106,7 +103,7 @@ class Cells(Prover):
         for is_plan, saved in zip(sides, evidence["grids"], strict=True):
             step = search.pool.planner.step if is_plan else policy.simulator.step
             whose = None if is_plan else policy
-            region = checked_region(search, whose, saved["region"], _FOR_SETS * seconds)
+            region = checked_region(search, whose, saved["region"], seconds)
             if region is None:
                 return None
             box, focus = (

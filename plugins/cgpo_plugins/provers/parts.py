@@ -21,6 +21,7 @@ from cgpo_framework.plugin import (
     enclose,
     walk,
 )
+from cgpo_plugins.provers.paths import ROUNDING
 from cgpo_plugins.provers.reachable_sets import proven_region
 from cgpo_plugins.provers.splitting import columns_of, parts_of, shape_of, terms_of
 
@@ -28,8 +29,6 @@ from cgpo_plugins.provers.splitting import columns_of, parts_of, shape_of, terms
 _SCENARIOS = 8
 #: One part without a bound wastes all the others, so they may overrun by this share.
 _OVERTIME = 0.5
-#: Two roundings of a sum.
-_ROUNDING = 4.5e-16
 
 
 class IndependentParts(Prover):
@@ -95,7 +94,7 @@ class IndependentParts(Prover):
         spans = enclose(walk(terms), {**others, **region.box})
         size = sum(float(np.max(np.abs(spans[each]))) for each in terms)
         size *= sum(problem.discount**time for time in range(problem.horizon))
-        error = 2 * _ROUNDING * (len(terms) + problem.horizon) * size
+        error = 2 * ROUNDING * (len(terms) + problem.horizon) * size
         return error if error < math.inf else math.inf
 
     def _share(self, whole: Scenario, part: Problem) -> Scenario:

@@ -14,7 +14,7 @@ from cgpo_plugins.provers.ending import may_start_over
 from cgpo_plugins.provers.one_step import Image
 
 #: Two roundings of a sum.
-_ROUNDING = 4.5e-16
+ROUNDING = 4.5e-16
 
 #: For each step, its box of states and their image.
 Path = list[tuple[Box, Image]]
@@ -45,7 +45,7 @@ def ahead_of(path: Path, problem: Problem) -> list[float]:
         image, weight = path[time][1], problem.discount**time
         most = image.worst * weight + max(found[time + 1], 0.0 if image.may_end else -math.inf)
         size += abs(image.worst) * weight
-        found[time] = math.inf if math.isnan(most + size) else most + _ROUNDING * len(path) * size
+        found[time] = math.inf if math.isnan(most + size) else most + ROUNDING * len(path) * size
     return found
 
 

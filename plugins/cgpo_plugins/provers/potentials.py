@@ -27,7 +27,7 @@ from cgpo_framework.plugin import (
     walk,
 )
 from cgpo_plugins.provers.fitting import Features, Potential, fit
-from cgpo_plugins.provers.reachable_sets import Region, checked_region, proven_region
+from cgpo_plugins.provers.reachable_sets import Region, bound_so_far, checked_region, proven_region
 from cgpo_plugins.provers.stages import Chain, Stage
 
 #: With more states, a search for the worst step no longer finds it.
@@ -40,8 +40,6 @@ _FOR_FITTING, _EPISODES, _MOST_VISITED = 0.5, 32, 4096
 _CANCELLED = 1e-8
 #: And within the potential, rounding may be this share of its terms' sizes.
 _ROUNDED = 1e-13
-#: In a check, the share of the time for each side's sets.
-_FOR_SETS = 0.3
 
 #: Whose gains are added up: the plans', as None, and minus a policy's.
 Sides = list[Policy | None]
@@ -67,7 +65,7 @@ class Potentials(Prover):
         sides: Sides = [None] * (about != "loss")
         sides += [policy] * (about != "plans")
         regions = self._suited(
-            checked_region(search, side, saved, _FOR_SETS * seconds)
+            checked_region(search, side, saved, seconds)
             for side, saved in zip(sides, evidence["regions"], strict=True)
         )
         if regions is None:
@@ -112,8 +110,7 @@ class Potentials(Prover):
             regions[0].bound,
         )
         if policy is not None and chain.twins:
-            own = (c.upper_bound for c in search.certificates if c.policy.rules == policy.rules)
-            known = next(own, math.inf)
+            known = bound_so_far(search, policy)
         visited = self._visited(chain, regions[-1], policy)
         features = Features.of(chain, visited)
         weights = fit(

@@ -32,6 +32,8 @@ _REMEMBERED = 8
 
 #: In a check, the tightest bounder serves wherever the saved sets need it.
 _EVERY_NODE = 10**12
+#: Where another prover's check builds on sets, each side's get this share of its time.
+_FOR_SETS = 0.3
 
 
 @attrs.frozen(eq=False)
@@ -58,11 +60,17 @@ def proven_region(search: Search, policy: Policy | None = None) -> Region | None
     return sets.region(policy) if isinstance(sets, ReachableSets) else None
 
 
+def bound_so_far(search: Search, policy: Policy) -> float:
+    """The bound on a policy's regret that a new proof has to beat."""
+    own = (each for each in search.certificates if each.policy.rules == policy.rules)
+    return next((each.upper_bound for each in own), math.inf)
+
+
 def checked_region(
     search: Search, policy: Policy | None, evidence: Mapping[str, Any], seconds: float
 ) -> Region | None:
-    """What a region's evidence can be shown to hold."""
-    sets = search.provers.get(ReachableSets.name)
+    """What a region's evidence can be shown to hold, in a share of a whole check's `seconds`."""
+    sets, seconds = search.provers.get(ReachableSets.name), _FOR_SETS * seconds
     return sets.checked(policy, evidence, seconds) if isinstance(sets, ReachableSets) else None
 
 
