@@ -143,8 +143,10 @@ def walk_to_a_goal(horizon):
 
 def test_a_reward_that_ends_the_episode_counts_once():
     """Plans earn below 100, and this policy earns 100 - 5 * 0.25."""
-    result = cgpo.certify(walk_to_a_goal(2_000), "move = 0.5", solver="open", time_limit=3)
-    assert result.upper_bound == pytest.approx(1.25)
+    search = Search(load_problem(walk_to_a_goal(2_000), {}), None, Options(solver="open"), Clock(60))
+    search.candidate = Policy(search.problem, ["move = 0.5"]), None
+    search.inner.seed_pool(10)
+    assert search.certify(quick=True).upper_bound == pytest.approx(1.25)
 
 
 def test_plans_are_charged_for_the_steps_that_they_need():

@@ -19,7 +19,7 @@ from tests.support.problems import imitate
 
 
 def test_a_rule_as_good_as_lqr_is_returned_although_its_bound_is_loose():
-    result = cgpo.solve(textbook.integrator, "L", solver="open", time_limit=8)
+    result = cgpo.solve(textbook.integrator, "L", solver="open", time_limit=10)
     assert result.status == "bounded"
     assert -cgpo.simulate(result).mean < 1.1 * textbook.LQR_COST
     assert result.stop_reason == "time_limit"

@@ -44,6 +44,7 @@ def begin_certifying(loop: Loop) -> Iterator[str]:
     search.ledger.record(Certificate(policy))
 
     def steps() -> Iterator[str]:
+        search.certify(quick=True)  # a long refutation must not leave the result without a bound
         search.strategy.refute(policy)
         yield "simulation"
         search.certify()
