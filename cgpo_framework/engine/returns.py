@@ -126,9 +126,12 @@ def ending_at_invariants(problem: Problem) -> Problem:
 
 
 def draw_episodes(
-    simulator: Simulator, rng: np.random.Generator, episodes: int
+    simulator: Simulator, rng: np.random.Generator, episodes: int, inside: bool = False
 ) -> Iterator[tuple[Array, Array]]:
-    """Starts drawn evenly from the start set, with untruncated noise, some at a time."""
+    """Starts drawn evenly from the start set, with their noise, some at a time.
+
+    The noise follows its whole law, or that law given that it stays `inside` its intervals.
+    """
     problem = simulator.problem
     chunk = max(1, _CHUNK // (problem.horizon * max(1, len(problem.draws)) + len(problem.states)))
     for done in range(0, episodes, chunk):
@@ -146,7 +149,8 @@ def draw_episodes(
             )
         noise = np.empty((count, problem.horizon, len(problem.draws)))
         for index, draw in enumerate(problem.draws):
-            noise[..., index] = draw.law.sample(rng, noise.shape[:2])
+            ends = (draw.low, draw.high) if inside else (-math.inf, math.inf)
+            noise[..., index] = draw.law.sample_within(rng, noise.shape[:2], *ends)
         yield start, noise
 
 

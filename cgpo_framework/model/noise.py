@@ -13,6 +13,8 @@ from cgpo_framework.graph.intervals import Array
 
 #: A SciPy law is tried on so many draws, and may be off by so many standard errors.
 _TRIAL_DRAWS, _TRIAL_ERRORS = 50_000, 6
+#: A share of probability this far inside a range has its quantile there, whatever the rounding.
+_OFF_END = 1e-12
 
 
 def _own_classes(family: Any) -> list[type]:
@@ -60,6 +62,33 @@ class Law:
                 steps = self.scipy().cdf(np.arange(first, last))
                 return first + np.searchsorted(steps, shares)
         return self.quantile(shares)
+
+    def sample_within(
+        self, rng: np.random.Generator, shape: tuple[int, ...], low: float, high: float
+    ) -> Array:
+        """Independent draws, given that they lie in [low, high]."""
+        draws = np.array(self.sample(rng, shape), dtype=float)
+        outside = (draws < low) | (draws > high)
+        if outside.any():
+            first, last = self.below(np.array([low, np.nextafter(high, np.inf)]))
+            shares = first + (last - first) * rng.uniform(_OFF_END, 1 - _OFF_END, outside.sum())
+            draws[outside] = np.clip(self.quantile(shares), low, high)
+        return draws
+
+    def below(self, values: Array) -> Array:
+        """The probability of a draw that is strictly below each value."""
+        if self.family == "uniform":
+            return np.clip(values, 0.0, 1.0)
+        if self.family == "normal":
+            from scipy.special import ndtr
+
+            return ndtr(values)
+        if self.family == "categorical":
+            steps = np.cumsum([0.0, *self.args]) / sum(self.args)
+            return steps[np.clip(np.ceil(values), 0, len(self.args)).astype(int)]
+        if self.family == "empirical":
+            return np.searchsorted(np.sort(self.args), values) / len(self.args)
+        return self.scipy().cdf(np.ceil(values) - 1 if self.whole else values)
 
     def mass(self, low: float, high: float) -> float:
         """The probability of [low, high]."""
