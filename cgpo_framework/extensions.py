@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, Literal
 
 import attrs
 
@@ -23,6 +23,11 @@ if TYPE_CHECKING:
     from cgpo_framework.results.comparison import Comparison
     from cgpo_framework.results.result import Result
 
+#: The largest regret or cost in any scenario; the expected cost; or another statistic of the cost.
+LossKind = Literal["regret", "worst", "mean", "statistic"]
+#: Resamples for an interval. Its ends are then good to about a twentieth of its width.
+_RESAMPLES = 1_000
+
 
 @attrs.frozen
 class PolicyFamily:
@@ -30,6 +35,38 @@ class PolicyFamily:
 
     pattern: str
     build: Callable[..., Value]
+
+
+class Objective(ABC):
+    """What a run minimises. An episode's cost is minus its return.
+
+    A statistic of the costs needs only a `noun` and `of`. It is searched for and estimated on
+    sampled episodes, and the worst cost is its upper bound.
+    """
+
+    #: For sentences and labels, as in "its mean cost is at most 5".
+    noun: str = "loss"
+    #: Which proofs apply. Provers take any kind but "statistic" at its word.
+    kind: LossKind = "statistic"
+    #: The default of `--p`. A statistic needs its rare events.
+    p: float = 0.999999
+    #: The fewest episodes that can tell a good policy from a poor one.
+    episodes: int = 16
+
+    @abstractmethod
+    def of(self, costs: Array) -> Array:
+        """The loss of equally likely episodes, which lie along the last axis.
+
+        It must lie between their least cost and their greatest.
+        """
+
+    def interval(self, costs: Array) -> tuple[float, float]:
+        """The 95 % confidence interval of the loss, from one sample. By default, a bootstrap's."""
+        import numpy as np
+
+        resampled = np.random.default_rng(0).choice(costs, (_RESAMPLES, len(costs)))
+        low, high = np.quantile(self.of(resampled), [0.025, 0.975])
+        return float(low), float(high)
 
 
 class SolverBackend(ABC):
@@ -108,12 +145,15 @@ class Prover:
     priority: int = 0
     #: A slow one gets its `seconds` only after the others, and a brief try of the inner program.
     is_slow: bool = False
+    #: The values of `search.loss_kind` under which `bound_policy`, `bound_regret`, `bound_class`
+    #: and `choose_programs` speak of that loss. Under any other, they are not called.
+    objectives: Collection[str] = ("regret",)
 
     def __init__(self, search: Search) -> None:
         self.search = search
 
     def bound_policy(self, policy: Policy) -> Proof | None:
-        """Settle a policy's regret and legality, or return None if the technique does not fit."""
+        """Settle a policy's loss and legality, or return None if the technique does not fit."""
         return None
 
     def policy_seconds(self, policy: Policy) -> float:
@@ -133,7 +173,10 @@ class Prover:
         return None
 
     def bound_regret(self, policy: Policy, seconds: float) -> Proof | None:
-        """Bound the regret of a policy that is known to be legal, within `seconds`."""
+        """Bound the regret of a policy that is known to be legal, within `seconds`.
+
+        Under any other objective, bound its worst cost. That needs "worst" among `objectives`.
+        """
         return None
 
     def enclose_states(
@@ -148,7 +191,7 @@ class Prover:
     def check(
         self, about: Subject, policy: Policy, evidence: Mapping[str, Any], seconds: float
     ) -> Proof | None:
-        """Prove a bound on the "loss", the "plans" or the "regret" from a `Proof`'s evidence.
+        """Prove a bound on one subject, such as the "plans", from a `Proof`'s evidence.
 
         It comes from a file, so take nothing in it on trust. Return None if it does not hold up.
         """
@@ -159,7 +202,7 @@ class Prover:
         return iter(())
 
     def bound_class(self, target: float, effort: int) -> Array | None:
-        """Work towards proving that no policy of the class has a regret below `target`.
+        """Work towards proving that no policy of the class has a loss below `target`.
 
         Report progress through `search.raise_lower_bound`. Return weights that may do better,
         or None. Work should grow in step with `effort`, and not depend on the clock.
@@ -172,6 +215,8 @@ class SearchStrategy(ABC):
 
     #: Whether `Search.certify` may use provers and separate bounds before the inner program.
     shortcuts: bool = True
+    #: The kinds of objective that it can minimise. A run under any other is refused.
+    objectives: Collection[str] = ("regret",)
 
     def __init__(self, search: Search) -> None:
         self.search = search

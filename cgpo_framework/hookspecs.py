@@ -3,7 +3,8 @@
 A plugin is a module (or any object) with some of these functions, each marked `@hookimpl`.
 A hook takes no arguments and returns a dictionary from names to the things it contributes.
 Packages list their module in the entry-point group `cgpo`; a script calls `register`.
-A plugin that needs a later version of this contract sets `CGPO_API`: 2 has simulators.
+A plugin that needs a later version of this contract sets `CGPO_API`: 2 has simulators and
+objectives.
 """
 
 from __future__ import annotations
@@ -17,6 +18,7 @@ if TYPE_CHECKING:
     from cgpo_framework.engine.records import Iteration
     from cgpo_framework.extensions import (
         Bounder,
+        Objective,
         PolicyFamily,
         ProblemFormat,
         Prover,
@@ -60,6 +62,15 @@ def cgpo_policy_classes() -> Mapping[str, Callable[[RuleBuilder], Value] | Polic
 @hookspec
 def cgpo_noise_providers() -> Mapping[str, Callable[..., Noise]]:
     """Distributions for `domain.noise("rain", NAME, **parameters)`, with their intervals."""
+    raise NotImplementedError
+
+
+@hookspec
+def cgpo_objectives() -> Mapping[str, Callable[..., Objective]]:
+    """Losses for `--objective NAME[=VALUE]`.
+
+    Each class or function takes the value, if one was given, and returns an `Objective`.
+    """
     raise NotImplementedError
 
 

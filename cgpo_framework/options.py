@@ -11,6 +11,7 @@ import attrs
 from cgpo_framework.errors import InputError, unknown
 from cgpo_framework.tolerances import DEFAULT_GAP
 
+DEFAULT_OBJECTIVE = "regret"
 PREFERENCES = "policy", "bound"
 _MOST_THREADS = 1024
 
@@ -18,6 +19,11 @@ _MOST_THREADS = 1024
 def _check_preference(instance: object, field: object, value: Any) -> None:
     if value not in PREFERENCES:
         raise unknown("--prefer", str(value), PREFERENCES)
+
+
+def _check_objective(instance: object, field: object, value: Any) -> None:
+    if not isinstance(value, str):
+        raise InputError(f"--objective takes a name, such as mean; got {value!r}.")
 
 
 def _check(flag: str, needs: str, kind: type, low: float, high: float, closed: bool) -> Any:
@@ -53,6 +59,7 @@ class Options:
         validator=_check("--strict-epsilon", "a small positive number", numbers.Real, 0, 0.5, True),
     )
     stop: tuple[str, ...] = ()
+    objective: str = attrs.field(default=DEFAULT_OBJECTIVE, validator=_check_objective)
     solver_parameters: dict[str, str] = attrs.field(factory=dict)
     prefer: str = attrs.field(default="policy", validator=_check_preference)
     #: None stands for all usable cores.

@@ -4,11 +4,12 @@ from cgpo_framework.commands.shared.loading import domain_from
 from cgpo_framework.engine.acceleration import FastSimulator
 from cgpo_framework.engine.episode_programs import EpisodePrograms
 from cgpo_framework.engine.records import Certificate, Proof, Scenario, Subject
-from cgpo_framework.engine.returns import draw_episodes, sample_returns
+from cgpo_framework.engine.returns import draw_episodes, mean_and_margin, sample_returns
 from cgpo_framework.engine.search import Search
 from cgpo_framework.errors import unknown
 from cgpo_framework.extensions import (
     Bounder,
+    Objective,
     PolicyFamily,
     ProblemFormat,
     Prover,
@@ -50,7 +51,8 @@ from cgpo_framework.program.program import (
     SolveOptions,
 )
 from cgpo_framework.results.explanation import WorstScenario, explain, show
-from cgpo_framework.results.wording import facts, key_variables, rounded, scenario_table
+from cgpo_framework.results.scenario_tables import key_variables, scenario_table
+from cgpo_framework.results.wording import facts, rounded
 from cgpo_framework.tolerances import TOLERANCE, allowed_gap, gap_closed
 
 __all__ = [
@@ -71,6 +73,7 @@ __all__ = [
     "Layers",
     "Linear",
     "Noise",
+    "Objective",
     "Parameter",
     "Piece",
     "PolicyFamily",
@@ -115,6 +118,7 @@ __all__ = [
     "inputs",
     "key_variables",
     "may_give_nan",
+    "mean_and_margin",
     "read_text",
     "rounded",
     "sample_returns",

@@ -59,6 +59,7 @@ KINDS = {
         "cgpo_policy_classes", "policy class", "a function or a PolicyFamily", _is_policy_class
     ),
     "noise": _Kind("cgpo_noise_providers", "noise provider"),
+    "objective": _Kind("cgpo_objectives", "objective", "a subclass of Objective, or a function"),
     "solver": _instances("cgpo_solvers", "solver", extensions.SolverBackend),
     "termination": _Kind("cgpo_termination_rules", "termination rule"),
     "bounder": _instances("cgpo_bounders", "bounder", extensions.Bounder),
@@ -199,6 +200,24 @@ class Registry:
             raise InputError(f"The {KINDS[kind].noun} {name} takes ({wanted}): {error}.") from None
         with blamed(f"The {KINDS[kind].noun} {name}"):
             return function(**arguments)
+
+    def build(self, kind: str, text: str, flag: str) -> tuple[str, Any]:
+        """The name in a NAME or NAME=NUMBER text, and what its function makes of the number."""
+        name, equals, value = (part.strip() for part in text.partition("="))
+        factory = self.get(kind, name)
+        try:
+            arguments = [float(value)] if equals else []
+        except ValueError:
+            raise InputError(f"{flag} {name} takes a number, not {value!r}.") from None
+        try:
+            _signature(factory).bind(*arguments)
+        except TypeError:
+            cure = f"Leave out ={value}" if equals else f"Give one, as {name}=VALUE"
+            raise InputError(
+                f"{flag} {name} takes {'no' if equals else 'a'} value. {cure}."
+            ) from None
+        with blamed(f"The {KINDS[kind].noun} {name}"):
+            return name, factory(*arguments)
 
     def failure_hint(self) -> str:
         """A pointer to plugins that are not working, since a missing name may be theirs."""

@@ -12,7 +12,7 @@ TOLERANCE = 1e-6
 
 def allowed_gap(upper: float, gap: float) -> float:
     """How far the lower bound may be from the upper in an `optimal` result."""
-    return max(ABSOLUTE_GAP, gap * upper)
+    return max(ABSOLUTE_GAP, gap * abs(upper)) if upper > -math.inf else ABSOLUTE_GAP
 
 
 def gap_closed(upper: float | None, lower: float | None, gap: float) -> bool:

@@ -20,8 +20,8 @@ from cgpo_framework.cli import (
 from cgpo_framework.cli.command import disable_plugins
 
 app = typer.Typer(
-    help="Readable policies for discrete-continuous MDPs, with proven bounds on their worst-case "
-    "regret."
+    help="Readable policies for discrete-continuous MDPs, with proven bounds on their regret "
+    "or cost."
     "\n\nTry: cgpo solve reservoir --policy S",
     add_completion=False,
     no_args_is_help=True,

@@ -10,7 +10,7 @@ from cgpo_framework.cli.summary import show_result
 
 COMMAND = Command(
     "certify",
-    "Bound the regret of a given policy, and find its worst scenario.",
+    "Bound the loss of a given policy, and find its worst scenario.",
     {
         **o.PROBLEM,
         "rules": o.texts("Policy", "--rule", "RULE", "A rule, such as 'order = 4 - stock'."),

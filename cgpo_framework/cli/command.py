@@ -95,5 +95,5 @@ def disable_plugins(names: list[str] | None) -> None:
 
 def _no_result(reason: str, as_json: bool) -> None:
     if as_json:
-        fields = "upper_bound", "witnessed_regret", "lower_bound", "coverage", "policy"
+        fields = "upper_bound", "witnessed", "witnessed_regret", "lower_bound", "coverage", "policy"
         print(json.dumps({"status": "uncertified", "stop_reason": reason, **dict.fromkeys(fields)}))

@@ -40,8 +40,16 @@ PROBLEM = {
     "horizon": whole(_P, "--horizon", "T", "The number of steps."),
     "init": texts(_P, "--init", "STATE=LO:HI", "Where a state may start."),
     "action": texts(_P, "--action", "ACTION=LO:HI", "An action's range."),
-    "p": real(_P, "--p", "P", "The probability that each draw's interval covers (0.995)."),
+    "p": real(
+        _P,
+        "--p",
+        "P",
+        "The probability that each draw's interval covers (0.995; for mean, 0.999999).",
+    ),
     "confidence": real(_P, "--confidence", "P", "The same for a whole episode."),
+    "objective": text(
+        _P, "--objective", "NAME", "What to minimise: regret (the default), worst or mean."
+    ),
 }
 CLASS = {
     "policy": texts(
@@ -82,7 +90,7 @@ SEARCH = {
         _R,
         "--prefer",
         "WHAT",
-        "policy (the default) returns the least witnessed regret; bound, the smallest bound.",
+        "policy (the default) returns the least witnessed loss; bound, the smallest bound.",
     ),
 }
 RUN = {"run": argument("RUN", "A run file that --out wrote.")}

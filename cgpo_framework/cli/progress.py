@@ -26,8 +26,9 @@ class Progress:
                 ),
                 sys.stderr,
             )
+        witnessed = iteration.witnessed
         bounds = rounded(iteration.lower_bound, False), rounded(iteration.upper_bound, True)
-        candidate = "violates" if iteration.regret is None else rounded(iteration.regret, False)
+        candidate = "violates" if witnessed is None else rounded(witnessed, False)
         step = ", ".join(
             dict.fromkeys([iteration.step, *(run.solver for run in iteration.programs)])
         )

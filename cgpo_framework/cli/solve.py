@@ -10,7 +10,7 @@ from cgpo_framework.cli.summary import show_result
 
 COMMAND = Command(
     "solve",
-    "Find the best policy of a class, and bound its regret.",
+    "Find the best policy of a class, and bound its loss.",
     {
         **o.PROBLEM,
         **o.CLASS,

@@ -14,7 +14,8 @@ def _paragraph(text: str) -> None:
 
 def show_result(found: cgpo.Result) -> None:
     """The policy, the guarantee and the worst scenario."""
-    from cgpo_framework.results.wording import facts, scenario_table
+    from cgpo_framework.results.scenario_tables import scenario_table
+    from cgpo_framework.results.wording import facts
 
     say(
         f"\nPolicy for {found.problem.name}"

@@ -1,4 +1,4 @@
-"""`certify`: bound the regret of a given policy."""
+"""`certify`: bound the loss of a given policy."""
 
 from __future__ import annotations
 
@@ -11,6 +11,11 @@ from cgpo_framework.commands.shared.loading import (
     ProblemLike,
     check_arguments,
     load_problem,
+)
+from cgpo_framework.commands.shared.resuming import (
+    is_same_problem,
+    note_saved_intervals,
+    with_saved_objective,
 )
 from cgpo_framework.commands.shared.running import (
     Observer,
@@ -25,7 +30,6 @@ from cgpo_framework.model.build import require_solvable
 from cgpo_framework.model.policy import Policy
 from cgpo_framework.options import Options
 from cgpo_framework.results.result import Result, as_result
-from cgpo_framework.results.runfile.problems import problem_fingerprint
 
 
 def certify(
@@ -37,9 +41,9 @@ def certify(
     observer: Observer | None = None,
     **arguments: Unpack[CertifyArguments],
 ) -> Result:
-    """Bound the regret of given rules, or of a saved run's policy, and find its worst scenario.
+    """Bound the loss of given rules, or of a saved run's policy, and find its worst scenario.
 
-    With `from_run`, the problem defaults to the saved one.
+    With `from_run`, the problem and the objective default to the saved ones.
     """
     check_arguments(arguments, CertifyArguments)
     check_out(out, problem, from_run)
@@ -50,9 +54,8 @@ def certify(
 
     def prepare(options: Options, clock: Clock) -> Search:
         saved = None if from_run is None else as_result(from_run)
-        loaded = load_problem(
-            saved.problem if problem is None and saved else problem or (), arguments
-        )
+        options, chosen = with_saved_objective(saved, options, arguments)
+        loaded = load_problem(saved.problem if problem is None and saved else problem or (), chosen)
         require_solvable(loaded)
         given = saved.policy if saved else rules or ()
         policy = Policy(
@@ -65,7 +68,9 @@ def certify(
         )
         search = Search(loaded, None, options, clock)
         search.candidate = policy, None
-        if saved and problem_fingerprint(saved.problem) == problem_fingerprint(loaded):
+        if saved and problem is None:
+            note_saved_intervals(search, saved)
+        if saved and is_same_problem(saved, loaded, options.objective):
             search.pool.restore(saved.scenarios)
         return search
 

@@ -16,6 +16,7 @@ from cgpo_framework.commands.shared.loading import (
     check_arguments,
     load_problem,
     load_template,
+    read_options,
 )
 from cgpo_framework.engine.outer import outer_problem
 from cgpo_framework.engine.search import Search
@@ -27,7 +28,6 @@ from cgpo_framework.graph.variables import box, spread
 from cgpo_framework.model.build import require_solvable
 from cgpo_framework.model.problem import Problem
 from cgpo_framework.model.rollout import unroll
-from cgpo_framework.options import Options
 from cgpo_framework.program.classify import problem_class
 from cgpo_framework.program.lowering import lower
 from cgpo_framework.results.runfile.problems import encode_variable
@@ -57,7 +57,7 @@ def inspect(
         raise InputError("A program needs a policy class. Add --policy.")
     for path in files.values():
         check_writable(path)
-    options = Options(solver=solver, time_limit=time_limit)
+    options = read_options({**arguments, "solver": solver, "time_limit": time_limit})
     clock, search = Clock(time_limit), None
     try:
         with clock.listening(), clock.enforced():
@@ -112,7 +112,7 @@ def _programs(search: Search, files: dict[str, AnyPath]) -> dict[str, Any]:
     search.inner.seed_pool(search.clock.remaining / 2)
     parameters = box(template.parameters)
     episode = unroll(search.problem, template.simulator.step, inner.unknowns)
-    regret, requirement = inner.plan.value - episode.value, inner.plan.legal & inner.valid_start
+    regret, requirement = inner.rival.value - episode.value, inner.rival.legal & inner.valid_start
     classes = {
         "inner": problem_class(regret, [requirement], inner.unknowns.box),
         "outer": problem_class(maximum(0, -episode.value), [episode.legal], parameters),
@@ -128,7 +128,7 @@ def _programs(search: Search, files: dict[str, AnyPath]) -> dict[str, Any]:
     values = {
         each.expr: typed(each.kind, x) for each, x in zip(template.parameters, weights, strict=True)
     }
-    worst, legal = outer_problem(template, list(search.pool))
+    worst, legal = outer_problem(template, list(search.pool), search.pool.needs_plans)
     programs = {
         "inner": lower(substitute([regret], values)[0], requirement, inner.unknowns.box).program,
         "outer": lower(-worst, legal, parameters).program,

@@ -1,4 +1,4 @@
-"""`solve`: the best policy of a class, and a bound on its regret."""
+"""`solve`: the best policy of a class, and a bound on its loss."""
 
 from __future__ import annotations
 
@@ -16,7 +16,13 @@ from cgpo_framework.commands.shared.loading import (
     load_problem,
     load_template,
 )
-from cgpo_framework.commands.shared.resuming import carry_on, saved_options
+from cgpo_framework.commands.shared.resuming import (
+    carry_on,
+    is_same_problem,
+    note_saved_intervals,
+    saved_options,
+    with_saved_objective,
+)
 from cgpo_framework.commands.shared.running import (
     Observer,
     check_out,
@@ -30,7 +36,6 @@ from cgpo_framework.model.build import require_solvable
 from cgpo_framework.options import Options
 from cgpo_framework.registry import registry
 from cgpo_framework.results.result import Result, as_result
-from cgpo_framework.results.runfile.problems import problem_fingerprint
 
 
 def solve(
@@ -42,11 +47,11 @@ def solve(
     observer: Observer | None = None,
     **arguments: Unpack[SolveArguments],
 ) -> Result:
-    """Find the policy of a class with the least worst-case regret, and bound that regret.
+    """Find the policy of a class with the least loss under an objective, and bound that loss.
 
     `policy` is a class name or rules with holes. The keyword arguments are the command's
-    options (docs/api.md). With `resume`, the problem and the class default to the saved ones;
-    without a problem, so do the options.
+    options (docs/api.md). With `resume`, the problem, the class and the objective default to the
+    saved ones; without a problem, so do the other options.
     """
     check_arguments(arguments, SolveArguments)
     check_out(out, problem)
@@ -58,10 +63,9 @@ def solve(
         saved = None if resume is None else as_result(resume)
         if saved is not None and not problem:
             options = saved_options(saved, options, arguments)
-        loaded = load_problem(
-            saved.problem if problem is None and saved else problem or (), arguments
-        )
-        if saved is not None and problem_fingerprint(saved.problem) != problem_fingerprint(loaded):
+        options, given = with_saved_objective(saved, options, arguments)
+        loaded = load_problem(saved.problem if problem is None and saved else problem or (), given)
+        if saved is not None and not is_same_problem(saved, loaded, options.objective):
             raise InputError(
                 f"The run to resume is of a different problem ({saved.problem.name}, horizon "
                 f"{saved.problem.horizon}, settings {saved.problem.settings}). Repeat its options, "
@@ -82,14 +86,17 @@ def solve(
                 "Give a policy class with --policy: one of "
                 f"{', '.join(registry().names('policy'))}."
             )
-        return Search(loaded, template, options, clock)
+        search = Search(loaded, template, options, clock)
+        if problem is None and saved is not None:
+            note_saved_intervals(search, saved)
+        return search
 
     def begin(loop: Loop) -> Iterator[str]:
         search = loop.search
         if saved is not None:
             carry_on(loop, saved)
         known = search.best is not None
-        search.propose(search.choice().chosen.weights if known else search.template.defaults)
+        search.propose(search.chosen.weights if known else search.template.defaults)
         return search.strategy.iterations()
 
     return execute(prepare, begin, arguments, observer, out)

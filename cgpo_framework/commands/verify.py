@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import math
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any
@@ -16,7 +17,7 @@ from cgpo_framework.engine.demands import Demands
 from cgpo_framework.engine.loop import Loop
 from cgpo_framework.engine.records import RESUMED, SAVED
 from cgpo_framework.engine.search import Search
-from cgpo_framework.errors import SolverError, TimeLimitError
+from cgpo_framework.errors import InputError, SolverError, TimeLimitError
 from cgpo_framework.files import AnyPath
 from cgpo_framework.model.policy import Policy
 from cgpo_framework.options import Options
@@ -90,7 +91,9 @@ def _in_time(clock: Clock, check: Callable[[], Finding]) -> Finding:
 def _bounds(saved: Result, options: Options, clock: Clock, so_far: Verdict) -> Iterator[Check]:
     epsilon = saved.options.strict_epsilon
     arguments = {"solver": options.solver, "seed": options.seed, "gap": 0.0}
+    arguments["objective"] = saved.objective
     lower = _ILLEGAL if saved.stop_reason == "no_legal_policy" else saved.lower_bound
+    floor = 0.0 if saved.loss.kind == "regret" else -math.inf
     claims = [
         ("upper bound", saved, saved.upper_bound, _upper),
         ("lower bound", saved, lower, _lower),
@@ -105,7 +108,9 @@ def _bounds(saved: Result, options: Options, clock: Clock, so_far: Verdict) -> I
         if so_far == "refuted":  # the verdict is in; this is for the record
             clock.limit = min(clock.limit, clock.elapsed + 5)
         seconds = max(
-            0.01, clock.remaining * (0.6 if any(each[2] for each in claims[number:]) else 1.0)
+            0.01,
+            clock.remaining
+            * (0.6 if any(each[2] not in (None, floor) for each in claims[number:]) else 1.0),
         )
         finding: Finding | None = None
         try:
@@ -114,7 +119,7 @@ def _bounds(saved: Result, options: Options, clock: Clock, so_far: Verdict) -> I
                 finding = check(subject, bound, {**arguments, **limits})
         except Interrupted as stop:
             clock.interruption = stop.reason
-        except (TimeLimitError, SolverError) as error:
+        except (TimeLimitError, SolverError, InputError) as error:  # such as a missing objective
             finding = "open", str(error)
         verdict, detail = finding or ("open", f"it was not checked ({clock.reason})")
         so_far = "refuted" if verdict == "refuted" else so_far
@@ -144,7 +149,10 @@ def _upper(saved: Result, bound: float, arguments: dict[str, Any]) -> Finding:
     clock = Clock(arguments["time_limit"])
     earlier = [name.removesuffix(RESUMED) for name in saved.upper_bound_by]
     alone = _ALONE_IF_SAVED if any(each.evidence for each in saved.proof) else _ALONE
-    for solvers_only in (True, False):  # provers and bounders only if no solver gets there
+    noun, is_statistic = saved.loss.noun, saved.loss.is_statistic
+    for solvers_only in (True, False)[
+        saved.is_exact_mean :
+    ]:  # provers and bounders only if no solver gets there
         demands = Demands(
             TOLERANCE, solvers_only, earlier, wanted_upper=accepted, saved_proof=saved.proof
         )
@@ -158,12 +166,10 @@ def _upper(saved: Result, bound: float, arguments: dict[str, Any]) -> Finding:
             raise
         if again.violation:
             return "refuted", f"in a replayed scenario the policy breaks {again.violation}"
-        if exceeds(again.witnessed_regret or 0.0, bound):
-            return (
-                "refuted",
-                f"a replayed scenario has a regret of {again.witnessed_regret:.9g}, above "
-                f"{bound:.9g}",
-            )
+        is_known = not is_statistic or again.is_exact_mean or saved.problem.has_one_scenario
+        if is_known and again.witnessed is not None and exceeds(again.witnessed, bound):
+            what = "the policy" if is_statistic else "a replayed scenario"
+            return "refuted", f"{what} has a {noun} of {again.witnessed:.9g}, above {bound:.9g}"
         if again.upper_bound is not None and again.upper_bound <= accepted:
             return (
                 "confirmed",
@@ -179,12 +185,13 @@ def _upper(saved: Result, bound: float, arguments: dict[str, Any]) -> Finding:
 
 def _lower(saved: Result, bound: float, arguments: dict[str, Any]) -> Finding:
     accepted = bound - max(ABSOLUTE_GAP, 10 * TOLERANCE * abs(bound))
-    if bound <= TOLERANCE:
+    if bound <= TOLERANCE and saved.loss.kind == "regret":
         return "confirmed", "a policy's own actions are a plan, so no regret is below 0"
     if saved.template is None or saved.weights is None:
         return "open", "the file has no class"
     earlier = (saved.lower_bound_by or "").removesuffix(RESUMED).split(", ")
-    demands = Demands(TOLERANCE, last_resort=earlier, wanted_lower=bound - TOLERANCE * (1 + bound))
+    wanted = bound - TOLERANCE * (1 + abs(bound))
+    demands = Demands(TOLERANCE, last_resort=earlier, wanted_lower=wanted)
     prepare = partial(_prepare, saved, True, demands)
 
     def begin(loop: Loop) -> Iterator[str]:
@@ -204,10 +211,11 @@ def _lower(saved: Result, bound: float, arguments: dict[str, Any]) -> Finding:
     if again.upper_bound is not None and exceeds(bound, again.upper_bound):
         return (
             "refuted",
-            f"{'; '.join(again.policy.rules)} is in the class and has a regret of at most "
-            f"{again.upper_bound:.9g}",
+            f"{'; '.join(again.policy.rules)} is in the class and has a {saved.loss.noun} of at "
+            f"most {again.upper_bound:.9g}",
         )
-    if again.lower_bound is None or again.lower_bound >= accepted:
+    reached = -math.inf if again.lower_bound is None else again.lower_bound
+    if again.stop_reason == "no_legal_policy" or reached >= accepted:
         proven = (
             "that no policy is legal" if again.lower_bound is None else f"{again.lower_bound:.9g}"
         )
@@ -215,7 +223,7 @@ def _lower(saved: Result, bound: float, arguments: dict[str, Any]) -> Finding:
         return "confirmed", f"{proven} was proven {by}, starting from the saved scenarios"
     return (
         "open",
-        f"only {again.lower_bound:.9g} was proven (stop reason: {again.stop_reason}), and no "
+        f"only {reached:.9g} was proven (stop reason: {again.stop_reason}), and no "
         f"policy refutes {bound:.9g}",
     )
 

@@ -20,6 +20,7 @@ from cgpo_framework.engine.records import Certificate, Claim, Lemma, Subject
 from cgpo_framework.engine.saved_proofs import checked, to_check
 from cgpo_framework.engine.techniques import Techniques
 from cgpo_framework.errors import SolverError
+from cgpo_framework.extensions import LossKind, Prover
 from cgpo_framework.graph import variables
 from cgpo_framework.graph.definedness import may_give_nan
 from cgpo_framework.graph.expr import TRUE
@@ -52,6 +53,8 @@ _FOR_CHECK = 0.7
 _PRECISIONS, _SHARE_OF_GAP = 2.5, 0.25
 #: So many sampled episodes cost hardly more than one.
 _SAMPLES = 64
+#: What a cost is measured from, in place of the plans' ceiling.
+_NO_PLAN = Claim(0.0, (), final=True)
 
 
 @attrs.define
@@ -65,6 +68,7 @@ class Certifier:
     clock: Clock
     notes: Notes
     gap: float
+    kind: LossKind
     #: Whether a prover may settle a policy outright. A user who names a solver wants its word.
     exact_provers: bool
     #: What `verify` has read from the run file.
@@ -93,7 +97,9 @@ class Certifier:
             for _ in self._sources(claims, programs, quick):
                 claims.record(found := claims.check())
                 if found.violation or found.upper_bound <= max(self._reach(found), good_enough):
-                    claims.record(attrs.evolve(found, final=True))
+                    # The worst cost is settled, but with time the mean itself may yet be.
+                    is_open = quick and self.kind == "mean" and not found.violation
+                    claims.record(attrs.evolve(found, final=found.is_exact_mean or not is_open))
                     return
                 if loose and found.upper_bound < math.inf:
                     return
@@ -102,7 +108,9 @@ class Certifier:
     def _reach(self, found: Certificate) -> float:
         """The bound that counts as meeting the witness."""
         regret, precision = found.witnessed_regret, self.inner.programs.precision
-        return regret + max(_PRECISIONS * precision, _SHARE_OF_GAP * self.gap * regret)
+        if regret == -math.inf:
+            return regret
+        return regret + max(_PRECISIONS * precision, _SHARE_OF_GAP * self.gap * abs(regret))
 
     def _sources(self, claims: Claims, programs: EpisodePrograms, quick: bool) -> Iterator[None]:
         """Add to the claims, and yield whenever they are worth a replay."""
@@ -111,9 +119,12 @@ class Certifier:
         if self.techniques.may_prove:
             yield from self._check_saved(claims, programs)
             yield from self._settle(claims, programs.deadline, slow=False)
-            yield from self._losses(claims, programs, 0.0, slow=None)
-            if not quick:
+            if not quick and self.kind == "mean":  # no other source comes near
                 yield from self._settle(claims, programs.deadline, slow=True)
+            yield from self._losses(claims, programs, 0.0, slow=None)
+            if not quick and self.kind != "mean":
+                yield from self._settle(claims, programs.deadline, slow=True)
+            if not quick:
                 yield from self._step_by_step(claims, programs)
         if not claims.is_solved and self._can_unroll(programs.deadline, quick):
             yield from self._unrolled(claims, programs, quick)
@@ -128,18 +139,24 @@ class Certifier:
                 pool.add(start[index], noise[index])
 
     def _check_saved(self, claims: Claims, programs: EpisodePrograms) -> Iterator[None]:
+        """A lemma counts only if it is about this objective, whatever the file says."""
+        usable: dict[Subject, dict[str, Prover]] = {"loss": self.techniques.provers}
+        if self.kind == "regret":
+            usable |= dict.fromkeys(("plans", "regret"), self.techniques.provers)
+        else:
+            usable["cost"] = self.techniques.knowing("worst")
         for lemma in to_check(self.saved_proof):
-            if lemma.about != "legality" or claims.legal is None:
-                about = "loss" if lemma.about == "legality" else lemma.about
+            about = "loss" if lemma.about == "legality" else lemma.about
+            if about in usable and (lemma.about != "legality" or claims.legal is None):
                 with self.notes.guarded(f"prover {lemma.by[0]}"):
-                    seconds, provers = _FOR_CHECK * programs.seconds, self.techniques.provers
+                    seconds, provers = _FOR_CHECK * programs.seconds, usable[about]
                     if claim := checked(lemma, about, provers, claims.policy, seconds):
                         self._enter(claims, about, claim)
         yield
 
     def _enter(self, claims: Claims, about: Subject, claim: Claim) -> None:
         """A prover's bound on the loss comes with legality."""
-        if about == "regret":
+        if about in ("regret", "cost"):
             claims.regrets += [claim] * (claim.bound < math.inf)
         elif about == "plans":
             self.plans.add_ceiling(claim)
@@ -149,8 +166,10 @@ class Certifier:
             self._combine(claims, claim)
 
     def _settle(self, claims: Claims, deadline: float, slow: bool) -> Iterator[None]:
-        """Ask for the exact regret. That may go past the deadline, up to half of the run's rest."""
-        for name, prover in self.techniques.provers.items() if self.exact_provers else ():
+        """Ask for the exact loss. That may go past the deadline, up to half of the run's rest."""
+        may_settle = self.kind == "mean" or (self.exact_provers and self.kind != "statistic")
+        about: Subject = "mean" if self.kind == "mean" else self.inner.subject
+        for name, prover in self.techniques.knowing(self.kind).items() if may_settle else ():
             with self.notes.guarded(f"prover {name}"):
                 seconds = prover.policy_seconds(claims.policy)
                 latest = max(deadline, self.clock.elapsed + self.clock.remaining / 2)
@@ -159,7 +178,7 @@ class Certifier:
                 proof = prover.bound_policy(claims.policy)
                 self.has_exact_prover |= proof is not None and not slow
                 if proof is not None and proof.upper_bound < math.inf:
-                    claims.regrets.append(Claim.proven("regret", name, proof, final=True))
+                    claims.regrets.append(Claim.proven(about, name, proof, final=True))
                     claims.legal = claims.regrets[-1].as_legality
             yield
 
@@ -207,9 +226,10 @@ class Certifier:
             yield from self._regrets(claims, programs, slow)
 
     def _ceiling(self, claims: Claims, programs: EpisodePrograms, slow: bool) -> Iterator[None]:
-        self.plans.lower_ceiling(_FOR_PLANS * programs.seconds, slow)
-        self._combine(claims)
-        yield
+        if self.kind == "regret":
+            self.plans.lower_ceiling(_FOR_PLANS * programs.seconds, slow)
+            self._combine(claims)
+            yield
 
     def _brief_try(self, claims: Claims, programs: EpisodePrograms) -> Iterator[None]:
         seconds, step = _FOR_BRIEF_TRY * programs.seconds, claims.policy.simulator.step
@@ -223,12 +243,15 @@ class Certifier:
                 yield from self._unrolled(claims, programs, quick=False)
 
     def _regrets(self, claims: Claims, programs: EpisodePrograms, slow: bool) -> Iterator[None]:
-        """Bound plan and policy together."""
+        """Bound plan and policy together; without plans, the worst cost of a legal policy."""
+        knowing = self.techniques.knowing("regret" if self.kind == "regret" else "worst")
         for name, prover in self.techniques.by_speed(slow).items():
+            if name not in knowing:
+                continue
             with self.notes.guarded(f"prover {name}"):
                 proof = prover.bound_regret(claims.policy, _FOR_REGRET * programs.seconds)
                 if proof is not None and proof.upper_bound < math.inf:
-                    claims.regrets.append(Claim.proven("regret", name, proof))
+                    claims.regrets.append(Claim.proven(self.inner.subject, name, proof))
                     yield
 
     def _can_unroll(self, deadline: float, quick: bool) -> bool:
@@ -246,7 +269,7 @@ class Certifier:
         return not late
 
     def _unrolled(self, claims: Claims, programs: EpisodePrograms, quick: bool) -> Iterator[None]:
-        episode, plan, box = programs.episode, self.inner.plan, self.inner.unknowns.box
+        episode, plan, box = programs.episode, self.inner.rival, self.inner.unknowns.box
         if may_give_nan([episode.value, episode.legal, plan.value, plan.legal], box):
             if not claims.regrets:
                 self.notes.add(
@@ -254,7 +277,8 @@ class Certifier:
                 )
             return
         if self.techniques.shortcuts:
-            self.plans.unroll_ceiling()
+            if self.kind == "regret":
+                self.plans.unroll_ceiling()
             self._combine(claims, self.techniques.propagate("loss", -episode.value, box))
         if claims.legal is None:
             broken = Claim(0.0, ())
@@ -281,7 +305,8 @@ class Certifier:
 
     def _chosen_programs(self, claims: Claims, programs: EpisodePrograms) -> Iterator[None]:
         """Only solvers make claims here, so this serves where no bound may rest on a prover."""
-        for name, prover in self.techniques.provers.items() if self.techniques.shortcuts else ():
+        provers = self.techniques.knowing(self.kind) if self.techniques.shortcuts else {}
+        for name, prover in provers.items():
             with self.notes.guarded(f"prover {name}"):
                 for _ in prover.choose_programs(programs):
                     self._combine(claims)
@@ -289,4 +314,5 @@ class Certifier:
 
     def _combine(self, claims: Claims, *losses: Claim) -> None:
         claims.losses += losses
-        claims.combine([self.plans.ceiling, self.plans.solved])
+        plans = self.plans
+        claims.combine([plans.ceiling, plans.solved] if self.kind == "regret" else [_NO_PLAN])

@@ -12,6 +12,7 @@ from collections.abc import Callable, Iterable
 import attrs
 
 from cgpo_framework.engine.ledger import Ledger
+from cgpo_framework.engine.objectives import Scores
 from cgpo_framework.engine.records import Certificate
 from cgpo_framework.engine.returns import Estimator
 from cgpo_framework.model.policy import Policy
@@ -32,18 +33,30 @@ class Choice:
     others: dict[str, Certificate] = attrs.field(factory=dict)
 
 
-def choose(ledger: Ledger, prefer: str, estimator: Estimator, replay: bool = True) -> Choice:
-    """The policy to return as things stand, judged on all the scenarios if `replay` is on."""
+def choose(
+    ledger: Ledger, prefer: str, estimator: Estimator, scores: Scores | None, replay: bool = True
+) -> Choice:
+    """The policy to return as things stand, judged on all the scenarios if `replay` is on.
+
+    With `scores`, those stand in for the certificates' witnessed losses.
+    """
+
+    def scored(each: Certificate) -> Certificate:
+        if scores is None or each.violation:
+            return each
+        return attrs.evolve(each, witnessed_regret=scores.of(each, replay))
+
     while True:
         faults, best = ledger.trust.faults, ledger.best
         assert best is not None
         if ledger.closed:
             return Choice(best)
+        certificates = [scored(each) for each in ledger.certificates]
         found = _among(
-            ledger.certificates,
-            best,
+            certificates,
+            min(reversed(certificates), key=lambda each: each.rank),
             prefer,
-            ledger.replayed if replay else lambda each: each,
+            (lambda each: scored(ledger.replayed(each))) if replay else lambda each: each,
             estimator.mean_return if replay else lambda policy: 0.0,
         )
         if ledger.trust.faults == faults:
@@ -58,7 +71,7 @@ def _among(
     replay: Replay,
     mean_return: Callable[[Policy], float],
 ) -> Choice:
-    """The least witnessed regret among the policies with a bound, or else the `tightest`."""
+    """The least witnessed loss among the policies with a bound, or else the `tightest`."""
     bounded = _least_regret(certificates, replay, lambda each: each.upper_bound < math.inf)
     if not bounded:
         return Choice(tightest)
@@ -69,7 +82,7 @@ def _among(
     if exceeds(chosen.upper_bound, tightest.upper_bound):
         others["smaller_bound"] = tightest
     if exceeds(chosen.witnessed_regret, least.witnessed_regret):
-        others["less_regret"] = least
+        others["less_loss"] = least
 
     def is_promising(each: Certificate) -> bool:
         undecided = each.upper_bound == math.inf and each.witness is not None and not each.violation

@@ -17,7 +17,7 @@ from cgpo_framework.tolerances import exceeds
 
 
 class Claims:
-    """A bound on the regret counts only together with a proof that the policy never violates."""
+    """A bound on the loss counts only together with a proof that the policy never violates."""
 
     def __init__(
         self,
@@ -28,7 +28,7 @@ class Claims:
         note: Callable[[str], None],
     ) -> None:
         self.policy = policy
-        #: Bounds on the regret, and on minus the policy's return.
+        #: Bounds on the objective's loss, and on minus the policy's return.
         self.regrets: list[Claim] = []
         self.losses: list[Claim] = []
         #: Bounds on the regret that a second solve went past. They serve to expose their source.
@@ -68,21 +68,25 @@ class Claims:
                 )
             broken = broken_check(self.policy, witness.start, witness.noise)
             return Certificate(self.policy, witness=witness, violation=broken)
+
+        def reached(claim: Claim) -> float:
+            return -math.inf if claim.is_exact_mean else regret
+
         for claim in self.regrets + self.overruled:
-            if exceeds(regret, claim.bound) and self.legal is not None:
+            if exceeds(reached(claim), claim.bound) and self.legal is not None:
                 self._ledger.disprove(claim.by, beyond(regret, claim.bound))
         self.regrets = [
             each
             for each in self.regrets
-            if not exceeds(regret, each.bound) and trust.holds(each.by)
+            if not exceeds(reached(each), each.bound) and trust.holds(each.by)
         ]
         found = Certificate(self.policy, witness=witness, witnessed_regret=regret)
         if self.legal is None or not trust.holds(self.legal.by) or not self.regrets:
             return found
-        best = min(self.regrets, key=lambda claim: claim.bound)
+        best = min(self.regrets, key=lambda claim: (not claim.is_exact_mean, claim.bound))
         return attrs.evolve(
             found,
-            upper_bound=max(best.bound, regret),
+            upper_bound=max(best.bound, reached(best)),
             proved_by=tuple(dict.fromkeys(best.by + self.legal.by)),
             proof=self.legal.lemmas + best.lemmas,
             final=any(claim.final for claim in self.regrets),

@@ -21,6 +21,6 @@ class Demands:
     last_resort: Collection[str] = ()
     #: A lower bound at which to be content, and an upper one.
     wanted_lower: float = math.inf
-    wanted_upper: float = 0.0
+    wanted_upper: float = -math.inf
     #: A saved proof, whose evidence is checked before anything is searched for.
     saved_proof: tuple[Lemma, ...] = ()

@@ -137,7 +137,8 @@ class EpisodePrograms:
     def solve_regret(self, trust: Trust) -> Iterator[None]:
         """The paper's inner program. Nothing in it constrains the policy's episode."""
         inner, claims = self._inner, self._claims
-        regret, legal = inner.plan.value - self.episode.value, inner.plan.legal & inner.valid_start
+        rival = inner.rival
+        regret, legal = rival.value - self.episode.value, rival.legal & inner.valid_start
         for slack in (None, *MARGINS):
             answer = inner.programs.maximise(
                 regret,
@@ -149,12 +150,13 @@ class EpisodePrograms:
                 relative=True,
             )
             if slack is None:
-                claims.regrets.append(self._claim("regret", answer))
+                claims.regrets.append(self._claim(inner.subject, answer))
                 claims.is_solved = answer.finished and answer.bound < math.inf
             if answer.overruled is not None:
                 claims.overruled.append(Claim(answer.overruled[1], answer.overruled[:1]))
             if answer.values is not None:
-                inner.keep(*inner.unknowns.arrays(answer.values), self.policy)
+                start, noise, plan = inner.unknowns.arrays(answer.values)
+                inner.keep(start, noise, plan if inner.pool.needs_plans else None, self.policy)
             yield
             if slack is None and not (answer.finished and trust.holds([answer.solver])):
                 return

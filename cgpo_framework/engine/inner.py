@@ -9,8 +9,9 @@ import numpy as np
 from cgpo_framework.engine.perturbation import perturb
 from cgpo_framework.engine.pool import Pool
 from cgpo_framework.engine.programs import Programs
+from cgpo_framework.engine.records import Subject
 from cgpo_framework.errors import InputError
-from cgpo_framework.graph.expr import ZERO, Expr
+from cgpo_framework.graph.expr import TRUE, ZERO, Expr
 from cgpo_framework.graph.intervals import Array
 from cgpo_framework.graph.tape import Tape
 from cgpo_framework.graph.variables import exprs
@@ -44,6 +45,16 @@ class Inner:
     def plan(self) -> Rollout:
         """The plan's episode."""
         return unroll(self.problem, self.pool.planner.step, self.unknowns)
+
+    @property
+    def rival(self) -> Rollout:
+        """What a policy's return is measured from: the plan's, or else 0."""
+        return self.plan if self.pool.needs_plans else Rollout(ZERO, TRUE, [])
+
+    @property
+    def subject(self) -> Subject:
+        """What the inner program bounds."""
+        return "regret" if self.pool.needs_plans else "cost"
 
     @property
     def size(self) -> int:

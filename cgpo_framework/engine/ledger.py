@@ -1,8 +1,9 @@
 """The rule that keeps bounds true.
 
 A bound stands only while no scenario of the pool replays beyond it, no certified policy is below
-it, and all its sources are trusted. Every change is checked against that at once. A stop may come
-between any two lines, so the books change in single assignments and are read conservatively.
+it, and all its sources are trusted. Only an exact mean is beyond any one replay's reach. Every
+change is checked against that at once. A stop may come between any two lines, so the books change
+in single assignments and are read conservatively.
 """
 
 from __future__ import annotations
@@ -47,13 +48,13 @@ class Ledger:
 
     @property
     def upper_bound(self) -> float:
-        """The best certified regret."""
+        """The best certified loss."""
         return math.inf if self.best is None else self.best.upper_bound
 
     @property
     def lower_bound(self) -> float:
         """No policy of the class does better. Infinite if none is legal."""
-        return min(max(self._standing.values(), default=0.0), self.upper_bound)
+        return min(self._highest, self.upper_bound)
 
     @property
     def lower_bound_by(self) -> str | None:
@@ -69,6 +70,10 @@ class Ledger:
     def _standing(self) -> dict[str, float]:
         return {by: x for by, x in self._lower_bounds.items() if self.trust.holds(by.split(", "))}
 
+    @property
+    def _highest(self) -> float:
+        return max(self._standing.values(), default=self._pool.floor)
+
     def record(self, certificate: Certificate) -> None:
         """Keep a certificate in place of its policy's last."""
         key = certificate.policy.rules
@@ -81,8 +86,8 @@ class Ledger:
             self.on_change()
 
     def raise_lower_bound(self, bound: float, by: str) -> None:
-        """Keep a proof that no policy of the class has a regret below `bound`."""
-        if bound > max(self._standing.values(), default=0.0) and self.trust.holds(by.split(", ")):
+        """Keep a proof that no policy of the class has a loss below `bound`."""
+        if bound > self._highest and self.trust.holds(by.split(", ")):
             self._lower_bounds[by] = float(bound)
             self.audit()
             self.on_change()
@@ -116,13 +121,14 @@ class Ledger:
         """Bring a certificate's witness up to date, and drop its bound if that exposes it."""
         index, regret = self._pool.worst(old.policy)
         witness = self._pool[index]
+        reached = -math.inf if old.is_exact_mean else regret
         checked = attrs.evolve(
-            old, witness=witness, witnessed_regret=regret, upper_bound=max(old.upper_bound, regret)
+            old, witness=witness, witnessed_regret=regret, upper_bound=max(old.upper_bound, reached)
         )
         if regret == math.inf:
             broken = broken_check(old.policy, witness.start, witness.noise)
             checked = Certificate(old.policy, old.weights, witness=witness, violation=broken)
-        elif exceeds(regret, old.upper_bound):
+        elif exceeds(reached, old.upper_bound):
             self.disprove(old.proved_by, beyond(regret, old.upper_bound))
             checked = _without_bound(checked)
         elif not self.trust.holds(old.proved_by):

@@ -5,10 +5,9 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterator, Sequence
 
-from cgpo_framework.engine.records import Iteration
+from cgpo_framework.engine.records import Certificate, Iteration
 from cgpo_framework.engine.search import Search
-from cgpo_framework.errors import InputError
-from cgpo_framework.registry import blamed, registry
+from cgpo_framework.registry import registry
 
 Rule = Callable[[Sequence[Iteration]], bool]
 _UPPER_PROOFS = (
@@ -68,17 +67,23 @@ class Loop:
         policy, weights = search.candidate
         index, regret = search.pool.worst(policy)
         search.ledger.audit()
+        witnessed = regret if regret < math.inf else None
+        if witnessed is not None and search.is_on_average:
+            known = search.ledger.of(policy) or Certificate(policy, weights)
+            witnessed = search.scores.of(known)
+        lower = search.lower_bound if search.lower_bound < math.inf else search.pool.floor
         iteration = Iteration(
             number=len(self.history) + 1,
             seconds=search.clock.elapsed,
             step=step,
             upper_bound=search.upper_bound if search.upper_bound < math.inf else None,
-            lower_bound=search.lower_bound if search.lower_bound < math.inf else 0.0,
+            lower_bound=lower if math.isfinite(lower) else None,
             rules=policy.rules,
             weights=() if weights is None else tuple(map(float, weights)),
-            regret=regret if regret < math.inf else None,
+            regret=witnessed if search.pool.needs_plans else None,
             scenario=index,
             programs=tuple(search.solvers.log[self._programs_seen :]),
+            witnessed=witnessed if witnessed is not None and math.isfinite(witnessed) else None,
         )
         self._programs_seen = len(search.solvers.log)
         self.history.append(iteration)
@@ -91,14 +96,5 @@ class Loop:
 
 def termination_rules(given: Sequence[str], gap: float) -> dict[str, Rule]:
     """The rules for NAME or NAME=VALUE texts, after the gap rule that is always on."""
-    rules = {}
-    for text in (f"gap={gap!r}", *given):
-        name, equals, value = (part.strip() for part in text.partition("="))
-        factory = registry().get("termination", name)
-        try:
-            arguments = [float(value)] if equals else []
-        except ValueError:
-            raise InputError(f"--stop {name} takes a number, not {value!r}.") from None
-        with blamed(f"The termination rule {name}"):
-            rules[name] = factory(*arguments)
-    return rules
+    texts = f"gap={gap!r}", *given
+    return dict(registry().build("termination", text, "--stop") for text in texts)

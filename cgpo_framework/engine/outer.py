@@ -24,8 +24,10 @@ from cgpo_framework.tolerances import ABSOLUTE_GAP, exceeds
 _RIVALS = 256
 
 
-def outer_problem(template: Template, scenarios: Sequence[Scenario]) -> tuple[Expr, Expr]:
-    """The largest regret over the scenarios, and the condition that none is violated."""
+def outer_problem(
+    template: Template, scenarios: Sequence[Scenario], needs_plans: bool = True
+) -> tuple[Expr, Expr]:
+    """The largest regret or cost over the scenarios, and the condition that none is violated."""
     unknowns = Unknowns.of(template.problem)
     regrets, legal = [], []
     for scenario in scenarios:
@@ -35,9 +37,11 @@ def outer_problem(template: Template, scenarios: Sequence[Scenario]) -> tuple[Ex
             unknowns.fixed(scenario.start, scenario.noise),
         )
         legal.append(episode.legal)
-        if scenario.plan is not None:
+        if not needs_plans:
+            regrets.append(-episode.value)
+        elif scenario.plan is not None:
             regrets.append(scenario.plan_return - episode.value)
-    return maximum(0, *regrets), all_of(legal)
+    return maximum(0, *regrets) if needs_plans else maximum(*regrets), all_of(legal)
 
 
 @attrs.frozen
@@ -48,12 +52,16 @@ class Outer:
     pool: Pool
     programs: Programs
     ledger: Ledger
+    #: A worst case says nothing of an average, unless no policy is legal at all.
+    is_on_average: bool
 
     def solve(
         self, scenarios: Sequence[Scenario], seconds: float, node_limit: int | None
     ) -> Array | None:
         """Raise the lower bound by the program's dual bound, and return its best weights."""
-        regret, legal = outer_problem(self.template, scenarios)
+        if not (scenarios or self.pool.needs_plans):
+            return None
+        regret, legal = outer_problem(self.template, scenarios, self.pool.needs_plans)
         best, best_value, goal = None, math.inf, 0.0
         for slack in (None, *MARGINS):
             answer = self.programs.maximise(
@@ -78,15 +86,17 @@ class Outer:
                     evidence = f"a policy replayed at {least:.9g}, below its bound of {goal:.9g}"
                     self.ledger.disprove([answer.solver], evidence)
                     return rival
-                self.ledger.raise_lower_bound(min(goal, least), answer.solver)
+                if not self.is_on_average or min(goal, least) == math.inf:
+                    self.ledger.raise_lower_bound(min(goal, least), answer.solver)
                 if best is None or not answer.finished or len(scenarios) < len(self.pool):
                     break
-            if best_value <= goal + ABSOLUTE_GAP / 4 + 2 * self.programs.relative_gap * goal:
+            if best_value <= goal + ABSOLUTE_GAP / 4 + 2 * self.programs.relative_gap * abs(goal):
                 break
         return best
 
     def _worst(self, weights: Array) -> Array:
-        return self.pool.regrets_of(self.template.simulator, weights).max(axis=1, initial=0.0)
+        regrets = self.pool.regrets_of(self.template.simulator, weights)
+        return regrets.max(axis=1, initial=self.pool.floor)
 
     def _rounded(self, values: Mapping[Expr, float]) -> tuple[Array, float]:
         """The solver's weights in the fewest digits that replay as well, and their regret."""

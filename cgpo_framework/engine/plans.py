@@ -21,6 +21,9 @@ from cgpo_framework.tolerances import ABSOLUTE_GAP
 _SIDE_SHARE, _SIDE_SECONDS = 1 / 12, 8.0
 #: A replay that is within this share of a solver's bound needs no re-solve off the boundaries.
 _NEAR = 1e-5
+#: Where only a bound is wanted, each sort of prover gets this share of the time, and a solver the
+#: rest if the episode has no more than so many nodes.
+_FOR_PROVERS, _MOST_NODES = 0.25, 20_000
 
 
 def _least(claims: Iterable[Claim]) -> Claim:
@@ -89,6 +92,14 @@ class Plans:
         if slow not in self._asked and not self._is_ceiling_reached:
             self._ceilings += self._provers_ceilings(seconds, slow)
             self._asked.add(slow)
+
+    def bound_only_scenario(self, seconds: float) -> None:
+        """Give the provers, and then a solver, time for the best plan where there is no noise."""
+        deadline = self._clock.elapsed + seconds
+        for slow in (False, True):
+            self.lower_ceiling(_FOR_PROVERS * seconds, slow)
+        if self._inner.size <= _MOST_NODES:
+            self.improve(0, seconds=max(deadline - self._clock.elapsed, _FOR_PROVERS * seconds))
 
     def add_ceiling(self, claim: Claim) -> None:
         """Keep a bound on every plan's return."""

@@ -26,10 +26,15 @@ def _key(scenario: Scenario) -> bytes:
 
 
 class Pool:
-    """Scenarios, each with the best legal plan known for it. Positions never change."""
+    """Scenarios, each with the best legal plan known for it. Positions never change.
 
-    def __init__(self, problem: Problem) -> None:
-        self.problem = problem
+    Where the objective needs no plans, a "regret" is measured from 0, and so is a cost.
+    """
+
+    def __init__(self, problem: Problem, needs_plans: bool = True) -> None:
+        self.problem, self.needs_plans = problem, needs_plans
+        #: No loss is below this. A policy's own actions are a plan, so no regret is below 0.
+        self.floor = 0.0 if needs_plans else -math.inf
         #: Runs plans as they are.
         self.planner = Simulator(problem)
         #: What the last replay of a policy took.
@@ -67,6 +72,11 @@ class Pool:
                 np.array([each.plan_return for each in self]),
             )
         return self._arrays
+
+    @property
+    def goals(self) -> Array:
+        """For each scenario, the return that a loss is measured from."""
+        return self.arrays[2] if self.needs_plans else np.zeros(len(self))
 
     def add(self, start: Array, noise: Array, plan: Array | None = None) -> int | None:
         """Move a scenario into range, replay its plan and keep it; return its position.
@@ -135,20 +145,20 @@ class Pool:
     def regrets(self, policy: Policy) -> Array:
         """The policy's regret in each scenario; infinite where it violates."""
         returns = self.returns(policy)
-        return np.where(np.isnan(returns), math.inf, self.arrays[2] - returns)
+        return np.where(np.isnan(returns), math.inf, self.goals - returns)
 
     def regrets_of(self, simulator: Simulator, weights: Array) -> Array:
         """[policy, scenario] regrets of a batch of a class's weights; infinite if violating."""
-        start, noise, plan_returns = self.arrays
+        start, noise, _ = self.arrays
         run = simulator.run(start, noise, weights=weights[:, None, :])
         with np.errstate(invalid="ignore"):
-            return np.where(run.faults > 0, math.inf, plan_returns - run.returns)
+            return np.where(run.faults > 0, math.inf, self.goals - run.returns)
 
     def worst(self, policy: Policy) -> tuple[int, float]:
         """The position of the policy's worst scenario, and its regret there."""
         regrets = self.regrets(policy)
         index = int(np.argmax(regrets))
-        if regrets[index] < 0:  # the policy's own actions are a plan too
+        if regrets[index] < self.floor:  # the policy's own actions are a plan too
             start, noise = self[index].start, self[index].noise
             self.add(
                 start, noise, np.nan_to_num(policy.simulator.run(start, noise, record=True).actions)

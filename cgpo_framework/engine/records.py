@@ -16,8 +16,9 @@ RESUMED = " (resumed)"
 #: Stands among a bound's sources if its evidence was read from a run file, and checked.
 SAVED = "saved evidence"
 
-#: That the policy never violates; or a bound on minus its return, on plans' returns, on the regret.
-Subject = Literal["legality", "loss", "plans", "regret"]
+#: That the policy never violates; that and a bound on minus its return; a bound on plans' returns;
+#: or, for a legal policy, one on its regret, on its worst cost, or its exact mean cost.
+Subject = Literal["legality", "loss", "plans", "regret", "cost", "mean"]
 
 
 @attrs.frozen(eq=False)
@@ -72,6 +73,7 @@ class Certificate:
     upper_bound: float = math.inf
     proved_by: tuple[str, ...] = ()
     witness: Scenario | None = None
+    #: Its regret in the witness; under an objective that needs no plans, its cost there.
     witnessed_regret: float = -math.inf
     #: The label of the constraint that the policy breaks in the witness.
     violation: str | None = None
@@ -79,6 +81,11 @@ class Certificate:
     final: bool = False
     #: The parts of the bound's proof.
     proof: tuple[Lemma, ...] = ()
+
+    @property
+    def is_exact_mean(self) -> bool:
+        """Whether the bound is the mean cost itself, which a single scenario may well exceed."""
+        return any(each.about == "mean" for each in self.proof)
 
     @property
     def rank(self) -> tuple[bool, float, float]:
@@ -99,13 +106,16 @@ class Iteration:
     #: What the iteration did, such as "simulation" or "inner program".
     step: str
     upper_bound: float | None
-    lower_bound: float
+    #: Never None for the regret, which is at least 0.
+    lower_bound: float | None
     #: The policy that it tried, the worst regret found for it, and where in the scenarios.
     rules: tuple[str, ...] = ()
     weights: tuple[float, ...] = ()
     regret: float | None = None
     scenario: int | None = None
     programs: tuple[ProgramRun, ...] = ()
+    #: That policy's loss under the run's objective, as far as it is known; None if it violates.
+    witnessed: float | None = None
 
 
 @attrs.frozen
@@ -132,6 +142,11 @@ class Claim:
         how = proof.how or f"the prover {name}"
         claim = cls.of(about, proof.upper_bound, (name, *proof.rests_on), how, final)
         return attrs.evolve(claim, lemmas=(attrs.evolve(claim.lemmas[0], evidence=proof.evidence),))
+
+    @property
+    def is_exact_mean(self) -> bool:
+        """Whether it is the mean cost itself, which a single scenario may well exceed."""
+        return any(each.about == "mean" for each in self.lemmas)
 
     @property
     def as_legality(self) -> Claim:

@@ -20,6 +20,7 @@ from cgpo_framework.engine.demands import Demands
 from cgpo_framework.engine.inner import Inner
 from cgpo_framework.engine.ledger import Ledger
 from cgpo_framework.engine.notes import Notes
+from cgpo_framework.engine.objectives import Scores, load_objective
 from cgpo_framework.engine.outer import Outer
 from cgpo_framework.engine.parts import as_proof, demands_on_part
 from cgpo_framework.engine.plans import Plans
@@ -30,7 +31,7 @@ from cgpo_framework.engine.returns import Estimator
 from cgpo_framework.engine.techniques import Techniques
 from cgpo_framework.engine.trust import Trust
 from cgpo_framework.errors import InputError, SolverError
-from cgpo_framework.extensions import Bounder, Prover, SearchStrategy
+from cgpo_framework.extensions import Bounder, LossKind, Objective, Prover, SearchStrategy
 from cgpo_framework.graph.expr import TRUE, Expr
 from cgpo_framework.graph.intervals import Array
 from cgpo_framework.graph.variables import snap
@@ -68,7 +69,12 @@ class Search:
         self.candidate: tuple[Policy, Array | None] | None = None
         self._template, self._demands = template, demands
 
-        self.pool = pool = Pool(problem)
+        self.objective: Objective = whole.objective if whole else load_objective(options.objective)
+        #: What proofs speak of. In one scenario, every statistic of the cost is the worst cost.
+        self.loss_kind: LossKind = self.objective.kind
+        if self.loss_kind != "regret" and (problem.has_one_scenario or whole is not None):
+            self.loss_kind = "worst"
+        self.pool = pool = Pool(problem, needs_plans=self.loss_kind == "regret")
         if whole is None:
             notes = Notes(problem.notes)
             solvers = Solvers(options, clock, notes.add, demands.last_resort)
@@ -82,6 +88,9 @@ class Search:
         self.supervisor: Supervisor = supervisor
         self.accelerator = Accelerator(options.threads, notes.add)
         self.estimator = Estimator(problem, options.seed)
+        self.scores = Scores(
+            self.objective, template, self.accelerator.of, self.estimator.episodes, options.seed
+        )
         ledger = Ledger(pool, trust, options.gap)
         self.ledger: Ledger = ledger
         self._programs = Programs(self.supervisor, options, demands.precision)
@@ -102,10 +111,17 @@ class Search:
             clock,
             notes,
             options.gap,
+            self.loss_kind,
             solvers.automatic,
             demands.saved_proof,
         )
-        self.strategy: SearchStrategy = registry().get("search", options.method)(self)
+        method = registry().get("search", options.method)
+        if self.objective.kind not in method.objectives:
+            raise InputError(
+                f"The method {options.method} was not written for the {self.objective.noun}. Use "
+                "--method auto, or another --objective."
+            )
+        self.strategy: SearchStrategy = method(self)
 
     @property
     def template(self) -> Template:
@@ -119,6 +135,11 @@ class Search:
         """Whether a class is being optimised."""
         return self._template is not None
 
+    @property
+    def is_on_average(self) -> bool:
+        """Whether the loss is a statistic of many episodes, and not the worst one's."""
+        return self.loss_kind in ("mean", "statistic")
+
     # What is available
 
     @property
@@ -130,6 +151,11 @@ class Search:
     def provers(self) -> dict[str, Prover]:
         """The provers that are in good standing, in the order to try them."""
         return self._techniques.provers
+
+    @property
+    def class_provers(self) -> dict[str, Prover]:
+        """Those whose `bound_class` speaks of this run's loss."""
+        return self._techniques.knowing(self.loss_kind)
 
     @property
     def has_exact_prover(self) -> bool:
@@ -155,7 +181,7 @@ class Search:
 
     @property
     def upper_bound(self) -> float:
-        """The best certified regret."""
+        """The best certified loss."""
         return self.ledger.upper_bound
 
     @property
@@ -185,12 +211,18 @@ class Search:
         assert self.best is not None
         if not self.has_class:
             return Choice(self.best)
-        return choose(self.ledger, self.options.prefer, self.estimator, replay)
+        scores = self.scores if self.is_on_average else None
+        return choose(self.ledger, self.options.prefer, self.estimator, scores, replay)
+
+    @property
+    def chosen(self) -> Certificate:
+        """That of the policy that the run would return now."""
+        return self.choice().chosen
 
     # Searching
 
     def regrets(self, weights: Array) -> Array:
-        """[policy, scenario] regrets of a batch of weights over the pool; infinite if violating."""
+        """[policy, scenario] regrets, or costs, of weights over the pool; infinite if violating."""
         return self.pool.regrets_of(self.template.simulator, weights)
 
     def fast(self, simulator: Simulator) -> FastSimulator:
@@ -226,7 +258,7 @@ class Search:
     def certify(
         self, seconds: float | None = None, quick: bool = False, loose: bool = False
     ) -> Certificate:
-        """Bound the candidate's regret, within `seconds`. Its worst scenario joins the pool.
+        """Bound the candidate's loss, within `seconds`. Its worst scenario joins the pool.
 
         A `quick` certification calls no solver, and a `loose` one stops at any finite bound.
         """
@@ -234,8 +266,11 @@ class Search:
         policy, weights = self.candidate
         if (earlier := self.ledger.of(policy)) is not None and earlier.final:
             return earlier
+        if self.has_class:
+            self._bound_by_plans()
         closing = self.lower_bound + _AIM * allowed_gap(self.lower_bound, self.options.gap)
-        good_enough = closing if self.has_class else self._demands.wanted_upper
+        wanted = max(self._demands.wanted_upper, self.pool.floor)
+        good_enough = closing if self.has_class else wanted
         seconds = self.clock.remaining if seconds is None else seconds
         self.certifier.certify(policy, weights, seconds, good_enough, quick, loose)
         return self.ledger.of(policy) or Certificate(policy, weights)
@@ -262,7 +297,7 @@ class Search:
         return as_proof(found), found.witness
 
     def raise_lower_bound(self, bound: float, by: str) -> None:
-        """Record a proof that no policy of the class has a regret below `bound`.
+        """Record a proof that no policy of the class has a loss below `bound`.
 
         If it rests on a solver too, `by` names both, with ", " between them.
         """
@@ -276,7 +311,7 @@ class Search:
     ) -> Array | None:
         """Run the outer program on these positions of the pool, or all; return its weights."""
         chosen = list(self.pool) if scenarios is None else [self.pool[index] for index in scenarios]
-        outer = Outer(self.template, self.pool, self._programs, self.ledger)
+        outer = Outer(self.template, self.pool, self._programs, self.ledger, self.is_on_average)
         return outer.solve(chosen, self.clock.remaining if seconds is None else seconds, node_limit)
 
     def maximise(
@@ -302,6 +337,19 @@ class Search:
         """Ask a solver for the best plan in one scenario of the pool, if one can take it."""
         with contextlib.suppress(SolverError):
             self._plans.improve(index, node_limit)
+
+    def bound_by_plans(self, seconds: float) -> None:
+        """In a problem with one scenario, raise the lower bound on a cost to the best plan's."""
+        if self.problem.has_one_scenario and not self.pool.needs_plans:
+            with contextlib.suppress(SolverError):
+                self._plans.bound_only_scenario(seconds)
+            self._bound_by_plans()
+
+    def _bound_by_plans(self) -> None:
+        """No episode costs less than minus what the best plan can earn."""
+        for plans in () if self.pool.needs_plans else (self._plans.ceiling, self._plans.solved):
+            if plans is not None and math.isfinite(plans.bound):
+                self.raise_lower_bound(-plans.bound, ", ".join(plans.by))
 
     def plan_is_settled(self, index: int) -> bool:
         """Whether a solver has found the best plan in this scenario."""

@@ -9,7 +9,7 @@ from functools import cached_property
 from cgpo_framework.engine.notes import Notes
 from cgpo_framework.engine.records import Claim, Subject
 from cgpo_framework.engine.trust import Trust
-from cgpo_framework.extensions import Bounder, Prover
+from cgpo_framework.extensions import Bounder, LossKind, Prover
 from cgpo_framework.graph.expr import Expr
 from cgpo_framework.registry import registry
 
@@ -48,6 +48,10 @@ class Techniques:
     def provers(self) -> dict[str, Prover]:
         """The provers that are in good standing, in the order to try them."""
         return {name: each for name, each in self._provers.items() if self._trust.holds([name])}
+
+    def knowing(self, kind: LossKind) -> dict[str, Prover]:
+        """The provers that can speak of this kind of loss."""
+        return {name: each for name, each in self.provers.items() if kind in each.objectives}
 
     def by_speed(self, slow: bool | None) -> dict[str, Prover]:
         """The slow provers or the others, or with None all; none, if no bound may rest on them."""

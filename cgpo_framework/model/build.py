@@ -24,8 +24,10 @@ def finish(
     horizon: int | None = None,
     p: float | None = None,
     confidence: float | None = None,
+    usual_p: float = DEFAULT_P,
 ) -> Problem:
-    """Freeze a domain. `p` is per draw and `confidence` per episode."""
+    """Freeze a domain. `p` is per draw and `confidence` per episode; else `usual_p` serves."""
+    p = usual_p if p is None and confidence is None else p
     steps = checked_horizon(domain.horizon if horizon is None else horizon)
     states, actions, bases = (
         [each for each in domain._variables.values() if each.role == role]

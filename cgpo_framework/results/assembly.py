@@ -10,6 +10,7 @@ import attrs
 
 from cgpo_framework import limits
 from cgpo_framework.engine.choice import Choice
+from cgpo_framework.engine.objectives import Loss, LossEstimate
 from cgpo_framework.engine.records import Certificate, Iteration, Lemma
 from cgpo_framework.engine.returns import Returns
 from cgpo_framework.engine.search import Search
@@ -31,9 +32,10 @@ def result_of(
     plugins: Sequence[PluginUse],
     worst: WorstScenario | None,
     returns: Returns | None,
+    estimate: LossEstimate | None,
 ) -> Result:
     """The chosen certificate of a run, with all that it rests on."""
-    best = choice.chosen
+    best, loss = choice.chosen, Loss(search.objective.noun, search.objective.kind)
     kept = _scenarios_to_keep(search, choice, iterations)
     place = {old: new for new, old in enumerate(kept)}
     notes, scenarios = list(search.notes), list(search.pool)
@@ -47,31 +49,37 @@ def result_of(
         ]
     blur = search.supervisor.resolution
     by_solver = not search.solvers.backends.keys().isdisjoint(best.proved_by)
-    if by_solver and blur > max(ABSOLUTE_GAP, TOLERANCE * best.upper_bound):
+    if by_solver and blur > max(ABSOLUTE_GAP, TOLERANCE * abs(best.upper_bound)):
         notes.append(
-            "The rewards are poorly scaled beside the regret: a solver may overlook differences "
-            f"of up to {blur:.1g} in a return."
+            f"The rewards are poorly scaled beside the {loss.noun}: a solver may overlook "
+            f"differences of up to {blur:.1g} in a return."
         )
     if worst is None and best.witness is not None:
         notes.append(
             "The run had to stop before the worst scenario's table was made. `cgpo certify "
             "--from RUN` makes it."
         )
-    alternatives = tuple(_alternative(*pair) for pair in choice.others.items())
-    notes += [*map(about_alternative, alternatives), *_warnings(search, stop_reason)]
+    alternatives = tuple(_alternative(*pair, search.pool.floor) for pair in choice.others.items())
+    notes += [about_alternative(each, loss) for each in alternatives]
+    notes += _warnings(search, stop_reason)
     certified = best.upper_bound < math.inf
     status: Status = "violation" if best.violation else "bounded" if certified else "uncertified"
     if search.has_class and search.closed:
         status = "optimal"
-    lower = search.lower_bound
+    lower, witnessed = search.lower_bound, _finite(best.witnessed_regret)
+    if search.is_on_average:
+        witnessed = None if estimate is None else estimate.value
+        witnessed = best.upper_bound if best.is_exact_mean else witnessed
     return Result(
         status=status,
         stop_reason=stop_reason,
         upper_bound=best.upper_bound + 0.0 if certified else None,
-        witnessed_regret=best.witnessed_regret + 0.0
-        if math.isfinite(best.witnessed_regret)
-        else None,
-        lower_bound=lower + 0.0 if search.has_class and lower < math.inf else None,
+        objective=search.options.objective,
+        loss=loss,
+        witnessed_regret=witnessed if search.pool.needs_plans else None,
+        witnessed=witnessed,
+        estimate=estimate,
+        lower_bound=_finite(lower) if search.has_class else None,
         coverage=search.problem.coverage,
         policy=best.policy,
         problem=search.problem,
@@ -102,14 +110,18 @@ def result_of(
     )
 
 
-def _alternative(reason: str, other: Certificate) -> Alternative:
+def _finite(number: float) -> float | None:
+    return number + 0.0 if math.isfinite(number) else None
+
+
+def _alternative(reason: str, other: Certificate, floor: float) -> Alternative:
     return Alternative(
         reason=reason,
         rules=other.policy.rules,
         weights=None if other.weights is None else tuple(map(float, other.weights)),
         upper_bound=other.upper_bound + 0.0 if other.upper_bound < math.inf else None,
         upper_bound_by=other.proved_by,
-        witnessed_regret=max(other.witnessed_regret, 0.0),
+        witnessed=_finite(max(other.witnessed_regret, floor)),
         proof=_saveable(other.proof),
     )
 

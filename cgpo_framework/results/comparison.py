@@ -13,6 +13,7 @@ from typing import Any
 import attrs
 import numpy as np
 
+from cgpo_framework.engine.objectives import REGRET, Loss
 from cgpo_framework.engine.returns import mean_and_margin
 from cgpo_framework.errors import CgpoError, InputError
 from cgpo_framework.files import AnyPath, read_text
@@ -44,6 +45,17 @@ class Row:
     reason: str = ""
     file: str = ""
     result: Result | None = attrs.field(default=None, repr=False)
+    objective: str = ""
+    #: The replayed loss. For a statistic of the cost it is an estimate, unless it is exact.
+    witnessed: float | None = None
+
+    @property
+    def judged(self) -> float:
+        """What ranks it: the upper bound, or for a statistic its value. Infinite if it has none."""
+        if self.upper_bound is None or self.result is None:
+            return math.inf
+        by_value = self.result.loss.is_statistic and self.witnessed is not None
+        return (self.witnessed or 0.0) if by_value else self.upper_bound
 
     @classmethod
     def of(cls, result: Result, file: str = "") -> Row:
@@ -68,6 +80,8 @@ class Row:
             reason=result.violation or result.stop_reason,
             file=file,
             result=result,
+            objective=result.objective,
+            witnessed=result.witnessed,
         )
 
     def to_dict(self) -> dict[str, Any]:
@@ -91,29 +105,32 @@ class Comparison:
     @property
     def simplest(self) -> str | None:
         """The class with the fewest parameters among those within the gap of the best."""
-        certified = [(row.upper_bound, row) for row in self.classes if row.upper_bound is not None]
-        near = [
-            row
-            for bound, row in certified
-            if row.result
-            and bound - min(each for each, _ in certified)
-            <= allowed_gap(bound, row.result.options.gap)
-        ]
+        certified = [row for row in self.classes if row.judged < math.inf]
+        best = min((row.judged for row in certified), default=0.0)
+        near = [row for row in certified if row.judged - best <= _slack(row)]
         return min(near, key=lambda row: row.parameters or 0).policy_class if near else None
+
+    @property
+    def loss(self) -> Loss:
+        """What the runs minimised."""
+        return next((run.result.loss for run in self.runs if run.result), REGRET)
 
     @property
     def conclusion(self) -> str:
         """The recommendation in words."""
         if self.simplest is None:
             return "No run ended with a certified policy."
-        return f"The simplest class within the gap of the best is {self.simplest}."
+        near = "the gap" + ", or its 95 % interval," * self.loss.is_statistic
+        return f"The simplest class within {near} of the best {self.loss.noun} is {self.simplest}."
 
     def table(self) -> tuple[list[str], list[list[str]]]:
         """A header, then a row per class and one per failed run."""
+        noun, is_statistic = self.loss.noun, self.loss.is_statistic
         header = [
             "class",
             "status",
-            "regret at most",
+            *[noun] * is_statistic,
+            f"{noun} at most",
             "class at least",
             "return (95 % interval)",
             "parameters",
@@ -123,6 +140,7 @@ class Comparison:
             [
                 row.policy_class,
                 row.status,
+                *[_value(row)] * is_statistic,
                 rounded(row.upper_bound, True),
                 rounded(row.lower_bound, False),
                 "-"
@@ -136,7 +154,8 @@ class Comparison:
         ]
         failed = [run for run in self.runs if run.result is None]
         return header, rows + [
-            [run.policy_class, f"seed {run.seed} failed: {run.reason}", *"-----"] for run in failed
+            [run.policy_class, f"seed {run.seed} failed: {run.reason}", *"-" * (len(header) - 2)]
+            for run in failed
         ]
 
     def to_dict(self) -> dict[str, Any]:
@@ -154,6 +173,21 @@ class Comparison:
         return text.getvalue()
 
 
+def _slack(row: Row) -> float:
+    """How far behind the best a row may be, and still count as equal to it."""
+    assert row.result is not None
+    found = None if row.result.is_exact_mean else row.result.estimate
+    margin = 0.0 if found is None else found.value - found.confidence_interval[0]
+    return max(allowed_gap(row.judged, row.result.options.gap), margin)
+
+
+def _value(row: Row) -> str:
+    if row.result is None or row.witnessed is None:
+        return "-"
+    is_exact = row.result.is_exact_mean or row.result.problem.has_one_scenario
+    return f"{row.witnessed:.6g} ({'exact' if is_exact else 'estimated'})"
+
+
 def _as_text(cell: Any) -> Any:
     if not isinstance(cell, str):
         return cell
@@ -165,13 +199,7 @@ def _summary(runs: list[Row]) -> Row:
     done = [run for run in runs if run.result is not None]
     if not done:
         return attrs.evolve(runs[0], seed=None)
-    best = min(
-        done,
-        key=lambda run: (
-            math.inf if run.upper_bound is None else run.upper_bound,
-            run.status != "optimal",
-        ),
-    )
+    best = min(done, key=lambda run: (run.judged, run.status != "optimal"))
     lower = max((run.lower_bound for run in done if run.lower_bound is not None), default=None)
     row = attrs.evolve(
         best,
@@ -217,12 +245,12 @@ def load_comparison(folder: AnyPath) -> Comparison:
     else:
         rows = [Row.of(load_run(path), path.name) for path in sorted(Path(folder).glob("*.json"))]
     problems = {
-        problem_fingerprint(row.result.problem): row.result.problem.name
+        (problem_fingerprint(row.result.problem), row.objective): row.result.problem.name
         for row in rows
         if row.result
     }
     if not rows or len(problems) > 1:
-        found = "runs of different problems or settings" if rows else "no run files"
+        found = "runs of different problems, settings or objectives" if rows else "no run files"
         raise InputError(
             f"{folder} holds {found}. Give one run file, or a folder that `cgpo compare` wrote."
         )

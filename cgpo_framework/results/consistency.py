@@ -10,15 +10,18 @@ from typing import Any, Literal
 import attrs
 import numpy as np
 
+from cgpo_framework.engine.objectives import estimate_loss, load_objective
 from cgpo_framework.engine.pool import Pool
 from cgpo_framework.engine.records import Scenario
 from cgpo_framework.engine.violations import broken_check
+from cgpo_framework.errors import InputError
 from cgpo_framework.graph.intervals import Array
 from cgpo_framework.graph.tape import Tape
 from cgpo_framework.graph.variables import exprs, snap
 from cgpo_framework.model.policy import Policy
 from cgpo_framework.model.problem import Draw, Problem
 from cgpo_framework.model.simulator import Simulator
+from cgpo_framework.registry import registry
 from cgpo_framework.results.explanation import explain
 from cgpo_framework.results.result import Result
 from cgpo_framework.tolerances import exceeds, gap_closed
@@ -28,7 +31,9 @@ _USUAL_CONFIDENCE = 0.95
 
 Verdict = Literal["confirmed", "refuted", "open"]
 Finding = tuple[Verdict, str]
-_MOST_STATES = 100_000
+_MOST_STATES = _MOST_EPISODES = 100_000
+#: Two honest estimates are within so many widths of a 95 % interval, which is 5.5 standard errors.
+_WIDTHS = 2.0
 
 
 def checks_for(saved: Result) -> dict[str, Callable[[Result], Finding]]:
@@ -39,6 +44,8 @@ def checks_for(saved: Result) -> dict[str, Callable[[Result], Finding]]:
         "scenarios": _scenarios,
         "witness": _witness,
     }
+    if saved.estimate is not None:
+        checks["estimate"] = _estimate
     return checks if saved.template is None else {**checks, "class": _membership}
 
 
@@ -54,8 +61,10 @@ def _differ(a: Any, b: Any) -> bool:
 
 
 def _status(saved: Result) -> Finding:
-    upper, lower, witnessed = saved.upper_bound, saved.lower_bound, saved.witnessed_regret
+    upper, lower, witnessed = saved.upper_bound, saved.lower_bound, saved.witnessed
+    floor = 0.0 if saved.loss.kind == "regret" else -math.inf
     certified, violates = saved.status in ("optimal", "bounded"), saved.status == "violation"
+    name = saved.objective.partition("=")[0].strip()
     wrong = {
         "it has no upper bound": certified and upper is None,
         "it has an upper bound": not certified and upper is not None,
@@ -63,16 +72,22 @@ def _status(saved: Result) -> Finding:
         and not gap_closed(upper, lower, saved.options.gap),
         "it names no violation": violates and not saved.violation,
         "it names a violation": not violates and saved.violation is not None,
-        "it gives the violating policy a regret": violates and witnessed is not None,
+        "it gives the violating policy a loss": violates and witnessed is not None,
         "it has a lower bound and no legal policy": saved.stop_reason == "no_legal_policy"
         and lower is not None,
         "it hides its strict epsilon": saved.options.strict_epsilon > 0
         and "epsilon" not in "".join(saved.assumptions),
-        "it has no class": saved.template is None and (bool(lower) or saved.status == "optimal"),
+        "it has no class": saved.template is None
+        and (lower not in (None, floor) or saved.status == "optimal"),
+        "its witnessed regret does not fit its objective": _differ(
+            saved.witnessed_regret, witnessed if saved.loss.kind == "regret" else None
+        ),
+        "its objective is not of the kind that it says": registry().has("objective", name)
+        and load_objective(saved.objective).kind != saved.loss.kind,
         "its witness is above its upper bound": upper is not None
-        and exceeds(witnessed or 0.0, upper),
+        and exceeds(floor if witnessed is None else witnessed, upper),
         "its lower bound is above its upper bound": upper is not None
-        and exceeds(lower or 0.0, upper),
+        and exceeds(floor if lower is None else lower, upper),
     }
     for reason, holds in wrong.items():
         if holds:
@@ -146,31 +161,35 @@ def _scenarios(saved: Result) -> Finding:
 
 
 def _witness(saved: Result) -> Finding:
-    worst, policy = saved.worst_scenario, saved.policy
+    """For a statistic, the file claims no loss for its worst scenario beyond the table's own."""
+    worst, policy, needs_plans = saved.worst_scenario, saved.policy, saved.loss.kind == "regret"
+    claimed = None if saved.loss.is_statistic else saved.witnessed
     if worst is not None:
         start, noise, plan = worst.inputs(saved.problem)
         earned = -math.inf if worst.plan_return is None else worst.plan_return
         candidates: Sequence[Scenario] = [Scenario(start, noise, plan, earned)]
         if false := _first_false(saved.problem, candidates):
             return "refuted", f"the worst scenario is false: {false[1]}"
-    elif saved.witnessed_regret is None and saved.violation is None:
+    elif claimed is None and saved.violation is None:
         return "confirmed", "the file claims none"
     elif not (candidates := saved.scenarios):
         return "refuted", "the file has no scenario"
     start, noise, plan_returns = _stacked(candidates, "start", "noise", "plan_return")
     run = policy.simulator.run(start, noise)
     with np.errstate(invalid="ignore"):
-        regrets = np.where(run.faults > 0, math.inf, plan_returns - run.returns)
-        if saved.witnessed_regret is None:
+        regrets = np.where(
+            run.faults > 0, math.inf, (plan_returns if needs_plans else 0) - run.returns
+        )
+        if claimed is None:
             index = int(np.argmax(regrets))
         else:  # a run that had to stop may have later and worse scenarios than its witness
-            index = int(np.argmin(np.abs(regrets - saved.witnessed_regret)))
+            index = int(np.argmin(np.abs(regrets - claimed)))
     scenario, regret = candidates[index], float(regrets[index])
     violation = broken_check(policy, scenario.start, scenario.noise) if regret == math.inf else None
-    found = f"breaks {violation}" if violation else f"has a regret of {regret:.9g}"
-    if violation != saved.violation or _differ(
-        regret if math.isfinite(regret) else None, saved.witnessed_regret
-    ):
+    noun = "regret" if needs_plans else "cost"
+    found = f"breaks {violation}" if violation else f"has a {noun} of {regret:.9g}"
+    is_claimed = math.isfinite(regret) and not saved.loss.is_statistic
+    if violation != saved.violation or _differ(regret if is_claimed else None, claimed):
         return "refuted", f"replayed, the policy {found}, which is not what the file says"
     if worst is not None:
         again, told = (attrs.asdict(each) for each in (explain(policy, scenario, violation), worst))
@@ -180,6 +199,24 @@ def _witness(saved: Result) -> Finding:
         if _differ(again, told):
             return "refuted", "the worst scenario's table is not what a replay gives"
     return "confirmed", f"replayed by the simulator, the policy {found}"
+
+
+def _estimate(saved: Result) -> Finding:
+    """The same seed gives the same episodes, unless NumPy's generator has changed."""
+    assert saved.estimate is not None
+    told, episodes = saved.estimate, min(max(saved.estimate.episodes, 1), _MOST_EPISODES)
+    if not saved.is_exact_mean and _differ(told.value, saved.witnessed):
+        return "refuted", "the file gives two values for it"
+    try:
+        objective = load_objective(saved.objective)
+        again = estimate_loss(saved.policy, objective, episodes, saved.options.seed)
+    except InputError as error:
+        return "open", str(error)
+    if not _differ(attrs.asdict(again), attrs.asdict(told)):
+        return "confirmed", f"its {episodes} episodes replay at {again.value:.6g}; it is no bound"
+    low, high = again.confidence_interval
+    is_near = abs(told.value - again.value) <= _WIDTHS * (high - low)
+    return "open" if is_near else "refuted", f"new episodes give {again.value:.6g} instead"
 
 
 def _membership(saved: Result) -> Finding:

@@ -17,7 +17,7 @@ from cgpo_framework.graph.tape import Tape
 from cgpo_framework.graph.variables import Variable, exprs
 from cgpo_framework.model.policy import Policy
 from cgpo_framework.model.problem import Problem
-from cgpo_framework.model.simulator import Simulator
+from cgpo_framework.model.simulator import Episodes, Simulator
 
 Values = dict[str, Any]  # by name: a number, a Boolean, an enum's value, or None if undefined
 
@@ -114,11 +114,7 @@ def explain(policy: Policy, scenario: Scenario, violation: str | None = None) ->
             )
         steps.append(step)
     if plan is None:
-        summary = (
-            f"The policy breaks {violation}."
-            if violation
-            else "No plan is known for this scenario."
-        )
+        summary = f"The policy breaks {violation}." if violation else _dearest(run)
     elif plan.returns - run.returns <= 1e-9 * (1 + abs(plan.returns)):
         summary = "No scenario was found in which any plan does better than the policy."
     else:
@@ -134,6 +130,14 @@ def explain(policy: Policy, scenario: Scenario, violation: str | None = None) ->
         if plan is None
         else _named(problem.states, plan.states[int(plan.alive.sum())]),
     )
+
+
+def _dearest(run: Episodes) -> str:
+    text = f"The policy's cost in this scenario is {show(_finite(-run.returns))}."
+    if run.alive.sum() < 2:
+        return text
+    time = int(np.argmin(np.where(run.alive, run.rewards, np.inf)))
+    return f"{text} Step {time + 1} has the least reward, {show(_finite(run.rewards[time]))}."
 
 
 def _finite(number: float) -> float | None:

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from typing import TypeVar
 
-from cgpo_framework.engine.records import Iteration
-from cgpo_framework.engine.returns import Returns
+from cgpo_framework.engine.records import Iteration, Scenario
 from cgpo_framework.engine.search import Search
 from cgpo_framework.errors import InputError
 from cgpo_framework.files import AnyPath
@@ -17,6 +17,7 @@ from cgpo_framework.results.explanation import WorstScenario, explain
 from cgpo_framework.results.record import PluginUse
 from cgpo_framework.results.result import Result
 
+Found = TypeVar("Found")
 #: The replays that it takes to audit a result, to estimate its returns, and to explain it.
 _AUDIT, _ESTIMATE, _EXPLAIN = 1, 2, 3
 #: Measured seconds to save and print one step, and one value in it.
@@ -61,26 +62,37 @@ class Keeper:
             search.ledger.audit_without_replays()
         choice = search.choice(replay)
         best = choice.chosen
-        returns = (
-            None if stop_reason == "running" else self._returns(best.policy, has_time(_ESTIMATE))
-        )
+        returns = estimate = None
+        if stop_reason != "running":
+            if search.objective.kind in ("mean", "statistic") and not best.violation:
+                noun, work = search.objective.noun, search.scores.estimate
+                estimate = self._estimated(noun, work, best.policy, has_time(_AUDIT))
+            work_out = search.estimator.returns
+            returns = self._estimated("mean return", work_out, best.policy, has_time(_ESTIMATE))
         subject = best.policy.rules, best.witness, best.violation
         if best.witness is not None and self._explained[0] != subject and has_time(_EXPLAIN):
-            self._explained = subject, explain(best.policy, best.witness, best.violation)
+            shown = best.witness
+            if not search.pool.needs_plans:
+                shown = Scenario(shown.start, shown.noise)
+            self._explained = subject, explain(best.policy, shown, best.violation)
         worst = self._explained[1] if self._explained[0] == subject else None
         plugins = [
             PluginUse(each.name, each.distribution, each.version) for each in self._plugins.values()
         ]
-        return result_of(search, choice, stop_reason, self.history, plugins, worst, returns)
+        return result_of(
+            search, choice, stop_reason, self.history, plugins, worst, returns, estimate
+        )
 
-    def _returns(self, policy: Policy, in_time: bool) -> Returns | None:
+    def _estimated(
+        self, noun: str, work: Callable[[Policy], Found], policy: Policy, in_time: bool
+    ) -> Found | None:
         try:
             if in_time:
-                return self.search.estimator.returns(policy)
+                return work(policy)
             why = "The run had to stop first. `cgpo simulate RUN` does it."
         except InputError as error:
             why = str(error)
-        self.search.note(f"The mean return was not estimated. {why}")
+        self.search.note(f"The {noun} was not estimated. {why}")
         return None
 
     @property

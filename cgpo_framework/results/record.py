@@ -7,12 +7,13 @@ from typing import Literal
 import attrs
 
 from cgpo_framework.engine.acceleration import REFERENCE
+from cgpo_framework.engine.objectives import REGRET, Loss, LossEstimate
 from cgpo_framework.engine.records import Iteration, Lemma, Scenario
 from cgpo_framework.engine.returns import Returns
 from cgpo_framework.model.policy import Policy
 from cgpo_framework.model.problem import Problem
 from cgpo_framework.model.template import Template
-from cgpo_framework.options import Options
+from cgpo_framework.options import DEFAULT_OBJECTIVE, Options
 from cgpo_framework.results.explanation import WorstScenario
 from cgpo_framework.solvers.backends import SolverUse
 
@@ -32,13 +33,13 @@ class PluginUse:
 class Alternative:
     """A policy that a run did not return, and that its user may yet prefer."""
 
-    #: It has a "smaller_bound", or "less_regret" in the scenarios, or that and is "unproven".
+    #: It has a "smaller_bound", or "less_loss" in the scenarios, or that and is "unproven".
     reason: str
     rules: tuple[str, ...]
     weights: tuple[float, ...] | None
     upper_bound: float | None
     upper_bound_by: tuple[str, ...]
-    witnessed_regret: float
+    witnessed: float | None
     proof: tuple[Lemma, ...] = ()
 
 
@@ -48,8 +49,16 @@ class RunRecord:
 
     status: Status
     stop_reason: str
+    #: The name that --objective had, and the loss that the bounds speak of.
+    objective: str = DEFAULT_OBJECTIVE
+    loss: Loss = REGRET
     upper_bound: float | None
+    #: None under any other objective.
     witnessed_regret: float | None
+    #: The replayed loss. For a statistic it is `estimate`'s value, unless it is known exactly.
+    witnessed: float | None = attrs.Factory(lambda self: self.witnessed_regret, takes_self=True)
+    #: For a statistic of the cost. None in a checkpoint, or if there was no time for it.
+    estimate: LossEstimate | None = None
     lower_bound: float | None
     coverage: float
     policy: Policy
@@ -78,6 +87,11 @@ class RunRecord:
     simulator: str = REFERENCE
     #: The parts of the upper bound's proof.
     proof: tuple[Lemma, ...] = ()
+
+    @property
+    def is_exact_mean(self) -> bool:
+        """Whether the upper bound is the mean cost itself."""
+        return any(each.about == "mean" for each in self.proof)
 
     @property
     def policy_class(self) -> str | None:

@@ -46,7 +46,7 @@ class Result(RunRecord):
 
     def __repr__(self) -> str:
         return (
-            f"<Result {self.status}, regret at most {self.upper_bound}: "
+            f"<Result {self.status}, {self.loss.noun} at most {self.upper_bound}: "
             f"{'; '.join(self.policy.rules)}>"
         )
 

@@ -1,4 +1,4 @@
-"""A result in words and tables, the same for the terminal, notebooks, reports and exports."""
+"""A result in words, the same for the terminal, notebooks, reports and exports."""
 
 from __future__ import annotations
 
@@ -7,12 +7,12 @@ import html
 from collections.abc import Sequence
 
 from cgpo_framework.engine.acceleration import REFERENCE
+from cgpo_framework.engine.objectives import Loss
 from cgpo_framework.engine.returns import Estimate
-from cgpo_framework.graph.traversal import inputs, walk
-from cgpo_framework.graph.variables import Variable
+from cgpo_framework.graph.traversal import walk
 from cgpo_framework.model.template import Template
-from cgpo_framework.results.explanation import ScenarioStep, Values, show
 from cgpo_framework.results.record import Alternative, RunRecord
+from cgpo_framework.results.scenario_tables import scenario_table
 
 #: Below this, most episodes are outside what a bound speaks of.
 LOW_COVERAGE = 0.5
@@ -38,26 +38,16 @@ def guarantee(result: RunRecord) -> str:
         return (
             f"This policy is not safe to use: in a replayed scenario it breaks {result.violation}."
         )
+    noun = result.loss.noun
     if result.status == "uncertified":
-        found = (
-            ""
-            if result.witnessed_regret is None
-            else f" Its regret is at least {rounded(result.witnessed_regret, False)}."
-        )
+        found = _estimate_sentence(result)
+        if result.witnessed is not None and not result.loss.is_statistic:
+            found = f"Its {noun} is at least {rounded(result.witnessed, False)}."
         return (
             "Nothing is guaranteed: no finite bound was proven, or violations were not ruled "
-            f"out.{found}"
-        )
-    bound = rounded(result.upper_bound, True)
-    compared = "as much as" if bound == "0" else f"at most {bound} less than"
-    text = f"From any start in the start set, this policy earns {compared} the best plan"
-    if result.problem.draws:
-        text += " that knows the noise in advance"
-    if result.coverage < 1:
-        text += (
-            ", as long as the noise stays inside its intervals (probability "
-            f"{_six_digits(result.coverage, False)})"
-        )
+            f"out. {found}"
+        ).rstrip()
+    text = _promise(result)
     if result.options.strict_epsilon:
         text += (
             ", leaving out the scenarios that --strict-epsilon "
@@ -65,7 +55,7 @@ def guarantee(result: RunRecord) -> str:
         )
     if result.policy_class is None or result.lower_bound is None:
         return f"{text}."
-    if result.status == "optimal" and not result.lower_bound:
+    if result.status == "optimal" and result.loss.kind == "regret" and not result.lower_bound:
         return f"{text}. No regret is below 0, so it is optimal."
     name = "with these holes" if "=" in result.policy_class else f"of class {result.policy_class}"
     if result.template is not None and _has_whole_coefficients(result.template):
@@ -74,8 +64,48 @@ def guarantee(result: RunRecord) -> str:
         "so it is optimal" if result.status == "optimal" else "and a better one than this may exist"
     )
     return (
-        f"{text}. No policy {name} in the parameter box has a regret below "
+        f"{text}. No policy {name} in the parameter box has a {noun} below "
         f"{rounded(result.lower_bound, False)}, {verdict}."
+    )
+
+
+def _promise(result: RunRecord) -> str:
+    """What the upper bound means, without a full stop."""
+    bound, noun, inside = rounded(result.upper_bound, True), result.loss.noun, ""
+    if result.coverage < 1:
+        chance = _six_digits(result.coverage, False)
+        inside = f" the noise stays inside its intervals (probability {chance})"
+    as_long = inside and f", as long as{inside}"
+    if result.loss.kind == "regret":
+        compared = "as much as" if bound == "0" else f"at most {bound} less than"
+        knows = " that knows the noise in advance" * bool(result.problem.draws)
+        return (
+            f"From any start in the start set, this policy earns {compared} the best plan{knows}"
+            f"{as_long}"
+        )
+    if not result.loss.is_statistic or result.problem.has_one_scenario:
+        return (
+            f"This policy's {noun} is at most {bound}: from any start in the start set it earns "
+            f"at least {rounded(-(result.upper_bound or 0.0), False)}{as_long}"
+        )
+    if result.is_exact_mean:
+        return (
+            f"This policy never violates, and from a start drawn evenly its {noun} is {bound}, "
+            f"computed exactly{inside and f', given that{inside}'}"
+        )
+    return (
+        f"{_estimate_sentence(result)} What is proven is that this policy never violates, and "
+        f"that its {noun} is at most {bound}, since no episode costs more{as_long}"
+    ).lstrip()
+
+
+def _estimate_sentence(result: RunRecord) -> str:
+    if (found := result.estimate) is None:
+        return ""
+    low, high = found.confidence_interval
+    return (
+        f"The {result.loss.noun} is estimated at {found.value:.6g} (95 % interval {low:.6g} to "
+        f"{high:.6g}), from {found.episodes} episodes that no search has seen."
     )
 
 
@@ -93,6 +123,10 @@ def reasoning(result: RunRecord) -> str:
             claims.append(f"no plan earns more than {rounded(bounds['plans'], True)}")
         if "regret" in bounds:
             claims.append(f"the regret is at most {rounded(max(bounds['regret'], 0.0), True)}")
+        if "cost" in bounds:
+            claims.append(f"the worst cost is at most {rounded(bounds['cost'], True)}")
+        if "mean" in bounds:
+            claims.append(f"the mean cost is {rounded(bounds['mean'], True)}")
         sentences.append(f"By {how}, {', and '.join(claims)}.")
     is_apart = any(lemma.about == "plans" for lemma in result.proof)
     return " ".join(sentences + ["The bound is the difference."] * is_apart)
@@ -111,16 +145,24 @@ def _has_whole_coefficients(template: Template) -> bool:
     )
 
 
-def about_alternative(other: Alternative) -> str:
+def _witnessed(loss: Loss, value: float | None) -> str:
+    """A replayed loss with its name. It is a lower bound only where the worst case counts."""
+    if loss.is_statistic:
+        return f"estimated {loss.noun} {'none' if value is None else format(value, '.6g')}"
+    return f"witnessed {loss.noun} {rounded(value, False)}"
+
+
+def about_alternative(other: Alternative, loss: Loss) -> str:
     """A line on a policy that was not returned."""
-    witnessed, bound = rounded(other.witnessed_regret, False), rounded(other.upper_bound, True)
+    bound = rounded(other.upper_bound, True)
+    tried = f"in the scenarios ({_witnessed(loss, other.witnessed)})"
     found = {
         "smaller_bound": f"Another policy has a smaller proven bound, {bound}, but did no better "
-        f"in the scenarios (regret {witnessed}). --prefer bound returns it.",
-        "less_regret": f"Another policy did better in the scenarios (regret {witnessed}), but has "
-        f"a looser bound, {bound}. --prefer policy returns it.",
-        "unproven": f"Another policy did better in the scenarios (regret {witnessed}), but no "
-        "proof of its legality and a bound was found.",
+        f"{tried}. --prefer bound returns it.",
+        "less_loss": f"Another policy did better {tried}, but has a looser bound, {bound}. "
+        "--prefer policy returns it.",
+        "unproven": f"Another policy did better {tried}, but no proof of its legality and a bound "
+        "was found.",
     }
     return f"{found[other.reason]} The run file keeps it under `alternatives`."
 
@@ -139,14 +181,19 @@ def facts(result: RunRecord) -> list[tuple[str, str]]:
     def by(names: Sequence[str | None]) -> str:
         return f"  (by {', '.join(filter(None, names))})" if any(names) else ""
 
-    rows = [
-        (
-            "Status",
-            f"{result.status}  (stop reason: {result.stop_reason}, after {result.seconds:.1f} s)",
-        ),
-        ("Regret upper bound", rounded(result.upper_bound, True) + by(result.upper_bound_by)),
-        ("Witnessed regret", rounded(result.witnessed_regret, False)),
-    ]
+    loss, status = result.loss, f"stop reason: {result.stop_reason}, after {result.seconds:.1f} s"
+    noun, upper = loss.noun[:1].upper() + loss.noun[1:], rounded(result.upper_bound, True)
+    rows = [("Status", f"{result.status}  ({status})")]
+    if result.is_exact_mean:
+        rows.append((f"{noun}, exact", upper + by(result.upper_bound_by)))
+    else:
+        if (found := result.estimate) is not None and found.episodes > 1:
+            low, high = found.confidence_interval
+            how = f"95 % interval {low:.6g} to {high:.6g}, from {found.episodes} episodes"
+            rows.append((f"{noun}, estimated", f"{found.value:.6g}  ({how})"))
+        rows.append((f"{noun} upper bound", upper + by(result.upper_bound_by)))
+    if not loss.is_statistic:
+        rows.append((f"Witnessed {loss.noun}", rounded(result.witnessed, False)))
     if result.template is not None:
         rows.append(
             ("Class lower bound", rounded(result.lower_bound, False) + by([result.lower_bound_by]))
@@ -156,8 +203,8 @@ def facts(result: RunRecord) -> list[tuple[str, str]]:
     rows += [
         (
             "Not returned",
-            f"a policy with upper bound {rounded(each.upper_bound, True)} and witnessed regret "
-            f"{rounded(each.witnessed_regret, False)}",
+            f"a policy with upper bound {rounded(each.upper_bound, True)} and "
+            + _witnessed(loss, each.witnessed),
         )
         for each in result.alternatives
     ]
@@ -174,104 +221,6 @@ def facts(result: RunRecord) -> list[tuple[str, str]]:
             ("Solvers", ", ".join(f"{each.name} {each.version}" for each in result.solvers))
         )
     return rows
-
-
-def key_variables(
-    result: RunRecord, most: int
-) -> tuple[list[Variable], list[Variable], list[Variable]]:
-    """Up to `most` states, draws and actions each: those where policy and plan part most."""
-    problem = result.problem
-    steps = (
-        [step for step in result.worst_scenario.steps if step.running]
-        if result.worst_scenario
-        else []
-    )
-
-    def parting(variable: Variable, pairs: list[tuple[Values, Values | None]]) -> float:
-        values = [
-            (ours.get(variable.name), (theirs or ours).get(variable.name)) for ours, theirs in pairs
-        ]
-        numbers = [
-            (variable.encode(a), variable.encode(b))
-            for a, b in values
-            if a is not None and b is not None
-        ]
-        seen = [x for pair in numbers for x in pair] or [0.0]
-        return sum(abs(a - b) for a, b in numbers) / (max(map(abs, seen)) or 1.0) + 1e-3 * (
-            max(seen) > min(seen)
-        )
-
-    def top(variables: Sequence[Variable], scores: Sequence[float]) -> list[Variable]:
-        return [
-            variables[i]
-            for i in sorted(sorted(range(len(variables)), key=lambda i: -scores[i])[:most])
-        ]
-
-    actions = top(
-        problem.actions,
-        [parting(a, [(s.action, s.plan_action) for s in steps]) for a in problem.actions],
-    )
-    read = set(
-        inputs(*(result.policy.expressions[problem.actions.index(action)] for action in actions))
-    )
-    paired = {name for action in actions for name in problem.pairs.get(action.name, ())}
-    read.update(x.expr for x in problem.states if x.name in paired)
-    scores = [
-        parting(x, [(s.state, s.plan_state) for s in steps]) + len(steps) * (x.expr in read)
-        for x in problem.states
-    ]
-    states = top(problem.states, scores)
-    felt = set(inputs(*(problem.transitions[problem.states.index(state)] for state in states)))
-    return states, top(problem.draws, [draw.expr in felt for draw in problem.draws]), actions
-
-
-def scenario_table(
-    result: RunRecord, most: int = 3, most_steps: int = 30
-) -> tuple[list[str], list[list[str]], str]:
-    """The worst scenario's header, its rows, and a line on what was left out."""
-    if result.worst_scenario is None:
-        return [], [], ""
-    problem = result.problem
-    states, draws, actions = key_variables(result, most)
-    steps = [step for step in result.worst_scenario.steps if step.running or step.plan_running]
-    cased = [action for action in actions if steps and action.name in steps[0].case]
-    planned = result.worst_scenario.plan_return is not None
-    header = ["step", *(each.label for each in (*states, *draws, *actions))]
-    header += ["case" if len(actions) == 1 else f"case of {action.label}" for action in cased]
-    header += [*(f"plan {action.label}" for action in actions), "reward lost"] * planned
-
-    def cells(variables: Sequence[Variable], values: Values | None, running: bool) -> list[str]:
-        return [show((values or {}).get(each.name) if running else None) for each in variables]
-
-    def row(step: ScenarioStep) -> list[str]:
-        ours = zip(
-            (states, draws, actions, cased),
-            (step.state, step.noise, step.action, step.case),
-            strict=True,
-        )
-        texts = [str(step.step), *(text for pair in ours for text in cells(*pair, step.running))]
-        lost = None if step.reward_lost is None else round(step.reward_lost, 9)
-        return texts + [*cells(actions, step.plan_action, step.plan_running), show(lost)] * planned
-
-    shown = sorted(
-        sorted(steps, key=lambda step: -abs(step.reward_lost or 0))[:most_steps],
-        key=lambda step: step.step,
-    )
-    parts = (
-        ("states", states, problem.states),
-        ("draws", draws, problem.draws),
-        ("actions", actions, problem.actions),
-        ("steps", shown, steps),
-    )
-    cut = [
-        f"{len(some)} of {len(every)} {what}"
-        for what, some, every in parts
-        if len(some) < len(every)
-    ]
-    left_out = (
-        f"Showing the {', '.join(cut)} that matter most; the run file has all." if cut else ""
-    )
-    return header, [row(step) for step in shown], left_out
 
 
 def summary_html(result: RunRecord) -> str:

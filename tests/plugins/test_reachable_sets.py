@@ -143,7 +143,9 @@ def walk_to_a_goal(horizon):
 
 def test_a_reward_that_ends_the_episode_counts_once():
     """Plans earn below 100, and this policy earns 100 - 5 * 0.25."""
-    search = Search(load_problem(walk_to_a_goal(2_000), {}), None, Options(solver="open"), Clock(60))
+    search = Search(
+        load_problem(walk_to_a_goal(2_000), {}), None, Options(solver="open"), Clock(60)
+    )
     search.candidate = Policy(search.problem, ["move = 0.5"]), None
     search.inner.seed_pool(10)
     assert search.certify(quick=True).upper_bound == pytest.approx(1.25)

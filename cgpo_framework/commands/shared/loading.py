@@ -9,6 +9,7 @@ from typing import Any, TypedDict
 
 import attrs
 
+from cgpo_framework.engine.objectives import load_objective
 from cgpo_framework.errors import InputError, unknown
 from cgpo_framework.model.build import adjust, finish
 from cgpo_framework.model.domain import Domain, Range, read_settings
@@ -32,6 +33,7 @@ class ProblemArguments(TypedDict, total=False):
     action: Mapping[str, Range]
     p: float | None
     confidence: float | None
+    objective: str
 
 
 class ClassArguments(TypedDict, total=False):
@@ -108,7 +110,8 @@ def load_problem(problem: ProblemLike, given: Mapping[str, Any]) -> Problem:
                 "the PROBLEM too."
             )
     else:
-        finished = finish(_domain(problem, settings), horizon, p, confidence)
+        objective = load_objective(read_options({"objective": given.get("objective")}).objective)
+        finished = finish(_domain(problem, settings), horizon, p, confidence, objective.p)
         problem = attrs.evolve(
             finished, settings={name: str(value) for name, value in settings.items()}
         )

@@ -10,13 +10,46 @@ import numpy as np
 
 from cgpo_framework.engine.loop import Loop
 from cgpo_framework.engine.records import RESUMED, Certificate
+from cgpo_framework.engine.search import Search
+from cgpo_framework.model.build import adjust
 from cgpo_framework.model.policy import Policy
+from cgpo_framework.model.problem import Problem
 from cgpo_framework.model.template import Template
 from cgpo_framework.options import Options
 from cgpo_framework.registry import registry
 from cgpo_framework.results.record import Alternative
 from cgpo_framework.results.result import Result
-from cgpo_framework.results.runfile.problems import class_fingerprint
+from cgpo_framework.results.runfile.problems import class_fingerprint, problem_fingerprint
+
+
+def with_saved_objective(
+    saved: Result | None, options: Options, given: Mapping[str, Any]
+) -> tuple[Options, dict[str, Any]]:
+    """The options and the arguments, with a saved run's objective unless another is given."""
+    if saved is not None and given.get("objective") is None:
+        options = attrs.evolve(options, objective=saved.objective)
+    return options, {**given, "objective": options.objective}
+
+
+def is_same_problem(saved: Result, problem: Problem, objective: str) -> bool:
+    """Objectives have their own default intervals, so under another one those may differ."""
+    old = saved.problem
+    if objective != saved.objective and len(old.draws) == len(problem.draws):
+        draws = (
+            attrs.evolve(each, low=new.low, high=new.high, coverage=new.coverage, caveat=new.caveat)
+            for each, new in zip(old.draws, problem.draws, strict=True)
+        )
+        old = adjust(attrs.evolve(old, draws=tuple(draws)), {}, {})
+    return problem_fingerprint(old) == problem_fingerprint(problem)
+
+
+def note_saved_intervals(search: Search, saved: Result) -> None:
+    """Say so if a saved problem's intervals may not be those that this objective would take."""
+    if saved.loss.is_statistic != search.is_on_average and 0 < search.problem.coverage < 1:
+        search.note(
+            f"The noise keeps the saved run's intervals. For those that suit the "
+            f"{search.objective.noun} (--p {search.objective.p:g}), name the PROBLEM too."
+        )
 
 
 def saved_options(saved: Result, options: Options, given: Mapping[str, Any]) -> Options:
@@ -35,9 +68,17 @@ def saved_options(saved: Result, options: Options, given: Mapping[str, Any]) -> 
 
 
 def carry_on(loop: Loop, saved: Result) -> None:
-    """Take over a saved run's scenarios and, if the class is the same, its bounds."""
+    """Take over a saved run's scenarios and, if class and objective are the same, its bounds."""
     search = loop.search
     places = search.pool.restore(saved.scenarios)
+    if (saved.objective, saved.loss.kind) != (search.options.objective, search.objective.kind):
+        search.note(
+            f"The saved run minimised the {saved.loss.noun}, so its scenarios were taken over, "
+            "and none of its bounds."
+        )
+        if saved.template is not None and _names(saved.template) == _names(search.template):
+            search.propose(np.array(saved.weights))
+        return
     if (
         saved.template is None
         or saved.weights is None
@@ -65,13 +106,18 @@ def carry_on(loop: Loop, saved: Result) -> None:
             search.note(text)
     search.solvers.used.update({each.name: each for each in saved.solvers})
     returned = Alternative(
-        "", saved.policy.rules, saved.weights, saved.upper_bound, saved.upper_bound_by, 0.0
+        "", saved.policy.rules, saved.weights, saved.upper_bound, saved.upper_bound_by, None
     )
     for each in (*saved.alternatives, attrs.evolve(returned, proof=saved.proof)):
         search.ledger.record(
             _certificate(attrs.evolve(saved.template, problem=search.problem), each)
         )
-    search.raise_lower_bound(saved.lower_bound or 0.0, _resumed(saved.lower_bound_by))
+    if saved.lower_bound is not None:
+        search.raise_lower_bound(saved.lower_bound, _resumed(saved.lower_bound_by))
+
+
+def _names(template: Template) -> list[str]:
+    return [each.name for each in template.parameters]
 
 
 def _certificate(template: Template, saved: Alternative) -> Certificate:

@@ -153,6 +153,7 @@ def _decode(document: Json, kind: type[Record]) -> Record:
             except Exception as error:
                 raise ValueError(f"{field.name} is not valid ({describe(error)})") from None
     result = kind(**fields)
+    expect(result.objective == result.options.objective, "it names two objectives")
     count = None if template is None else len(template.parameters)
     expect(
         count == (None if result.weights is None else len(result.weights)),

@@ -8,13 +8,20 @@ FORMAT_VERSION = 2
 
 
 def _from_1(document: Json) -> Json:
-    """Those runs returned the smallest bound, estimated no mean, and simulated on one core."""
+    """Those runs minimised regret, returned the smallest bound, and simulated on one core."""
     policy = document["policy"]
     template = policy["template"] and {**policy["template"], "quotas": []}
     return {
         **document,
         "policy": {**policy, "template": template},
-        "options": {**document["options"], "prefer": "bound", "threads": 1},
+        "options": {**document["options"], "objective": "regret", "prefer": "bound", "threads": 1},
+        "objective": "regret",
+        "loss": {"noun": "regret", "kind": "regret"},
+        "witnessed": document["witnessed_regret"],
+        "estimate": None,
+        "iterations": [
+            {**each, "witnessed": each.get("regret")} for each in document["iterations"]
+        ],
         "returns": None,
         "alternatives": [],
         "simulator": "numpy",
