@@ -19,7 +19,9 @@ def non_binding(tolerance: float = 1e-6) -> Rule:
     """The paper's test: the policy does as well as the plan in its worst scenario."""
     _at_least(0, tolerance, "non-binding")
     return lambda history: (
-        history[-1].upper_bound is not None and history[-1].upper_bound <= tolerance
+        any(each.regret is not None for each in history)  # no other objective has a plan
+        and history[-1].upper_bound is not None
+        and history[-1].upper_bound <= tolerance
     )
 
 

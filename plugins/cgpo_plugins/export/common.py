@@ -11,8 +11,8 @@ from cgpo_framework.plugin import Binding, Piece, Printer, Variable, inputs, rou
 def comment(result: Result, prefix: str) -> list[str]:
     """The guarantee and its assumptions. No line holds a control character or ends in one."""
     bound = (
-        f"Status: {result.status}; regret upper bound {rounded(result.upper_bound, True)}; "
-        f"coverage {result.coverage:.6g}."
+        f"Objective: {result.objective}. Status: {result.status}; {result.loss.noun} upper bound "
+        f"{rounded(result.upper_bound, True)}; coverage {result.coverage:.6g}."
     )
     paragraphs = [
         f"Problem: {result.problem.name}",

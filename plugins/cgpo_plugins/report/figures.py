@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 from cgpo_framework import CgpoError, Comparison, Iteration, Policy, Result
 from cgpo_framework.plugin import (
     Array,
+    Scenario,
     Tape,
     Variable,
     WorstScenario,
@@ -41,10 +42,11 @@ def run_figures(result: Result) -> dict[str, Figures]:
     first = result.iterations[0] if result.iterations else None
     scenarios = {"last": result.worst_scenario}
     if first is not None and first.scenario is not None and result.template is not None:
-        violation = "a constraint" if first.regret is None else None
-        scenarios["first"] = explain(
-            Policy(result.problem, first.rules), result.scenarios[first.scenario], violation
-        )
+        violation = "a constraint" if first.witnessed is None else None
+        worst = result.scenarios[first.scenario]
+        if result.loss.kind != "regret":
+            worst = Scenario(worst.start, worst.noise)
+        scenarios["first"] = explain(Policy(result.problem, first.rules), worst, violation)
     for when, scenario in scenarios.items():
         if scenario is not None:
             parts = {"states": states, "actions": actions, "noise": draws}
@@ -63,10 +65,12 @@ def comparison_figures(comparison: Comparison) -> Figures:
     """Bounds and returns by class, and each class's best run by iteration."""
     rows = [row for row in comparison.classes if row.result is not None]
     names = [literal(row.policy_class, 18) for row in rows]
-    bounds, axes = canvas("Regret bounds", "regret", whole_x=False)
+    noun = comparison.loss.noun
+    bounds, axes = canvas(_bounds_title(noun), noun, whole_x=False)
     for key, marker, label, colour in (
         ("upper_bound", "<", "upper bound", COLOURS[0]),
         ("lower_bound", ">", "class lower bound", COLOURS[1]),
+        *[("witnessed", "x", "value or estimate", COLOURS[-1])] * comparison.loss.is_statistic,
     ):
         axes.plot(
             _numbers([getattr(row, key) for row in rows]),
@@ -89,7 +93,7 @@ def comparison_figures(comparison: Comparison) -> Figures:
         each.set_yticks(range(len(rows)), names)
         each.set_ylim(len(rows) - 0.5, -0.6)
     results = [row.result for row in rows if row.result is not None][: len(COLOURS)]
-    progress, axes = canvas("Upper bound by iteration", "iteration", "regret")
+    progress, axes = canvas("Upper bound by iteration", "iteration", noun)
     for result, name, colour in zip(results, names, COLOURS, strict=False):
         _line(
             axes, result.iterations, [each.upper_bound for each in result.iterations], name, colour
@@ -102,6 +106,10 @@ def comparison_figures(comparison: Comparison) -> Figures:
         "progress": progress,
         "learning": _returns(results, names),
     }
+
+
+def _bounds_title(noun: str) -> str:
+    return f"{noun[:1].upper()}{noun[1:]} bounds"
 
 
 def _numbers(values: Sequence[float | None]) -> Array:
@@ -128,20 +136,20 @@ def _line(
 
 
 def _bounds(result: Result) -> Figure:
-    figure, axes = canvas("Regret bounds", "iteration", "regret")
+    figure, axes = canvas(_bounds_title(result.loss.noun), "iteration", result.loss.noun)
     steps = result.iterations
     _line(axes, steps, [each.upper_bound for each in steps], "upper bound", COLOURS[0])
     if result.template is not None:
         _line(axes, steps, [each.lower_bound for each in steps], "class lower bound", COLOURS[1])
     axes.plot(
         [each.number for each in steps],
-        _numbers([each.regret for each in steps]),
+        _numbers([each.witnessed for each in steps]),
         "x",
         color=COLOURS[-1],
         ms=5,
-        label="candidate's witness",
+        label="candidate's " + ("estimate" if result.loss.is_statistic else "witness"),
     )
-    spread_out(axes, [value or 0 for each in steps for value in (each.upper_bound, each.regret)])
+    spread_out(axes, [value or 0 for each in steps for value in (each.upper_bound, each.witnessed)])
     legend(figure, 3)
     return figure
 
