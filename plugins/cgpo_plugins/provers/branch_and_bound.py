@@ -24,7 +24,7 @@ _PER_CALL = 500  # what a call into NumPy costs, in elements
 
 class BranchAndBound(Prover):
     name = "branch and bound"
-    priority = 20
+    priority, objectives = 20, ("regret", "worst")
 
     def __init__(self, search: Search) -> None:
         super().__init__(search)
@@ -33,7 +33,7 @@ class BranchAndBound(Prover):
         #: The open boxes, and a lower bound for each.
         self.low = np.array([[each.low for each in self.parameters]])
         self.high = np.array([[each.high for each in self.parameters]])
-        self.bounds = np.zeros(1)
+        self.bounds = np.full(1, search.pool.floor)
         self.extent = np.maximum(self.high[0] - self.low[0], 1e-300)
         #: The least bound among the boxes that are closed.
         self.floor = math.inf
@@ -67,7 +67,7 @@ class BranchAndBound(Prover):
             batch, rest = order[:size], np.sort(order[size:])
             centres = snap(self.parameters, (self.low[batch] + self.high[batch]) / 2)
             regrets = search.regrets(centres)
-            values = regrets.max(axis=1, initial=0.0)
+            values = regrets.max(axis=1, initial=search.pool.floor)
             if values.min() < target:
                 return centres[np.argmin(values)]
             scenarios = _binding(regrets)
@@ -152,7 +152,8 @@ class BranchAndBound(Prover):
 
     def _bound(self, low: Array, high: Array, scenarios: Array) -> tuple[Array, Array]:
         """Each box's least possible regret, and how uncertain its returns still are."""
-        start, noise, plan_returns = (each[scenarios] for each in self.search.pool.arrays)
+        pool = self.search.pool
+        start, noise, goals = (each[scenarios] for each in (*pool.arrays[:2], pool.goals))
         low, high = (
             each.reshape(-1, len(self.parameters)).T[..., None].copy() for each in (low, high)
         )
@@ -173,7 +174,7 @@ class BranchAndBound(Prover):
         (least, most), (surely, possibly) = self.enclose(box)
         shape = low.shape[1], len(scenarios)
         with np.errstate(invalid="ignore"):
-            regrets = np.where(np.equal(possibly, 0), np.inf, np.fmax(plan_returns - most, 0.0))
+            regrets = np.where(np.equal(possibly, 0), np.inf, np.fmax(goals - most, pool.floor))
             slack = np.fmin(most - least, 1e100) + (possibly - surely)
         return np.broadcast_to(regrets, shape).max(axis=1), np.broadcast_to(slack, shape).mean(
             axis=1

@@ -33,7 +33,7 @@ _OVERTIME = 0.5
 
 class IndependentParts(Prover):
     name = "independent parts"
-    priority = 2
+    priority, objectives = 2, ("regret", "worst")
 
     def bound_regret(self, policy: Policy, seconds: float) -> Proof | None:
         return self._prove(policy, None, seconds)
@@ -41,12 +41,14 @@ class IndependentParts(Prover):
     def check(
         self, about: Subject, policy: Policy, evidence: Mapping[str, Any], seconds: float
     ) -> Proof | None:
-        return self._prove(policy, evidence["parts"], seconds) if about == "regret" else None
+        return (
+            self._prove(policy, evidence["parts"], seconds) if about in ("regret", "cost") else None
+        )
 
     def _prove(self, policy: Policy, saved: Sequence[Any] | None, seconds: float) -> Proof | None:
         search, problem = self.search, self.search.problem
-        deadline = search.clock.elapsed + seconds
-        if problem.terminal.op != "const" or not (parts := parts_of(policy)):
+        deadline, needs_plans = search.clock.elapsed + seconds, search.pool.needs_plans
+        if problem.terminal.op != "const" or not (parts := parts_of(policy, needs_plans)):
             return None
         if (bound := self._rounding(policy)) == math.inf:
             return None
@@ -54,7 +56,8 @@ class IndependentParts(Prover):
         for part in parts:
             alike.setdefault(shape_of(policy.on_part(part)), []).append(part)
         worst = np.argsort(-search.pool.regrets(policy), kind="stable")[:_SCENARIOS]
-        seeds = [search.pool[index] for index in worst if search.pool[index].plan is not None]
+        seeds = [search.pool[index] for index in worst]
+        seeds = [each for each in seeds if each.plan is not None or not needs_plans]
         proofs, witnesses = [], []
         for done, same in enumerate(alike.values()):
             if search.clock.is_past(deadline + _OVERTIME * seconds):
@@ -67,8 +70,9 @@ class IndependentParts(Prover):
             )
             if proof.upper_bound == math.inf:
                 return None
-            # Each part's bound has its own absolute tolerance.
-            bound += len(same) * (proof.upper_bound + TOLERANCE)
+            # Each part's bound has its own tolerance, and costs of either sign may cancel.
+            error = TOLERANCE * (1 + 2 * max(0.0, -proof.upper_bound))
+            bound += len(same) * (proof.upper_bound + error)
             proofs.append(proof)
             witnesses += [(part, witness) for part in same]
         for seed in seeds[:1]:
@@ -99,15 +103,17 @@ class IndependentParts(Prover):
 
     def _share(self, whole: Scenario, part: Problem) -> Scenario:
         states, draws, actions = columns_of(part, self.search.problem)
-        assert whole.plan is not None
-        return Scenario(whole.start[states], whole.noise[:, draws], whole.plan[:, actions])
+        plan = None if whole.plan is None else whole.plan[:, actions]
+        return Scenario(whole.start[states], whole.noise[:, draws], plan)
 
     def _join(self, seed: Scenario, witnesses: list[tuple[Problem, Scenario | None]]) -> None:
         """Add the scenario in which each part meets its worst."""
-        start, noise, plan = (np.array(each) for each in (seed.start, seed.noise, seed.plan))
+        start, noise = seed.start.copy(), seed.noise.copy()
+        plan = np.array(seed.plan) if self.search.pool.needs_plans else None
         for part, witness in witnesses:
-            if witness is not None and witness.plan is not None:
+            if witness is not None and (plan is None or witness.plan is not None):
                 states, draws, actions = columns_of(part, self.search.problem)
                 start[states], noise[:, draws] = witness.start, witness.noise
-                plan[:, actions] = witness.plan
+                if plan is not None:
+                    plan[:, actions] = witness.plan
         self.search.pool.add(start, noise, plan)

@@ -1,7 +1,7 @@
 """A lower bound for every class at once: scenarios that share a past force the same actions.
 
 A policy sees only the past. So take a tree of scenarios that part at a few steps, and let a program
-choose one action for each of its nodes. No policy has less regret in those scenarios.
+choose one action for each of its nodes. No policy has a smaller loss in those scenarios.
 """
 
 import itertools
@@ -39,7 +39,7 @@ _MISSES = 2
 
 class SharedPasts(Prover):
     name = "shared pasts"
-    priority = -3
+    priority, objectives = -3, ("regret", "worst")
 
     def __init__(self, search: Search) -> None:
         super().__init__(search)
@@ -49,15 +49,14 @@ class SharedPasts(Prover):
         """The trees' depth follows the effort's logarithm, so their size grows in step with it."""
         search, problem = self.search, self.search.problem
         has_noise = any(each.low < each.high for each in problem.draws)
-        if (
-            effort < _DUE
-            or not has_noise
-            or search.options.strict_epsilon
-            or search.has_exact_prover
-        ):
+        # Without noise a policy may know all, and the best plan's cost is still a bound.
+        is_trivial = not has_noise and (search.pool.needs_plans or problem.has_one_scenario)
+        if effort < _DUE or is_trivial or search.options.strict_epsilon or search.has_exact_prover:
             return
         most = int(min(problem.horizon, math.log2(_MOST_NODES / (problem.size * problem.horizon))))
-        if not self._depth and not search.lower_bound:
+        if not has_noise and most >= 0:
+            most = 1
+        if not self._depth and (not search.lower_bound or not search.pool.needs_plans):
             self._prove_again(most, target)
         depth = min(effort.bit_length() + 1, most)
         if depth > self._depth and self._misses < _MISSES and search.lower_bound < target:
@@ -89,12 +88,13 @@ class SharedPasts(Prover):
         """Raise the lower bound by a tree around one scenario, which parts at so many steps."""
         search, problem = self.search, self.search.problem
         deadline = search.clock.elapsed + seconds
+        needs_plans = search.pool.needs_plans
         unknowns, gains, legal = Unknowns.of(problem), [], []
         box: dict[Expr, tuple[float, float]] = {}
         for noise, nodes in _tree(problem.draws, worst.noise, depth):
             if (index := search.pool.add(worst.start, noise, worst.plan)) is None:
                 return
-            if branches and not search.clock.is_past(deadline - seconds / 2):
+            if branches and needs_plans and not search.clock.is_past(deadline - seconds / 2):
                 search.improve_plan(index, branches)
             leaf = search.pool[index]
             plan = [[_at(action, node) for action in problem.actions] for node in nodes]
@@ -104,9 +104,14 @@ class SharedPasts(Prover):
             )
             episode = unroll(problem, search.pool.planner.step, fixed)
             legal.append(episode.legal)
-            gains += [episode.value - leaf.plan_return] * (leaf.plan is not None)
-        least, given = minimum(0, *gains), all_of(legal)
-        if not gains or may_give_nan([least, given], box):
+            if not needs_plans:
+                gains.append(episode.value)
+            elif leaf.plan is not None:
+                gains.append(episode.value - leaf.plan_return)
+        if not gains:
+            return
+        least, given = minimum(0, *gains) if needs_plans else minimum(*gains), all_of(legal)
+        if may_give_nan([least, given], box):
             return
         left = max(deadline - search.clock.elapsed, seconds / 4)
         proof = search.maximise(least, box, left, given, branches)
@@ -124,7 +129,7 @@ def _tree(draws: Sequence[Variable], noise: Array, depth: int) -> Iterator[tuple
 
     The steps are cut into stretches. In each, the noise is as given, or at the far end instead.
     """
-    low, high = np.array([(each.low, each.high) for each in draws]).T
+    low, high = np.array([(each.low, each.high) for each in draws]).reshape(-1, 2).T
     far = np.where(noise > (low + high) / 2, low, high)
     stretch = np.arange(len(noise)) * depth // len(noise)
     for turns in itertools.product((0, 1), repeat=depth):

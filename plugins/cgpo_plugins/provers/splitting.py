@@ -69,11 +69,12 @@ class _Reading:
         return known
 
 
-def parts_of(policy: Policy) -> list[Problem]:
+def parts_of(policy: Policy, needs_plans: bool = True) -> list[Problem]:
     """Problems whose regrets add up to at least the whole one's; none if it does not split.
 
-    A term that no action reaches is the same for plan and policy, so it is in none. A constraint
-    across parts is left out, which can only help the plans.
+    A term that no action reaches is the same for plan and policy, so it is in none. Where costs
+    are added up instead, the first part has it. A constraint across parts is left out, which can
+    only help the plans.
     """
     problem, terms = policy.problem, list(terms_of(policy.problem.reward))
     pieces = [
@@ -92,6 +93,10 @@ def parts_of(policy: Policy) -> list[Problem]:
             groups.append((reduce(or_, (each for each, _ in joined), bits), places))
     if len(groups) < 2:
         return []
+    if not needs_plans:
+        rest = sorted(set(range(len(terms))).difference(*(places for _, places in groups)))
+        bits = reduce(or_, (reading.behind(terms[place]) for place in rest), groups[0][0])
+        groups[0] = bits, groups[0][1] + rest
     behind = {each: reading.behind(each.holds) for some in pieces for each in some}
     found = []
     for bits, places in groups:
