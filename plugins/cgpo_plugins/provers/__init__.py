@@ -4,6 +4,7 @@ from cgpo_framework import hookimpl
 from cgpo_framework.plugin import Prover
 from cgpo_plugins.provers.branch_and_bound import BranchAndBound
 from cgpo_plugins.provers.cells import Cells
+from cgpo_plugins.provers.chains.prover import Chains
 from cgpo_plugins.provers.dynamic_programming import DynamicProgramming
 from cgpo_plugins.provers.parts import IndependentParts
 from cgpo_plugins.provers.potentials import Potentials
@@ -15,5 +16,5 @@ from cgpo_plugins.provers.shared_pasts import SharedPasts
 @hookimpl
 def cgpo_provers() -> dict[str, type[Prover]]:
     stepwise = ReachableSets, Cells, Potentials, IndependentParts
-    provers = BranchAndBound, DynamicProgramming, *stepwise, SharedPasts, Separation
+    provers = BranchAndBound, Chains, DynamicProgramming, *stepwise, SharedPasts, Separation
     return {each.name: each for each in provers}

@@ -10,17 +10,28 @@ _SIGN = np.int64(-(2**63))
 
 
 def outcomes(draw: Variable, roots: list[Expr], most: int) -> Array | None:
-    """One base value per distinct effect on the roots, or None if there are over `most`.
-
-    The interval is split until each piece gives one value, if need be down to single floats,
-    so no sliver is missed.
-    """
+    """One base value per distinct effect on the roots, or None if there are over `most`."""
     if draw.kind is not float:
         return np.arange(draw.low, draw.high + 1) if draw.high - draw.low < most else None
-    outputs = _functions_of(draw.expr, roots)
+    if (found := pieces(draw, functions_of(draw.expr, roots), most)) is None:
+        return None
+    widest: dict[bytes, tuple[float, float]] = {}
+    for low, high, key in found:
+        piece = high - low, (low + high) / 2
+        widest[key] = max(widest.get(key, piece), piece)
+    return np.sort([middle for _, middle in widest.values()])
+
+
+def pieces(
+    draw: Variable, outputs: list[Expr], most: int
+) -> list[tuple[float, float, bytes]] | None:
+    """Parts of a real draw's interval in order, each with the one value that the outputs have.
+
+    The interval is split if need be down to single floats, so no sliver is missed.
+    """
     order = walk(outputs)
     low, high = _ordinal(np.array([draw.low])), _ordinal(np.array([draw.high]))
-    widest: dict[bytes, tuple[float, float]] = {}
+    found: list[tuple[float, float, bytes]] = []
     while len(low):
         ends = _float(low), _float(high)
         spans = enclose(order, {draw.expr: ends})
@@ -30,20 +41,19 @@ def outcomes(draw: Variable, roots: list[Expr], most: int) -> Array | None:
         )
         settled = np.all(lows == highs, axis=0) | (low == high)
         for index in np.flatnonzero(settled):
-            piece = ends[1][index] - ends[0][index], (ends[0][index] + ends[1][index]) / 2
             key = lows[..., index].tobytes() + highs[..., index].tobytes() if outputs else b""
-            widest[key] = max(widest.get(key, piece), piece)
+            found.append((ends[0][index], ends[1][index], key))
         low, high = low[~settled], high[~settled]
-        if len(widest) > most or len(low) > _MOST_OPEN:
+        if len({key for _, _, key in found}) > most or len(low) > _MOST_OPEN:
             return None
         for _ in range(3):
             middle = (low >> 1) + (high >> 1) + (low & high & 1)
             low, high = np.concatenate([low, middle + 1]), np.concatenate([middle, high])
             low, high = low[low <= high], high[low <= high]
-    return np.sort([middle for _, middle in widest.values()])
+    return sorted(found)
 
 
-def _functions_of(draw: Expr, roots: list[Expr]) -> list[Expr]:
+def functions_of(draw: Expr, roots: list[Expr]) -> list[Expr]:
     """The largest expressions that read this draw and nothing else."""
     own, mixed, outputs = {draw}, set(), {}
     for node in walk(roots):

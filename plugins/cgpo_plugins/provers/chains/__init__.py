@@ -1,0 +1,1 @@
+"""Exact mean and worst costs on finite problems, over just the states that are reached."""

@@ -1,0 +1,111 @@
+"""The prover: a policy's exact mean or worst cost, and the least of its class."""
+
+import contextlib
+import math
+from functools import cached_property
+
+import numpy as np
+
+from cgpo_framework import InputError, Policy
+from cgpo_framework.plugin import Array, Proof, Prover, Search
+from cgpo_plugins.provers.chains.reached import Reached
+from cgpo_plugins.provers.chains.transitions import TooLarge, Transitions
+from cgpo_plugins.provers.chains.tree import Tree
+from cgpo_plugins.provers.chains.window import window_for
+
+#: A policy's entries, and its values for all steps, which the worst path needs.
+_MOST_ENTRIES, _MOST_VALUES = 6_000_000, 30_000_000
+#: After so many policies in a row with too many states, others get this share of the entries.
+_MISSES, _AFTER_MISSES = 2, 0.05
+#: Measured seconds for an operation.
+_PER_OPERATION = 1e-9
+#: Stepping back seldom takes more steps than this before the rest can be told.
+_USUAL_STEPS = 100
+#: Operations for each unit of effort, and the share of the time limit that one call may take.
+_WORK_PER_EFFORT, _SHARE = 5e8, 0.2
+
+
+class Chains(Prover):
+    name = "finite chains"
+    priority, objectives = 15, ("mean", "worst")
+
+    def __init__(self, search: Search) -> None:
+        super().__init__(search)
+        self._last: tuple[tuple[str, ...], Reached | None] = (), None
+        self._misses, self._credit = 0, 0.0
+
+    def policy_seconds(self, policy: Policy) -> float:
+        if (reached := self._reached(policy)) is None:
+            return 0.0
+        share = min(1.0, _USUAL_STEPS / self.search.problem.horizon)
+        return reached.most_work * _PER_OPERATION * (share if self.search.is_on_average else 2)
+
+    def bound_policy(self, policy: Policy) -> Proof | None:
+        search, reached = self.search, self._reached(policy)
+        if reached is None or reached.may_overflow:
+            return None
+        if (path := reached.illegal_path()) is not None:
+            self._add(reached.table, *path)
+            return Proof(math.inf)
+        if not search.is_on_average:
+            if reached.values_kept > _MOST_VALUES:
+                return None
+            self._add(reached.table, *reached.worst_path())
+        how = (
+            f"dynamic programming over all {len(reached.rows) - 2:,} states that the policy reaches"
+        )
+        return Proof(reached.least_cost()[1], how=how)
+
+    def bound_class(self, target: float, effort: int) -> Array | None:
+        search = self.search
+        if (tree := self._tree) is None:
+            return None
+        self._credit = max(self._credit, tree.work) + effort * _WORK_PER_EFFORT
+        deadline, found = search.clock.elapsed + _SHARE * search.clock.limit, None
+        while found is None and tree.is_open(target) and tree.work < self._credit:
+            if search.clock.is_past(deadline):
+                break
+            found = tree.advance(target)
+        search.raise_lower_bound(tree.lower_bound, self.name)
+        return found
+
+    @cached_property
+    def _tree(self) -> Tree | None:
+        search = self.search
+        with contextlib.suppress(TooLarge, InputError):  # the start set may be too thin to sample
+            if Transitions.of(search.pool.planner, True, search.is_on_average) is not None:
+                known = search.best.weights if search.best else None
+                weights = search.template.defaults if known is None else known
+                window, outside = window_for(search, weights)
+                table = Transitions.of(search.pool.planner, True, search.is_on_average, window)
+                return None if table is None else Tree(search, table, outside)
+        return None
+
+    def _reached(self, policy: Policy) -> Reached | None:
+        search = self.search
+        if self._last[0] != policy.rules and not search.problem.has_one_scenario:
+            self._last = policy.rules, None
+            most = _MOST_ENTRIES * (_AFTER_MISSES if self._misses >= _MISSES else 1)
+            try:
+                table = Transitions.of(policy.simulator, False, search.is_on_average)
+                if table is not None:
+                    found = Reached(table, _only_choice, most, search.clock.check)
+                    self._last, self._misses = (policy.rules, found), 0
+            except TooLarge:
+                self._misses += 1
+        return self._last[1]
+
+    def _add(self, table: Transitions, start: int, path: list[tuple[int, int]]) -> None:
+        """Put the scenario of a path into the pool."""
+        problem = table.problem
+        noise = np.tile([each.low for each in problem.draws], (problem.horizon, 1))
+        if path and problem.draws:
+            rows, outcomes = np.array(path).T
+            for place, values in enumerate(table.step(rows, 0 * rows)[0]):
+                values = np.broadcast_to(values, (len(rows), table.width))
+                noise[: len(rows), place] = values[np.arange(len(rows)), outcomes]
+        self.search.pool.add(table.starts[start], noise)
+
+
+def _only_choice(states: Array) -> Array:
+    return np.ones((len(states), 1), bool)

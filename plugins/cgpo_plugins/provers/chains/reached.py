@@ -1,0 +1,205 @@
+"""The states that some allowed choices reach, and the least cost to be had with those choices.
+
+The cost to go is found by stepping back from the horizon. Where every step is alike, one more
+step changes it by no less and no more than the last one did, anywhere. So once those two are
+close, the remaining steps need not be taken (MacQueen, 1966).
+"""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from cgpo_framework.plugin import Array
+from cgpo_plugins.provers.chains.transitions import END, FAINT, OUTSIDE, TooLarge, Transitions
+
+#: [state, choice]: whether it is allowed, for rows of states.
+Allowed = Callable[[Array], Array]
+#: A cost counts as known once its bounds are within this share of it.
+_PRECISION = 1e-9
+#: What a round of calls into NumPy costs, in operations: to go forwards, and to step back.
+_PER_LAYER, _PER_STEP = 200_000, 8_000
+#: Rounding in one step is at most this share of the values, for each outcome.
+_ROUNDING = 2.3e-16
+#: Costs that add up to more than this could overflow in an episode, which is a violation.
+_HUGE = 1e250
+
+
+class Reached:
+    """Its states are numbered by the step at which each is first met, after END and OUTSIDE.
+
+    One that is first met at the horizon is never acted in, so it counts as END.
+    """
+
+    def __init__(
+        self,
+        table: Transitions,
+        allowed: Allowed,
+        most_entries: float,
+        check: Callable[[], None],
+        from_anywhere: bool = False,
+    ) -> None:
+        """An episode that leaves the window may come back `from_anywhere`, into any state."""
+        self.table, self._check, self.work = table, check, 0.0
+        layers, moves, owners = [np.array([END, OUTSIDE])], [np.zeros(0, int)], [np.zeros(0, int)]
+        stuck, first = [np.zeros(0, bool)], table.window_rows if from_anywhere else table.start_rows
+        place = np.full(len(table.states), -1)
+        place[layers[0]], count, entries = layers[0], 2, 0
+        fresh = np.unique(first[first > OUTSIDE])
+        while len(fresh) and len(layers) <= table.problem.horizon:
+            check()
+            mask = allowed(table.states[fresh])
+            is_stuck = ~mask.any(axis=1)  # all that it allows is illegal in every state
+            mask[is_stuck, 0] = True
+            rows, choices = np.nonzero(mask)
+            stuck.append(is_stuck[rows])
+            entries += len(rows) * table.width
+            if entries > most_entries:
+                raise TooLarge
+            place[fresh] = count + np.arange(len(fresh))
+            layers.append(fresh)
+            owners.append(count + rows)
+            moves.append(table.moves(fresh[rows], choices))
+            count += len(fresh)
+            if len(place) < len(table.states):
+                place = np.concatenate([place, np.full(2 * len(table.states) - len(place), -1)])
+            after = table.successors(moves[-1]).ravel()
+            fresh = np.unique(after[place[after] < 0])
+            self.work += _PER_LAYER + mask.size + 4 * after.size
+        self.rows, self._owners = np.concatenate(layers), np.concatenate(owners)
+        #: Where each step's new states begin, and each state's moves.
+        self._layers = np.cumsum([len(each) for each in layers])
+        self._firsts = np.searchsorted(self._owners, np.arange(2, count + 1))
+        self._successors = np.maximum(place[table.successors(np.concatenate(moves))], END)
+        self._costs, self._by_outcome = table.costs(np.concatenate(moves))
+        self._costs[np.concatenate(stuck)] = np.inf
+        self._is_whole = from_anywhere
+        self._starts = place[table.start_rows]
+        self.may_end, self.may_leave = (
+            bool((self._successors == each).any() or (self._starts == each).any())
+            for each in (END, OUTSIDE)
+        )
+        depth = np.searchsorted(self._layers, self._owners, side="right")
+        ahead = (self._successors <= END) | (self._successors >= self._layers[depth, None])
+        #: Whether each state is met at one step only, as where a state counts the steps.
+        self._is_layered = bool(ahead.all()) and not self.may_leave
+
+    @property
+    def has_choices(self) -> bool:
+        """Whether any state has more than one move."""
+        return len(self._owners) > len(self.rows) - 2
+
+    @property
+    def most_work(self) -> float:
+        """The operations that stepping back through the whole horizon takes."""
+        steps = self.table.problem.horizon
+        entries = int(self._successors.size) * (1 if self._is_layered else steps)
+        return 2.0 * entries + steps * _PER_STEP
+
+    @property
+    def values_kept(self) -> int:
+        """How many numbers `worst_path` holds."""
+        return len(self.rows) * (1 if self._is_layered else self.table.problem.horizon)
+
+    @property
+    def may_overflow(self) -> bool:
+        problem = self.table.problem
+        costs = self._costs if self.table.on_average else self._by_outcome
+        weight = problem.horizon * max(1.0, problem.discount ** (problem.horizon - 1))
+        return bool(np.abs(costs[np.isfinite(costs)]).max(initial=0.0) > _HUGE / weight)
+
+    def least_cost(self, outside: float = 0.0, target: float | None = None) -> tuple[float, float]:
+        """Bounds on it. They are as tight as can be, or else both on one side of a `target`.
+
+        A step from `OUTSIDE` costs `outside`, and may lead anywhere.
+        """
+        problem, values = self.table.problem, np.zeros(len(self.rows))
+        assert self._is_whole or not self.may_leave
+        if self._is_layered:
+            return (self._from_start(self._by_layers()),) * 2
+        # Those that the cost from a start depends on. What is outside may end wherever others can.
+        counts = np.ones(len(values), bool)
+        counts[OUTSIDE] = self.may_leave
+        counts[END] = self.may_end or (self.may_leave and problem.terminal.op != "const")
+        weights = np.cumsum([0.0, *problem.discount ** np.arange(1, problem.horizon)])
+        for weight in weights[::-1]:
+            self._check()
+            new = np.concatenate([[0.0, 0.0], self._least(values, 2, len(values))])
+            new[OUTSIDE] = outside + self._discount * values[counts].min()
+            low = high = self._from_start(new)
+            is_finite = counts & (new < np.inf)
+            if low == math.inf:
+                break
+            if weight and np.array_equal(is_finite, counts & (values < np.inf)):
+                change = new[is_finite] - values[is_finite]
+                error = _ROUNDING * (self.table.width + 2) * np.abs(new[is_finite]).max()
+                low += weight * (change.min() - error)
+                high += weight * (change.max() + error)
+                is_decided = target is not None and not low < target <= high
+                if is_decided or high - low <= _PRECISION * (1 + abs(low)):
+                    break
+            values = new
+        return float(low), float(high)
+
+    def worst_path(self) -> tuple[int, list[tuple[int, int]]]:
+        """For a policy: the start, and each step's row and outcome, that cost the most."""
+        values = [self._by_layers() if self._is_layered else np.zeros(len(self.rows))]
+        for _ in range(0 if self._is_layered else self.table.problem.horizon):
+            self._check()
+            values.append(np.concatenate([[0, 0], self._least(values[-1], 2, len(self.rows))]))
+        start, path = int(np.argmax(values[-1][self._starts])), []
+        state = self._starts[start]
+        for left in reversed(range(self.table.problem.horizon)):
+            if state == END:
+                break
+            later = values[0 if self._is_layered else left][self._successors[state - 2]]
+            outcome = int(np.argmax(self._by_outcome[state - 2] + self._discount * later))
+            path.append((self.rows[state], outcome))
+            state = self._successors[state - 2, outcome]
+        return start, path
+
+    def illegal_path(self) -> tuple[int, list[tuple[int, int]]] | None:
+        """For a policy: a start, and the steps that lead to a state where it may violate."""
+        illegal = np.flatnonzero(self._costs == np.inf)
+        if not len(illegal):
+            return None
+        state = illegal[0] + 2
+        legal = self.table.step(self.rows[[state]], np.zeros(1, int))[2][0]
+        path = [(self.rows[state], int(np.argmin(legal[0])))]
+        for depth in reversed(range(np.searchsorted(self._layers, state, side="right") - 1)):
+            first, last = self._layers[depth : depth + 2]
+            before, outcome = np.argwhere(self._successors[first - 2 : last - 2] == state)[0]
+            state = first + before
+            path.insert(0, (self.rows[state], outcome))
+        return int(np.argmax(self._starts == state)), path
+
+    @property
+    def _discount(self) -> float:
+        return max(self.table.problem.discount, FAINT)
+
+    def _by_layers(self) -> Array:
+        """Each state's cost to go, where each has its own step."""
+        values = np.zeros(len(self.rows))
+        for first, last in reversed(list(itertools.pairwise(self._layers))):
+            values[first:last] = self._least(values, first, last)
+        return values
+
+    def _least(self, values: Array, first: int, last: int) -> Array:
+        """One step back, for a run of states."""
+        firsts = self._firsts[first - 2 : last - 1]
+        moves = slice(firsts[0], firsts[-1])
+        later = values.take(self._successors[moves])
+        if self.table.on_average:
+            found = self._discount * np.einsum("ij,ij->i", later, self._by_outcome[moves])
+        else:
+            found = (self._discount * later + self._by_outcome[moves]).max(axis=1, initial=-np.inf)
+        found += self._costs[moves]
+        self.work += 2 * later.size + _PER_STEP
+        is_plain = len(found) == last - first
+        return found if is_plain else np.minimum.reduceat(found, firsts[:-1] - firsts[0])
+
+    def _from_start(self, values: Array) -> float:
+        return float((np.mean if self.table.on_average else np.max)(values[self._starts]))

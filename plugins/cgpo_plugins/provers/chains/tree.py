@@ -1,0 +1,134 @@
+"""A class's least cost on a finite problem, by branch and bound over its parameters.
+
+In each state, the policies of a box take only some of the actions. None of them costs less than
+the best way of choosing among those, which dynamic programming finds.
+"""
+
+import heapq
+import itertools
+import math
+
+import attrs
+import numpy as np
+
+from cgpo_framework.plugin import Array, Search, enclose, exprs, snap, walk
+from cgpo_plugins.provers.chains.reached import Reached
+from cgpo_plugins.provers.chains.transitions import TooLarge, Transitions
+
+#: With more parameters no tree closes, so only the whole box is bounded.
+_MOST_PARAMETERS = 32
+#: A box with more entries is split instead; so many times more are allowed if it cannot be.
+_MOST_ENTRIES, _IF_WHOLE = 1_000_000, 10
+#: States on which to try each way of splitting a box; and open boxes, of about 1 kB each.
+_TRIAL_STATES, _MOST_OPEN = 256, 200_000
+#: A real parameter's range is not split below this share of its box.
+_SPECK = 1e-9
+
+
+@attrs.frozen(eq=False)
+class _Box:
+    bound: float
+    low: Array
+    high: Array
+
+
+class Tree:
+    """Best first, so that the least open bound is a lower bound at every moment."""
+
+    def __init__(self, search: Search, table: Transitions, outside: float) -> None:
+        self._search, self._table, self._outside = search, table, outside
+        self._parameters = parameters = search.template.parameters
+        self._actions = search.template.simulator.step.actions
+        self._order = walk(self._actions)
+        self._whole = np.array([each.kind is not float for each in parameters], dtype=bool)
+        low, high = (np.array([getattr(p, end) for p in parameters]) for end in ("low", "high"))
+        self._extent = np.maximum(high - low, 1e-300)
+        self._number = itertools.count(0, -1)  # among equals the newest goes first, which dives
+        self._open = [(-math.inf, 0, _Box(-math.inf, low, high))]
+        #: The least bound among the boxes that are closed.
+        self._floor = math.inf
+        self.work = 0.0
+
+    @property
+    def lower_bound(self) -> float:
+        return min(self._floor, self._open[0][0]) if self._open else self._floor
+
+    def is_open(self, target: float) -> bool:
+        """Whether more work could raise the bound towards the target."""
+        return 0 < len(self._open) < _MOST_OPEN and self._open[0][0] < min(target, self._floor)
+
+    def advance(self, target: float) -> Array | None:
+        """Bound or split one box. Return its weights if they are one policy, below the target."""
+        box, before = self._open[0][2], self._table.work
+        axes = np.flatnonzero(box.high - box.low > np.where(self._whole, 0, _SPECK * self._extent))
+        axes = axes[: len(axes) * (len(self._parameters) <= _MOST_PARAMETERS)]
+        bound, states, is_one = self._bound(box, target, _IF_WHOLE if not len(axes) else 1)
+        children = []
+        if bound >= target or is_one or not len(axes):
+            self._floor = min(self._floor, bound)
+        else:
+            children = self._halves(attrs.evolve(box, bound=bound), axes, states)
+        heapq.heappop(self._open)
+        for child in children:
+            heapq.heappush(self._open, (bound, next(self._number), child))
+        self.work += self._table.work - before
+        return (
+            snap(self._parameters, (box.low + box.high) / 2) if is_one and bound < target else None
+        )
+
+    def _bound(self, box: _Box, target: float, room: int) -> tuple[float, Array, bool]:
+        """Its bound, the states that were met, and whether its policies all act alike."""
+        table, met = self._table, [self._table.starts]
+
+        def allowed(states: Array) -> Array:
+            met.append(states)
+            low, high = self._ranges(box.low, box.high, states)[..., None, :]
+            return ~((table.choices < low) | (table.choices > high)).any(axis=-1)
+
+        try:
+            most, check = room * _MOST_ENTRIES, self._search.clock.check
+            if (reached := Reached(table, allowed, most, check)).may_leave:
+                self.work += reached.work
+                reached = Reached(table, allowed, most, check, from_anywhere=True)
+        except TooLarge:
+            self.work += 10 * room * _MOST_ENTRIES
+            return box.bound, np.concatenate(met), False
+        is_one = not (reached.has_choices or reached.may_leave)
+        is_last = is_one or room > 1
+        bound = reached.least_cost(self._outside, None if is_last else target)[0]
+        self.work += reached.work
+        bound = -math.inf if reached.may_overflow else bound
+        return max(box.bound, bound), np.concatenate(met), is_one
+
+    def _ranges(self, low: Array, high: Array, states: Array) -> Array:
+        """[low or high, ..., state, action], for boxes of weights on the leading axes."""
+        given = {
+            x: (c, c) for x, c in zip(exprs(self._search.problem.states), states.T, strict=True)
+        }
+        for place, node in enumerate(exprs(self._parameters)):
+            given[node] = low[..., place, None], high[..., place, None]
+        spans, shape = enclose(self._order, given), (*low.shape[:-1], len(states))
+        return np.array(
+            [
+                np.stack([np.broadcast_to(spans[x][end], shape) for x in self._actions], axis=-1)
+                for end in (0, 1)
+            ],
+            dtype=float,
+        )
+
+    def _halves(self, box: _Box, axes: Array, states: Array) -> list[_Box]:
+        """Halve it along the parameter that leaves the fewest choices, or else the widest."""
+        states = states[:: math.ceil(len(states) / _TRIAL_STATES)]
+        middle = (box.low + box.high) / 2
+        below = np.where(self._whole, np.floor(middle), middle)
+        along = axes[:, None] == np.arange(len(middle))
+        low = np.array(
+            [np.where(along, box.low, box.low), np.where(along, below + self._whole, box.low)]
+        )
+        high = np.array([np.where(along, below, box.high), np.where(along, box.high, box.high)])
+        least, most = self._ranges(low, high, states)
+        open_choices = np.log1p(np.nan_to_num(most - least)).sum(axis=-1).mean(axis=(0, -1))
+        shares = ((box.high - box.low) / self._extent)[axes]
+        best = np.argmin(open_choices - 1e-3 * np.log(shares))
+        self.work += least.size * len(self._order)
+        return [_Box(box.bound, low[half, best], high[half, best]) for half in (0, 1)]
