@@ -12,7 +12,7 @@ from cgpo_framework.commands.shared.loading import load_problem, load_template
 from cgpo_framework.engine.search import Search
 from cgpo_framework.options import Options
 from cgpo_framework.plugin import Program, Solution, SolverBackend
-from cgpo_plugins.search.cma import _Strategy
+from cgpo_plugins.search.cma import Strategy
 from cgpo_plugins.search.roles import Roles
 from tests.support import textbook
 from tests.support.problems import imitate
@@ -123,7 +123,7 @@ def test_roles_are_read_off_a_rule_with_holes():
 def test_cma_solves_an_ill_conditioned_quadratic(count):
     rng = np.random.default_rng(0)
     turn = np.linalg.qr(rng.normal(size=(count, count)))[0] if count < 48 else np.eye(count)
-    strategy, scales = _Strategy(count, 64, 0.5), np.logspace(0, 3, count)
+    strategy, scales = Strategy(count, 64, 0.5), np.logspace(0, 3, count)
     for _ in range(600):
         points = strategy.ask(rng)
         strategy.tell(points[np.argsort((((points - 1) @ turn * scales) ** 2).sum(axis=1))])

@@ -28,7 +28,8 @@ class Arena:
     def __init__(self, search: Search) -> None:
         self.search, self.problem, self.pool = search, search.problem, search.pool
         #: A return that plans are assumed to reach everywhere, for the search alone; or None.
-        self.assumed: float | None = None
+        #: A cost is a regret against 0, so an objective without plans assumes that throughout.
+        self.assumed: float | None = None if self.pool.needs_plans else 0.0
         self.plans: list[Array] = []
         self._rows: list[tuple[Array, Array, float]] = []
         self._places: dict[bytes, int] = {}
@@ -83,14 +84,16 @@ class Arena:
 
     def values(self, weights: Array) -> Array:
         """Each policy's worst regret; infinite if it violates."""
-        worst = self.cases.regrets(self.simulator, weights).max(axis=1, initial=0.0)
+        worst = self.cases.regrets(self.simulator, weights).max(axis=1, initial=self.pool.floor)
         return np.where(worst >= ILLEGAL, np.inf, worst)
 
     def add(self, start: Array, noise: Array, plans: Array) -> list[int]:
         """Keep a row of scenarios, or better plans for them; return their positions."""
         plans = snap(self.problem.actions, np.nan_to_num(plans))
-        run = self.planner.run(start, noise, plans)
-        goals = np.where(run.faults > 0, NO_PLAN, run.returns)
+        goals = np.full(len(start), NO_PLAN)
+        if self.pool.needs_plans:
+            run = self.planner.run(start, noise, plans)
+            goals = np.where(run.faults > 0, NO_PLAN, run.returns)
         return [self._keep(*row, True) for row in zip(start, noise, plans, goals, strict=True)]
 
     def learn_plans(self, places: Array, weights: Array) -> None:
@@ -119,11 +122,11 @@ class Arena:
         """Some states that a policy passes through, and some that the latest plans do."""
         recent = self.cases[-4:]
         both = recent + usual[:4]
-        run = self.simulator.run(both.start, both.noise, weights=weights, record=True)
-        planned = self.planner.run(
-            recent.start, recent.noise, np.array(self.plans[-4:]), record=True
-        )
-        states = np.concatenate([both.start, *(r.states[:, :-1][r.alive] for r in (run, planned))])
+        runs = [self.simulator.run(both.start, both.noise, weights=weights, record=True)]
+        if self.pool.needs_plans:
+            plans = np.array(self.plans[-4:])
+            runs.append(self.planner.run(recent.start, recent.noise, plans, record=True))
+        states = np.concatenate([both.start, *(run.states[:, :-1][run.alive] for run in runs)])
         states = states[(np.abs(states) < 1e50).all(axis=1)]
         return states[rng.permutation(len(states))[:_MOST_STATES]]
 

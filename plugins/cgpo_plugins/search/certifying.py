@@ -8,7 +8,7 @@ import numpy as np
 from cgpo_framework import SolverError
 from cgpo_framework.plugin import Array, Certificate, allowed_gap
 from cgpo_plugins.search.improvement import Improver
-from cgpo_plugins.search.judging import ROUNDING
+from cgpo_plugins.search.judging import ROUNDING, above
 from cgpo_plugins.search.proposal import Proposal
 from cgpo_plugins.search.tidying import to_digits
 
@@ -74,8 +74,8 @@ class Certifier:
             return False
         if value < self.target():
             return True
-        tied = [weights for other, weights in ranking if other <= ranking[0][0] * (1 + ROUNDING)]
-        if not tied or value > ranking[0][0] * (1 + ROUNDING):
+        tied = [weights for other, weights in ranking if other <= above(ranking[0][0], ROUNDING)]
+        if not tied or value > above(ranking[0][0], ROUNDING):
             return False
         *others, own = improver.proposer.means(np.array([*tied, improver.weights]))
         return bool(own > max(others) + _BETTER_MEAN * abs(max(others)) + ROUNDING)
@@ -86,7 +86,7 @@ class Certifier:
             return False
         tidy, then = self._tried[weights.tobytes()]
         bar = max(then, self.improver.value(weights))
-        return self.improver.value(tidy) <= (1 + _REFUTED) * bar + allowed_gap(
+        return self.improver.value(tidy) <= above(bar, _REFUTED) + allowed_gap(
             bar, self.search.options.gap
         )
 

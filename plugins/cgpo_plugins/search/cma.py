@@ -42,7 +42,7 @@ def descend(
         kin = roles.kin[chosen]
         basis = (np.unique(kin)[:, None] == kin) @ basis
     size = _BLOCK * int(np.clip(math.sqrt(effort * (1 + len(basis) / 16)), 1, _MOST_BLOCKS))
-    strategy = _Strategy(len(basis), size, step)
+    strategy = Strategy(len(basis), size, step)
     patience = (10 + 60 * len(basis) / size) * effort**0.25
     for blend in judge.blends:
         record, idle = math.inf, 0
@@ -60,7 +60,7 @@ def descend(
         strategy.step *= _REOPENED
 
 
-class _Strategy:
+class Strategy:
     """A normal distribution that moves towards the better samples, and takes on their shape."""
 
     def __init__(self, count: int, size: int, step: float) -> None:

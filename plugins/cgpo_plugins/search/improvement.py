@@ -8,9 +8,10 @@ import numpy as np
 
 from cgpo_framework.plugin import Array, allowed_gap
 from cgpo_plugins.search.arena import Arena
-from cgpo_plugins.search.judging import HUGE, ROUNDING
+from cgpo_plugins.search.judging import HUGE, ROUNDING, above
 from cgpo_plugins.search.proposal import Proposal, Proposer
 from cgpo_plugins.search.refutation import Refuter, Subject
+from cgpo_plugins.search.standard import Standard
 from cgpo_plugins.search.tidying import Tidier
 
 #: Past this, rounds go on but grow no longer.
@@ -61,6 +62,11 @@ class Improver:
         return lower + _ENOUGH * allowed_gap(lower, self.search.options.gap)
 
     @property
+    def is_assuming(self) -> bool:
+        """Whether a guess at the plans' returns stands in for them."""
+        return self.search.pool.needs_plans and self.arena.assumed is not None
+
+    @property
     def knows_plans(self) -> bool:
         """Whether a low regret in the arena means a good policy, and not just poor plans."""
         search = self.search
@@ -86,7 +92,7 @@ class Improver:
         leaders = self.leaders()
         regrets = self.arena.values(np.array(leaders))
         means = self.proposer.means(np.array(leaders))
-        is_alike = regrets <= (1 + _NEAR) * regrets[0]
+        is_alike = regrets <= above(regrets[0], _NEAR)
         is_better = means > means[0] + _NEAR * abs(means[0])
         first = int(np.argmax(np.where(is_alike & is_better, means, -np.inf)))
         return [leaders.pop(first), *leaders]
@@ -96,7 +102,7 @@ class Improver:
         both = np.array([self.weights, weights])
         self._learn_from(weights)
         old, new = self.arena.values(both)
-        tied = old == new or abs(old - new) <= ROUNDING * min(old, new)
+        tied = old == new or abs(old - new) <= ROUNDING * abs(min(old, new))
         if np.diff(self.proposer.means(both))[0] > 0 if tied else new < old:
             self.weights = weights
 
@@ -115,6 +121,8 @@ class Improver:
 
     def assume_plateau(self) -> None:
         """If the best policy often earns the very same return, suppose that plans always can."""
+        if not self.search.pool.needs_plans:
+            return
         usual = self.proposer.usual
         returns = -usual.regrets(self.arena.simulator, self.best_on_average[None])[0]
         top = returns.max()
@@ -123,7 +131,7 @@ class Improver:
 
     def drop_assumption(self) -> None:
         """Go on with real plans."""
-        if self.arena.assumed is not None:
+        if self.is_assuming:
             self.arena.assumed = None
             for each in (self.best_on_average, self.weights):
                 self._learn_from(each)
@@ -149,7 +157,7 @@ class Improver:
                 self.weights = self.leaders()[0]
             self.weights = self._propose(self.weights, stage, effort)
             value = self.value(self.weights)
-            if self.arena.assumed is not None and value > self.enough:
+            if self.is_assuming and value > self.enough:
                 self._misses += 1
                 if self._misses == _MOST_MISSES:
                     self.drop_assumption()
@@ -194,22 +202,21 @@ class Improver:
             allowed += gap * abs(self.proposer.means(self.weights[None])[0])
         clock = self.search.clock
         seconds = min(_TIDYING_SHARES[0] * clock.remaining, _TIDYING_SHARES[1] * clock.limit)
-        self.weights = Tidier(self.proposer, self.weights, min(allowed, sys.float_info.max)).run(
-            seconds
-        )
+        test = Standard(self.proposer, self.weights, min(allowed, sys.float_info.max))
+        self.weights = Tidier(self.proposer, self.weights, test).run(seconds)
 
     def make_ready(self) -> bool:
         """Tidy the current policy and refute it again; return whether it survives.
 
         A much simpler rule can do as well in the scenarios so far, and worse in new ones.
         """
-        untidied = self.weights
+        untidied, spare = self.weights, self.enough if self.search.pool.needs_plans else 0.0
         for _ in range(_TIDYINGS):
             self.weights = untidied
             self.tidy()
             if self.survives(whole=True):
                 return True
-            if self.value(self.weights) <= (1 + _NEAR) * self.value(untidied) + self.enough:
+            if self.value(self.weights) <= above(self.value(untidied), _NEAR) + spare:
                 break
         return False
 
@@ -218,7 +225,7 @@ class Improver:
         search, value = self.search, self.value(self.weights)
         limit = value + max(
             _FOR_SURVIVING * allowed_gap(value, search.options.gap),
-            0.0 if self.arena.is_small else _NEAR * value,
+            0.0 if self.arena.is_small else _NEAR * abs(value),
         )
         is_settled = False
         if search.has_exact_prover:

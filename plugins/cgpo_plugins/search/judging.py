@@ -6,7 +6,7 @@ from collections.abc import Generator
 import attrs
 import numpy as np
 
-from cgpo_framework.plugin import Array, FastSimulator
+from cgpo_framework.plugin import Array, FastSimulator, Objective
 
 #: An optimiser at work. It yields after each generation, so that it can run beside a proof.
 Work = Generator[None, None, None]
@@ -50,6 +50,11 @@ class Cases:
         return np.where(run.faults > 0, ILLEGAL * (run.faults + grade), regrets)
 
 
+def above(value: float, share: float) -> float:
+    """A value plus a share of its size. A cost may be negative."""
+    return value + share * abs(value)
+
+
 def is_progress(score: float, record: float, share: float) -> bool:
     """Whether a score is below the record by this share of itself; by anything, while illegal."""
     return score < record - share * abs(score) * (score < ILLEGAL / 1e20)
@@ -89,7 +94,13 @@ class Judge:
 
     def __call__(self, weights: Array) -> Array:
         """[policy, 2]: the mark that counts, and the mean regret."""
-        regrets = self._cases.regrets(self._simulator, weights)
+        marks = self._marks(weights, self._cases.regrets(self._simulator, weights))
+        leader = np.argmin(marks @ (1, TIE))
+        if marks[leader] @ (1, TIE) < self.marks @ (1, TIE):
+            self.best, self.marks = weights[leader].copy(), marks[leader].copy()
+        return marks
+
+    def _marks(self, weights: Array, regrets: Array) -> Array:
         mean = first = regrets.mean(axis=1)
         if self._hard:
             hard = regrets[:, : self._hard]
@@ -101,8 +112,28 @@ class Judge:
                 holder = np.argmin(hard[:, case])
                 self.records[case] = hard[holder, case]
                 self.record_holders[int(case)] = weights[holder].copy()
-        marks = np.stack([first, mean], axis=1)
-        leader = np.argmin(first + TIE * mean)
-        if marks[leader] @ (1, TIE) < self.marks @ (1, TIE):
-            self.best, self.marks = weights[leader].copy(), marks[leader].copy()
-        return marks
+        return np.stack([first, mean], axis=1)
+
+
+def statistic(objective: Objective, costs: Array, guards: int = 0) -> Array:
+    """Each policy's loss; huge if it violates. The first few cases count for that alone."""
+    is_illegal = costs.max(axis=1) > ILLEGAL / 1e20
+    return np.where(is_illegal, costs.mean(axis=1), objective.of(costs[:, guards:]))
+
+
+class SampleJudge(Judge):
+    """Marks policies by an objective's statistic in a sample, if they are legal in the `guards`."""
+
+    def __init__(
+        self,
+        simulator: FastSimulator,
+        objective: Objective,
+        guards: Cases,
+        sample: Cases,
+        enough: float,
+    ) -> None:
+        super().__init__(simulator, guards[:0], guards + sample, enough)
+        self._objective, self._guards = objective, len(guards)
+
+    def _marks(self, weights: Array, regrets: Array) -> Array:
+        return statistic(self._objective, regrets, self._guards)[:, None].repeat(2, axis=1)

@@ -2,14 +2,22 @@
 
 from collections.abc import Iterator
 
-from cgpo_framework import Policy
-from cgpo_framework.plugin import SearchStrategy
+from cgpo_framework import InputError, Policy
+from cgpo_framework.plugin import Search, SearchStrategy
 from cgpo_plugins.search.arena import Arena
 from cgpo_plugins.search.refutation import Refuter, Subject
 
 
 class Paper(SearchStrategy):
-    shortcuts = False
+    shortcuts, objectives = False, ("regret", "worst", "mean", "statistic")
+
+    def __init__(self, search: Search) -> None:
+        super().__init__(search)
+        if search.objective.kind not in ("regret", "worst"):
+            raise InputError(
+                "--method paper adds one worst scenario at a time, and no such scenario tells the "
+                f"{search.objective.noun}. Use --method auto, or --objective regret or worst."
+            )
 
     def iterations(self) -> Iterator[str]:
         search = self.search

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from cgpo_framework import InputError
-from cgpo_framework.plugin import Array, draw_episodes, snap
+from cgpo_framework.plugin import Array, draw_episodes
 from cgpo_plugins.search.arena import Arena
 from cgpo_plugins.search.cma import descend, numeric
 from cgpo_plugins.search.evolution import evolve, first_generation
@@ -52,17 +52,16 @@ class Proposer:
         self.template = self.search.template
         self.roles = Roles(self.template)
         self.stages = sorted(set(self.roles.stage.tolist())) or [0]
-        self.usual = self._usual_cases()
+        numbers = arena.cases.noise[0].size + 1
+        self.usual = self.sample(int(np.clip(_USUAL_NUMBERS // numbers, _EPISODES, _USUAL)))
 
-    def _usual_cases(self) -> Cases:
-        """Episodes as they come, but for draws that leave their intervals."""
-        problem = self.search.problem
+    def sample(self, count: int) -> Cases:
+        """Up to so many episodes as they come, given that their draws stay in their intervals."""
         start, noise = self.arena.cases.start[:1], self.arena.cases.noise[:1]
-        if not problem.has_one_scenario:
-            count = int(np.clip(_USUAL_NUMBERS // (noise.size + 1), _EPISODES, _USUAL))
+        if not self.search.problem.has_one_scenario:
             with contextlib.suppress(InputError):  # the start set may be too thin to sample
-                start, noise = next(draw_episodes(self.template.simulator, self.rng, count))
-        return Cases(start, snap(problem.draws, noise), np.zeros(len(start)))
+                start, noise = next(draw_episodes(self.template.simulator, self.rng, count, True))
+        return Cases(start, noise, np.zeros(len(start)))
 
     def means(self, weights: Array) -> Array:
         """Each policy's mean return in the usual episodes; hugely negative if it violates."""
@@ -78,6 +77,13 @@ class Proposer:
         enough = -self.search.plan_ceiling
         judge = Judge(self.arena.simulator, hard[:0], usual, enough + ROUNDING * abs(enough))
         return self._begin(judge, seeds, self.stages, effort, afresh, np.zeros(0, dtype=int))
+
+    def for_judge(
+        self, judge: Judge, seeds: Sequence[Array], effort: float, afresh: bool
+    ) -> Proposal:
+        """The best by a judge that has its own cases. A fresh search goes by stages."""
+        stages = self.stages if afresh else [math.inf]
+        return self._begin(judge, seeds, stages, effort, afresh, np.zeros(0, dtype=int))
 
     def for_regret(
         self,

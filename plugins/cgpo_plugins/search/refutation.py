@@ -9,14 +9,14 @@ from cgpo_framework.plugin import Array, Episodes, FastSimulator, spread
 from cgpo_plugins.search.arena import NO_PLAN, Arena
 from cgpo_plugins.search.beam import Beam, width_for
 from cgpo_plugins.search.climbing import SURVIVORS, Climber, Point
-from cgpo_plugins.search.judging import ILLEGAL, ROUNDING
+from cgpo_plugins.search.judging import ILLEGAL, ROUNDING, above
 
 #: The latest scenarios and plans that each search starts from.
 _RECENT = 16
 #: The best rivals that stand in for the plan.
 _MOST_RIVALS = 3
-#: A scenario is clearly worse at this multiple of the regret, plus so much; and new by this share.
-_CLEARLY, _VISIBLE, _NEW = 1.05, 1e-4, 1e-5
+#: A scenario is clearly worse by this share of the regret, plus so much; and new by this share.
+_CLEARLY, _VISIBLE, _NEW = 0.05, 1e-4, 1e-5
 #: Plans that keep one action throughout are good first guesses. So many are tried.
 _STEADY = 16
 #: The share of searches that also start from the latest scenarios.
@@ -63,8 +63,10 @@ class Refuter:
     def attack(self, subject: Subject, effort: float = 1, whole: bool = False) -> None:
         """Try each way in turn, until one finds a clearly worse scenario; or the `whole` lot."""
         before = self.regrets(subject).max()
+        floor = self.arena.pool.floor
+        bar = above(max(before, floor), _CLEARLY) + _VISIBLE
         if self.problem.has_one_scenario:
-            ways = [self._best_plan]
+            ways = [self._best_plan] * self.arena.pool.needs_plans
         elif self.arena.assumed is not None:
             ways = [self._least_return]
         else:
@@ -72,7 +74,7 @@ class Refuter:
         # Each climb ends on one peak, so more effort goes to more climbs as much as longer ones.
         for way in ways * round(effort**0.5):
             found = self.regrets(subject).max()
-            if found == np.inf or (not whole and found > max(before, 0) * _CLEARLY + _VISIBLE):
+            if found == np.inf or (not whole and found > bar):
                 return
             way(subject, effort**0.5)
             self.arena.search.clock.check()
@@ -83,7 +85,12 @@ class Refuter:
         The policy's loss counts for more at first. Otherwise the climb settles in easy scenarios,
         where a good plan is quickest to find.
         """
-        if self.problem.has_one_scenario or self._has_best_plan(subject):
+        if self.problem.has_one_scenario:
+            return
+        if not self.arena.pool.needs_plans:
+            self._least_return(subject, _AFRESH)
+            return
+        if self._has_best_plan(subject):
             return
         start, noise = self.arena.pool.sample(self.rng, self.climber.batch)
         point = [start[:, None], noise, self._own_plans(subject, start, noise)]

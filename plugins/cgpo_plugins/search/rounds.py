@@ -51,7 +51,7 @@ class Rounds:
             improver.raise_mean(1, afresh=False)
             improver.weights = improver.best_on_average
             improver.assume_plateau()
-            if self.arena.assumed is None and not self.arena.is_small:
+            if not improver.is_assuming and not self.arena.is_small:
                 # It is hard to beat, and may be the one to return.
                 yield from self.certifier.certify()
 
@@ -108,10 +108,10 @@ class Rounds:
         target = self.certifier.target()
         if search.lower_bound >= target:
             return False
-        for name, attempt in attempts(search, target, effort, leaders):
+        for name, attempt in attempts(search, effort, leaders):
             found, before = None, search.lower_bound
             with search.guarded(f"prover {name}"):
-                found = attempt()
+                found = attempt(target)
             self.arena.publish()
             if found is not None and improver.value(found) < target:
                 improver.weights = found

@@ -1,20 +1,13 @@
 """Among equally good policies, the readable one: few cases, round numbers, roomy thresholds."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
 from cgpo_framework.plugin import Array
-from cgpo_plugins.search.judging import ILLEGAL, ROUNDING, Cases
 from cgpo_plugins.search.proposal import Proposer
 
-#: Scenarios that each change is tried in beside the worst of the arena: fresh, and usual ones.
-_FRESH, _USUAL = 32, 32
-#: The share of its size, or of the regret if less, that the mean return may lose to round numbers.
-_MEAN_LOSS = 0.005
-#: It may also lose this share of the returns' deviation, well within its own uncertainty.
-_OF_DEVIATION = 0.05
 #: Of the objects' rules, so many of the commonest are tried for all.
 _VERSIONS = 16
 #: Whatever else happens, no number keeps more digits than this.
@@ -22,27 +15,15 @@ _MOST_DIGITS = 8
 
 
 class Tidier:
-    """Changes weights only in ways that keep the regret within `allowed`, and nearly the mean."""
+    """Changes weights only in ways that are `acceptable`, which tells for each row of trials."""
 
-    def __init__(self, proposer: Proposer, weights: Array, allowed: float) -> None:
-        self.search, self.arena, self.roles = proposer.search, proposer.arena, proposer.roles
-        self.defaults, self.allowed = proposer.template.defaults, allowed
+    def __init__(
+        self, proposer: Proposer, weights: Array, acceptable: Callable[[Array], Array]
+    ) -> None:
+        self.search, self.roles, self._acceptable = proposer.search, proposer.roles, acceptable
+        self.defaults = proposer.template.defaults
         self.weights: Array = np.where(self.roles.active(weights), weights, self.defaults)
-        search, rng, cases = self.search, proposer.rng, self.arena.cases
-        self.cases = cases[np.argsort(-self._regrets(cases), kind="stable")[: 3 * self.arena.room]]
-        self.usual = proposer.usual[: _USUAL * (not search.problem.has_one_scenario)]
-        if len(self.usual):  # beyond the arena, the untidied policy stands in for the plan
-            start, noise = search.pool.sample(rng, _FRESH)
-            fresh = Cases(start, noise, np.zeros(_FRESH))
-            losses = self._regrets(fresh)
-            usable = search.pool.planner.valid_start(start) & (losses < ILLEGAL)
-            self.cases += Cases(start, noise, -losses)[usable]
-            self.usual = self.usual[self._regrets(self.usual) < ILLEGAL]
-        losses = self._regrets(self.usual) if len(self.usual) else np.zeros(1)
-        self.mean_allowed = losses.mean() + _MEAN_LOSS * min(allowed, abs(losses.mean())) + ROUNDING
-        self.mean_allowed += _OF_DEVIATION * losses.std()
-        self.cases += self.usual
-        scales = proposer.scales(weights, rng)
+        scales = proposer.scales(weights, proposer.rng)
         self.pivots = np.array([scales.centre, *scales.states[:3]])
 
     def run(self, seconds: float) -> Array:
@@ -62,15 +43,6 @@ class Tidier:
         self._share()
         self._round_all()
         return roles.snap(to_digits(self.weights))
-
-    def _regrets(self, cases: Cases) -> Array:
-        return cases.regrets(self.arena.simulator, self.weights[None])[0]
-
-    def _acceptable(self, trials: Array) -> Array:
-        regrets = self.cases.regrets(self.arena.simulator, trials)
-        hard, usual = np.split(regrets, [len(self.cases) - len(self.usual)], axis=1)
-        good = hard.max(axis=1) <= self.allowed
-        return good & (usual.mean(axis=1) <= self.mean_allowed) if len(self.usual) else good
 
     def _take_first(self, trials: Array) -> bool:
         trials = self.roles.snap(trials)
