@@ -6,19 +6,22 @@ from collections.abc import Iterator
 import numpy as np
 
 from cgpo_framework import Policy
-from cgpo_framework.plugin import Search, SearchStrategy
+from cgpo_framework.plugin import Array, Search, SearchStrategy
 from cgpo_plugins.search.arena import Arena
 from cgpo_plugins.search.certifying import Certifier
 from cgpo_plugins.search.conclusion import conclude
 from cgpo_plugins.search.improvement import MOST_EFFORT, Improver
 from cgpo_plugins.search.refutation import Refuter, Subject
 from cgpo_plugins.search.rounds import Rounds
+from cgpo_plugins.search.sampling import Sampling
 
 #: `certify` builds plans only once, with this effort.
 _CERTIFY_EFFORT = 2
 
 
 class Auto(SearchStrategy):
+    objectives = ("regret", "worst", "mean", "statistic")
+
     def __init__(self, search: Search) -> None:
         super().__init__(search)
         self.arena = Arena(search)
@@ -28,7 +31,14 @@ class Auto(SearchStrategy):
         assert self.search.candidate is not None
         self.arena.publish()
         self.search.certify(quick=True)  # something to return, whatever happens next
-        certifier = Certifier(Improver(self.arena, self.refuter, self.search.candidate[1]))
+        has_no_adversary = self.search.problem.has_one_scenario and not self.search.pool.needs_plans
+        if self.search.is_on_average or has_no_adversary:
+            yield from Sampling(self.arena, self.refuter, self.search.candidate[1]).iterations()
+        else:
+            yield from self._against_worst_cases(self.search.candidate[1])
+
+    def _against_worst_cases(self, weights: Array) -> Iterator[str]:
+        certifier = Certifier(Improver(self.arena, self.refuter, weights))
         rounds = Rounds(certifier)
         efforts = (min(2**number, MOST_EFFORT) for number in itertools.count())
 

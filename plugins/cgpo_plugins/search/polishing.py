@@ -1,0 +1,49 @@
+"""CMA-ES on a noisy loss: each generation meets other episodes, so none can be fitted to.
+
+The distribution's centre then averages over many samples, and beats its members. It takes long to
+learn the distribution's shape, so the search is kept, and carried on.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from cgpo_framework.plugin import Array
+from cgpo_plugins.search.cma import Strategy, numeric
+from cgpo_plugins.search.moves import Moves
+from cgpo_plugins.search.proposal import Proposer
+
+#: Policies in a generation, and the first and the smallest step in the units of `Scales`.
+_SIZE, _FIRST_STEP, _SMALLEST_STEP = 32, 0.03, 1e-6
+
+
+class Polisher:
+    """Moves the numbers of one policy, and leaves its shape alone."""
+
+    def __init__(self, proposer: Proposer, origin: Array) -> None:
+        roles, self._rng, self._origin = proposer.roles, proposer.rng, origin
+        free = (roles.high > roles.low) & (roles.owner >= 0)
+        moves = Moves(proposer.scales(origin, self._rng), free, self._rng)
+        self._snap, self._chosen = roles.snap, numeric(moves, origin)
+        self.count = len(self._chosen)
+        if self.count:
+            self._basis = moves.scales.basis(self._chosen)
+            self._strategy = Strategy(self.count, _SIZE, _FIRST_STEP)
+
+    @property
+    def has_converged(self) -> bool:
+        return self._strategy.reach < _SMALLEST_STEP
+
+    @property
+    def centre(self) -> Array:
+        return self._weights(self._strategy.mean[None])[0]
+
+    def step(self, losses: Callable[[Array], Array]) -> None:
+        """One generation, by the losses of rows of weights."""
+        points = self._strategy.ask(self._rng)
+        self._strategy.tell(points[np.argsort(losses(self._weights(points)), kind="stable")])
+
+    def _weights(self, points: Array) -> Array:
+        trials = np.tile(self._origin, (len(points), 1))
+        trials[:, self._chosen] += points @ self._basis
+        return self._snap(trials)
