@@ -17,6 +17,7 @@ from cgpo_framework.engine.search import Search
 from cgpo_framework.engine.violations import SHALLOWEST
 from cgpo_framework.graph.printing import format_number
 from cgpo_framework.graph.variables import Variable
+from cgpo_framework.model.build import DEFAULT_P
 from cgpo_framework.results.explanation import WorstScenario
 from cgpo_framework.results.record import Alternative, PluginUse, Status
 from cgpo_framework.results.result import Result
@@ -144,6 +145,12 @@ def _warnings(search: Search, stop_reason: str) -> Iterator[str]:
             f"Warning: the bounds cover only {search.problem.coverage:.2g} of all episodes, since "
             "some draw usually leaves its interval. Widen the intervals with --confidence, as in "
             "--confidence 0.9."
+        )
+    options, best = search.options, search.best
+    if search.objective.p > DEFAULT_P and search.problem.coverage < 1 and best and best.violation:
+        yield (
+            f"By default, --objective {options.objective} covers even very rare noise (--p "
+            f"{search.objective.p:g}). A lower --p, such as {DEFAULT_P}, may allow a legal policy."
         )
     if search.clock.has_interfered or stop_reason == "time_limit":
         yield (

@@ -164,6 +164,7 @@ def _witness(saved: Result) -> Finding:
     """For a statistic, the file claims no loss for its worst scenario beyond the table's own."""
     worst, policy, needs_plans = saved.worst_scenario, saved.policy, saved.loss.kind == "regret"
     claimed = None if saved.loss.is_statistic else saved.witnessed
+    claimed = saved.witnessed_regret if needs_plans else claimed
     if worst is not None:
         start, noise, plan = worst.inputs(saved.problem)
         earned = -math.inf if worst.plan_return is None else worst.plan_return

@@ -63,7 +63,7 @@ def test_prefer_bound_returns_the_smallest_and_keeps_the_other(solve_with):
     result = solve_with({0.0: 10, 4.0: 500}, prefer="bound")
     assert (result.policy.rules, result.upper_bound) == (("a = 0",), 10)
     assert [(each.reason, each.rules) for each in result.alternatives] == [
-        ("less_regret", ("a = 4",))
+        ("less_loss", ("a = 4",))
     ]
 
 

@@ -16,6 +16,8 @@ FIXTURES = sorted((Path(__file__).parents[1] / "fixtures").glob("run-v*.json"))
 def holds_all_of(new, old):
     if isinstance(old, dict):
         return all(holds_all_of(new[key], old[key]) for key in old)
+    if isinstance(old, list):
+        return len(new) == len(old) and all(map(holds_all_of, new, old))
     return new == old
 
 

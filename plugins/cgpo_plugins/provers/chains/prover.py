@@ -78,8 +78,12 @@ class Chains(Prover):
                 weights = search.template.defaults if known is None else known
                 window, outside = window_for(search, weights)
                 table = Transitions.of(search.pool.planner, True, search.is_on_average, window)
-                return None if table is None else Tree(search, table, outside)
+                return None if table is None else Tree(search, table, outside, self._least_cost)
         return None
+
+    def _least_cost(self, weights: Array) -> float:
+        reached = self._reached(self.search.template.policy(weights))
+        return -math.inf if reached is None or reached.may_overflow else reached.least_cost()[0]
 
     def _reached(self, policy: Policy) -> Reached | None:
         search = self.search

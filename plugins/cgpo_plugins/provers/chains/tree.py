@@ -7,6 +7,7 @@ the best way of choosing among those, which dynamic programming finds.
 import heapq
 import itertools
 import math
+from collections.abc import Callable
 
 import attrs
 import numpy as np
@@ -35,7 +36,15 @@ class _Box:
 class Tree:
     """Best first, so that the least open bound is a lower bound at every moment."""
 
-    def __init__(self, search: Search, table: Transitions, outside: float) -> None:
+    def __init__(
+        self,
+        search: Search,
+        table: Transitions,
+        outside: float,
+        least_cost: Callable[[Array], float],
+    ) -> None:
+        """`least_cost` bounds one policy's without a window, from its weights."""
+        self._least_cost = least_cost
         self._search, self._table, self._outside = search, table, outside
         self._parameters = parameters = search.template.parameters
         self._actions = search.template.simulator.step.actions
@@ -63,6 +72,8 @@ class Tree:
         axes = np.flatnonzero(box.high - box.low > np.where(self._whole, 0, _SPECK * self._extent))
         axes = axes[: len(axes) * (len(self._parameters) <= _MOST_PARAMETERS)]
         bound, states, is_one = self._bound(box, target, _IF_WHOLE if not len(axes) else 1)
+        if bound < target and not is_one and np.array_equal(box.low, box.high):
+            bound, is_one = max(bound, self._least_cost(box.low)), True
         children = []
         if bound >= target or is_one or not len(axes):
             self._floor = min(self._floor, bound)
