@@ -27,6 +27,9 @@ _STARTERS = {
         'domain.noise("wind", "$name", mean=1, scale=2)',
         ('parameters = {"mean": 1, "scale": 2}',),
     ),
+    "objective": _Starter(
+        "ObjectiveSuite", "cgpo solve inventory --policy S --objective $name=0.9 --time-limit 5"
+    ),
     "solver": _Starter(
         "SolverSuite",
         "cgpo solve inventory --policy S --solver $name",

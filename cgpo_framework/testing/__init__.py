@@ -9,7 +9,7 @@ import pytest
 pytest.register_assert_rewrite(
     *(
         f"{__name__}.{name}"
-        for name in ("base", "models", "outputs", "proofs", "simulators", "solvers")
+        for name in ("base", "models", "objectives", "outputs", "proofs", "simulators", "solvers")
     )
 )
 
@@ -19,6 +19,7 @@ from cgpo_framework.testing.models import (
     PolicyClassSuite,
     ProblemFormatSuite,
 )
+from cgpo_framework.testing.objectives import ObjectiveSuite
 from cgpo_framework.testing.outputs import (
     ExporterSuite,
     ObserverSuite,
@@ -34,6 +35,7 @@ __all__ = [
     "DomainSuite",
     "ExporterSuite",
     "NoiseSuite",
+    "ObjectiveSuite",
     "ObserverSuite",
     "PolicyClassSuite",
     "ProblemFormatSuite",

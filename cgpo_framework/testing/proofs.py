@@ -76,9 +76,10 @@ class ProverSuite(Suite):
 
     kind = "prover"
 
-    def _search(self, kind: type) -> Search:
+    def _search(self, kind: type, objective: str = "regret") -> Search:
         problem = load_problem(step_to_target(kind), {})
-        search = Search(problem, load_template(problem, "C", {}), Options(solver="open"), Clock(60))
+        options = Options(solver="open", objective=objective)
+        search = Search(problem, load_template(problem, "C", {}), options, Clock(60))
         for place in (0.0, 4.0):
             search.pool.add(np.array([place]), np.zeros((1, 0)), np.array([[4 - place]]))
         return search
@@ -141,6 +142,22 @@ class ProverSuite(Suite):
             weights = prover.bound_class(target, effort)
             assert weights is None or len(weights) == 1
             assert search.lower_bound <= 2 + 1e-6
+        search.solvers.close()
+
+    @pytest.mark.parametrize("objective", ["worst", "mean"])
+    def test_is_true_of_each_cost_that_it_lists(self, objective: str) -> None:
+        """From the starts 0 to 4, a move m costs |start + m - 4|, and 2 is the best."""
+        search = self._search(int, objective)
+        prover, costs = self.subject(search), np.abs(np.arange(5) + np.arange(5)[:, None] - 4.0)
+        losses = search.objective.of(costs)
+        for move in range(5) if objective in prover.objectives else ():
+            proof = prover.bound_policy(search.template.policy([move]))
+            assert proof is None or proof.upper_bound == pytest.approx(losses[move], abs=1e-5)
+            prover.bound_class(10.0, move + 1)
+            assert search.lower_bound <= losses[2] + 1e-6
+        for move in range(5) if "worst" in prover.objectives else ():
+            proof = prover.bound_regret(search.template.policy([move]), 5.0)
+            assert proof is None or proof.upper_bound >= costs[move].max() - 1e-6
         search.solvers.close()
 
 

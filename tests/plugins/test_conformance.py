@@ -55,6 +55,7 @@ _SUITES = {
     "domain": testing.DomainSuite,
     "policy": testing.PolicyClassSuite,
     "noise": testing.NoiseSuite,
+    "objective": testing.ObjectiveSuite,
     "solver": testing.SolverSuite,
     "termination": testing.TerminationSuite,
     "bounder": testing.BounderSuite,
@@ -91,4 +92,4 @@ for _plugin in cgpo.plugins():
 
 def test_no_bundled_plugin_failed_to_load():
     bundled = [each for each in cgpo.plugins() if each.distribution == "cgpo-framework"]
-    assert [each.status for each in bundled] == ["ok"] * 12
+    assert [each.status for each in bundled] == ["ok"] * 13
