@@ -21,6 +21,11 @@ class TestTriangular(testing.NoiseSuite):
     reference = staticmethod(lambda rng, count: rng.triangular(1, 2, 6, count))
 
 
+class TestCvar(testing.ObjectiveSuite):
+    name = "cvar"
+    value = 0.2
+
+
 class TestGoodEnough(testing.TerminationSuite):
     name = "good-enough"
     value = 5
@@ -31,7 +36,7 @@ class TestMilp(testing.SolverSuite):
     unsupported = ("indicator", "mul", "pow", "exp", "log", "sin", "cos")
 
 
-def test_all_five_together_agree_with_dynamic_programming():
+def test_the_parts_together_agree_with_dynamic_programming():
     result = cgpo.solve("battery", "sS", solver="milp", stop=["good-enough=12"])
     assert result.stop_reason == "good-enough"
     assert [solver.name for solver in result.solvers] == ["milp"]
@@ -43,3 +48,14 @@ def test_all_five_together_agree_with_dynamic_programming():
 def test_order_up_to_is_as_good_as_any_table_on_inventory():
     result = cgpo.solve("inventory", "sS", solver="open")
     assert (result.status, result.upper_bound) == ("optimal", 31)
+
+
+def test_a_cautious_newsvendor_orders_as_the_closed_form_says():
+    """With a share s, the order is the (s * margin / price) quantile of demand: 50 + 100 * 0.12."""
+    domain = cgpo.Domain("newsvendor", horizon=1)
+    order, demand = domain.action("order", 0, 200), domain.noise("d", "uniform", low=50, high=150)
+    domain.reward(10 * cgpo.minimum(order, demand) - 4 * order)
+    result = cgpo.solve(
+        domain, "C", objective="cvar=0.2", solver="open", stop=["iterations=6"], time_limit=10
+    )
+    assert result.policy({})["order"] == pytest.approx(62, abs=3)

@@ -3,12 +3,15 @@
 from collections.abc import Callable
 
 from cgpo_framework import Domain, Expr, hookimpl
-from cgpo_framework.plugin import Noise, RuleBuilder, SolverBackend
+from cgpo_framework.plugin import Noise, Objective, RuleBuilder, SolverBackend
 from cgpo_plugin_example.battery import battery
+from cgpo_plugin_example.cvar import Cvar
 from cgpo_plugin_example.good_enough import Rule, good_enough
 from cgpo_plugin_example.milp import Milp
 from cgpo_plugin_example.order_up_to import order_up_to
 from cgpo_plugin_example.triangular import triangular
+
+CGPO_API = 2
 
 
 @hookimpl
@@ -24,6 +27,11 @@ def cgpo_domains() -> dict[str, Callable[..., Domain]]:
 @hookimpl
 def cgpo_noise_providers() -> dict[str, Callable[..., Noise]]:
     return {"triangular": triangular}
+
+
+@hookimpl
+def cgpo_objectives() -> dict[str, Callable[..., Objective]]:
+    return {"cvar": Cvar}
 
 
 @hookimpl
