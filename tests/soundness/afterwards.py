@@ -18,14 +18,15 @@ def check_verify(result, truth, solver, time_limit=1.0):
     if cgpo.verify(result, **options).verdict == "refuted":
         yield "verify refutes claims that are true"
     regret, excess = truth
-    if excess > 2e-5 or regret > 0.01:
+    if excess > 2e-5 or (regret if result.objective == "regret" else abs(regret)) > 0.01:
         # Without its scenarios, only a proof or a search can expose the lie.
         lie = attrs.evolve(
             result,
             status="bounded",
-            upper_bound=regret / 2 if excess <= 0 else 1e9,
+            upper_bound=regret - abs(regret) / 2 if excess <= 0 else 1e9,
             lower_bound=None,
-            witnessed_regret=0.0,
+            witnessed_regret=None,
+            witnessed=None,
             scenarios=(),
             worst_scenario=None,
             violation=None,

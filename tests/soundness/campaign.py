@@ -1,6 +1,7 @@
 """Random problems against brute force and dense sampling, on every solver and both methods.
 
 python -m tests.soundness.campaign --cases 10000 [--first 0] [--jobs 2] [--alone PROVER]
+    [--objective NAME]
 """
 
 import argparse
@@ -19,6 +20,7 @@ from cgpo_plugins.provers.parts import IndependentParts
 from cgpo_plugins.provers.potentials import Potentials
 from cgpo_plugins.provers.reachable_sets import ReachableSets
 from cgpo_plugins.provers.shared_pasts import SharedPasts
+from tests.soundness import costs
 from tests.soundness.afterwards import check_exports, check_verify
 from tests.soundness.generator import generate, with_mixed_scales
 from tests.soundness.pasts import check_pasts
@@ -49,15 +51,19 @@ def case_of(seed, wide=False):
     return with_mixed_scales(case, seed, offset=seed % 7 == 3) if seed % 7 in (2, 3) else case
 
 
-def check(seed, time_limit=2.0, wide=False):
+def check(seed, time_limit=2.0, wide=False, objective="regret"):
     """Run one case. Return words that describe it, and what is wrong (nothing, we hope)."""
     solver, method = SOLVERS[seed % 4], ("auto", "paper")[seed // 4 % 2]
     solving = seed // 8 % 5 in (0, 2 * wide)
     case = case_of(seed, wide)
     options = {"solver": solver, "method": method, "time_limit": time_limit, "seed": seed}
+    if objective != "regret":  # these are new, so more of them solve
+        solving = seed // 8 % 5 < 3
+        name = "auto" if objective == "mean" else method
+        options |= {"objective": objective, "p": costs.P, "method": (method := name)}
     try:
         if solving:
-            name = case.template if seed // 8 % 5 else CLASSES[seed // 40 % 4]
+            name = case.template if wide and seed // 8 % 5 else CLASSES[seed // 40 % 4]
             size = 2 * max(1, case.scale)
             result = cgpo.solve(
                 case.domain(),
@@ -80,12 +86,15 @@ def check(seed, time_limit=2.0, wide=False):
         "solve" if solving else "certify",
         "discrete" if case.discrete else "continuous",
         *["wide"] * wide,
+        objective,
     ]
     words += [
         flag
         for flag in ("poorly scaled", "Solver fault", "was dropped", "passed over", "point beyond")
         if any(flag in note for note in result.notes)
     ]
+    if objective != "regret":
+        return check_cost(case, reference, result, words, seed)
     if result.upper_bound is not None and result.upper_bound - result.witnessed_regret <= max(
         1e-4, 1e-3 * result.upper_bound
     ):
@@ -100,6 +109,22 @@ def check(seed, time_limit=2.0, wide=False):
         words, wrong = words + more, wrong + also_wrong
     if seed % 10 == 2:
         more, also_wrong = check_text(seed // 10, SOLVERS[1 + seed // 10 % 3])
+        words, wrong = words + more, wrong + also_wrong
+    return words, wrong
+
+
+def check_cost(case, reference, result, words, seed):
+    words += ["exact mean"] * result.is_exact_mean
+    words += [f"lower bound by {result.lower_bound_by}"] * (result.status == "optimal")
+    wrong = list(costs.faults(case, reference, result, rivals))
+    if seed % 13 == 0 and not wrong:
+        words.append("verified")
+        least, _, excess = costs.true_loss(
+            case, reference, text_of(result.policy), result.objective
+        )
+        wrong += check_verify(result, (least, excess), SOLVERS[seed % 4])
+    if seed % 9 == 4 and result.objective == "worst":
+        more, also_wrong = check_parts(seed, SOLVERS[seed % 4], "worst")
         words, wrong = words + more, wrong + also_wrong
     return words, wrong
 
@@ -154,12 +179,19 @@ def is_wide(seed):
     return seed // 160 % 2 == 1
 
 
-def _guarded(alone, seed):
+def objective_of(seed):
+    """Half of the cases are of regret. A run of seeds meets both widths."""
+    return ("regret", "worst", "regret", "mean")[seed // 320 % 4]
+
+
+def _guarded(alone, objective, seed):
     try:
         if alone:
             prover = next(each for each in ALONE if each.name == alone)
             return check_alone(case_of(seed, is_wide(seed)), seed, prover)
-        return check(seed, time_limit=1.0, wide=is_wide(seed))
+        return check(
+            seed, time_limit=1.0, wide=is_wide(seed), objective=objective or objective_of(seed)
+        )
     except Exception:
         return ["crashed"], [traceback.format_exc(limit=-4)]
 
@@ -171,13 +203,16 @@ def main():
     parser.add_argument("--jobs", type=int, default=2)
     parser.add_argument("--show", default="", help="print the seeds of the cases with this word")
     parser.add_argument("--alone", choices=[each.name for each in ALONE], help="only this prover")
+    parser.add_argument("--objective", choices=["regret", "worst", "mean"], help="only this one")
     given = parser.parse_args()
     for module in ("gurobipy", "highspy", "pyscipopt"):  # once here, instead of in every run
         __import__(module)
     seeds, counts, started = range(given.first, given.first + given.cases), Counter(), time.time()
     with ProcessPoolExecutor(given.jobs) as pool:
         for seed, (words, wrong) in zip(
-            seeds, pool.map(partial(_guarded, given.alone), seeds, chunksize=5), strict=True
+            seeds,
+            pool.map(partial(_guarded, given.alone, given.objective), seeds, chunksize=5),
+            strict=True,
         ):
             counts.update([*words, *["WRONG"] * bool(wrong)])
             if wrong or set(given.show.split(",")) & set(words):

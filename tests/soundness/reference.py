@@ -179,7 +179,7 @@ class Tabulated:
         self.starts = self._place(_whole(case.starts.values()).T)
         actions = _whole([case.action] * len(case.actions)).T[:, :, None]
         chosen = dict(zip(case.actions, actions, strict=True))
-        self.after, reward, excess = self._table(lambda *_: chosen)
+        self.after, reward, excess = self.table(lambda *_: chosen)
         self.reward = np.where(excess <= 0, reward, -np.inf)
 
     def _place(self, values):
@@ -187,7 +187,7 @@ class Tabulated:
         digits = [(np.nan_to_num(each) - low).astype(int) for each in values]
         return np.ravel_multi_index(digits, [high - low + 1] * len(digits))
 
-    def _table(self, act):
+    def table(self, act):
         """[state, action, outcome]: the next state, the reward and the excess."""
         state = dict(zip(self.case.starts, self.start.T[:, :, None, None], strict=True))
         with np.errstate(all="ignore"):
@@ -198,7 +198,7 @@ class Tabulated:
         return np.broadcast_arrays(*parts, np.zeros((len(self.start), 1, len(self.base))))[:3]
 
     def regret(self, rule, scenarios=None):
-        after, reward, excess = (part[:, 0] for part in self._table(following(self.case, rule)))
+        after, reward, excess = (part[:, 0] for part in self.table(following(self.case, rule)))
         worst, lead = np.full(len(after), -np.inf), np.zeros((len(after), len(after)))
         for _ in range(self.case.horizon):
             worst = np.maximum(excess, worst[after]).max(axis=1)

@@ -7,6 +7,7 @@ import numpy as np
 
 from cgpo_framework import Policy
 from cgpo_plugins.provers.parts import IndependentParts
+from tests.soundness.costs import true_loss
 from tests.soundness.evidence import checked
 from tests.soundness.generator import Case, Writer
 from tests.soundness.reference import reference_for
@@ -59,21 +60,24 @@ def generate_split(seed, smooth):
     )
 
 
-def check_parts(seed, solver, prover=IndependentParts):
+def check_parts(seed, solver, objective="regret", prover=IndependentParts):
     """Words that describe the case, and each bound that the reference's regret exceeds."""
     case = generate_split(seed, smooth=solver != "highs")
-    regret, excess = reference_for(case, seed).regret(case.rule)
+    reference, about = reference_for(case, seed), "regret" if objective == "regret" else "cost"
+    regret, excess = reference.regret(case.rule)
+    if about == "cost":
+        regret = true_loss(case, reference, case.rule, objective)[0]
     if excess > 0:
         return [prover.name, f"{prover.name}: an illegal rule"], []
-    search = search_on(case, solver)
+    search = search_on(case, solver, objective)
     policy = Policy(search.problem, case.rule.split("; "))
     try:
         search.inner.seed_pool(1.0)
         proof = prover(search).bound_regret(policy, 1.0)
-        again = checked(prover(search), "regret", policy, proof, np.random.default_rng(seed), 1.0)
+        again = checked(prover(search), about, policy, proof, np.random.default_rng(seed), 1.0)
     finally:
         search.solvers.close()
     bounds = [each.upper_bound for each in (proof, *again) if each is not None]
     how = "no bound" if proof is None else "loose" if above(bounds[0] - 1e-3, regret) else "tight"
-    wrong = [f"a regret of {regret} exceeds the parts' {x}" for x in bounds if above(regret, x)]
+    wrong = [f"a {about} of {regret} exceeds the parts' {x}" for x in bounds if above(regret, x)]
     return [prover.name, f"{prover.name}: {how}"], wrong

@@ -26,9 +26,11 @@ def above(value, bound):
     return value > bound + 1e-6 * (1 + abs(bound))
 
 
-def search_on(case, solver):
+def search_on(case, solver, objective="regret"):
     problem = load_problem(case.domain(), {})
-    return Search(problem, None, Options(solver=solver, time_limit=30), Clock(30))
+    return Search(
+        problem, None, Options(solver=solver, time_limit=30, objective=objective), Clock(30)
+    )
 
 
 def check_stepwise(case, seed, solver, prover=ReachableSets):

@@ -10,9 +10,9 @@ from cgpo_plugins.provers.grid import Grid
 from cgpo_plugins.provers.potentials import Potentials
 from cgpo_plugins.provers.reachable_sets import ReachableSets
 from cgpo_plugins.provers.stages import Chain
-from tests.soundness import afterwards
+from tests.soundness import afterwards, costs
 from tests.soundness.afterwards import check_exports, check_verify
-from tests.soundness.campaign import check, faults
+from tests.soundness.campaign import check, faults, rivals
 from tests.soundness.generator import generate
 from tests.soundness.pasts import check_pasts
 from tests.soundness.reference import Reference, Tabulated, reference_for, text_of
@@ -150,3 +150,26 @@ def test_the_campaign_notices_a_tree_that_hides_the_past(monkeypatch):
 def test_the_campaign_notices_a_check_that_trusts_the_saved_sets(monkeypatch):
     monkeypatch.setattr(saved_sets, "hull", lambda _, saved: saved)
     assert any(check_stepwise(generate(seed), seed, "open")[1] for seed in range(20))
+
+
+@pytest.mark.parametrize("objective", ["worst", "mean"])
+@pytest.mark.parametrize("seed", range(0, 80, 3))
+def test_a_slice_of_the_other_objectives(seed, objective):
+    assert check(seed, time_limit=1.0, wide=seed >= 40, objective=objective)[1] == []
+
+
+@pytest.mark.parametrize("objective", ["worst", "mean"])
+@pytest.mark.parametrize("seed", range(8))
+def test_costs_equal_brute_force_on_integer_problems(seed, objective):
+    case = attrs.evolve(
+        generate(seed, smooth=False, discrete=True), precondition=None, invariant=None
+    )
+    rules = [f"a = {b} + {w}*x" for b, w in itertools.product(range(-2, 3), repeat=2)]
+    reference = Reference(case, seed)
+    best = min(costs.true_loss(case, reference, rule, objective)[0] for rule in rules)
+    options = {"features": {"a": ["x"]}, "box": {"": (-2, 2)}, "p": costs.P, "gap": 0}
+    result = cgpo.solve(case.domain(), "S", objective=objective, solver="open", **options)
+    assert result.status == "optimal"
+    assert [result.lower_bound, result.upper_bound] == pytest.approx([best] * 2, abs=2e-4, rel=2e-6)
+    for lie in ({"upper_bound": best - 1 - abs(best)}, {"lower_bound": best + 1 + abs(best)}):
+        assert list(costs.faults(case, reference, attrs.evolve(result, **lie), rivals))
