@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cgpo_framework import Domain, maximum
+from cgpo_framework import Domain, maximum, minimum, where
 
 #: The mean cost of the linear-quadratic regulator on `integrator`.
 LQR_COST = 15.03
@@ -68,3 +68,44 @@ def backlog(steps=52, items=1):
         costs.append(2 * order + maximum(left, 0) + 3 * maximum(-left, 0))
     domain.reward(-sum(costs))
     return domain
+
+
+def fixed_cost(steps=24):
+    """Inventory with a fixed order cost, as in Zheng and Federgruen (1991)."""
+    domain = Domain("fixed_cost", horizon=steps)
+    stock, order = domain.state("x", 0, kind=int), domain.action("order", 0, 80, kind=int)
+    left = domain.next(stock, stock + order - domain.noise("demand", "poisson", rate=10))
+    domain.reward(-where(order > 0, 64, 0) - maximum(left, -9 * left))
+    return domain
+
+
+def machine(steps=30):
+    """A machine wears, costs more as it does, and can be replaced."""
+    domain = Domain("machine", horizon=steps)
+    wear, replace = domain.state("wear", 0, kind=int), domain.action("replace", kind=bool)
+    step = domain.noise("step", "categorical", probabilities=[0.5, 0.35, 0.15])
+    now = where(replace, 0, wear)
+    domain.next(wear, minimum(now + step, 10))
+    domain.reward(-2 * now - where(replace, 25, 0))
+    return domain
+
+
+#: A model, its settings, a rule with holes, the best such rule, and its known mean cost.
+MEANS = [
+    ("machine", {}, "replace = wear >= ?k", "replace = wear >= 4", 183.2),
+    ("lost_sales", {"steps": 1000}, "order = ?S - stock - q1", "order = 16 - stock - q1", 4_639),
+    (
+        "lost_sales",
+        {"steps": 1000},
+        "order = min(?S - stock - q1, ?r)",
+        "order = min(17 - stock - q1, 5)",
+        4_406,
+    ),
+    (
+        "fixed_cost",
+        {"steps": 1000},
+        "order = ?S - x if x <= ?s else 0",
+        "order = 40 - x if x <= 6 else 0",
+        35_020,
+    ),
+]

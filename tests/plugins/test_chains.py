@@ -1,0 +1,89 @@
+"""Exact costs on finite problems, against closed forms and enumeration."""
+
+import itertools
+
+import numpy as np
+import pytest
+
+import cgpo_framework as cgpo
+from cgpo_framework import Domain, where
+from cgpo_framework.clock import Clock
+from cgpo_framework.commands.shared.loading import load_problem, load_template
+from cgpo_framework.engine.search import Search
+from cgpo_framework.options import Options
+from cgpo_plugins.provers.chains import prover, window
+from tests.support import textbook
+
+
+def mean_of(domain, rule):
+    result = cgpo.certify(domain, rule, objective="mean", solver="open")
+    assert result.is_exact_mean
+    return result.upper_bound
+
+
+def test_a_coin_whose_chance_depends_on_the_state():
+    domain = Domain("flaky", horizon=200, discount=0.99)
+    up, mend = domain.state("up", (0, 1), kind=bool), domain.action("mend", kind=bool)
+    domain.next(up, domain.noise("lasts", "bernoulli", p=where(up, 0.9, where(mend, 0.6, 0.1))))
+    domain.reward(where(up, 1, 0) - 0.3 * mend)
+    chain, share, total = np.array([[0.4, 0.6], [0.1, 0.9]]), np.array([0.5, 0.5]), 0.0
+    for time in range(200):
+        total, share = total + 0.99**time * share @ [0.3, -1], share @ chain
+    assert mean_of(domain, "mend = not up") == pytest.approx(total, rel=1e-8)
+
+
+def test_a_periodic_chain_is_followed_to_its_end():
+    domain = Domain("swing", horizon=101)
+    side, push = domain.state("side", 0, kind=int), domain.action("push", 0, 1, kind=int)
+    domain.next(side, 1 - side)
+    domain.reward(-side * domain.noise("toll", "categorical", probabilities=[0.5, 0.5]) - push)
+    assert mean_of(domain, "push = 0") == pytest.approx(25)
+
+
+def test_an_episode_that_ends_at_random():
+    domain = Domain("waiting", horizon=30)
+    done, pay = domain.state("done", False, kind=bool), domain.action("pay", 0, 1)
+    domain.next(done, domain.noise("luck", "bernoulli", p=0.25))
+    domain.terminate_when(done)
+    domain.reward(-1 - pay)
+    assert mean_of(domain, "pay = 0") == pytest.approx(4 * (1 - 0.75**30))
+
+
+@pytest.mark.parametrize("objective", ["mean", "worst"])
+def test_a_violation_without_probability_is_still_one(objective):
+    domain = Domain("edge", horizon=3)
+    x, move = domain.state("x", 0, kind=int, high=2), domain.action("move", 0, 1, kind=int)
+    draw = domain.noise("u", "uniform")
+    domain.next(x, x + where((draw >= 0.5) & (draw <= 0.5), move, 0))
+    domain.reward(move)
+    assert cgpo.certify(domain, "move = 1", objective=objective).status == "violation"
+
+
+def detour():
+    """Going round through the dear states above 3 leads to the cheap one at -1."""
+    domain = Domain("detour", horizon=60)
+    x, go = domain.state("x", 0, kind=int), domain.action("go", 0, 1, kind=int)
+    domain.next(x, where(x == -1, -1, where(x >= 6, -1, x + go)))
+    domain.reward(-where(x == -1, 0, where(x > 3, 12, 1)) - 0.01 * domain.noise("w", "bernoulli"))
+    return domain
+
+
+@pytest.mark.parametrize("objective", ["mean", "worst"])
+def test_a_window_hides_no_policy_that_leaves_it_and_comes_back(objective, monkeypatch):
+    monkeypatch.setattr(prover, "window_for", lambda *_: (np.array([[-1.0], [3.0]]), 12.0))
+    result = cgpo.solve(detour, "C", objective=objective, stop=["iterations=6"], time_limit=10)
+    best = 4 + 3 * 12 + (0.3 if objective == "mean" else 0.6)
+    assert result.lower_bound <= result.upper_bound == pytest.approx(best)
+    assert not [note for note in result.notes if "fault" in note]
+
+
+def test_the_window_is_where_steps_are_cheap():
+    problem = load_problem(textbook.fixed_cost(500), {})
+    template = load_template(problem, "order = ?S - x if x <= ?s else 0", {})
+    search = Search(problem, template, Options(objective="mean"), Clock(60))
+    ((low,), (high,)), outside = window.window_for(search, np.array([40.0, 6.0]))
+    demands = range(int(problem.draws[0].low), int(problem.draws[0].high) + 1)
+    beyond = itertools.product((low - 1, high + 1), range(81), demands)
+    costs = [64 * (a > 0) + max(x + a - d, -9 * (x + a - d)) for x, a, d in beyond]
+    assert 100 < outside <= min(costs)
+    assert high - low < 1000
