@@ -96,30 +96,36 @@ def named(given):
             )
 
 
-def _corpus_run(name, instance, jobs):
-    run, result = solve((name, instance), "PWS1-C", jobs, "--time-limit=20", *action_flags(name))
+def _corpus_run(name, instance, jobs, flags):
+    run, result = solve(
+        (name, instance), "PWS1-C", jobs, "--time-limit=20", *flags, *action_flags(name)
+    )
     env, is_random = in_gym.environment(name, instance), bool(result.problem.draws)
     mean = in_gym.mean_return(env, result.policy, CORPUS_EPISODES if is_random else 1)
     return run, mean, *in_gym.baselines(env, CORPUS_EPISODES, is_random)
 
 
-def corpus(given):
+def corpus(given, flags=(), least=LEAST_BEATING):
     header("Problem", "Status", "Upper", "Witness", "Policy", "Default", "Random", "Beats both")
     problems, counts, memory, longest = fully_observed(), Counter(), 0, 0
     with ProcessPoolExecutor(given.jobs) as pool:
-        futures = [pool.submit(_corpus_run, *problem, given.jobs) for problem in problems]
+        futures = [pool.submit(_corpus_run, *problem, given.jobs, flags) for problem in problems]
         for (name, _), future in zip(problems, futures, strict=True):
             run, mean, *others = future.result()
             wins = run["status"] != "violation" and all(in_gym.beats(mean, x) for x in others)
             counts.update([run["status"], *["beats both"] * wins])
             counts["beats both, of which one is illegal"] += wins and in_gym.ILLEGAL in others
-            upper, witness = run["upper_bound"], run["witnessed_regret"]
-            counts["within twice the witness"] += upper is not None and upper <= 2 * witness + 1e-4
+            upper, witness = run["upper_bound"], run["witnessed"]
+            is_near = not flags and upper is not None and upper <= 2 * witness + 1e-4
+            counts["within twice the witness"] += is_near
+            counts["beats both, but violates in some scenario"] += not wins and all(
+                in_gym.beats(mean, x) for x in others
+            )
             memory, longest = max(memory, run.megabytes), max(longest, run.seconds)
-            figures = run["status"], run["upper_bound"], run["witnessed_regret"]
+            figures = run["status"], upper, witness
             row(name, *figures, mean, *others, "yes" if wins else "no")
     print(f"\n{dict(counts)}; at most {memory:.0f} MB and {longest:.1f} s")
-    judge("corpus", counts["beats both"] >= LEAST_BEATING and memory < MOST_MEGABYTES)
+    judge("corpus", counts["beats both"] >= least and memory < MOST_MEGABYTES)
 
 
 def versus(given):
@@ -157,12 +163,17 @@ def versus(given):
 
 PARTS = {"named": named, "corpus": corpus, "simulators": simulators.main, "versus": versus}
 
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=list(PARTS))
+
+def main(about, parts):
+    parser = argparse.ArgumentParser(description=about)
+    parser.add_argument("parts", nargs="*", default=list(parts))
     parser.add_argument("--jobs", type=int, default=1)
     parser.add_argument("--other", metavar="PYTHON")
     arguments = parser.parse_args()
     for part in arguments.parts:
-        PARTS[part](arguments)
+        parts[part](arguments)
     sys.exit(f"Missed: {', '.join(missed)}" if missed else 0)
+
+
+if __name__ == "__main__":
+    main(__doc__, PARTS)
