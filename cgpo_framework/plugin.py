@@ -25,6 +25,7 @@ from cgpo_framework.graph.intervals import Array, Interval
 from cgpo_framework.graph.layers import Layers
 from cgpo_framework.graph.operations import OPERATIONS
 from cgpo_framework.graph.printing import Binding, Piece, Printer
+from cgpo_framework.graph.tables import as_cases, table_of
 from cgpo_framework.graph.tape import Tape, sampled_ranges
 from cgpo_framework.graph.traversal import (
     conjuncts,
@@ -104,6 +105,7 @@ __all__ = [
     "Variable",
     "WorstScenario",
     "allowed_gap",
+    "as_cases",
     "as_expr",
     "conjuncts",
     "defined",
@@ -128,6 +130,7 @@ __all__ = [
     "snap",
     "spread",
     "substitute",
+    "table_of",
     "unknown",
     "unroll",
     "walk",

@@ -30,7 +30,7 @@ def _own_condition(node: Expr) -> Expr:
             return whole | (base >= 0)
         return (base > 0) | where(base == 0, exponent >= 0, whole)
     domain = OPERATIONS[node.op].domain if node.args else None
-    return as_expr(domain(node.args[0])) if domain else TRUE
+    return as_expr(domain(*node.args)) if domain else TRUE
 
 
 def defined(roots: Sequence[Expr], known: dict[Expr, Expr] | None = None) -> Expr:

@@ -25,8 +25,32 @@ class Operation:
     monotone: tuple[int, ...] = (0,)
     #: Encloses the derivative of a smooth function of one argument.
     slope: Callable[[Interval], Interval] | None = None
-    #: Where a partial function of one argument is defined.
-    domain: Callable[[Any], Any] | None = None
+    #: Where a partial function is defined, given its arguments.
+    domain: Callable[..., Any] | None = None
+    #: For a look-up by position, the data.
+    table: Array = None
+    #: For a whole quantile: `cdf(k, *parameters)`, which its first argument is compared with.
+    cdf: Callable[..., Array] | None = None
+
+
+class OwnOperation(str):
+    """The name of an operation that is not listed, such as one table's. It carries the rest."""
+
+    operation: Operation
+
+    @classmethod
+    def of(cls, name: str, operation: Operation) -> "OwnOperation":
+        """Operations that have the same name must be the same."""
+        found = cls(name)
+        found.operation = operation
+        return found
+
+
+class _Operations(dict[str, Operation]):
+    def __missing__(self, name: str) -> Operation:
+        if isinstance(name, OwnOperation):
+            return name.operation
+        raise KeyError(name)
 
 
 def _fold(function: Callable[[Array, Array], Array]) -> Callable[..., Array]:
@@ -55,7 +79,9 @@ _sin, _cos = iv.wave(np.sin, np.pi / 2), iv.wave(np.cos, 0.0)
 _exp, _tanh = iv.monotone(np.exp), iv.monotone(np.tanh)
 _sqrt = iv.exact(lambda x: np.sqrt(np.maximum(x, 0.0)))
 
-OPERATIONS: dict[str, Operation] = {
+#: It lists the fixed operations. Indexing it also answers for those of tables and quantiles.
+OPERATIONS: dict[str, Operation] = _Operations()
+OPERATIONS |= {
     "add": Operation(None, _fold(np.add), iv.add, "whole", _UP),
     "sub": Operation(2, np.subtract, iv.subtract, "whole", (1, -1)),
     "neg": Operation(1, np.negative, iv.negate, "whole", _DOWN),

@@ -5,7 +5,9 @@ import keyword
 import re
 from collections.abc import Sequence
 
-from cgpo_framework.graph.expr import Expr
+from cgpo_framework.graph.expr import Expr, as_expr
+from cgpo_framework.graph.operations import OPERATIONS
+from cgpo_framework.graph.tables import table_of
 from cgpo_framework.graph.traversal import walk
 from cgpo_framework.graph.variables import Variable
 
@@ -114,6 +116,11 @@ class Printer:
         """A function."""
         return f"{op}({', '.join(text for text, _ in args)})", ATOM
 
+    def table(self, node: Expr) -> Piece:
+        """A look-up. `table_of` gives its data, and its one argument is the position."""
+        entries = ", ".join(self(as_expr(each)) for each in OPERATIONS[node.op].table)
+        return f"[{entries}][{self(node.args[0])}]", ATOM
+
     def case(self, test: Piece, yes: Piece, no: Piece) -> Piece:
         """A conditional."""
         return f"{self.wrap(yes, OR)} if {self.wrap(test, OR)} else {no[0]}", CASE
@@ -169,7 +176,7 @@ class Printer:
                 return self._connective(node)
             case "where":
                 return self.case(*args)
-        return self.call(node.op, args)
+        return self.call(node.op, args) if table_of(node) is None else self.table(node)
 
     def _product(self, left: Piece, right: Piece) -> Piece:
         return self.wrap(left, PRODUCT) + self.words["times"] + self.wrap(right, POWER), PRODUCT

@@ -13,6 +13,7 @@ from cgpo_framework.errors import InputError, shorten, unknown
 from cgpo_framework.graph import functions
 from cgpo_framework.graph.expr import Expr, apply, as_expr
 from cgpo_framework.graph.printing import FUNCTION_NAMES, RESERVED_WORDS
+from cgpo_framework.graph.tables import look_up
 from cgpo_framework.graph.variables import Variable, select
 from cgpo_framework.model.problem import Problem
 from cgpo_framework.model.quotas import Quota, to_action
@@ -67,7 +68,7 @@ def split_rules(texts: Iterable[str]) -> list[str]:
         current: list[str] = []
         depth = 0
         for token in (*(match.group() for match in _TOKEN.finditer(text)), None):
-            depth += (token == "(") - (token == ")")
+            depth += (token in ("(", "[")) - (token in (")", "]"))
             goes_on = depth > 0 or (token == "\n" and "".join(current[-3:]).rstrip()[-1:] == ",")
             if token in (None, ";") or (token == "\n" and not goes_on):
                 rules.append("".join(current).strip())
@@ -267,12 +268,24 @@ class _Reader:
                 type(op) in _BINARY for op in ops
             ):
                 return self._comparison([left, *rest], ops)
+            case ast.Subscript(value=ast.List(elts=entries), slice=position) if entries:
+                return self._table([self._build(each, enum) for each in entries], position)
             case ast.Call(func=ast.Name(id=name), args=args, keywords=[]) if name in FUNCTION_NAMES:
                 return _call(name, [self._build(arg) for arg in args])
         raise InputError(
-            "Only numbers, states, + - * / // % **, comparisons, and, or, not, 'a if c else b' and "
-            f"the functions {', '.join(sorted(FUNCTION_NAMES))} are allowed."
+            "Only numbers, states, + - * / // % **, comparisons, and, or, not, 'a if c else b', "
+            f"tables such as [4, 2, 7][t] and the functions {', '.join(sorted(FUNCTION_NAMES))} are allowed."
         )
+
+    def _position(self, node: ast.expr) -> Expr:
+        if (position := self._build(node)).kind is float:
+            raise InputError("A table's position must be a whole number. Use floor() or round().")
+        return position
+
+    def _table(self, entries: list[Expr], node: ast.expr) -> Expr:
+        if any(each.op != "const" for each in entries):
+            raise InputError("A table holds only numbers. For one of holes, write ?S[t].")
+        return look_up([each.value for each in entries], self._position(node))
 
     def _comparison(self, sides: Sequence[ast.expr], ops: Sequence[ast.cmpop]) -> Expr:
         named = [self.named.get(side.id) for side in sides if isinstance(side, ast.Name)]

@@ -29,6 +29,7 @@ from cgpo_framework.program.builder import Builder, row_scale
 from cgpo_framework.program.nonlinear import in_solver_terms, without_narrow_ranges
 from cgpo_framework.program.polarity import BOTH, DOWN, UP, flipped, pushes
 from cgpo_framework.program.program import Linear, Program
+from cgpo_framework.program.stepped import in_steps
 from cgpo_framework.program.terms import ROUNDING, Term, negated, times, visible
 from cgpo_framework.tolerances import TOLERANCE
 
@@ -416,7 +417,10 @@ class _Lowering:
                     yes, no = (times(other, factor.form.constant + k) for k in (step, 0.0))
                     return self._select(Linear({index: 1.0}), yes, no, low, high, BOTH)
         ends = [(arg.low, arg.high) for arg in args]
-        stand_in, rounding = without_narrow_ranges(node, ends, (low, high), self._anything), 4e-15
+        stand_in, rounding = in_steps(node, ends, (low, high), self._anything), 0.0
+        if stand_in is None:
+            stand_in = without_narrow_ranges(node, ends, (low, high), self._anything)
+            rounding = 4e-15
         if stand_in is None:
             stand_in, rounding = in_solver_terms(node, ends[0], (low, high), self._anything), 1e-12
         if stand_in is not None:

@@ -14,6 +14,7 @@ from cgpo_framework import limits
 from cgpo_framework.graph.definedness import as_members_fold
 from cgpo_framework.graph.expr import Expr, apply, as_expr
 from cgpo_framework.graph.operations import OPERATIONS
+from cgpo_framework.graph.tables import look_up, table_of
 from cgpo_framework.graph.traversal import inputs, walk
 from cgpo_framework.graph.variables import Variable, exprs
 from cgpo_framework.model.build import adjust, checked_horizon, require_solvable
@@ -74,12 +75,12 @@ def _encode_graph(roots: Sequence[Expr]) -> tuple[list[list[Any]], dict[Expr, in
         if node.op == "const":
             number = node.value if math.isfinite(node.value) else repr(node.value)
             nodes.append(["const", bool(node.value) if node.kind is bool else number])
+        elif node.op == "var":
+            nodes.append(list(node.value))
+        elif (data := table_of(node)) is not None:
+            nodes.append(["table", place[node.args[0]], data.tolist()])
         else:
-            nodes.append(
-                list(node.value)
-                if node.op == "var"
-                else [node.op, *(place[arg] for arg in node.args)]
-            )
+            nodes.append([str(node.op), *(place[arg] for arg in node.args)])
     return nodes, place
 
 
@@ -212,6 +213,10 @@ def _decode_graph(nodes: Any, variables: Sequence[Variable]) -> dict[int, Expr]:
         if op == "const":
             (number,) = rest
             graph[index] = as_expr(float(number) if number in ("inf", "-inf") else number)
+        elif op == "table":
+            position, data = graph[rest[0]], [_number(x, "an entry") for x in rest[1]]
+            expect(data and position.kind is not float, "a table is not valid")
+            graph[index] = look_up(data, position)
         elif op in OPERATIONS:
             arity = OPERATIONS[op].arity
             expect(

@@ -13,7 +13,7 @@ from functools import reduce
 import attrs
 
 from cgpo_framework import Expr, total
-from cgpo_framework.plugin import Simulator, exprs, walk
+from cgpo_framework.plugin import Array, Simulator, exprs, table_of, walk
 from cgpo_plugins.compiled.elementary import FUNCTIONS
 from cgpo_plugins.compiled.ir import Body, Vector
 
@@ -226,6 +226,19 @@ def _quotient(x: Vector, constant: float) -> Vector:
     return guess.call("fma", -constant, x).call("fma", 1 / constant, guess)
 
 
+def _look_up(data: Array, position: Vector) -> Vector:
+    """The data stay where they are, since the simulator keeps its nodes alive."""
+    body = position.body
+    inside = position.test("ogt", 0).choose(position, 0).at_most(len(data) - 1)
+    places = body.emit(f"fptosi {inside} to {body.type_of('i64')}", "i64")
+    first, found = body.scalar(f"inttoptr i64 {data.ctypes.data} to ptr"), body.lift(0.0)
+    for lane in range(body.lanes):
+        place = body.scalar(f"extractelement {places}, i32 {lane}")
+        value = body.scalar(f"load double, ptr {body.address(first, place, 'double')}")
+        found = body.emit(f"insertelement {found}, double {value}, i32 {lane}")
+    return found
+
+
 class _Part:
     """One function, with the values that it has computed or loaded so far."""
 
@@ -263,6 +276,8 @@ class _Part:
         if op == "div" and args[1].op == "const" and args[0] not in self.writer.needs_divider:
             return _quotient(self.read(args[0]), args[1].value)
         values = [self.read(arg) for arg in args]
+        if (data := table_of(node)) is not None:
+            return _look_up(data, values[0])
         if op in _ARITHMETIC:
             return _ARITHMETIC[op](*values)
         return FUNCTIONS[op](*values) if self.writer.inline else self._call(op, values)

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Sequence
 
-from cgpo_framework import Result
+from cgpo_framework import Expr, Result
 from cgpo_framework.plugin import Binding, Piece, Variable
 from cgpo_plugins.export.common import CodePrinter, comment, identifiers, states_read
 
@@ -48,6 +48,10 @@ class _C(CodePrinter):
             f"{self.wrap(test, Binding.OR)} ? {self.wrap(yes, Binding.OR)} : {no[0]}",
             Binding.CASE,
         )
+
+    def table(self, node: Expr) -> Piece:
+        name, last = self.table_name(node)
+        return f"CGPO_{name}[(long)fmin(fmax({self(node.args[0])}, 0.0), {last}.0)]", Binding.ATOM
 
     def divide(self, top: Piece, bottom: Piece) -> Piece:
         return super().divide((f"(double){self.wrap(top, Binding.ATOM)}", Binding.SIGN), bottom)
@@ -98,6 +102,10 @@ def to_c(result: Result) -> str:
             _NO_FUSING,
             *_struct("cgpo_state", problem.states, fields),
             *_struct("cgpo_action", problem.actions, fields),
+            *(
+                f"static const double CGPO_{name}[] = {{\n{lines}\n}};\n"
+                for name, lines in code.tables.values()
+            ),
             "void cgpo_policy(const cgpo_state *state, cgpo_action *action)",
             "{",
             *body,

@@ -5,7 +5,7 @@ import textwrap
 from collections.abc import Callable, Iterable, Sequence
 
 from cgpo_framework import Expr, Result, clip
-from cgpo_framework.plugin import Binding, Piece, Printer, Variable, inputs, rounded
+from cgpo_framework.plugin import OPERATIONS, Binding, Piece, Printer, Variable, inputs, rounded
 
 
 def comment(result: Result, prefix: str) -> list[str]:
@@ -74,6 +74,19 @@ class CodePrinter(Printer):
     def __init__(self, variables: Sequence[Variable], names: dict[str, str]) -> None:
         super().__init__(variables)
         self.names = names
+        #: Each table that has been printed: its identifier, and its entries over several lines.
+        self.tables: dict[str, tuple[str, str]] = {}
+
+    def table_name(self, node: Expr) -> tuple[str, int]:
+        """A look-up's identifier, and its last position."""
+        data = OPERATIONS[node.op].table
+        if node.op not in self.tables:
+            text = ", ".join(map(repr, data.tolist())) + ","
+            lines = textwrap.fill(
+                text, 96, initial_indent="    ", subsequent_indent="    ", break_on_hyphens=False
+            )
+            self.tables[node.op] = f"TABLE_{len(self.tables) + 1}", lines
+        return self.tables[node.op][0], len(data) - 1
 
     def piece(self, node: Expr, values_of: Variable | None = None) -> Piece:
         return super().piece(node)  # an enum is its number

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from cgpo_framework import Expr, Result, all_of
-from cgpo_framework.plugin import Binding, Piece, Printer, Variable
+from cgpo_framework.plugin import OPERATIONS, Binding, Piece, Printer, Variable, as_expr
 from cgpo_plugins.export.common import comment
 
 _ESCAPES = str.maketrans(
@@ -50,6 +50,10 @@ class _Latex(Printer):
         if op in _BRACKETS:
             return rf"\left{_BRACKETS[op][0]} {inner} \right{_BRACKETS[op][1]}", Binding.ATOM
         return rf"\operatorname{{{op}}}({inner})", Binding.ATOM
+
+    def table(self, node: Expr) -> Piece:
+        entries = ", ".join(self(as_expr(each)) for each in OPERATIONS[node.op].table)
+        return f"({entries})_{{{self(node.args[0])}}}", Binding.ATOM
 
     def case(self, test: Piece, yes: Piece, no: Piece) -> Piece:
         return (

@@ -4,7 +4,7 @@ import builtins
 import keyword
 from collections.abc import Sequence
 
-from cgpo_framework import Result
+from cgpo_framework import Expr, Result
 from cgpo_framework.plugin import Binding, Piece
 from cgpo_plugins.export.common import CodePrinter, comment, identifiers, outputs, states_read
 
@@ -29,6 +29,10 @@ class _Python(CodePrinter):
         if op in ("tanh", "atan"):  # they take any number
             return super().call(name, args)
         return super().call("_ieee", [(name, Binding.ATOM), *args])
+
+    def table(self, node: Expr) -> Piece:
+        name, last = self.table_name(node)
+        return f"_{name}[int(min(max({self(node.args[0])}, 0), {last}))]", Binding.ATOM
 
     def divide(self, top: Piece, bottom: Piece) -> Piece:
         if bottom[0].replace(".", "").isdigit() and float(bottom[0]):
@@ -77,4 +81,5 @@ def to_python(result: Result) -> str:
         "operator." in text
     )
     head = "\n".join([*comment(result, "#"), *[""] * bool(imports), *imports, ""])
-    return "\n\n".join([head, *[_GUARD] * guarded, text])
+    tables = [f"_{name} = (\n{lines}\n)\n" for name, lines in code.tables.values()]
+    return "\n\n".join([head, *tables, *[_GUARD] * guarded, text])

@@ -7,13 +7,16 @@ from decimal import Decimal
 
 from cgpo_framework import Expr, Result, clip, where
 from cgpo_framework.plugin import (
+    OPERATIONS,
     Binding,
     Piece,
     Printer,
     Variable,
+    as_cases,
     as_expr,
     enclose,
     substitute,
+    table_of,
     walk,
 )
 from cgpo_plugins.export.common import comment, identifiers, outputs
@@ -112,12 +115,21 @@ def _enum_rule(rule: Expr, count: int) -> Expr:
     return _by_value(round(clip(rule, 0, count - 1)), count)
 
 
+def _without_tables(roots: Sequence[Expr]) -> list[Expr]:
+    """RDDL has none, so each becomes tests on its position. An inner one goes first."""
+    while tables := [node for node in walk(roots) if table_of(node) is not None]:
+        last = len(OPERATIONS[tables[0].op].table) - 1
+        roots = substitute(roots, {tables[0]: as_cases(tables[0], 0, last)})
+    return list(roots)
+
+
 def _texts(result: Result, variables: Sequence[Variable]) -> list[str]:
     """Each action's value, in the type that pyRDDLGym expects for it."""
     problem, texts = result.problem, []
     named = {s.expr: _by_value(s.expr, len(s.values)) for s in problem.states if s.values}
     rules, values = (
-        substitute(each, named) for each in (result.policy.expressions, outputs(result))
+        substitute(_without_tables(each), named)
+        for each in (result.policy.expressions, outputs(result))
     )
     printers = {in_reals: _Rddl(variables, in_reals) for in_reals in (False, True)}
     for action, rule, value in zip(problem.actions, rules, values, strict=True):
