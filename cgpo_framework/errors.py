@@ -1,7 +1,14 @@
 """The errors that users and plugins see."""
 
 import difflib
+import sys
 from collections.abc import Iterable
+from types import FrameType
+
+NOT_A_POSITION = (
+    "An expression is not a number yet, so it cannot pick from a list, an array or a dictionary. "
+    'For one value a step, use price = domain.series("price", prices). Otherwise use where().'
+)
 
 
 class CgpoError(Exception):
@@ -18,6 +25,18 @@ class SolverError(CgpoError):
 
 class TimeLimitError(CgpoError):
     """The time ran out before the problem was loaded, so there is no result to return."""
+
+
+def users_line() -> str:
+    """The place in a user's model from which we were called, as a message's start; or nothing."""
+    frame: FrameType | None = sys._getframe()
+    while frame is not None:
+        package = frame.f_globals.get("__name__", "").partition(".")[0]
+        if package not in ("cgpo_framework", "numpy", "pandas"):
+            is_ours = package == "cgpo_plugins"
+            return "" if is_ours else f"{frame.f_code.co_filename}, line {frame.f_lineno}: "
+        frame = frame.f_back
+    return ""
 
 
 def unknown(what: str, name: str, valid: Iterable[str], hint: str = "") -> InputError:

@@ -16,7 +16,7 @@ import importlib_metadata
 import pluggy
 
 from cgpo_framework import extensions, hookspecs
-from cgpo_framework.errors import CgpoError, InputError, describe, unknown
+from cgpo_framework.errors import NOT_A_POSITION, CgpoError, InputError, describe, unknown
 
 DISABLE_VARIABLE = "CGPO_DISABLE_PLUGINS"
 _OURS = "cgpo-framework"
@@ -373,11 +373,18 @@ def blamed(who: str) -> Iterator[None]:
         place, frame = "", error.__traceback__
         while frame is not None:
             if not frame.tb_frame.f_globals.get("__name__", "").startswith(
-                ("cgpo_framework", "contextlib")
+                ("cgpo_framework", "contextlib", "pandas.", "numpy.")
             ):
                 place = f" at {frame.tb_frame.f_code.co_filename}:{frame.tb_lineno}"
             frame = frame.tb_next
-        raise InputError(f"{who} failed{place}: {describe(error)}") from error
+        raise InputError(f"{who} failed{place}: {describe(error)}{_cure(error)}") from error
+
+
+def _cure(error: BaseException) -> str:
+    """NumPy and dictionaries have their own words for an expression as a position."""
+    is_key = isinstance(error, KeyError) and str(error).startswith("Expr(")
+    is_position = isinstance(error, IndexError) and "only integers" in str(error)
+    return f". {NOT_A_POSITION}" * (is_key or is_position)
 
 
 def disable(names: Iterable[str]) -> None:

@@ -8,16 +8,23 @@ from __future__ import annotations
 
 import math
 import numbers
+import operator
+import sys
 import threading
 import weakref
+from collections.abc import Callable
+from functools import partial, partialmethod
 from typing import Any, NoReturn, Union
 
 import numpy as np
 
-from cgpo_framework.errors import InputError
+from cgpo_framework.errors import NOT_A_POSITION, CgpoError, InputError, users_line
 from cgpo_framework.graph.operations import OPERATIONS
 
 Value = Union["Expr", float]
+
+#: The key of `Domain.time`, until the problem is finished and its name is known.
+TIME = ("state", "(time)")
 
 
 class Expr:
@@ -29,7 +36,6 @@ class Expr:
 
     __slots__ = ("__weakref__", "args", "kind", "op", "value")
     __hash__ = object.__hash__
-    __array_ufunc__ = None  # NumPy scalars defer to the reflected operators
 
     op: str
     args: tuple[Expr, ...]
@@ -46,17 +52,47 @@ class Expr:
         if self.op == "const":
             return bool(self.value)
         raise InputError(
-            "An expression has no truth value yet, so Python's if, and, or, not, min, max and "
-            "chained comparisons cannot take it. Use where(), &, |, ~, minimum() and maximum()."
+            f"{users_line()}An expression has no truth value yet, so Python's if, and, or, not, "
+            "min, max and chained comparisons cannot take it, nor can np.where or NumPy's "
+            "comparisons of whole arrays. Use where(), &, |, ~, minimum() and maximum()."
         )
 
     def __float__(self) -> float:
         if self.op == "const":
             return float(self.value)
         raise InputError(
-            "An expression is not a number yet. Use cgpo_framework's sin, exp, sqrt and so on "
-            "in place of those of math or NumPy."
+            f"{users_line()}An expression is not a number yet. In place of math's sin, exp, sqrt "
+            "and so on, use those of cgpo_framework or of NumPy."
         )
+
+    def __index__(self) -> int:
+        if self.op == "const" and self.kind is not float:
+            return int(self.value)
+        raise InputError(users_line() + NOT_A_POSITION)
+
+    def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
+        """NumPy's functions of expressions, element by element."""
+        function = _UFUNCS.get(ufunc.__name__)
+        if function is None or method != "__call__" or set(options) - {"out"}:
+            raise InputError(
+                f"{users_line()}An expression cannot take this use of np.{ufunc.__name__}. Write "
+                "it with the operators and with cgpo_framework's functions."
+            )
+        found = elementwise(function, *inputs)
+        for out in options.get("out", ()):  # as in `array += x`
+            if out.dtype == object:
+                out[...] = found
+                return out
+        return found
+
+    def clip(self, low: Any = None, high: Any = None, **options: Any) -> Expr:
+        """What `np.clip` calls."""
+        raised = self if low is None else apply("max", self, low)
+        return raised if high is None else apply("min", raised, high)
+
+    def conjugate(self) -> Expr:
+        """What `np.vdot` and `np.linalg.norm` call."""
+        return self
 
     def __add__(self, other: Value) -> Expr:
         return apply("add", self, other)
@@ -134,7 +170,7 @@ class Expr:
         return apply("eq", self, other)
 
     def __ne__(self, other: Value) -> Expr:  # type: ignore[override]
-        return ~apply("eq", self, other)
+        return apply("not", apply("eq", self, other))
 
     def __and__(self, other: Value) -> Expr:
         return apply("and", self, other)
@@ -155,6 +191,30 @@ class Expr:
         return apply("not", self)
 
 
+class _OfTime(Expr):
+    """A whole number that follows from `Domain.time` alone, such as the hour of the day.
+
+    As a key it would match nothing, so `prices.get(t, 0)` would silently give 0.
+    """
+
+    __slots__ = ()
+
+    def __hash__(self) -> int:
+        package = sys._getframe(1).f_globals.get("__name__", "").partition(".")[0]
+        if package in ("cgpo_framework", "cgpo_plugins"):
+            return object.__hash__(self)
+        # An InputError is a ValueError, which pandas takes for a missing key.
+        raise (CgpoError if package == "pandas" else InputError)(users_line() + NOT_A_POSITION)
+
+
+def _class_of(args: tuple[Expr, ...], value: Any) -> type[Expr]:
+    if not args:
+        return _OfTime if value is TIME else Expr
+    if type(args[0]) is Expr and type(args[-1]) is Expr:
+        return Expr
+    return _OfTime if all(type(arg) is _OfTime or arg.op == "const" for arg in args) else Expr
+
+
 class _Table:
     """The live nodes. Dead entries are swept in bulk: a weak-reference callback would run
     Python code at arbitrary moments, where it could swallow a time limit or a Ctrl-C."""
@@ -171,7 +231,7 @@ class _Table:
             listed = self.nodes.get(key)
             node = listed() if listed is not None else None
             if node is None:
-                node = object.__new__(Expr)
+                node = object.__new__(_class_of(args, value))
                 for name, field in (("op", op), ("args", args), ("kind", kind), ("value", value)):
                     object.__setattr__(node, name, field)
                 self.nodes[key] = weakref.ref(node)
@@ -196,17 +256,27 @@ def as_expr(value: Value) -> Expr:
     if isinstance(value, bool | np.bool_):
         return _node("const", (), bool, float(value))
     if not isinstance(value, float | int | numbers.Real):
-        raise InputError(f"Expected a number or an expression, not {value!r}.")
+        raise InputError(f"{users_line()}Expected a number or an expression, not {value!r}.")
     try:
         number = float(value) + 0.0  # no negative zero
     except OverflowError:
         raise InputError("A constant is too large for floating point. Rescale it.") from None
     if math.isnan(number):
-        raise InputError("A constant is NaN. Give a number.")
+        raise InputError(f"{users_line()}A constant is NaN. Give a number.")
     return _node("const", (), int if number.is_integer() else float, number)
 
 
 TRUE, FALSE, ZERO, ONE = as_expr(True), as_expr(False), as_expr(0), as_expr(1)
+
+
+def is_array(value: object) -> bool:
+    """Whether it is one of NumPy's, or a column of pandas."""
+    return hasattr(value, "__array__") and not isinstance(value, np.generic)
+
+
+def elementwise(function: Callable[..., Any], *values: Any) -> Any:
+    """A function of each element, as the values broadcast; a single result if none is an array."""
+    return np.frompyfunc(function, len(values), 1)(*(np.asarray(x, dtype=object) for x in values))
 
 
 def truth(value: Value) -> Expr:
@@ -216,8 +286,13 @@ def truth(value: Value) -> Expr:
 
 
 def apply(op: str, *values: Value) -> Expr:
-    """The node for an operation, folded and simplified."""
-    args = tuple([v if isinstance(v, Expr) else as_expr(v) for v in values])
+    """The node for an operation, folded and simplified; for arrays, an array of them."""
+    try:
+        args = tuple([v if isinstance(v, Expr) else as_expr(v) for v in values])
+    except InputError:
+        if not any(map(is_array, values)):
+            raise
+        return elementwise(partial(apply, op), *values)  # type: ignore[no-any-return]
     if op in ("and", "or", "not"):
         args = tuple(map(truth, args))
     elif op == "where":
@@ -370,4 +445,44 @@ _SIMPLIFIERS = {
     **dict.fromkeys(("floor", "ceil", "round"), _to_integer),
     **dict.fromkeys(("lt", "le", "eq"), _compare),
     **dict.fromkeys(("and", "or"), _connect),
+}
+
+
+def _by_operator(function: Callable[..., Expr]) -> Callable[..., Expr]:
+    return lambda first, *others: function(as_expr(first), *others)
+
+
+def _method(node: Expr, op: str) -> Expr:
+    return apply(op, node)
+
+
+#: NumPy's names for our functions of one argument. Arrays of objects call them as methods.
+_METHODS = {
+    **{op: op for op in ("exp", "log", "sqrt", "sin", "cos", "tan", "tanh", "floor", "ceil")},
+    **{f"arc{op}": f"a{op}" for op in ("sin", "cos", "tan")},
+    "rint": "round",
+    "fabs": "abs",
+}
+for _name, _op in _METHODS.items():
+    setattr(Expr, _name, partialmethod(_method, op=_op))
+
+_NAMED = (
+    "add=add subtract=sub multiply=mul divide=truediv floor_divide=floordiv remainder=mod "
+    "power=pow float_power=pow negative=neg positive=pos absolute=abs less=lt less_equal=le "
+    "greater=gt greater_equal=ge equal=eq not_equal=ne logical_and=and_ bitwise_and=and_ "
+    "logical_or=or_ bitwise_or=or_ logical_xor=xor bitwise_xor=xor logical_not=inv invert=inv"
+)
+_UFUNCS: dict[str, Callable[..., Expr]] = {
+    **{name: partial(apply, op) for name, op in _METHODS.items()},
+    **{
+        name: _by_operator(getattr(operator, function))
+        for name, _, function in (pair.partition("=") for pair in _NAMED.split())
+    },
+    **dict.fromkeys(("minimum", "fmin"), partial(apply, "min")),
+    **dict.fromkeys(("maximum", "fmax"), partial(apply, "max")),
+    "clip": _by_operator(Expr.clip),
+    "square": _by_operator(lambda x: x**2),
+    "reciprocal": _by_operator(lambda x: 1 / x),
+    "hypot": _by_operator(lambda x, y: apply("sqrt", x * x + y * y)),
+    "sign": _by_operator(lambda x: apply("where", x > 0, 1, apply("where", x < 0, -1, 0))),
 }

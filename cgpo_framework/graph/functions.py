@@ -1,9 +1,10 @@
-"""The functions of the modelling language. Each takes numbers or expressions."""
+"""The functions of the modelling language. Each takes numbers, expressions or arrays of them."""
 
 from collections.abc import Callable, Iterable
 from functools import reduce
+from typing import cast
 
-from cgpo_framework.graph.expr import Expr, Value, apply, as_expr
+from cgpo_framework.graph.expr import Expr, Value, apply, as_expr, is_array
 
 
 def where(condition: Value, then: Value, otherwise: Value) -> Expr:
@@ -11,14 +12,18 @@ def where(condition: Value, then: Value, otherwise: Value) -> Expr:
     return apply("where", condition, then, otherwise)
 
 
+def _given(value: Value) -> Expr:
+    return cast(Expr, value) if is_array(value) else as_expr(value)
+
+
 def minimum(first: Value, *others: Value) -> Expr:
     """The smallest argument."""
-    return reduce(lambda a, b: apply("min", a, b), others, as_expr(first))
+    return reduce(lambda a, b: apply("min", a, b), others, _given(first))
 
 
 def maximum(first: Value, *others: Value) -> Expr:
     """The largest argument."""
-    return reduce(lambda a, b: apply("max", a, b), others, as_expr(first))
+    return reduce(lambda a, b: apply("max", a, b), others, _given(first))
 
 
 def clip(value: Value, low: Value, high: Value) -> Expr:
@@ -43,7 +48,7 @@ def any_of(conditions: Iterable[Value]) -> Expr:
 
 def sign(value: Value) -> Expr:
     """-1, 0 or 1."""
-    return where(as_expr(value) > 0, 1, where(as_expr(value) < 0, -1, 0))
+    return where(apply("lt", 0, value), 1, where(apply("lt", value, 0), -1, 0))
 
 
 def _function(op: str, doc: str) -> Callable[[Value], Expr]:
