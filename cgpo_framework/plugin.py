@@ -25,6 +25,7 @@ from cgpo_framework.graph.intervals import Array, Interval
 from cgpo_framework.graph.layers import Layers
 from cgpo_framework.graph.operations import OPERATIONS
 from cgpo_framework.graph.printing import Binding, Piece, Printer
+from cgpo_framework.graph.quantiles import quantile
 from cgpo_framework.graph.tables import as_cases, table_of
 from cgpo_framework.graph.tape import Tape, sampled_ranges
 from cgpo_framework.graph.traversal import (
@@ -121,6 +122,7 @@ __all__ = [
     "key_variables",
     "may_give_nan",
     "mean_and_margin",
+    "quantile",
     "read_text",
     "rounded",
     "sample_returns",

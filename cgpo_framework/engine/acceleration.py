@@ -42,6 +42,7 @@ class Accelerator:
             sorted(registry().all("simulator").items(), key=lambda item: -item[1].priority)
         )
         self._made: dict[Simulator, FastSimulator] = {}
+        self._costs: dict[tuple[str, Simulator], float] = {}
 
     def of(self, simulator: Simulator) -> FastSimulator:
         """The same episodes, by whichever way is fastest."""
@@ -63,7 +64,7 @@ class Accelerator:
         for name, backend in list(self._backends.items()):
             try:
                 started = self.used == name or self.spent >= backend.start_seconds
-                if not started or spent < backend.compile_seconds(simulator):
+                if not started or spent < self._cost(name, simulator):
                     return None
                 runner: Runner = registry().get("simulator", name).compile(simulator)
                 self.used = name
@@ -71,6 +72,11 @@ class Accelerator:
             except Exception as error:
                 self.drop(name, error)
         return None
+
+    def _cost(self, name: str, simulator: Simulator) -> float:
+        if (name, simulator) not in self._costs:
+            self._costs[name, simulator] = self._backends[name].compile_seconds(simulator)
+        return self._costs[name, simulator]
 
     def drop(self, name: str, error: Exception) -> None:
         """Use a backend no more, and say so."""

@@ -301,10 +301,15 @@ def apply(op: str, *values: Value) -> Expr:
     if args and all(arg.op == "const" for arg in args):
         with np.errstate(all="ignore"):
             number = float(OPERATIONS[op].evaluate(*[arg.value for arg in args]))
-        if math.isfinite(number):  # 1/0 stays a node, so that it is seen to be undefined
+        if math.isfinite(number) and _is_defined(op, args):  # 1/0 stays, to be seen as such
             return as_expr(bool(number) if kind is bool else number)
     simpler = _SIMPLIFIERS[op](op, args) if op in _SIMPLIFIERS else None
     return simpler if simpler is not None else _node(op, args, kind)
+
+
+def _is_defined(op: str, constants: tuple[Expr, ...]) -> bool:
+    domain = OPERATIONS[op].domain
+    return domain is None or bool(domain(*(each.value for each in constants)))
 
 
 def _kind(op: str, args: tuple[Expr, ...]) -> type:

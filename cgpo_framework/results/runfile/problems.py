@@ -14,6 +14,7 @@ from cgpo_framework import limits
 from cgpo_framework.graph.definedness import as_members_fold
 from cgpo_framework.graph.expr import Expr, apply, as_expr
 from cgpo_framework.graph.operations import OPERATIONS
+from cgpo_framework.graph.quantiles import QUANTILES
 from cgpo_framework.graph.tables import look_up, table_of
 from cgpo_framework.graph.traversal import inputs, walk
 from cgpo_framework.graph.variables import Variable, exprs
@@ -217,7 +218,8 @@ def _decode_graph(nodes: Any, variables: Sequence[Variable]) -> dict[int, Expr]:
             position, data = graph[rest[0]], [_number(x, "an entry") for x in rest[1]]
             expect(data and position.kind is not float, "a table is not valid")
             graph[index] = look_up(data, position)
-        elif op in OPERATIONS:
+        elif op in OPERATIONS or op in QUANTILES:
+            op = QUANTILES.get(op, op)
             arity = OPERATIONS[op].arity
             expect(
                 len(rest) == arity or (arity is None and len(rest) >= 2),

@@ -14,6 +14,7 @@ import attrs
 
 from cgpo_framework import Expr, total
 from cgpo_framework.plugin import Array, Simulator, exprs, table_of, walk
+from cgpo_plugins.compiled.counts import COUNTS
 from cgpo_plugins.compiled.elementary import FUNCTIONS
 from cgpo_plugins.compiled.ir import Body, Vector
 
@@ -278,6 +279,8 @@ class _Part:
         values = [self.read(arg) for arg in args]
         if (data := table_of(node)) is not None:
             return _look_up(data, values[0])
+        if op in COUNTS:
+            return COUNTS[op](*values)
         if op in _ARITHMETIC:
             return _ARITHMETIC[op](*values)
         return FUNCTIONS[op](*values) if self.writer.inline else self._call(op, values)

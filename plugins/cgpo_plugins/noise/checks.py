@@ -11,9 +11,8 @@ def constant(name: str, value: Value) -> float:
     node = as_expr(value)
     if node.op != "const":
         raise InputError(
-            f"This distribution's {name} must be a constant: it has no closed form in which plan "
-            "and policy could share a draw. Fix the parameter, or use a distribution such as the "
-            "normal."
+            f"This distribution's {name} must be a constant. Scale or shift its draw instead, or "
+            "use one of the named distributions, whose parameters may vary."
         )
     return float(node.value)
 

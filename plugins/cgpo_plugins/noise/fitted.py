@@ -1,4 +1,4 @@
-"""Distributions whose shape must be constant: SciPy's, and samples of data."""
+"""Distributions with no closed-form reparameterisation: SciPy's, and samples of data."""
 
 import math
 from collections.abc import Sequence
@@ -6,10 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from cgpo_framework import InputError
-from cgpo_framework.plugin import ChanceInterval, Law, Noise, Value
+from cgpo_framework import InputError, sqrt
+from cgpo_framework.plugin import ChanceInterval, Law, Noise, Value, as_expr, quantile
 from cgpo_plugins.noise.checks import constant, positive, within
 from cgpo_plugins.noise.discrete import categorical
+
+#: No double has mass beyond so many deviations.
+_FAR = 40.0
 
 
 def _law(name: str, **parameters: Value) -> Law:
@@ -18,34 +21,50 @@ def _law(name: str, **parameters: Value) -> Law:
     return law
 
 
+def _family(name: str, has_ends: bool = False, **parameters: Value) -> Noise:
+    """Where its parameters vary, the base draw is a uniform one, and the value its quantile."""
+    if all(as_expr(value).op == "const" for value in parameters.values()):
+        return Noise(_law(name, **parameters))
+
+    def interval(p: float) -> ChanceInterval:
+        if p == 1 and not has_ends:
+            return ChanceInterval(-math.inf, math.inf, 1.0)
+        return Noise(Law("uniform")).chance_interval(p)
+
+    return Noise(Law("uniform"), lambda u: quantile(name, u, *parameters.values()), interval)
+
+
+def _scaled(noise: Noise, scale: Value, shift: Value = 0.0) -> Noise:
+    return Noise(noise.law, lambda base: shift + scale * noise.shape(base), noise.interval)
+
+
 def poisson(rate: Value) -> Noise:
-    return Noise(_law("poisson", rate=within("rate", rate)))
+    return _family("poisson", rate=within("rate", rate))
 
 
 def binomial(trials: Value, p: Value) -> Noise:
-    return Noise(_law("binom", trials=trials, p=within("p", p, 0, 1)))
+    return _family("binom", True, trials=trials, p=within("p", p, 0, 1))
 
 
 def negative_binomial(successes: Value, p: Value) -> Noise:
-    return Noise(_law("nbinom", successes=successes, p=within("p", p, 0, 1)))
+    return _family("nbinom", successes=successes, p=within("p", p, 0, 1))
 
 
 def gamma(shape: Value, scale: Value = 1.0) -> Noise:
-    """The scale may be an expression."""
-    return Noise(
-        _law("gamma", shape=positive("shape", shape)), lambda g: positive("scale", scale) * g
-    )
+    return _scaled(_family("gamma", shape=positive("shape", shape)), positive("scale", scale))
 
 
 def beta(a: Value, b: Value) -> Noise:
-    return Noise(_law("beta", a=positive("a", a), b=positive("b", b)))
+    return _family("beta", True, a=positive("a", a), b=positive("b", b))
 
 
 def student(df: Value) -> Noise:
-    return Noise(_law("t", df=positive("df", df)))
+    return _family("t", df=positive("df", df))
 
 
 def chi_square(df: Value) -> Noise:
+    if as_expr(df).op != "const":
+        return gamma(df / 2, 2)
     return Noise(_law("chi2", df=positive("df", df)))
 
 
@@ -53,15 +72,19 @@ def truncated_normal(
     mean: Value, variance: Value, low: Value = -math.inf, high: Value = math.inf
 ) -> Noise:
     """A normal, given that it lies in [low, high]."""
-    centre, deviation = (
-        constant("mean", mean),
-        math.sqrt(constant("variance", positive("variance", variance))),
-    )
-    a, b = ((constant("bounds", end) - centre) / deviation for end in (low, high))
+    centre, deviation = as_expr(mean), sqrt(positive("variance", variance))
+    ends = [as_expr(low), as_expr(high)]
+    is_open = [end.op == "const" and math.isinf(end.value) for end in ends]
+    if any(each.op != "const" for each in (centre, deviation, *ends)):
+        a, b = (
+            math.copysign(_FAR, end.value) if endless else (end - centre) / deviation
+            for end, endless in zip(ends, is_open, strict=True)
+        )
+        return _scaled(_family("truncnorm", not any(is_open), a=a, b=b), deviation, centre)
+    a, b = ((end.value - centre.value) / deviation.value for end in ends)
     if not a < b:
         raise InputError("A truncated normal's range is empty. Make low less than high.")
-    # No double has mass beyond.
-    far = 40 + max((abs(end) for end in (a, b) if math.isfinite(end)), default=0)
+    far = _FAR + max((abs(end) for end in (a, b) if math.isfinite(end)), default=0)
     return Noise(_law("truncnorm", a=max(a, -far), b=min(b, far), mean=centre, deviation=deviation))
 
 

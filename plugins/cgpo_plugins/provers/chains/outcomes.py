@@ -8,13 +8,14 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 
 import attrs
 import numpy as np
 
 from cgpo_framework import Expr
-from cgpo_framework.plugin import Array, Problem, Tape, Variable, inputs, walk
+from cgpo_framework.plugin import OPERATIONS, Array, Problem, Tape, Variable, enclose, inputs, walk
 from cgpo_plugins.provers.finite_noise import functions_of, pieces
 
 #: In one step, of all the draws together.
@@ -23,14 +24,14 @@ _MOST_OUTCOMES = 4_096
 
 @attrs.frozen(eq=False)
 class _Cuts:
-    """The least value of each run: some fixed, and some just at or above an expression."""
+    """The least value of each run. Some are fixed, and others follow from expressions."""
 
     fixed: Array
-    moving: list[Expr] = attrs.field(factory=list)
-    is_above: list[bool] = attrs.field(factory=list)
+    #: For each group of those: the expressions, how many cuts they give, and by what function.
+    moving: list[tuple[Sequence[Expr], int, Callable[..., Array]]] = attrs.field(factory=list)
 
     def __len__(self) -> int:
-        return len(self.fixed) + len(self.moving)
+        return len(self.fixed) + sum(count for _, count, _ in self.moving)
 
 
 class Outcomes:
@@ -38,7 +39,7 @@ class Outcomes:
 
     def __init__(self, problem: Problem, cuts: Sequence[_Cuts], given: Sequence[Expr]) -> None:
         self._draws, self._cuts = problem.draws, cuts
-        self._tape = Tape([each for some in cuts for each in some.moving], given)
+        self._tape = Tape([x for some in cuts for nodes, _, _ in some.moving for x in nodes], given)
         self._digits = np.array(list(itertools.product(*(range(len(x)) for x in cuts))), int).T
         self._fixed: dict[int, tuple[Array, Array]] = {}
         self.count = math.prod(map(len, cuts))
@@ -55,7 +56,7 @@ class Outcomes:
             elif draw.law.family.startswith("scipy.") and hasattr(draw.law.scipy().dist, "pmf"):
                 return None  # rounding could put one of its values on the wrong side of a cut
             else:
-                cuts = _real_cuts(draw, roots, most)
+                cuts = _real_cuts(problem, draw, roots, most)
             if cuts is None or len(cuts) > most:
                 return None
             found.append(cuts)
@@ -66,13 +67,12 @@ class Outcomes:
         moving, values, chances = iter(self._tape(given)), [], np.ones((1, self.count))
         for place, (cuts, digits) in enumerate(zip(self._cuts, self._digits, strict=True)):
             if cuts.moving:
-                ends = [
-                    np.nextafter(each, np.inf) if is_above else each
-                    for is_above, each in zip(cuts.is_above, moving, strict=False)
-                ]
-                lows, masses = self._runs(
-                    place, np.hstack(np.broadcast_arrays(*map(_column, [*cuts.fixed, *ends])))
-                )
+                ends = [cuts.fixed[None]]
+                for nodes, _, function in cuts.moving:
+                    ends.append(function(*(np.reshape(next(moving), (-1, 1)) * 1.0 for _ in nodes)))
+                rows = max(map(len, ends))
+                spread = [np.broadcast_to(each, (rows, each.shape[1])) for each in ends]
+                lows, masses = self._runs(place, np.hstack(spread))
             else:
                 if place not in self._fixed:
                     self._fixed[place] = self._runs(place, cuts.fixed[None])
@@ -92,26 +92,40 @@ class Outcomes:
         return np.minimum(cuts, draw.high), masses / masses.sum(axis=1, keepdims=True)
 
 
-def _column(values: Array) -> Array:
-    return np.reshape(values, (-1, 1)) * 1.0
+def _just_above(values: Array) -> Array:
+    return np.nextafter(values, np.inf)
 
 
-def _real_cuts(draw: Variable, roots: list[Expr], most: int) -> _Cuts | None:
-    """Beside functions of the draw alone, it may be compared with what reads no draw."""
+def _steps(node: Expr, counts: Array, *parameters: Array) -> Array:
+    """A whole quantile goes up by one just above each value of its distribution function."""
+    cdf = OPERATIONS[node.op].cdf
+    assert cdf is not None
+    return _just_above(cdf(counts, *parameters))
+
+
+def _real_cuts(problem: Problem, draw: Variable, roots: list[Expr], most: int) -> _Cuts | None:
+    """Beside its own functions, it may meet what reads no draw: in a test, or a whole quantile."""
     outputs, node = functions_of(draw.expr, roots), draw.expr
-    moving: dict[tuple[Expr, bool], None] = {}
+    moving: list[tuple[Sequence[Expr], int, Callable[..., Array]]] = []
     for user in walk(roots) if node in set(outputs) else ():
-        if node in set(user.args) and len(read := inputs(user)) > 1:
-            is_left = user.args[0] is node
-            other = user.args[-1] if is_left else user.args[0]
-            draws = [each for each in read if each.value[0] == "draw"]
-            if user.op not in ("lt", "le") or len(draws) > 1 or node in set(inputs(other)):
+        if node not in set(user.args) or len(inputs(user)) == 1:
+            continue
+        is_left = user.args[0] is node
+        others = user.args[1:] if is_left else user.args[:1]
+        if any(each.value[0] == "draw" for each in inputs(*others)):
+            return None
+        if user.op in ("lt", "le"):
+            moving.append((others, 1, _just_above if (user.op == "le") == is_left else np.copy))
+        elif is_left and OPERATIONS[user.op].cdf is not None and draw.high < 1:
+            ranges = {x.expr: (x.low, x.high) for x in (draw, *problem.actions)} | problem.reach
+            low, high = enclose(walk([user]), ranges)[user]
+            if not high - low < most:
                 return None
-            moving[other, (user.op == "le") == is_left] = None
-    if node in set(roots):
-        return None
+            moving.append((others, int(high - low), partial(_steps, user, np.arange(low, high))))
+        else:
+            return None
     found = pieces(draw, [each for each in outputs if each is not node], most)
-    if found is None:
+    if found is None or node in set(roots):
         return None
     fixed = [next(run)[0] for _, run in itertools.groupby(found, lambda piece: piece[2])]
-    return _Cuts(np.array(fixed), [each for each, _ in moving], [each for _, each in moving])
+    return _Cuts(np.array(fixed), moving)
