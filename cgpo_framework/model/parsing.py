@@ -274,7 +274,8 @@ class _Reader:
                 return _call(name, [self._build(arg) for arg in args])
         raise InputError(
             "Only numbers, states, + - * / // % **, comparisons, and, or, not, 'a if c else b', "
-            f"tables such as [4, 2, 7][t] and the functions {', '.join(sorted(FUNCTION_NAMES))} are allowed."
+            "tables such as [4, 2, 7][t] "
+            f"and the functions {', '.join(sorted(FUNCTION_NAMES))} are allowed."
         )
 
     def _position(self, node: ast.expr) -> Expr:

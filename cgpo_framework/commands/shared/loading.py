@@ -12,9 +12,10 @@ import attrs
 from cgpo_framework.engine.objectives import load_objective
 from cgpo_framework.errors import InputError, unknown
 from cgpo_framework.model.build import adjust, finish
-from cgpo_framework.model.domain import Domain, Range, read_settings
+from cgpo_framework.model.domain import Domain, Range
 from cgpo_framework.model.problem import Problem
 from cgpo_framework.model.rule_builder import build_template
+from cgpo_framework.model.settings import read_settings
 from cgpo_framework.model.template import Template
 from cgpo_framework.options import Options
 from cgpo_framework.registry import blamed, registry
