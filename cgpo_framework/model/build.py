@@ -104,21 +104,25 @@ def _draws(
     if p is not None and confidence is not None:
         raise InputError("Give --p (per draw) or --confidence (per episode), not both.")
     for flag, value in (("--p", p), ("--confidence", confidence)):
-        if value is not None and not 0 < value < 1:
-            raise InputError(
-                f"{flag} must lie strictly between 0 and 1, as 0.995 does; got {value}."
-            )
+        if value is not None and not 0 < value <= 1:
+            raise InputError(f"{flag} must be above 0 and at most 1, as 0.995 is; got {value}.")
     noises = [domain._noise[base.expr][0] for base in bases]
     chance = DEFAULT_P if p is None else p
     if confidence is not None:
         # Draws that are covered in full take no share of the episode's risk.
         whole = [noise.chance_interval(confidence).coverage >= 1 for noise in noises]
         chance = confidence ** (1 / max(1, steps * whole.count(False)))
-    if chance > 1 - 1e-15:
+    if chance > 1 - 1e-15 and 1 not in (p, confidence):
         raise InputError("That probability is too close to 1 for floating point. Give a lower one.")
     draws = []
     for base, noise in zip(bases, noises, strict=True):
         found = noise.chance_interval(chance)
+        if chance == 1 and not math.isfinite(found.high - found.low):
+            raise InputError(
+                f"{domain._places[base.expr]}The noise {base.label} has no bounded support, so no "
+                "interval covers all of it. Give a --p below 1, or a bounded distribution such as "
+                "uniform or truncated_normal."
+            )
         if not (
             -math.inf < found.low <= found.high < math.inf
             and (1e-300 if found.caveat else chance - 1e-9) <= found.coverage <= 1 + 1e-9

@@ -10,7 +10,7 @@ from typing import Any
 import attrs
 
 from cgpo_framework import limits
-from cgpo_framework.errors import InputError, shorten
+from cgpo_framework.errors import InputError, shorten, users_line
 from cgpo_framework.graph.expr import FALSE, Expr, Value, as_expr, truth, variable
 from cgpo_framework.graph.variables import Variable
 from cgpo_framework.model.noise import Noise
@@ -48,6 +48,8 @@ class Domain:
         self._invariants: list[Constraint] = []
         self._features: dict[str, tuple[str, ...]] = {}
         self._notes: list[str] = []
+        #: Where in the user's model each variable and condition is, as the start of a message.
+        self._places: dict[Expr, str] = {}
         self._pairs: dict[str, tuple[str, ...]] = {}
 
     def state(
@@ -171,6 +173,7 @@ class Domain:
         )
         self._names.update(declared.spellings)
         self._variables[declared.expr] = declared
+        self._places[declared.expr] = users_line()
         return variable((declared.role, declared.name), declared.kind)
 
     def _lookup(self, node: Expr, role: str) -> Variable:

@@ -123,6 +123,14 @@ class Law:
         return bool((abs(seen - expected) > _TRIAL_ERRORS * errors + 2 / _TRIAL_DRAWS).any())
 
     @property
+    def support(self) -> tuple[float, float]:
+        """The least and the most that a draw can be."""
+        if self.family == "normal":
+            return -np.inf, np.inf
+        ends = self.scipy().support() if "scipy" in self.family else self.quantile(np.arange(2.0))
+        return float(ends[0]), float(ends[1])
+
+    @property
     def whole(self) -> bool:
         """Whether every outcome is an integer."""
         if not self.family.startswith("scipy."):
@@ -172,9 +180,15 @@ class Noise:
     interval: Callable[[float], ChanceInterval] | None = None
 
     def chance_interval(self, p: float) -> ChanceInterval:
-        """The interval for a per-draw probability p."""
+        """The interval for a per-draw probability p. At 1, it may be endless."""
         if self.interval is not None:
-            return self.interval(p)
+            try:
+                return self.interval(p)
+            except (ValueError, ArithmeticError):  # such as the logarithm of 1 - p
+                if p < 1:
+                    raise
+        if p == 1:
+            return ChanceInterval(*self.law.support, 1.0)
         tail = (1 - p) / 2
         low, high = float(self.law.quantile(tail)), float(self.law.quantile(1 - tail))
         return ChanceInterval(low, high, self.law.mass(low, high))
