@@ -4,7 +4,7 @@ from cgpo_framework.commands.shared.loading import domain_from
 from cgpo_framework.engine.acceleration import FastSimulator
 from cgpo_framework.engine.episode_programs import EpisodePrograms
 from cgpo_framework.engine.records import Certificate, Proof, Scenario, Subject
-from cgpo_framework.engine.returns import draw_episodes, mean_and_margin, sample_returns
+from cgpo_framework.engine.returns import mean_and_margin, sample_returns
 from cgpo_framework.engine.search import Search
 from cgpo_framework.errors import unknown
 from cgpo_framework.extensions import (
@@ -41,6 +41,7 @@ from cgpo_framework.model.noise import ChanceInterval, Law, Noise
 from cgpo_framework.model.problem import Problem
 from cgpo_framework.model.rollout import Unknowns, unroll
 from cgpo_framework.model.rule_builder import RuleBuilder
+from cgpo_framework.model.sampling import draw_episodes
 from cgpo_framework.model.simulator import Episodes, Runner, Simulator, Step
 from cgpo_framework.model.template import Parameter, Template
 from cgpo_framework.program.program import (

@@ -15,11 +15,11 @@ import numpy as np
 
 from cgpo_framework.engine.acceleration import FastSimulator
 from cgpo_framework.engine.records import Certificate
-from cgpo_framework.engine.returns import draw_episodes
 from cgpo_framework.errors import InputError, shorten
 from cgpo_framework.extensions import LossKind, Objective
 from cgpo_framework.graph.intervals import Array
 from cgpo_framework.model.policy import Policy
+from cgpo_framework.model.sampling import draw_episodes
 from cgpo_framework.model.simulator import Simulator
 from cgpo_framework.model.template import Template
 from cgpo_framework.registry import blamed, registry

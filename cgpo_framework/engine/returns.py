@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
 from functools import cached_property
 
 import attrs
@@ -13,17 +12,16 @@ from cgpo_framework.errors import InputError
 from cgpo_framework.graph.expr import Expr
 from cgpo_framework.graph.functions import all_of
 from cgpo_framework.graph.intervals import Array
-from cgpo_framework.graph.variables import spread
 from cgpo_framework.model.policy import Policy
 from cgpo_framework.model.problem import Problem
+from cgpo_framework.model.sampling import draw_episodes
 from cgpo_framework.model.simulator import Simulator
+from cgpo_framework.model.uncertainty import UncertaintySet
 
 #: A result's estimate takes as many episodes as fit into so many operations, within these limits.
 _OPERATIONS, _FEWEST, _MOST = 5e7, 100, 1_000
 #: What a draw costs, in operations of the simulator. SciPy's quantiles are far slower than ours.
 _PER_DRAW, _PER_SCIPY_DRAW = 20, 200
-#: Numbers of noise to hold at once.
-_CHUNK = 4_000_000
 
 
 @attrs.frozen
@@ -125,42 +123,14 @@ def ending_at_invariants(problem: Problem) -> Problem:
     return attrs.evolve(problem, terminal=problem.terminal | ~kept)
 
 
-def draw_episodes(
-    simulator: Simulator, rng: np.random.Generator, episodes: int, inside: bool = False
-) -> Iterator[tuple[Array, Array]]:
-    """Starts drawn evenly from the start set, with their noise, some at a time.
-
-    The noise follows its whole law, or that law given that it stays `inside` its intervals.
-    """
-    problem = simulator.problem
-    chunk = max(1, _CHUNK // (problem.horizon * max(1, len(problem.draws)) + len(problem.states)))
-    for done in range(0, episodes, chunk):
-        count = min(chunk, episodes - done)
-        start, invalid = np.zeros((count, len(problem.states))), np.ones(count, dtype=bool)
-        for _ in range(1000):
-            start[invalid] = spread(problem.states, rng.random(start[invalid].shape))
-            invalid = ~simulator.valid_start(start)
-            if not invalid.any():
-                break
-        else:
-            raise InputError(
-                "Too little of the start box keeps the invariants to sample it. Narrow it with "
-                "--init."
-            )
-        noise = np.empty((count, problem.horizon, len(problem.draws)))
-        for index, draw in enumerate(problem.draws):
-            ends = (draw.low, draw.high) if inside else (-math.inf, math.inf)
-            noise[..., index] = draw.law.sample_within(rng, noise.shape[:2], *ends)
-        yield start, noise
-
-
 def sample_returns(policy: Policy, episodes: int, seed: int) -> tuple[Array, Array, Array]:
     """For each episode: its return, whether it stayed in the intervals, whether it violated."""
-    problem, parts = policy.problem, []
+    problem, parts, assumed = policy.problem, [], UncertaintySet(policy.problem)
     simulator = Simulator(ending_at_invariants(problem), policy.expressions)
     low, high = ([getattr(draw, end) for draw in problem.draws] for end in ("low", "high"))
     for start, noise in draw_episodes(simulator, np.random.default_rng(seed), episodes):
         run, inside = simulator.run(start, noise), (noise >= low) & (noise <= high)
-        parts.append((run.returns, inside.all(axis=(1, 2)), run.faults > 0))
+        is_covered = inside.all(axis=(1, 2)) & assumed.holds(start, noise)
+        parts.append((run.returns, is_covered, run.faults > 0))
     returns, inside, broke = (np.concatenate(part) for part in zip(*parts, strict=True))
     return returns, inside, broke

@@ -9,12 +9,14 @@ import attrs
 from cgpo_framework import limits
 from cgpo_framework.errors import InputError
 from cgpo_framework.graph.definedness import use_guards, without_infinities
-from cgpo_framework.graph.expr import FALSE, TRUE, Expr
-from cgpo_framework.graph.functions import all_of
-from cgpo_framework.graph.traversal import conjuncts, enclose, inputs, walk
+from cgpo_framework.graph.expr import FALSE, TIME, TRUE, Expr, variable
+from cgpo_framework.graph.functions import all_of, where
+from cgpo_framework.graph.traversal import conjuncts, enclose, inputs, substitute, walk
 from cgpo_framework.graph.variables import Variable, box, select
 from cgpo_framework.model.domain import Domain, Range, with_range
 from cgpo_framework.model.problem import Constraint, Draw, Problem
+from cgpo_framework.model.sampling import assumed_share
+from cgpo_framework.model.timeline import behind, check_series, clock_for
 
 DEFAULT_P = 0.995
 
@@ -40,20 +42,25 @@ def finish(
         )
     if not actions or domain._reward is None:
         raise InputError(f"The domain {domain.name!r} needs at least one action and a reward.")
-    constraints = domain._preconditions, domain._invariants
-    roots = [*(each.holds for part in constraints for each in part), domain._terminal]
-    found = iter(
-        without_infinities([*roots, *(domain._transitions[s.expr] for s in states), domain._reward])
-    )
-    preconditions, invariants = (
+    clock = clock_for(domain._variables.values()) if domain._has_time else None
+    moves = {state.expr: domain._transitions[state.expr] for state in states}
+    timed = {} if clock is None else {variable(TIME, int): clock.expr}
+    if clock is not None:
+        states, moves[clock.expr] = [*states, clock], clock.expr + 1
+    constraints = domain._preconditions, domain._invariants, domain._assumptions
+    conditions = [each.holds for part in constraints for each in part]
+    roots = [*conditions, domain._terminal, *moves.values(), _reward(domain, steps)]
+    found = iter(without_infinities(substitute(roots, timed)))
+    preconditions, invariants, assumptions = (
         [Constraint(each.label, next(found)) for each in part] for part in constraints
     )
     terminal = next(found)
     *transitions, reward = use_guards(list(found))
     on_states = [terminal, *(each.holds for each in invariants)]
-    used = inputs(*transitions, reward, *on_states, *(each.holds for each in preconditions))
+    on_steps = (each.holds for each in (*preconditions, *assumptions))
+    used = inputs(*transitions, reward, *on_states, *on_steps)
     for node in used:
-        if node not in domain._variables:
+        if node not in domain._variables and node not in moves:
             raise InputError(
                 f"{node.value[-1]!r} belongs to another domain. Declare it in this one."
             )
@@ -67,7 +74,12 @@ def finish(
     bases = [base for base in bases if base.expr in needed]
     action_limits, preconditions = _constant_bounds(actions, preconditions)
     limited = domain.max_active is not None and domain.max_active < len(actions)
-    return Problem(
+
+    def named(lists: dict[str, tuple[str, ...]]) -> dict[str, tuple[str, ...]]:
+        time = {} if clock is None else {TIME[1]: clock.name}
+        return {key: tuple(time.get(name, name) for name in names) for key, names in lists.items()}
+
+    problem = Problem(
         name=str(domain.name),
         horizon=steps,
         discount=domain.discount,
@@ -76,16 +88,58 @@ def finish(
         action_limits=action_limits,
         draws=_draws(domain, bases, steps, p, confidence),
         transitions=tuple(transitions),
-        noise_values=tuple(domain._noise[base.expr][1] for base in bases),
+        noise_values=tuple(substitute([domain._noise[base.expr][1] for base in bases], timed)),
         reward=reward,
         terminal=terminal,
         preconditions=tuple(preconditions),
         invariants=tuple(each for each in invariants if each.holds is not TRUE),
         max_active=domain.max_active if limited else None,
-        features=dict(domain._features),
-        pairs=dict(domain._pairs),
+        features=named(domain._features),
+        pairs=named(domain._pairs),
         notes=tuple(domain._notes),
+        clock=None if clock is None else clock.name,
+        series=tuple(domain._series),
+        unnamed=tuple(domain._unnamed),
+        has_final_reward=domain._final_reward is not None,
+        assumptions=tuple(each for each in assumptions if each.holds is not TRUE),
     )
+    check_series(problem, domain._places)
+    _check_noise_constraints(domain, problem, timed)
+    if problem.has_final_reward and enclose(walk([terminal]), box(states))[terminal][1]:
+        note = "An episode that starts in a terminal state has no steps, and no final reward."
+        problem = attrs.evolve(problem, notes=(*problem.notes, note))
+    return problem
+
+
+def _reward(domain: Domain, steps: int) -> Expr:
+    """A step's. The last one's has the final reward too, which lies one step further off."""
+    assert domain._reward is not None
+    if domain._final_reward is None:
+        return domain._reward
+    after = {**domain._transitions, domain.time: domain.time + 1}
+    value, ends = substitute([domain._final_reward, domain._terminal], after)
+    return domain._reward + where((domain.time >= steps - 1) | ends, domain.discount * value, 0)
+
+
+def _check_noise_constraints(domain: Domain, problem: Problem, timed: Mapping[Expr, Expr]) -> None:
+    """What no action can change is the noise's to keep, and nothing else is."""
+    for each in domain._assumptions:
+        read = behind(problem, substitute([each.holds], timed))
+        for action in (each for each in problem.actions if each.expr in read):
+            raise InputError(
+                f"{domain._places[each.holds]}This assumption depends on the action "
+                f"{action.label}, but the noise cannot know what is done. Write it on draws, "
+                "time and series, or use precondition() or invariant()."
+            )
+    for each in domain._preconditions if problem.draws else ():
+        (holds,) = substitute([each.holds], timed)
+        if any(node.value[0] == "draw" for node in inputs(holds)) and all(
+            node.value[0] != "action" for node in behind(problem, [holds])
+        ):
+            raise InputError(
+                f"{domain._places[each.holds]}The {each.label} reads draws, and nothing that an "
+                "action moves, so no policy can keep it. To limit the noise, use domain.assume()."
+            )
 
 
 def checked_horizon(horizon: object) -> int:
@@ -209,11 +263,19 @@ def adjust(
         changed(problem.states, init, "state"),
         changed(declared, action, "action"),
     )
-    for state in states:
+    if horizon not in (None, problem.horizon) and problem.has_final_reward:
+        raise InputError(
+            "A saved problem has its final reward built in. To change the horizon, name the "
+            "PROBLEM too."
+        )
+    for state, old in zip(states, problem.states, strict=True):
+        if state != old and state.name in (problem.clock, *problem.series):
+            raise InputError(f"{state.label} follows from the step, so --init cannot set it.")
         if not math.isfinite(state.high - state.low):
             raise InputError(
                 f"The start of {state.label} needs finite bounds: --init {state.label}=LOW:HIGH."
             )
+    is_changed = states != problem.states or horizon not in (None, problem.horizon)
     problem = attrs.evolve(
         problem,
         states=states,
@@ -221,6 +283,9 @@ def adjust(
         horizon=problem.horizon if horizon is None else checked_horizon(horizon),
     )
     problem = attrs.evolve(problem, actions=_implied_ranges(problem))
+    check_series(problem, {})
+    if problem.assumptions and (is_changed or problem.assumed_share is None):
+        problem = attrs.evolve(problem, assumed_share=assumed_share(problem))
     if problem.discount > 1 and problem.horizon * math.log10(problem.discount) > 100:
         raise InputError(
             f"A discount of {problem.discount:g} overflows over this horizon. Lower one of them."

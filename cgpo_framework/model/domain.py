@@ -4,15 +4,31 @@ from __future__ import annotations
 
 import math
 import numbers
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
 from typing import Any
 
 import attrs
+import numpy as np
 
 from cgpo_framework import limits
 from cgpo_framework.errors import InputError, shorten, users_line
-from cgpo_framework.graph.expr import FALSE, Expr, Value, as_expr, truth, variable
+from cgpo_framework.graph.expr import (
+    FALSE,
+    TIME,
+    Expr,
+    Value,
+    as_expr,
+    elementwise,
+    is_array,
+    truth,
+    variable,
+)
+from cgpo_framework.graph.functions import all_of
+from cgpo_framework.graph.tables import look_up
+from cgpo_framework.graph.traversal import inputs
 from cgpo_framework.graph.variables import Variable
+from cgpo_framework.model.data import read_initial, read_series
 from cgpo_framework.model.noise import Noise
 from cgpo_framework.model.problem import Constraint
 from cgpo_framework.registry import registry
@@ -46,11 +62,19 @@ class Domain:
         self._terminal: Expr = FALSE
         self._preconditions: list[Constraint] = []
         self._invariants: list[Constraint] = []
+        self._assumptions: list[Constraint] = []
         self._features: dict[str, tuple[str, ...]] = {}
         self._notes: list[str] = []
         #: Where in the user's model each variable and condition is, as the start of a message.
         self._places: dict[Expr, str] = {}
         self._pairs: dict[str, tuple[str, ...]] = {}
+        self._has_time: bool = False
+        self._series: list[str] = []
+        self._unnamed: list[str] = []
+        #: The states that remember a value, by what they were made for.
+        self._memories: dict[tuple[object, ...], Expr] = {}
+        self._kept: list[Expr] = []  # the values in those keys, so that their ids stay theirs
+        self._final_reward: Expr | None = None
 
     def state(
         self,
@@ -116,11 +140,75 @@ class Domain:
         self._noise[base] = noise, value if then is None else as_expr(then(value))
         return self._noise[base][1]
 
+    @property
+    def time(self) -> Expr:
+        """The step, from 0. Rules read it as `t`, unless another variable has that name."""
+        self._has_time = True
+        return variable(TIME, int)
+
+    def series(self, name: str, values: Iterable[float]) -> Expr:
+        """Declare known data, one value a step, and return the current one.
+
+        The values may be a list, an array or a pandas column. Rules read them by the name.
+        """
+        data, kind = read_series(name, values)
+        state = self.state(name, data[0], kind=kind)
+        self.next(state, look_up(data, self.time + 1))
+        self._series.append(name)
+        return state
+
+    def so_far(self, value: Value, name: str | None = None) -> Expr:
+        """The sum of a value over the steps up to and including this one.
+
+        A state holds the sum before this step. For a variable `x` it is `x_so_far`, or else `name`.
+        """
+        node = as_expr(value)
+        key = "so far", id(node), name
+        if key not in self._memories:
+            kind = float if node.kind is float else int
+            state = self._memory(node, name, "{}_so_far", 0.0, kind)
+            self._memories[key] = self.next(state, state + node)
+        return self._memories[key]
+
+    def delay(self, value: Value, steps: int, *, initial: Any = 0, name: str | None = None) -> Expr:
+        """The value that an expression had so many steps ago.
+
+        `initial` stands for those before the start: one number, or one for each step, oldest first.
+        States hold the last few. For a variable `x` they are `x_1`, `x_2` and so on, or `name_1`.
+        """
+        node, found = as_expr(value), as_expr(value)
+        before = read_initial(initial, steps)[::-1]
+        is_whole = node.kind is not float and all(each.is_integer() for each in before)
+        is_bool = node.kind is bool and set(before) <= {0, 1}
+        for age, first in enumerate(before, 1):
+            kind = bool if is_bool else int if is_whole else float
+            key = "delay", id(node), name, kind, *before[:age]
+            if key not in self._memories:
+                given = name and f"{name}_{age}"
+                self._memories[key] = self._memory(node, given, f"{{}}_{age}", first, kind)
+                self.next(self._memories[key], found)
+            found = self._memories[key]
+        return found
+
+    def _memory(self, node: Expr, name: str | None, pattern: str, start: float, kind: type) -> Expr:
+        """A state that is named after the variable that it remembers, if it is one."""
+        self._kept.append(node)
+        if name is None:
+            drawn = (base for base, (_, value) in self._noise.items() if value is node)
+            own = self._variables.get(next(drawn, node))
+            name = pattern.format("value" if own is None else own.name)
+            while name in self._names:
+                name += "_"
+            self._unnamed += [name] * (own is None)
+        return self.state(name, start, kind=kind)
+
     def next(self, state: Expr, value: Value) -> Expr:
-        """Set a state's value after the step, and return that value."""
+        """Set a state's value after the step, and return that value. Both may be arrays."""
+        if is_array(state):
+            return elementwise(self.next, state, value)  # type: ignore[no-any-return]
         declared = self._lookup(state, "state")
         node = as_expr(value)
-        if state in self._transitions:
+        if state in self._transitions or declared.name == TIME[1]:
             raise InputError(f"The next value of {declared.label} is set twice. Keep one.")
         if declared.kind is not float and node.kind not in (bool, declared.kind):
             cure = "floor(), ceil() or round()" if declared.kind is int else "a comparison"
@@ -135,6 +223,18 @@ class Domain:
         """Add to the reward of a step. Use what `next` returned to read the new state."""
         self._reward = as_expr(value) if self._reward is None else self._reward + value
 
+    def final_reward(self, value: Value) -> None:
+        """Add a reward once, on the state after the last step or at termination."""
+        node = as_expr(value)
+        for each in inputs(node):
+            if each.value[0] != "state":
+                raise InputError(
+                    f"{users_line()}A final reward reads the last state, and not the "
+                    f"{each.value[0]} {each.value[1]!r}. Write it on what state() returned."
+                )
+        self._has_time = True
+        self._final_reward = node if self._final_reward is None else self._final_reward + node
+
     def terminate_when(self, condition: Value) -> None:
         """End the episode in any state where the condition holds."""
         self._terminal = self._terminal | condition
@@ -142,12 +242,22 @@ class Domain:
     def precondition(self, condition: Value, label: str = "") -> None:
         """Require a condition on state and action at every step."""
         label = label or f"number {len(self._preconditions) + 1}"
-        self._preconditions.append(Constraint(f"precondition {label}", truth(condition)))
+        self._preconditions.append(Constraint(f"precondition {label}", self._all(condition)))
 
     def invariant(self, condition: Value, label: str = "") -> None:
         """Require a condition of every state that is reached."""
         label = label or f"number {len(self._invariants) + 1}"
-        self._invariants.append(Constraint(f"invariant {label}", truth(condition)))
+        self._invariants.append(Constraint(f"invariant {label}", self._all(condition)))
+
+    def assume(self, condition: Value, label: str = "") -> None:
+        """Limit the noise: in the scenarios that bounds speak of, this holds at every step.
+
+        It may read draws, time, series, and `so_far` or `delay` of those; nothing an action moves.
+        """
+        place = Path(users_line().removesuffix(": ")).name
+        label = f"{label} ({place})" if label and place else label or (place and f"at {place}")
+        label = label or f"number {len(self._assumptions) + 1}"
+        self._assumptions.append(Constraint(f"assumption {label}", self._all(condition)))
 
     def features(self, action: Expr, *states: Expr) -> None:
         """Name the states that policies for this action read by default."""
@@ -161,6 +271,12 @@ class Domain:
     def note(self, text: str) -> None:
         """Tell the user something about this problem in every result."""
         self._notes.append(text)
+
+    def _all(self, condition: Value) -> Expr:
+        """One condition, or all of an array's."""
+        node = all_of(np.array(condition, object).flat) if is_array(condition) else truth(condition)
+        self._places[node] = users_line()
+        return node
 
     def _add(self, declared: Variable) -> Expr:
         if self._names.intersection(declared.spellings):
@@ -177,6 +293,8 @@ class Domain:
         return variable((declared.role, declared.name), declared.kind)
 
     def _lookup(self, node: Expr, role: str) -> Variable:
+        if node is variable(TIME, int) and role == "state":
+            return Variable("state", TIME[1], int, 0.0, 0.0)
         declared = self._variables.get(node) if isinstance(node, Expr) else None
         if declared is None or declared.role != role:
             raise InputError(f"Expected what this domain's {role}() returned, not {node!r}.")

@@ -8,7 +8,7 @@ from functools import cached_property
 import attrs
 
 from cgpo_framework.graph.definedness import defined
-from cgpo_framework.graph.expr import TRUE, Expr
+from cgpo_framework.graph.expr import TRUE, Expr, apply, variable
 from cgpo_framework.graph.functions import all_of, total
 from cgpo_framework.graph.layers import Layers
 from cgpo_framework.graph.traversal import substitute, walk
@@ -61,6 +61,17 @@ class Problem:
     settings: dict[str, str] = attrs.field(factory=dict)
     #: Warnings from reading the problem. Results keep them among their notes.
     notes: tuple[str, ...] = ()
+    #: The names of the state that counts the steps, if there is one, and of those that hold series.
+    clock: str | None = None
+    series: tuple[str, ...] = ()
+    #: States that the built-in classes read only when told to, beside those.
+    unnamed: tuple[str, ...] = ()
+    #: Whether the reward depends on the horizon, which then cannot change.
+    has_final_reward: bool = False
+    #: What the draws keep to at every step, beside their intervals. No action moves what it reads.
+    assumptions: tuple[Constraint, ...] = ()
+    #: A lower confidence bound on the share of episodes inside the intervals that keep them.
+    assumed_share: float | None = None
 
     def __repr__(self) -> str:
         sizes = f"{len(self.states)} states, {len(self.actions)} actions, {self.horizon} steps"
@@ -68,13 +79,33 @@ class Problem:
 
     @property
     def coverage(self) -> float:
-        """The probability that all of an episode's draws fall inside their intervals."""
-        return float(math.prod(draw.coverage for draw in self.draws) ** self.horizon)
+        """The probability that an episode's draws keep their intervals and the assumptions."""
+        inside = float(math.prod(draw.coverage for draw in self.draws) ** self.horizon)
+        return inside * (self.assumed_share or 0.0) if self.assumptions else inside
+
+    @cached_property
+    def assumed(self) -> Expr:
+        """The condition on a step's draws, and on states that no action moves."""
+        conditions = [each.holds for each in self.assumptions]
+        return defined(conditions) & all_of(conditions)
 
     @property
     def has_one_scenario(self) -> bool:
         """Whether there is one start state and no noise to speak of."""
         return all(each.low == each.high for each in (*self.states, *self.draws))
+
+    @cached_property
+    def usual_features(self) -> tuple[Variable, ...]:
+        """The states that a built-in class reads unless it is told otherwise."""
+        hidden = {self.clock, *self.series, *self.unnamed}
+        return tuple(each for each in self.states if each.name not in hidden)
+
+    @cached_property
+    def series_by_time(self) -> dict[Expr, Expr]:
+        """Each series' state as a look-up by the step."""
+        time = variable(("state", self.clock), int)
+        pairs = zip(self.states, self.transitions, strict=True)
+        return {each.expr: apply(new.op, time) for each, new in pairs if each.name in self.series}
 
     @property
     def restricts_actions(self) -> bool:

@@ -24,6 +24,7 @@ from cgpo_framework.model.noise import Law
 from cgpo_framework.model.problem import Constraint, Draw, Problem
 from cgpo_framework.model.quotas import Quota, within_quotas
 from cgpo_framework.model.template import Parameter, Template
+from cgpo_framework.model.timeline import behind, with_clock
 
 Json = dict[str, Any]
 V = TypeVar("V", bound=Variable)
@@ -39,10 +40,11 @@ def fingerprint(*documents: object) -> str:
 
 def problem_fingerprint(problem: Problem) -> str:
     """A digest of what a problem means, whatever file or settings it came from."""
-    document = encode_problem(problem)
-    document.pop("notes", None)
-    for key in ("preconditions", "invariants"):
-        document[key] = [each["holds"] for each in document[key]]
+    document = encode_problem(with_clock(problem))  # a rule that reads the step may add one
+    for key in ("notes", "assumed_share"):
+        document.pop(key, None)
+    for key in ("preconditions", "invariants", "assumptions"):
+        document[key] = [each["holds"] for each in document.get(key, ())]
     return fingerprint({**document, "name": "", "settings": {}})
 
 
@@ -87,7 +89,14 @@ def _encode_graph(roots: Sequence[Expr]) -> tuple[list[list[Any]], dict[Expr, in
 
 def encode_problem(problem: Problem) -> Json:
     """A problem with its whole graph. Expressions are positions in `nodes`."""
-    conditions = [each.holds for each in (*problem.preconditions, *problem.invariants)]
+    constraints = (*problem.preconditions, *problem.invariants, *problem.assumptions)
+    conditions = [each.holds for each in constraints]
+    optional = {
+        "clock": problem.clock,
+        "series": list(problem.series),
+        "unnamed": list(problem.unnamed),
+        "has_final_reward": problem.has_final_reward,
+    }
     nodes, place = _encode_graph(
         [*problem.transitions, *problem.noise_values, problem.reward, problem.terminal, *conditions]
     )
@@ -120,8 +129,10 @@ def encode_problem(problem: Problem) -> Json:
             key: [
                 {"label": each.label, "holds": place[each.holds]} for each in getattr(problem, key)
             ]
-            for key in ("preconditions", "invariants")
+            for key in ("preconditions", "invariants", *["assumptions"] * bool(problem.assumptions))
         },
+        **{key: value for key, value in optional.items() if value},
+        **({"assumed_share": problem.assumed_share} if problem.assumptions else {}),
         "nodes": nodes,
     }
 
@@ -240,12 +251,12 @@ def decode_problem(found: Json) -> Problem:
     transitions, noise_values = (
         tuple(graph[i] for i in found[key]) for key in ("transitions", "noise_values")
     )
-    preconditions, invariants = (
+    preconditions, invariants, assumptions = (
         tuple(
             Constraint(_typed(each["label"], str, "a label"), graph[each["holds"]])
-            for each in found[key]
+            for each in (found.get(key, ()) if key == "assumptions" else found[key])
         )
-        for key in ("preconditions", "invariants")
+        for key in ("preconditions", "invariants", "assumptions")
     )
     features, pairs = (
         {name: tuple(listed) for name, listed in found[key].items()}
@@ -265,7 +276,10 @@ def decode_problem(found: Json) -> Problem:
         "a state changes kind",
     )
     expect(
-        all(node.kind is bool for node in (*on_states, *(each.holds for each in preconditions))),
+        all(
+            node.kind is bool
+            for node in (*on_states, *(x.holds for x in preconditions + assumptions))
+        ),
         "a condition is not Boolean",
     )
     expect(
@@ -305,9 +319,36 @@ def decode_problem(found: Json) -> Problem:
         pairs=pairs,
         settings={key: _typed(value, str, "a setting") for key, value in found["settings"].items()},
         notes=tuple(_typed(each, str, "a note") for each in found.get("notes", ())),
+        clock=found.get("clock"),
+        series=tuple(_typed(each, str, "a series") for each in found.get("series", ())),
+        unnamed=tuple(_typed(each, str, "a state") for each in found.get("unnamed", ())),
+        has_final_reward=_typed(found.get("has_final_reward", False), bool, "has_final_reward"),
+        assumptions=assumptions,
+        assumed_share=_number(found["assumed_share"], "a share") if assumptions else None,
     )
+    _check_time_and_assumptions(problem)
     require_solvable(problem)
     return adjust(problem, {}, {})
+
+
+def _check_time_and_assumptions(problem: Problem) -> None:
+    """Exports and proofs take these for what they are said to be."""
+    if problem.clock is not None or problem.series:
+        clock, step = problem.states[-1], problem.transitions[-1]
+        is_clock = (clock.name, clock.kind, clock.low, clock.high) == (problem.clock, int, 0, 0)
+        expect(is_clock and step is clock.expr + 1, "the clock does not count the steps")
+        moves = {
+            x.name: (x, new) for x, new in zip(problem.states, problem.transitions, strict=True)
+        }
+        for state, new in (moves[name] for name in problem.series):
+            data = table_of(new)
+            is_series = (
+                data is not None and new.args[0] is step and state.low == state.high == data[0]
+            )
+            expect(is_series, "a series does not follow its table")
+    read = behind(problem, [problem.assumed])
+    expect(read.isdisjoint(exprs(problem.actions)), "an assumption reads an action")
+    expect(0 <= (problem.assumed_share or 0) <= 1, "the assumptions' share is not a probability")
 
 
 def decode_template(name: str, found: Json, problem: Problem) -> Template:

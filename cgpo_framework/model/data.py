@@ -1,0 +1,57 @@
+"""The numbers that a user hands to a domain, checked where they come in."""
+
+import numbers
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from cgpo_framework import limits
+from cgpo_framework.errors import InputError, shorten, users_line
+
+
+def _refused(cause: str, cure: str) -> InputError:
+    return InputError(f"{users_line()}{cause}. {cure}.")
+
+
+def _numbers(what: str, values: Any) -> list[float]:
+    if isinstance(values, str | bytes | Mapping | set) or not hasattr(values, "__iter__"):
+        given = f"{what} is {shorten(repr(values), 40)}"
+        raise _refused(given, "Give a list, an array or a pandas column, in the order of the steps")
+    if getattr(values, "ndim", 1) != 1:
+        raise _refused(f"{what} has the shape {np.shape(values)}", "Give one column")
+    found = []
+    for step, value in enumerate(values):
+        try:
+            found.append(float(value))
+        except (TypeError, ValueError):
+            found.append(np.nan)
+        if not np.isfinite(found[-1]):
+            shown = (
+                "NaN" if isinstance(value, float) and value != value else shorten(f"'{value}'", 40)
+            )
+            raise _refused(f"{what} has {shown} at position {step}", "Fill in a finite number")
+    return found
+
+
+def read_series(name: str, values: Any) -> tuple[list[float], type]:
+    """The values, and their kind: whole only if they were given as integers."""
+    values = list(values) if hasattr(values, "__next__") else values
+    data = _numbers(f"The series {name}", values)
+    if not data:
+        raise _refused(f"The series {name} is empty", "Give a value for each step")
+    is_whole = all(isinstance(each, numbers.Integral | np.bool_) for each in values)
+    return data[: limits.HORIZON + 1], int if is_whole else float
+
+
+def read_initial(initial: Any, steps: object) -> list[float]:
+    """What a delay gives in its first steps."""
+    if not isinstance(steps, numbers.Integral) or not 0 <= int(steps) <= limits.HORIZON:
+        cure = f"Give a whole number from 0 to {limits.HORIZON:,}"
+        raise _refused(f"A delay cannot be of {shorten(repr(steps), 40)} steps", cure)
+    is_one = isinstance(initial, numbers.Real | np.bool_)
+    found = _numbers("The delay's initial", [initial] * int(steps) if is_one else initial)
+    if len(found) != steps:
+        cause = f"A delay of {steps} steps has {len(found)} initial values"
+        raise _refused(cause, "Give one number, or one for each step")
+    return found

@@ -1,0 +1,90 @@
+"""The step as a state, and the states whose every value is known beforehand."""
+
+import re
+from collections.abc import Iterable, Sequence
+
+import attrs
+import numpy as np
+
+from cgpo_framework.errors import InputError
+from cgpo_framework.graph.expr import Expr
+from cgpo_framework.graph.intervals import Array
+from cgpo_framework.graph.operations import OPERATIONS
+from cgpo_framework.graph.tape import Tape
+from cgpo_framework.graph.traversal import inputs, walk
+from cgpo_framework.graph.variables import Variable, exprs
+from cgpo_framework.model.problem import Problem
+
+
+def clock_for(variables: Iterable[Variable]) -> Variable:
+    """The state that counts the steps. It is t, unless that name is taken."""
+    taken = {name for each in variables for name in (each.name, each.group)}
+    name = "t" if "t" not in taken else "time"
+    while name in taken:
+        name += "_"
+    return Variable("state", name, int, 0.0, 0.0)
+
+
+def with_clock(problem: Problem, texts: Iterable[str] | None = None) -> Problem:
+    """The problem with a clock as its last state; with `texts`, only if they mention one."""
+    if problem.clock is not None:
+        return problem
+    clock = clock_for([*problem.states, *problem.actions, *problem.draws])
+    word = re.compile(rf"(?<![\w?@'\"]){clock.name}(?![\w(])")
+    if texts is not None and not any(word.search(_without_names(problem, x, word)) for x in texts):
+        return problem
+    return attrs.evolve(
+        problem,
+        states=(*problem.states, clock),
+        transitions=(*problem.transitions, clock.expr + 1),
+        clock=clock.name,
+    )
+
+
+def _without_names(problem: Problem, text: str, word: re.Pattern[str]) -> str:
+    """A name such as `level(t)` or `delta-t` holds the word, and does not mean the clock."""
+    if word.search(text):
+        labels = {
+            name for x in (*problem.states, *problem.actions) for name in (*x.spellings, x.group)
+        }
+        for label in sorted(filter(word.search, labels), key=len, reverse=True):
+            text = text.replace(label, "_")
+    return text
+
+
+def behind(problem: Problem, roots: Sequence[Expr]) -> set[Expr]:
+    """All the variables that the roots depend on, in this step or through an earlier one."""
+    moves = dict(zip(exprs(problem.states), problem.transitions, strict=True))
+    seen: set[Expr] = set()
+    found: set[Expr] = set()
+    while roots:
+        order = walk(roots, seen)
+        seen.update(order)
+        found.update(read := [node for node in order if node.op == "var"])
+        roots = [moves[node] for node in read if node in moves]
+    return found
+
+
+def known_values(problem: Problem, roots: Sequence[Expr]) -> dict[Expr, Array]:
+    """Of the states that the roots read, those that no start, draw or action moves, by step."""
+    fixed = {each.expr: each.low for each in problem.states if each.low == each.high}
+    moves = dict(zip(exprs(problem.states), problem.transitions, strict=True))
+    reads = {node: set(inputs(moves[node])) for node in behind(problem, roots) if node in fixed}
+    while moved := [node for node, read in reads.items() if not read <= reads.keys()]:
+        for node in moved:
+            del reads[node]
+    states = [node for node in fixed if node in reads]
+    step, rows = Tape([moves[node] for node in states], states), [[fixed[x] for x in states]]
+    for _ in range(problem.horizon - 1 if states else 0):
+        rows.append([value * 1.0 for value in step(rows[-1])])
+    return dict(zip(states, np.array(rows).T, strict=True))
+
+
+def check_series(problem: Problem, places: dict[Expr, str]) -> None:
+    """Each series needs a value for every step."""
+    for state, node in problem.series_by_time.items():
+        if (count := len(OPERATIONS[node.op].table)) < problem.horizon:
+            raise InputError(
+                f"{places.get(state, '')}The series {state.value[1]} has {count} values, and the "
+                f"horizon is {problem.horizon} steps. Give one for each, or a shorter --horizon."
+            )
