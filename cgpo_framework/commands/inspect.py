@@ -112,7 +112,10 @@ def _programs(search: Search, files: dict[str, AnyPath]) -> dict[str, Any]:
     search.inner.seed_pool(search.clock.remaining / 2)
     parameters = box(template.parameters)
     episode = unroll(search.problem, template.simulator.step, inner.unknowns)
-    regret, requirement = inner.rival.value - episode.value, inner.rival.legal & inner.valid_start
+    regret, requirement = (
+        inner.rival.value - episode.value,
+        inner.rival.legal & inner.valid_scenario,
+    )
     classes = {
         "inner": problem_class(regret, [requirement], inner.unknowns.box),
         "outer": problem_class(maximum(0, -episode.value), [episode.legal], parameters),

@@ -135,7 +135,7 @@ class Certifier:
         if policy.simulator.step.checks and not pool.problem.has_one_scenario:
             start, noise = pool.sample(self.inner.rng, _SAMPLES)
             broken = policy.simulator.run(start, noise).faults > 0
-            for index in np.flatnonzero(broken & pool.planner.valid_start(start))[:1]:
+            for index in np.flatnonzero(broken & pool.is_valid(start, noise))[:1]:
                 pool.add(start[index], noise[index])
 
     def _check_saved(self, claims: Claims, programs: EpisodePrograms) -> Iterator[None]:
@@ -169,7 +169,8 @@ class Certifier:
         """Ask for the exact loss. That may go past the deadline, up to half of the run's rest."""
         may_settle = self.kind == "mean" or (self.exact_provers and self.kind != "statistic")
         about: Subject = "mean" if self.kind == "mean" else self.inner.subject
-        for name, prover in self.techniques.knowing(self.kind).items() if may_settle else ():
+        provers = self.techniques.knowing(self.kind, self.inner.problem.assumptions)
+        for name, prover in provers.items() if may_settle else ():
             with self.notes.guarded(f"prover {name}"):
                 seconds = prover.policy_seconds(claims.policy)
                 latest = max(deadline, self.clock.elapsed + self.clock.remaining / 2)

@@ -78,7 +78,7 @@ class EpisodePrograms:
         inner, self._ranges = self._inner, {}
         if inner.problem.terminal is FALSE and boxes:
             spans = enclose(walk(self.episode.path), inner.unknowns.box)
-            at_start = set(walk([inner.valid_start]))
+            at_start = set(walk([inner.valid_scenario]))
             for states, box in zip(self.episode.states, boxes[1:], strict=False):
                 for node, state in zip(states, inner.problem.states, strict=True):
                     (least, most), (low, high) = spans[node], box[state.expr]
@@ -107,7 +107,7 @@ class EpisodePrograms:
         inner = self._inner
         answer = inner.programs.maximise(
             -self.episode.value,
-            inner.valid_start,
+            inner.valid_scenario,
             inner.unknowns.box | self._ranges,
             "policy program",
             seconds,
@@ -121,7 +121,7 @@ class EpisodePrograms:
     def solve_violations(self) -> None:
         """Rule violations out, or put one into the pool."""
         inner = self._inner
-        broken = broken_by_depth(self.episode, inner.unknowns.box) & inner.valid_start
+        broken = broken_by_depth(self.episode, inner.unknowns.box) & inner.valid_scenario
         for slack in (None, *MARGINS):
             answer = inner.programs.deepest(
                 broken, inner.unknowns.box, "violation program", self.seconds / 2, slack
@@ -138,7 +138,7 @@ class EpisodePrograms:
         """The paper's inner program. Nothing in it constrains the policy's episode."""
         inner, claims = self._inner, self._claims
         rival = inner.rival
-        regret, legal = rival.value - self.episode.value, rival.legal & inner.valid_start
+        regret, legal = rival.value - self.episode.value, rival.legal & inner.valid_scenario
         for slack in (None, *MARGINS):
             answer = inner.programs.maximise(
                 regret,

@@ -8,16 +8,16 @@ import numpy as np
 
 from cgpo_framework.engine.perturbation import perturb
 from cgpo_framework.engine.pool import Pool
-from cgpo_framework.engine.programs import Programs
+from cgpo_framework.engine.programs import MARGINS, Programs
 from cgpo_framework.engine.records import Subject
 from cgpo_framework.errors import InputError
 from cgpo_framework.graph.expr import TRUE, ZERO, Expr
 from cgpo_framework.graph.intervals import Array
 from cgpo_framework.graph.tape import Tape
-from cgpo_framework.graph.variables import exprs
+from cgpo_framework.graph.variables import exprs, snap
 from cgpo_framework.model.policy import Policy
 from cgpo_framework.model.problem import Problem
-from cgpo_framework.model.rollout import Rollout, Unknowns, at_start, unroll
+from cgpo_framework.model.rollout import Rollout, Unknowns, assumed, at_start, unroll
 
 #: An episode of so many nodes is unrolled and bounded in a fifth of a second.
 SMALL = 3_000
@@ -37,9 +37,10 @@ class Inner:
         return Unknowns.of(self.problem)
 
     @cached_property
-    def valid_start(self) -> Expr:
-        """The start set, within the start box."""
-        return at_start(self.problem, self.problem.valid_start, self.unknowns)
+    def valid_scenario(self) -> Expr:
+        """The start set within the start box, and the assumptions within the intervals."""
+        problem, unknowns = self.problem, self.unknowns
+        return at_start(problem, problem.valid_start, unknowns) & assumed(problem, unknowns)
 
     @cached_property
     def plan(self) -> Rollout:
@@ -72,7 +73,7 @@ class Inner:
 
         Solutions lie on boundaries, where a last digit decides the branch.
         """
-        near = perturb(self.problem, self.pool.planner, policy, start, noise, plan, self.rng)
+        near = perturb(self.pool, policy, start, noise, plan, self.rng)
         return self.pool.add(*near)
 
     def keep_without_plan(self, values: dict[Expr, float], policy: Policy) -> int | None:
@@ -85,14 +86,23 @@ class Inner:
         problem, pool = self.problem, self.pool
         start, noise = pool.sample(self.rng, 1 if problem.has_one_scenario else _STARTS)
         idle = np.tile([action.rest for action in problem.actions], (problem.horizon, 1))
-        for index in np.flatnonzero(pool.planner.valid_start(start))[:1]:
+        for index in np.flatnonzero(pool.is_valid(start, noise))[:1]:
             pool.add(start[index], noise[index], idle)
-        if not pool:
+        for slack in (*MARGINS[::-1] * bool(problem.assumptions), None):  # an inner point, if any
+            if pool:
+                return
             answer = self.programs.maximise(
-                ZERO, self.valid_start, self.unknowns.box, "start program", seconds
+                ZERO, self.valid_scenario, self.unknowns.box, "start program", seconds, slack
             )
             if answer.values is not None:
-                pool.add(*self.unknowns.arrays(answer.values)[:2], idle)
+                found = self.unknowns.arrays(answer.values)[:2]
+                pool.allowed.offer(snap(problem.states, found[0]), snap(problem.draws, found[1]))
+                pool.add(*found, idle)
+        if not pool and problem.assumptions and pool.allowed.anchor is None:
+            raise InputError(
+                "No noise inside its intervals was found that keeps the assumptions. The middle "
+                f"of the intervals breaks {pool.allowed.first_broken()}. Loosen that, or raise --p."
+            )
         if not pool:
             raise InputError(
                 f"No start state was found that keeps {_broken_invariant(problem, start[0])}. "

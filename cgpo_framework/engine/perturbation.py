@@ -2,16 +2,14 @@
 
 import numpy as np
 
+from cgpo_framework.engine.pool import Pool
 from cgpo_framework.graph.intervals import Array
 from cgpo_framework.graph.variables import snap
 from cgpo_framework.model.policy import Policy
-from cgpo_framework.model.problem import Problem
-from cgpo_framework.model.simulator import Simulator
 
 
 def perturb(
-    problem: Problem,
-    planner: Simulator,
+    pool: Pool,
     policy: Policy | None,
     start: Array,
     noise: Array,
@@ -19,6 +17,12 @@ def perturb(
     rng: np.random.Generator,
 ) -> tuple[Array, Array, Array | None]:
     """The nearby point that is worst for the policy; without a policy, the nearby best plan."""
+    problem, planner = pool.problem, pool.planner
+    if problem.assumptions:
+        inside = pool.allowed.nearest(
+            snap(problem.states, start)[None], snap(problem.draws, noise)[None]
+        )
+        start, noise = inside[0][0], inside[1][0]
     kinds = problem.states, problem.draws, problem.actions
     point: list[Array] = [start, noise, plan]
     count = int(np.clip(2_000_000 // (1 + sum(np.size(part) for part in point)), 8, 96))
@@ -41,7 +45,7 @@ def perturb(
             if policy is not None:
                 run = policy.simulator.run(cloud[0], cloud[1])
                 score = np.where(run.faults > 0, np.inf, score - run.returns)
-        score = np.where(planner.valid_start(cloud[0]), score, -np.inf)
+        score = np.where(pool.is_valid(cloud[0], cloud[1]), score, -np.inf)
         best = int(np.argmax(score))
         if np.isfinite(score[best]) and score[best] - score[:3].max() <= 1e-5 * (
             1 + abs(score[best])

@@ -114,7 +114,7 @@ class Plans:
         if self.solved is not None or self._is_ceiling_reached:
             return
         inner = self._inner
-        legal = inner.plan.legal & inner.valid_start
+        legal = inner.plan.legal & inner.valid_scenario
         answer = inner.programs.maximise(
             inner.plan.value, legal, inner.unknowns.box, "plan program", seconds
         )

@@ -16,6 +16,7 @@ from cgpo_framework.graph.variables import snap, spread
 from cgpo_framework.model.policy import Policy
 from cgpo_framework.model.problem import Problem
 from cgpo_framework.model.simulator import Simulator
+from cgpo_framework.model.uncertainty import ROUGH, UncertaintySet
 
 _REMEMBERED = 64
 
@@ -37,6 +38,7 @@ class Pool:
         self.floor = 0.0 if needs_plans else -math.inf
         #: Runs plans as they are.
         self.planner = Simulator(problem)
+        self.allowed = UncertaintySet(problem)
         #: What the last replay of a policy took.
         self.replay_seconds = 0.0
         #: The latest policies' returns in the first scenarios; NaN where they violate.
@@ -79,7 +81,7 @@ class Pool:
         return self.arrays[2] if self.needs_plans else np.zeros(len(self))
 
     def add(self, start: Array, noise: Array, plan: Array | None = None) -> int | None:
-        """Move a scenario into range, replay its plan and keep it; return its position.
+        """Move a scenario among the valid ones, replay its plan and keep it; return its position.
 
         An illegal plan is left out. A start outside the start set is refused, with None.
         """
@@ -88,7 +90,7 @@ class Pool:
     def add_all(self, start: Array, noise: Array, plans: Array | None = None) -> list[int | None]:
         """`add` for a row of scenarios. Replaying many takes hardly longer than replaying one."""
         problem = self.problem
-        start, noise = snap(problem.states, start), snap(problem.draws, noise)
+        start, noise = self.allowed.nearest(snap(problem.states, start), snap(problem.draws, noise))
         scenarios = [Scenario(*pair) for pair in zip(start, noise, strict=True)]
         if plans is not None:
             plans = snap(problem.actions, plans)
@@ -100,17 +102,25 @@ class Pool:
                 replay = self.planner.run(start, noise, plans)
             for i in np.flatnonzero(replay.faults == 0):
                 scenarios[i] = Scenario(start[i], noise[i], plans[i], float(replay.returns[i]))
-        pairs = zip(scenarios, self.planner.valid_start(start), strict=True)
+        pairs = zip(scenarios, self.is_valid(start, noise), strict=True)
         return [self._keep(scenario) if valid else None for scenario, valid in pairs]
+
+    def is_valid(self, start: Array, noise: Array) -> Array:
+        """Which rows, all in range, start in the start set and keep the assumptions."""
+        return self.planner.valid_start(start) & self.allowed.holds(start, noise)
+
+    def inside(self, start: Array, noise: Array) -> tuple[Array, Array]:
+        """For searches: the rows, moved roughly as far as the assumptions need."""
+        return self.allowed.nearest(start, noise, ROUGH)
 
     def restore(self, scenarios: Sequence[Scenario]) -> list[int | None]:
         """`add` the scenarios of an earlier run, in their order."""
         places: list[int | None] = []
         for planned, group in itertools.groupby(scenarios, lambda each: each.plan is not None):
             start, noise, plans = zip(*((s.start, s.noise, s.plan) for s in group), strict=True)
-            places += self.add_all(
-                np.array(start), np.array(noise), np.array(plans) if planned else None
-            )
+            # A clock may have been added or left out since. It is the last state, and starts at 0.
+            starts = np.pad(np.array(start), ((0, 0), (0, 1)))[:, : len(self.problem.states)]
+            places += self.add_all(starts, np.array(noise), np.array(plans) if planned else None)
         return places
 
     def _keep(self, scenario: Scenario) -> int:
@@ -182,4 +192,4 @@ class Pool:
         middle = (rng.random((count, 1, 1)) < 0.3) & (shares <= lean)
         shares = np.where(style == 0, shares, np.where(middle, 0.5, shares > lean))
         start = spread(problem.states, shares[:, 0, : len(problem.states)])
-        return start, spread(problem.draws, shares[:, 1:, len(problem.states) :])
+        return self.inside(start, spread(problem.draws, shares[:, 1:, len(problem.states) :]))

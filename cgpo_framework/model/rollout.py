@@ -14,6 +14,7 @@ from cgpo_framework.graph.traversal import rebuild, substitute, typed, walk, wit
 from cgpo_framework.graph.variables import Variable, exprs
 from cgpo_framework.model.problem import Problem
 from cgpo_framework.model.simulator import Step
+from cgpo_framework.model.timeline import behind
 
 Grid = list[list[Expr]]  # [step][variable]
 
@@ -113,6 +114,23 @@ def unroll(problem: Problem, step: Step, unknowns: Unknowns) -> Rollout:
         state, alive = [now[new] for new in step.states], alive & ~now[step.ends]
         states.append(state)
     return Rollout(total(rewards), all_of(legal), path, states)
+
+
+def assumed(problem: Problem, unknowns: Unknowns) -> Expr:
+    """That the assumptions hold at every step, whether or not an episode has ended by then."""
+    read = behind(problem, [problem.assumed])
+    moves = {
+        x.expr: new
+        for x, new in zip(problem.states, problem.transitions, strict=True)
+        if x.expr in read
+    }
+    order, found = walk([problem.assumed, *moves.values()]), []
+    state = dict(zip(exprs(problem.states), unknowns.start, strict=True))
+    for drawn in unknowns.noise if problem.assumptions else ():
+        now = rebuild(order, state | dict(zip(exprs(problem.draws), drawn, strict=True)))
+        found.append(now[problem.assumed])
+        state = {node: now[new] for node, new in moves.items()}
+    return all_of(found)
 
 
 def at_start(problem: Problem, condition: Expr, unknowns: Unknowns) -> Expr:

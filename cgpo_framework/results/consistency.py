@@ -20,7 +20,9 @@ from cgpo_framework.graph.tape import Tape
 from cgpo_framework.graph.variables import exprs, snap
 from cgpo_framework.model.policy import Policy
 from cgpo_framework.model.problem import Draw, Problem
+from cgpo_framework.model.sampling import assumed_share
 from cgpo_framework.model.simulator import Simulator
+from cgpo_framework.model.uncertainty import UncertaintySet
 from cgpo_framework.registry import registry
 from cgpo_framework.results.explanation import explain
 from cgpo_framework.results.result import Result
@@ -34,6 +36,8 @@ Finding = tuple[Verdict, str]
 _MOST_STATES = _MOST_EPISODES = 100_000
 #: Two honest estimates are within so many widths of a 95 % interval, which is 5.5 standard errors.
 _WIDTHS = 2.0
+#: A sampled coverage is refuted only if a new sample leaves it this little chance.
+_DOUBT = 1e-6
 
 
 def checks_for(saved: Result) -> dict[str, Callable[[Result], Finding]]:
@@ -102,12 +106,15 @@ def _coverage(saved: Result) -> Finding:
     if any(law.draws_differ() for law in {draw.law for draw in problem.draws}):
         return "refuted", "SciPy's draws of one law do not follow the quantiles that were used"
     true = math.prod(map(_supported, problem.draws)) ** problem.horizon
+    if problem.assumptions:  # on other episodes, and with the benefit of the doubt
+        true *= assumed_share(problem, seed=1, confidence=_DOUBT)
     holds = problem.coverage <= true * (1 + 1e-7) and math.isclose(
         saved.coverage, problem.coverage, rel_tol=1e-7
     )
     return (
         "confirmed" if holds else "refuted",
-        f"the draws' distributions give {true:.6g}, and the file says {saved.coverage:.6g}",
+        f"the draws' distributions give {'at most ' * bool(problem.assumptions)}{true:.6g}, "
+        f"and the file says {saved.coverage:.6g}",
     )
 
 
@@ -140,6 +147,13 @@ def _first_false(problem: Problem, scenarios: Sequence[Scenario]) -> tuple[int, 
                 return number, f"its {what} is out of range"
         if not planner.valid_start(each.start):
             return number, "its start breaks an invariant"
+    if (
+        scenarios
+        and not (
+            inside := UncertaintySet(problem).holds(*_stacked(scenarios, "start", "noise"))
+        ).all()
+    ):
+        return int(np.argmin(inside)), "its noise breaks an assumption"
     if planned:
         run = planner.run(*_stacked([scenarios[i] for i in planned], "start", "noise", "plan"))
         for number, faults, earned in zip(planned, run.faults, run.returns, strict=True):

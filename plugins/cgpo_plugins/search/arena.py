@@ -90,6 +90,7 @@ class Arena:
     def add(self, start: Array, noise: Array, plans: Array) -> list[int]:
         """Keep a row of scenarios, or better plans for them; return their positions."""
         plans = snap(self.problem.actions, np.nan_to_num(plans))
+        start, noise = self.pool.inside(start, noise)
         goals = np.full(len(start), NO_PLAN)
         if self.pool.needs_plans:
             run = self.planner.run(start, noise, plans)

@@ -52,6 +52,8 @@ class Climber:
         moving = [place for place in moving if self._ranges[place][1].any()]
 
         def judged(point: Point) -> Array:
+            if 1 in rows and self.search.problem.assumptions:
+                point[0][:, 0], point[1][:] = self.search.pool.inside(point[0][:, 0], point[1])
             scores = np.fmax(score(point), -np.inf)
             if 0 not in moving:
                 return scores
