@@ -148,6 +148,9 @@ class Prover:
     #: The values of `search.loss_kind` under which `bound_policy`, `bound_regret`, `bound_class`
     #: and `choose_programs` speak of that loss. Under any other, they are not called.
     objectives: Collection[str] = ("regret",)
+    #: Whether `bound_policy` and `bound_class` keep to `problem.assumptions`. If not, they are not
+    #: called where there are any. An upper bound that overlooks them is only looser.
+    heeds_assumptions: bool = False
 
     def __init__(self, search: Search) -> None:
         self.search = search

@@ -155,7 +155,7 @@ class Search:
     @property
     def class_provers(self) -> dict[str, Prover]:
         """Those whose `bound_class` speaks of this run's loss."""
-        return self._techniques.knowing(self.loss_kind)
+        return self._techniques.knowing(self.loss_kind, self.problem.assumptions)
 
     @property
     def has_exact_prover(self) -> bool:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sized
 from functools import cached_property
 
 from cgpo_framework.engine.notes import Notes
@@ -49,9 +49,13 @@ class Techniques:
         """The provers that are in good standing, in the order to try them."""
         return {name: each for name, each in self._provers.items() if self._trust.holds([name])}
 
-    def knowing(self, kind: LossKind) -> dict[str, Prover]:
-        """The provers that can speak of this kind of loss."""
-        return {name: each for name, each in self.provers.items() if kind in each.objectives}
+    def knowing(self, kind: LossKind, assumptions: Sized = ()) -> dict[str, Prover]:
+        """The provers that can speak of this kind of loss, and that heed any assumptions."""
+        return {
+            name: each
+            for name, each in self.provers.items()
+            if kind in each.objectives and (each.heeds_assumptions or not len(assumptions))
+        }
 
     def by_speed(self, slow: bool | None) -> dict[str, Prover]:
         """The slow provers or the others, or with None all; none, if no bound may rest on them."""

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from cgpo_framework.graph.expr import Expr
+from cgpo_framework.graph.expr import TRUE, Expr
 from cgpo_framework.graph.intervals import Array
 from cgpo_framework.graph.operations import OPERATIONS
 from cgpo_framework.graph.traversal import walk
@@ -76,13 +76,18 @@ class Tape:
 
 
 def sampled_ranges(
-    roots: Sequence[Expr], box: Mapping[Expr, tuple[float, float]]
+    roots: Sequence[Expr], box: Mapping[Expr, tuple[float, float]], given: Expr = TRUE
 ) -> list[tuple[float, float]]:
-    """The least and the most that each root is at some corners and inner points of a box."""
+    """The least and the most that each root is at some corners and inner points of a box.
+
+    Only those where `given` holds count, if there are any.
+    """
     shares = np.random.default_rng(0).uniform(-1, 2, (len(box), _SAMPLES)).clip(0, 1)
     points = []
     for (node, (low, high)), share in zip(box.items(), shares, strict=True):
         with np.errstate(invalid="ignore"):
             point = np.clip(low + (high - low) * share, low, high)
         points.append(point if node.kind is float else np.rint(point))
+    if given is not TRUE and np.any(holds := Tape([given], list(box))(points)[0]):
+        points = [each[np.broadcast_to(holds, _SAMPLES) != 0] for each in points]
     return [(float(np.min(each)), float(np.max(each))) for each in Tape(roots, list(box))(points)]

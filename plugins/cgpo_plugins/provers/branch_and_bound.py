@@ -25,6 +25,7 @@ _PER_CALL = 500  # what a call into NumPy costs, in elements
 class BranchAndBound(Prover):
     name = "branch and bound"
     priority, objectives = 20, ("regret", "worst")
+    heeds_assumptions = True  # it reads only the pool
 
     def __init__(self, search: Search) -> None:
         super().__init__(search)

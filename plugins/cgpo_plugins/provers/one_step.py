@@ -137,7 +137,7 @@ class OneStep:
             for part in conjuncts(each.holds)
             if all(node.kind is not float for node in walk([part]))
         ]
-        given = all_of([*kept, ~self.problem.terminal])
+        given = all_of([*kept, ~self.problem.terminal, self.problem.assumed])
         by = self.search.rule_out(self.step, given, {**self._others, **states}, self._seconds())
         self.sources.update(dict.fromkeys(by or ()))
         return by is not None
@@ -229,7 +229,9 @@ class OneStep:
 
     def _sampled(self, box: Box) -> Box:
         """The ranges that the roots take at corners and inner points of the box."""
-        return dict(zip(self._roots, sampled_ranges(self._roots, box), strict=True))
+        return dict(
+            zip(self._roots, sampled_ranges(self._roots, box, self.problem.assumed), strict=True)
+        )
 
     def _maximum(self, node: Expr, box: Box) -> float:
         """A program's bound, moved out by its tolerance: the next step starts from it."""
@@ -238,10 +240,10 @@ class OneStep:
         return bound if node.kind is float or bound == math.inf else float(math.floor(bound))
 
     def _solve(self, node: Expr, box: Box) -> float:
-        own = {each: box[each] for each in inputs(node)}
+        own = {each: box[each] for each in inputs(node, self.problem.assumed)}
         key = node, tuple(own.values())
         if key not in self._solved and self._has_time():
-            proof = self.search.maximise(node, own, self._seconds())
+            proof = self.search.maximise(node, own, self._seconds(), self.problem.assumed)
             self.sources.update(dict.fromkeys(proof.rests_on))
             self._solved[key] = proof.upper_bound if math.isfinite(proof.upper_bound) else math.inf
         return self._solved.get(key, math.inf)

@@ -40,6 +40,7 @@ _MISSES = 2
 class SharedPasts(Prover):
     name = "shared pasts"
     priority, objectives = -3, ("regret", "worst")
+    heeds_assumptions = True
 
     def __init__(self, search: Search) -> None:
         super().__init__(search)
@@ -90,6 +91,7 @@ class SharedPasts(Prover):
         deadline = search.clock.elapsed + seconds
         needs_plans = search.pool.needs_plans
         unknowns, gains, legal = Unknowns.of(problem), [], []
+        pasts: dict[bytes, int] = {}
         box: dict[Expr, tuple[float, float]] = {}
         for noise, nodes in _tree(problem.draws, worst.noise, depth):
             if (index := search.pool.add(worst.start, noise, worst.plan)) is None:
@@ -97,6 +99,9 @@ class SharedPasts(Prover):
             if branches and needs_plans and not search.clock.is_past(deadline - seconds / 2):
                 search.improve_plan(index, branches)
             leaf = search.pool[index]
+            if problem.assumptions:  # the pool may have moved it, and with that its past
+                seen = (leaf.start.tobytes() + leaf.noise[:t].tobytes() for t in range(len(nodes)))
+                nodes = [f"{t}:{pasts.setdefault(x, len(pasts))}" for t, x in enumerate(seen)]
             plan = [[_at(action, node) for action in problem.actions] for node in nodes]
             box.update({each.expr: (each.low, each.high) for row in plan for each in row})
             fixed = attrs.evolve(

@@ -79,7 +79,7 @@ def parts_of(policy: Policy, needs_plans: bool = True) -> list[Problem]:
     problem, terms = policy.problem, list(terms_of(policy.problem.reward))
     pieces = [
         [attrs.evolve(each, holds=part) for each in constraints for part in conjuncts(each.holds)]
-        for constraints in (problem.preconditions, problem.invariants)
+        for constraints in (problem.preconditions, problem.invariants, problem.assumptions)
     ]
     reading = _Reading(policy, [*terms, *(each.holds for some in pieces for each in some)])
     groups: list[tuple[int, list[int]]] = []
@@ -109,7 +109,8 @@ def parts_of(policy: Policy, needs_plans: bool = True) -> list[Problem]:
         kept = {each for place, each in enumerate(reading.variables) if wider >> place & 1}
         part = _restricted(problem, kept)
         reward = total(terms[place] for place in places)
-        found.append(attrs.evolve(part, reward=reward, preconditions=own[0], invariants=own[1]))
+        kinds = dict(zip(("preconditions", "invariants", "assumptions"), own, strict=True))
+        found.append(attrs.evolve(part, reward=reward, **kinds))  # type: ignore[arg-type]
     return found
 
 
@@ -125,6 +126,8 @@ def _restricted(problem: Problem, kept: set[Variable]) -> Problem:
         noise_values=tuple(exprs(draws)),
         features={},
         pairs={},
+        clock=None,
+        series=(),
     )
 
 
@@ -133,10 +136,15 @@ def shape_of(policy: Policy) -> Hashable:
     part = policy.problem
     named = [*part.states, *part.actions, *part.draws]
     plain = [attrs.evolve(x, name=f"#{i}", group="", objects=()) for i, x in enumerate(named)]
-    holds = [each.holds for each in (*part.preconditions, *part.invariants)]
+    holds = [each.holds for each in (*part.preconditions, *part.invariants, *part.assumptions)]
     roots = [part.reward, *part.transitions, *policy.expressions, *holds]
     renamed = substitute(roots, dict(zip(exprs(named), exprs(plain), strict=True)))
-    return tuple(plain), frozenset(enumerate(renamed)), len(part.preconditions)
+    return (
+        tuple(plain),
+        frozenset(enumerate(renamed)),
+        len(part.preconditions),
+        len(part.invariants),
+    )
 
 
 def columns_of(part: Problem, whole: Problem) -> list[Array]:

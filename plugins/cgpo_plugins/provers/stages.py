@@ -47,7 +47,7 @@ class Chain:
     @classmethod
     def of_plans(cls, problem: Problem, step: Step, boxes: Sequence[Box]) -> Chain:
         """The return of a legal plan."""
-        legal = all_of(each.holds for each in (*step.checks, *problem.invariants))
+        legal = all_of(each.holds for each in (*step.checks, *problem.invariants)) & problem.assumed
         return cls(
             exprs(problem.states), step.states, step.reward, legal, [(exprs(problem.states), boxes)]
         )
@@ -56,7 +56,7 @@ class Chain:
     def of_policy(cls, policy: Policy, boxes: Sequence[Box]) -> Chain:
         """Minus the return of a legal policy."""
         step, states = policy.simulator.step, exprs(policy.problem.states)
-        return cls(states, step.states, -step.reward, all_of([]), [(states, boxes)])
+        return cls(states, step.states, -step.reward, policy.problem.assumed, [(states, boxes)])
 
     def beside(self, other: Chain, problem: Problem) -> Chain:
         """Both chains from one start and on the same draws, with their gains added."""
