@@ -66,7 +66,7 @@ def certify(
             if isinstance(given, str)
             else given,
         )
-        search = Search(loaded, None, options, clock)
+        search = Search(policy.problem, None, options, clock)
         search.candidate = policy, None
         if saved and problem is None:
             note_saved_intervals(search, saved)

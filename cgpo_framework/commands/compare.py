@@ -121,7 +121,7 @@ def compare(
     threads = options.threads or max(1, local * usable_cores() // max(1, min(jobs, len(missing))))
     tasks = [
         (
-            encode_problem(loaded),
+            encode_problem(each.problem),
             each.name,
             encode_template(each),
             attrs.asdict(attrs.evolve(one, threads=threads)),

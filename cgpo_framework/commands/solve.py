@@ -33,6 +33,7 @@ from cgpo_framework.engine.search import Search
 from cgpo_framework.errors import InputError
 from cgpo_framework.files import AnyPath
 from cgpo_framework.model.build import require_solvable
+from cgpo_framework.model.timeline import with_clock
 from cgpo_framework.options import Options
 from cgpo_framework.registry import registry
 from cgpo_framework.results.result import Result, as_result
@@ -80,13 +81,14 @@ def solve(
                     "--features, --values, --box and --share make a new class. Name it with "
                     "--policy."
                 )
-            template = attrs.evolve(saved.template, problem=loaded)
+            clocked = loaded if saved.problem.clock is None else with_clock(loaded)
+            template = attrs.evolve(saved.template, problem=clocked)
         else:
             raise InputError(
                 "Give a policy class with --policy: one of "
                 f"{', '.join(registry().names('policy'))}."
             )
-        search = Search(loaded, template, options, clock)
+        search = Search(template.problem, template, options, clock)
         if problem is None and saved is not None:
             note_saved_intervals(search, saved)
         return search

@@ -25,10 +25,11 @@ class Agent:
         return self(state)
 
     def reset(self) -> None:
-        """A policy has no memory to clear."""
+        """Start a new episode."""
 
     def evaluate(self, env: Any, *args: Any, **kwargs: Any) -> dict[str, float]:
         """pyRDDLGym's own evaluation on one of its environments."""
         base = importlib.import_module(_HOME).BaseAgent
-        adapter = type("Adapter", (base,), {"sample_action": staticmethod(self)})
+        methods = {name: staticmethod(getattr(self, name)) for name in ("sample_action", "reset")}
+        adapter = type("Adapter", (base,), methods)
         return adapter().evaluate(env, *args, **kwargs)  # type: ignore[no-any-return]

@@ -9,6 +9,7 @@ from typing import Any
 from cgpo_framework.errors import InputError
 from cgpo_framework.graph.definedness import defined
 from cgpo_framework.graph.expr import FALSE, Expr
+from cgpo_framework.graph.operations import OPERATIONS
 from cgpo_framework.graph.tape import Tape
 from cgpo_framework.graph.traversal import inputs, typed
 from cgpo_framework.graph.variables import exprs
@@ -18,6 +19,7 @@ from cgpo_framework.model.parsing import parse_rules, split_rules
 from cgpo_framework.model.problem import Problem
 from cgpo_framework.model.quotas import Quota, departs, to_action, within_quotas
 from cgpo_framework.model.simulator import Simulator
+from cgpo_framework.model.timeline import with_clock
 
 
 class Policy(Agent):
@@ -25,9 +27,11 @@ class Policy(Agent):
 
     def __init__(self, problem: Problem, rules: Iterable[str]) -> None:
         super().__init__()
-        self.problem = problem
+        self._steps = 0
         #: The rules as text; each is valid as `--rule`.
         self.rules: tuple[str, ...] = tuple(split_rules(rules))
+        #: With a clock, if the rules read the step and the given problem has none.
+        self.problem = problem = with_clock(problem, self.rules)
         self._asked, self._quotas = parse_rules(problem, self.rules)
         #: One expression per action, before rounding and clipping.
         self.expressions: list[Expr] = within_quotas(problem, self._asked, self._quotas)
@@ -91,12 +95,35 @@ class Policy(Agent):
     def _read(self) -> set[Expr]:
         return set(inputs(*self.expressions))
 
+    def sample_action(self, state: Mapping[str, Any]) -> dict[str, Any]:
+        """As an agent, it counts the steps since `reset` where the state does not give them."""
+        clock, self._steps = self.problem.clock, self._steps + 1
+        return self(state if clock is None else {clock: self._steps - 1, **state})
+
+    def reset(self) -> None:
+        """Start a new episode."""
+        self._steps = 0
+
+    def _with_series(self, state: Mapping[str, Any]) -> Mapping[str, Any]:
+        """A series has its value for the step, unless the state gives another."""
+        problem = self.problem
+        if not problem.series or problem.clock not in state:
+            return state
+        time = problem.states[-1].encode(state[problem.states[-1].name])
+        pairs = problem.series_by_time.items()
+        return {**{x.value[1]: OPERATIONS[node.op].evaluate(time) for x, node in pairs}, **state}
+
     def __call__(self, state: Mapping[str, Any]) -> dict[str, Any]:
-        values = []
+        values, state = [], self._with_series(state)
         for each in self.problem.states:
             key = next((name for name in each.spellings if name in state), None)
             if key is None and each.expr in self._read:
-                raise InputError(f"The state has no {each.name!r}, which the policy reads. Add it.")
+                clock, name = self.problem.clock, each.name
+                cure = ", as the step from 0" * (name == clock)
+                cure += f", or the step as {clock!r}" * (name in self.problem.series)
+                raise InputError(
+                    f"The state has no {name!r}, which the policy reads. Add it{cure}."
+                )
             values.append(0.0 if key is None else each.encode(state[key]))
         has_value, *actions = self._tape(values)
         if not has_value:

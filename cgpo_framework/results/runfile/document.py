@@ -154,6 +154,7 @@ def _decode(document: Json, kind: type[Record]) -> Record:
                 raise ValueError(f"{field.name} is not valid ({describe(error)})") from None
     result = kind(**fields)
     expect(result.objective == result.options.objective, "it names two objectives")
+    expect(result.policy.problem is problem, "the rules read a clock that the problem lacks")
     count = None if template is None else len(template.parameters)
     expect(
         count == (None if result.weights is None else len(result.weights)),
