@@ -6,6 +6,7 @@ import operator
 import re
 import warnings
 from collections.abc import Callable, Iterable, Sequence
+from functools import partial
 from typing import Any
 
 from cgpo_framework import limits
@@ -58,6 +59,10 @@ _OTHER = re.compile(r"other\s+(.+)", re.DOTALL)
 _QUOTA = re.compile(r"at\s+most\s+(\d{1,9})\s+of\s*\[(.*)\](?:\s*,\s*earliest\s+first)?", re.DOTALL)
 
 
+#: Gives the parameter for a `?name` in an action's rule; for `?name[position]`, that position's.
+Holes = Callable[[str, Variable, Expr | None], Expr]
+
+
 def split_rules(texts: Iterable[str]) -> list[str]:
     """Single rules, from texts that may hold several, apart by semicolons or new lines."""
     rules = []
@@ -79,9 +84,9 @@ def split_rules(texts: Iterable[str]) -> list[str]:
 
 
 def parse_rules(
-    problem: Problem, texts: Iterable[str], hole: Callable[[str, Variable], Expr] | None = None
+    problem: Problem, texts: Iterable[str], hole: Holes | None = None
 ) -> tuple[list[Expr], list[Quota]]:
-    """One expression per action, and the quotas. `hole` gives the parameter for a `?name`."""
+    """One expression per action, and the quotas."""
     found: dict[str, str] = {}
     quotas, for_others = [], []
     reader = _Reader(problem, hole)
@@ -140,12 +145,14 @@ def _default(action: Variable) -> Expr:
 class _Reader:
     """Replaces names by placeholders, lets `ast` find the structure, and builds the graph."""
 
-    def __init__(self, problem: Problem, hole: Callable[[str, Variable], Expr] | None) -> None:
+    def __init__(self, problem: Problem, hole: Holes | None) -> None:
         self.states = {name: state for state in problem.states for name in state.spellings}
         self.longest = max(map(len, self.states), default=0)
         self.by_node = {state.expr: state for state in problem.states}
         self.groups = {state.group for state in problem.states if state.objects}
-        self.hole = hole
+        self.hole, self.problem = hole, problem
+        #: For each hole that is followed by a position, what makes it from that.
+        self.tables: dict[str, Callable[[Expr], Expr]] = {}
         self.slots: dict[str, Expr] = {}
         self.named: dict[str, Variable | None] = {}
         #: What the actions so far come to. Later rules may read them by name.
@@ -192,7 +199,12 @@ class _Reader:
                     raise InputError(
                         f"{token} is a hole. Fill it in, or let `solve --policy` choose it."
                     )
-                token = self._slot(self.hole(match.group("hole"), action))
+                made = partial(self.hole, match.group("hole"), action)
+                if text[place:].lstrip().startswith("["):
+                    token = f"_table{len(self.tables)}"
+                    self.tables[token] = made
+                else:
+                    token = self._slot(made(None))
             out.append(_TYPOGRAPHY.get(token, token))
         return "".join(out)
 
@@ -270,6 +282,8 @@ class _Reader:
                 return self._comparison([left, *rest], ops)
             case ast.Subscript(value=ast.List(elts=entries), slice=position) if entries:
                 return self._table([self._build(each, enum) for each in entries], position)
+            case ast.Subscript(value=ast.Name(id=name), slice=position) if name in self.tables:
+                return self.tables[name](self._position(position))
             case ast.Call(func=ast.Name(id=name), args=args, keywords=[]) if name in FUNCTION_NAMES:
                 return _call(name, [self._build(arg) for arg in args])
         raise InputError(
@@ -286,7 +300,13 @@ class _Reader:
     def _table(self, entries: list[Expr], node: ast.expr) -> Expr:
         if any(each.op != "const" for each in entries):
             raise InputError("A table holds only numbers. For one of holes, write ?S[t].")
-        return look_up([each.value for each in entries], self._position(node))
+        position, steps = self._position(node), self.problem.horizon
+        if position.value == ("state", self.problem.clock) and len(entries) < steps:
+            raise InputError(
+                f"Its table has {len(entries)} values, and the horizon is {steps} steps. Give a "
+                f"value for each, or repeat them with [t % {len(entries)}]."
+            )
+        return look_up([each.value for each in entries], position)
 
     def _comparison(self, sides: Sequence[ast.expr], ops: Sequence[ast.cmpop]) -> Expr:
         named = [self.named.get(side.id) for side in sides if isinstance(side, ast.Name)]

@@ -5,8 +5,10 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Mapping, Sequence
 from fnmatch import fnmatchcase
+from functools import partial
 
 import attrs
+import numpy as np
 
 from cgpo_framework import limits
 from cgpo_framework.errors import CgpoError, InputError, describe, unknown
@@ -20,7 +22,8 @@ from cgpo_framework.model.legality import legal_parts
 from cgpo_framework.model.parsing import parse_rules
 from cgpo_framework.model.problem import Problem
 from cgpo_framework.model.quotas import Quota, within_quotas
-from cgpo_framework.model.template import Parameter, Template
+from cgpo_framework.model.template import Parameter, Template, by_position
+from cgpo_framework.model.timeline import known_values, with_clock
 
 _WIDTH = 100.0  # the paper's box for coefficients is [-100, 100]
 _FAR = 1e6  # thresholds stop here when propagation finds no bound on a state
@@ -102,8 +105,10 @@ class RuleBuilder:
         if self.action.name in problem.features:
             return self._named(problem.features[self.action.name])
         if self._shared.share and self.action.objects:
-            return tuple(s for s in problem.states if s.objects in ((), self.action.objects))
-        return problem.states
+            return tuple(
+                s for s in problem.usual_features if s.objects in ((), self.action.objects)
+            )
+        return problem.usual_features
 
     @property
     def simple_features(self) -> tuple[Variable, ...]:
@@ -261,14 +266,14 @@ def build_template(
     share: bool,
 ) -> Template:
     """The template of a class name, or of rules with holes."""
+    named = (name for names in features.values() for name in np.atleast_1d(names).tolist())
+    problem = with_clock(problem, [policy if "=" in policy else "", *named])
     shared = _Shared(
         problem, find_class, _features(problem, features), _values(problem, values), share
     )
     given_quotas: list[Quota] = []
     if "=" in policy:
-        rules, given_quotas = parse_rules(
-            problem, [policy], lambda name, action: _hole(shared, name, action)
-        )
+        rules, given_quotas = parse_rules(problem, [policy], partial(_holes, shared))
     else:
         function = find_class(policy)
         try:
@@ -286,7 +291,7 @@ def build_template(
         )
     parameters = {name: each for name, each in shared.parameters.items() if each.expr in used}
     for pattern, given in box.items():
-        names = [n for n in parameters if fnmatchcase(n, pattern.removeprefix("?")) or n == pattern]
+        names = [n for n in parameters if _matches(n, pattern)]
         if not pattern:
             names = [
                 name
@@ -315,6 +320,12 @@ def build_template(
     )
 
 
+def _matches(name: str, pattern: str) -> bool:
+    """A table's name stands for all its holes."""
+    bare = pattern.removeprefix("?")
+    return fnmatchcase(name, bare) or name in (pattern, bare) or name.startswith(f"{bare}[")
+
+
 def _with_endless(rules: Sequence[Expr], ends: Mapping[Expr, tuple[float, float]]) -> list[Expr]:
     """Let a threshold at an end of its box mean no limit, so that it need not be printed."""
     done: dict[Expr, Expr] = {}
@@ -325,6 +336,27 @@ def _with_endless(rules: Sequence[Expr], ends: Mapping[Expr, tuple[float, float]
                 top, bottom = arg >= ends[arg][1], arg <= ends[arg][0]
                 done[node] = (new | top) & ~bottom if side else (new | bottom) & ~top
     return [done.get(rule, rule) for rule in rules]
+
+
+def _holes(shared: _Shared, name: str, action: Variable, position: Expr | None) -> Expr:
+    """One hole, or with a position, one for each value that it takes."""
+    if position is None:
+        return _hole(shared, name, action)
+    problem = shared.problem
+    if any(node not in problem.reach for node in inputs(position)):
+        raise InputError(
+            f"The position in ?{name}[...] cannot hold a hole. Write it on the states."
+        )
+    known = known_values(problem, [position])
+    ranges = {**problem.reach, **{node: (values, values) for node, values in known.items()}}
+    low, high = enclose(walk([position]), ranges)[position]
+    first, last = float(np.min(low)), float(np.max(high))
+    cure = f"Give a shorter --horizon, or a position with fewer values, as in ?{name}[t % 24]."
+    limits.at_most(
+        f"The number of values of ?{name}", last - first + 1, limits.HOLES_IN_TABLE, cure
+    )
+    places = range(int(first), int(last) + 1)
+    return by_position(position, {k: _hole(shared, f"{name}[{k}]", action) for k in places})
 
 
 def _hole(shared: _Shared, name: str, action: Variable) -> Expr:

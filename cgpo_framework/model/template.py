@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 
 import attrs
 import numpy as np
 
-from cgpo_framework.graph.expr import Expr
+from cgpo_framework.graph.expr import Expr, apply, as_expr
+from cgpo_framework.graph.functions import total, where
 from cgpo_framework.graph.intervals import Array
-from cgpo_framework.graph.traversal import inputs, substitute, typed
+from cgpo_framework.graph.tables import look_up
+from cgpo_framework.graph.traversal import inputs, substitute, typed, walk
 from cgpo_framework.graph.variables import Variable, exprs, snap
 from cgpo_framework.model.policy import Policy
 from cgpo_framework.model.problem import Problem
@@ -25,6 +27,13 @@ class Parameter(Variable):
 
     #: The search frees parameters stage by stage, holding later ones at their defaults.
     stage: int = 0
+
+
+def by_position(position: Expr, holes: Mapping[int, Expr]) -> Expr:
+    """The hole for a position. As a sum, it is no set of cases that a limit must be put into."""
+    if len(holes) == 1:
+        return next(iter(holes.values()))
+    return total(where(apply("eq", position, place), hole, 0) for place, hole in holes.items())
 
 
 @attrs.frozen(eq=False, slots=False)
@@ -58,10 +67,27 @@ class Template:
         found = (tuple(place[n] for n in inputs(rule) if n in place) for rule in self.asked)
         return [list(block) for block in dict.fromkeys(found) if block]
 
+    @cached_property
+    def _tables(self) -> dict[Expr, tuple[Expr, list[Expr]]]:
+        """What `by_position` has made: for each, its position from 0, and its holes."""
+        found, holes = {}, {each.expr for each in self.parameters if each.name.endswith("]")}
+        for node in walk(self.asked if holes else ()):
+            terms = [x.args for x in node.args if x.op == "where" and x.args[1] in holes]
+            if node.op == "add" and len(terms) == len(node.args) and terms[0][0].op == "eq":
+                (position, first), own = terms[0][0].args, [each[1] for each in terms]
+                if first.op == "const" and node is by_position(
+                    position, dict(enumerate(own, int(first.value)))
+                ):
+                    found[node] = position - first, own
+        return found
+
     def policy(self, weights: Sequence[float] | Array) -> Policy:
         """The policy with these weights, without the tests that no reachable state needs."""
         numbers = snap(self.parameters, np.asarray(weights, dtype=float))
         values = {p.expr: typed(p.kind, x) for p, x in zip(self.parameters, numbers, strict=True)}
+        for node, (position, holes) in self._tables.items():
+            entries = [values[each].value for each in holes]
+            values[node] = look_up(entries, position) if np.ptp(entries) else as_expr(entries[0])
         rules = readable(self.problem, substitute(self.asked, values))
         return Policy.of(self.problem, rules, self.quotas)
 

@@ -145,7 +145,7 @@ class Roles:
         name, problem = self.template.parameters[index].name, self.template.problem
         action = problem.actions[int(self.owner[index])]
         if not name.startswith(f"{action.name}."):
-            return name
+            return name.partition("[")[0]  # a table's holes start alike
         if not action.objects:  # as with tank_1 and tank_2: the same place in rules of one shape
             own = np.flatnonzero(self.owner == self.owner[index])
             return f"{action.kind.__name__} {np.searchsorted(own, index)} of {len(own)}"
