@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from cgpo_framework import Expr, Result
 from cgpo_framework.plugin import Binding, Piece, Variable
-from cgpo_plugins.export.common import CodePrinter, comment, identifiers, states_read
+from cgpo_plugins.export.common import CodePrinter, by_time, comment, identifiers, states_read
 
 _KEYWORDS = re.compile(
     "alignas|alignof|asm|auto|bool|break|case|char|const|constexpr|continue|default|do|double|else|enum|errno|"
@@ -81,7 +81,8 @@ def to_c(result: Result) -> str:
     fields = identifiers(
         (each.name for each in (*problem.states, *problem.actions)), _KEYWORDS.fullmatch
     )
-    states = states_read(result)
+    values = by_time(result, result.policy.outputs)
+    states = states_read(result, values)
     code = _C(states, {state.name: f"s_{fields[state.name]}" for state in states})
     body = [
         f"    const int s_{name} = state->{name} != 0;"
@@ -90,8 +91,9 @@ def to_c(result: Result) -> str:
         for state in states
         for name in [fields[state.name]]
     ] or ["    (void)state;"]
-    for action, output in zip(problem.actions, result.policy.outputs, strict=True):
+    for action, output in zip(problem.actions, values, strict=True):
         body.append(f"    action->{fields[action.name]} = ({_TYPES[action.kind]})({code(output)});")
+    given = [each for each in problem.states if each.name not in problem.series]
     return "\n".join(
         [
             "/*",
@@ -100,7 +102,7 @@ def to_c(result: Result) -> str:
             "#include <math.h>",
             "",
             _NO_FUSING,
-            *_struct("cgpo_state", problem.states, fields),
+            *_struct("cgpo_state", given, fields),
             *_struct("cgpo_action", problem.actions, fields),
             *(
                 f"static const double CGPO_{name}[] = {{\n{lines}\n}};\n"

@@ -5,7 +5,16 @@ import textwrap
 from collections.abc import Callable, Iterable, Sequence
 
 from cgpo_framework import Expr, Result, clip
-from cgpo_framework.plugin import OPERATIONS, Binding, Piece, Printer, Variable, inputs, rounded
+from cgpo_framework.plugin import (
+    OPERATIONS,
+    Binding,
+    Piece,
+    Printer,
+    Variable,
+    inputs,
+    rounded,
+    substitute,
+)
 
 
 def comment(result: Result, prefix: str) -> list[str]:
@@ -14,9 +23,12 @@ def comment(result: Result, prefix: str) -> list[str]:
         f"Objective: {result.objective}. Status: {result.status}; {result.loss.noun} upper bound "
         f"{rounded(result.upper_bound, True)}; coverage {result.coverage:.6g}."
     )
+    clock, read = result.problem.clock, states_read(result, by_time(result, result.policy.outputs))
+    reads_time = any(each.name == clock for each in read)
     paragraphs = [
         f"Problem: {result.problem.name}",
         *str(result.policy).splitlines(),
+        *[f"It reads the step as {clock}, counted from 0."] * reads_time,
         "",
         bound,
         result.guarantee,
@@ -51,9 +63,14 @@ def identifiers(
     return found
 
 
-def states_read(result: Result) -> list[Variable]:
-    """The states that the policy reads."""
-    read = set(inputs(*result.policy.outputs))
+def by_time(result: Result, roots: Sequence[Expr]) -> list[Expr]:
+    """The roots, with each series looked up by the step."""
+    return substitute(roots, result.problem.series_by_time)
+
+
+def states_read(result: Result, roots: Sequence[Expr]) -> list[Variable]:
+    """The states that some expressions read."""
+    read = set(inputs(*roots))
     return [state for state in result.problem.states if state.expr in read]
 
 

@@ -41,7 +41,7 @@ class _Python(CodePrinter):
 
 
 def to_python(result: Result) -> str:
-    states = states_read(result)
+    states, problem = states_read(result, result.policy.outputs), result.problem
     names = identifiers(
         (s.name for s in states),
         lambda text: keyword.iskeyword(text) or hasattr(builtins, text) or text in _OURS,
@@ -50,6 +50,10 @@ def to_python(result: Result) -> str:
     body = []
     for state in states:
         value = f"state[{state.name!a}]"
+        if state.expr in problem.series_by_time:  # a value that is given goes before the table's
+            table, last = code.table_name(problem.series_by_time[state.expr])
+            known = f"_{table}[int(min(max(state[{problem.clock!a}], 0), {last}))]"
+            value += f" if {state.name!a} in state else {known}"
         reading = (
             f"{state.values!a}.index({value})"
             if state.values

@@ -19,7 +19,7 @@ from cgpo_framework.plugin import (
     table_of,
     walk,
 )
-from cgpo_plugins.export.common import comment, identifiers, outputs
+from cgpo_plugins.export.common import by_time, comment, identifiers, outputs, states_read
 
 _KEYWORDS = re.compile(
     "domain|instance|horizon|discount|objects?|init-state|requirements|termination|types|bool|int|real|"
@@ -128,7 +128,7 @@ def _texts(result: Result, variables: Sequence[Variable]) -> list[str]:
     problem, texts = result.problem, []
     named = {s.expr: _by_value(s.expr, len(s.values)) for s in problem.states if s.values}
     rules, values = (
-        substitute(_without_tables(each), named)
+        substitute(_without_tables(by_time(result, each)), named)
         for each in (result.policy.expressions, outputs(result))
     )
     printers = {in_reals: _Rddl(variables, in_reals) for in_reals in (False, True)}
@@ -159,11 +159,16 @@ def to_rddl(result: Result) -> str:
         cpfs.append(
             f"        {head} = " + "\n            else ".join([*lines, members[-1][1]]) + ";"
         )
+    declared = ""
+    for each in states_read(result, by_time(result, result.policy.outputs)):
+        if each.name == problem.clock:  # the block counts the steps itself
+            declared = f" {code.name(each)} : {{ state-fluent, int, default = 0 }}; "
+            cpfs.append(f"        {code.name(each)}' = {code.name(each)} + 1;")
     name = identifiers([problem.name], _KEYWORDS.fullmatch, "_-")[problem.name]
     block = [
         f"policy {name}_policy {{",
         f"    domain = {name};",
-        "    pvariables {};",
+        f"    pvariables {{{declared}}};",
         "    cpfs {",
         *cpfs,
         "    };",
