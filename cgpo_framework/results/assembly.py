@@ -21,6 +21,7 @@ from cgpo_framework.model.build import DEFAULT_P
 from cgpo_framework.results.explanation import WorstScenario
 from cgpo_framework.results.record import Alternative, PluginUse, Status
 from cgpo_framework.results.result import Result
+from cgpo_framework.results.violation_details import violation_details
 from cgpo_framework.results.wording import LOW_COVERAGE, about_alternative
 from cgpo_framework.tolerances import ABSOLUTE_GAP, TOLERANCE
 
@@ -63,6 +64,9 @@ def result_of(
     alternatives = tuple(_alternative(*pair, search.pool.floor) for pair in choice.others.items())
     notes += [about_alternative(each, loss) for each in alternatives]
     notes += _warnings(search, stop_reason)
+    details = ""
+    if best.violation and best.witness is not None and worst is not None:
+        details = violation_details(best.policy, best.witness)
     certified = best.upper_bound < math.inf
     status: Status = "violation" if best.violation else "bounded" if certified else "uncertified"
     if search.has_class and search.closed:
@@ -87,6 +91,7 @@ def result_of(
         worst_scenario=worst,
         iterations=tuple(iterations),
         violation=best.violation,
+        violation_details=details,
         upper_bound_by=best.proved_by,
         lower_bound_by=search.ledger.lower_bound_by,
         assumptions=_assumptions(search),
@@ -140,7 +145,13 @@ def _saveable(proof: Sequence[Lemma]) -> tuple[Lemma, ...]:
 
 
 def _warnings(search: Search, stop_reason: str) -> Iterator[str]:
-    if search.problem.coverage < LOW_COVERAGE:
+    problem = search.problem
+    if problem.assumptions and (problem.assumed_share or 0) < LOW_COVERAGE:
+        yield (
+            "Warning: most episodes drawn from the noise's own law break the assumptions, and the "
+            "bounds say nothing of those. Check that the set is the one to guard against."
+        )
+    elif problem.coverage < LOW_COVERAGE:
         yield (
             f"Warning: the bounds cover only {search.problem.coverage:.2g} of all episodes, since "
             "some draw usually leaves its interval. Widen the intervals with --confidence, as in "
@@ -183,6 +194,7 @@ def _assumptions(search: Search) -> tuple[str, ...]:
         if s.low == s.high
         else f"{s.label} in [{_end(s, s.low)}, {_end(s, s.high)}]"
         for s in sorted(problem.states, key=lambda state: state.low == state.high)
+        if s.name not in (problem.clock, *problem.series, *problem.unnamed)
     ]
     more = f" and {len(starts) - 8} more states as the problem gives them" * (len(starts) > 8)
     valid = ", where the invariants hold" * bool(problem.invariants)
@@ -190,11 +202,13 @@ def _assumptions(search: Search) -> tuple[str, ...]:
     found = [f"Episodes last at most {problem.horizon} steps{discount}."]
     if starts:
         found.append(f"They start from {', '.join(starts[:8])}{more}{valid}.")
-    if problem.coverage < 1:
+    inside = attrs.evolve(problem, assumptions=()).coverage
+    if inside < 1:
         found.append(
-            "Every draw stays inside its chance interval, which has probability "
-            f"{problem.coverage:.6g} per episode."
+            f"Every draw stays inside its chance interval, which has probability {inside:.6g} per "
+            "episode."
         )
+    found += [f"At every step, the draws keep the {each.label}." for each in problem.assumptions]
     found += dict.fromkeys(
         f"Noise {draw.label}: {draw.caveat}" for draw in problem.draws if draw.caveat
     )

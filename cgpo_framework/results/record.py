@@ -67,6 +67,8 @@ class RunRecord:
     iterations: tuple[Iteration, ...]
     #: The constraint that the policy breaks, if the status is "violation".
     violation: str | None
+    #: By how much, and with which values.
+    violation_details: str = ""
     upper_bound_by: tuple[str, ...]
     lower_bound_by: str | None
     assumptions: tuple[str, ...]

@@ -10,12 +10,15 @@ from cgpo_framework.engine.acceleration import REFERENCE
 from cgpo_framework.engine.objectives import Loss
 from cgpo_framework.engine.returns import Estimate
 from cgpo_framework.graph.traversal import walk
+from cgpo_framework.model.sampling import CONFIDENCE
 from cgpo_framework.model.template import Template
 from cgpo_framework.results.record import Alternative, RunRecord
 from cgpo_framework.results.scenario_tables import scenario_table
 
 #: Below this, most episodes are outside what a bound speaks of.
 LOW_COVERAGE = 0.5
+#: What a coverage is, where there are assumptions.
+SAMPLED = f"a {100 * CONFIDENCE:g} % lower confidence bound from sampling"
 
 
 def rounded(value: float | None, up: bool) -> str:
@@ -36,8 +39,9 @@ def guarantee(result: RunRecord) -> str:
     """What the result promises."""
     if result.status == "violation":
         return (
-            f"This policy is not safe to use: in a replayed scenario it breaks {result.violation}."
-        )
+            f"This policy is not safe to use: in a replayed scenario it breaks {result.violation}. "
+            f"{result.violation_details}"
+        ).rstrip()
     noun = result.loss.noun
     if result.status == "uncertified":
         found = _estimate_sentence(result)
@@ -72,7 +76,12 @@ def guarantee(result: RunRecord) -> str:
 def _promise(result: RunRecord) -> str:
     """What the upper bound means, without a full stop."""
     bound, noun, inside = rounded(result.upper_bound, True), result.loss.noun, ""
-    if result.coverage < 1:
+    if result.problem.assumptions:
+        inside = (
+            " the noise stays inside its intervals and keeps the assumptions (probability at "
+            f"least {_six_digits(result.coverage, False)}, {SAMPLED})"
+        )
+    elif result.coverage < 1:
         chance = _six_digits(result.coverage, False)
         inside = f" the noise stays inside its intervals (probability {chance})"
     as_long = inside and f", as long as{inside}"
@@ -199,7 +208,12 @@ def facts(result: RunRecord) -> list[tuple[str, str]]:
             ("Class lower bound", rounded(result.lower_bound, False) + by([result.lower_bound_by]))
         )
     warning = "  (warning: most episodes are not covered; see --confidence)"
-    rows.append(("Coverage", f"{result.coverage:.6g}" + warning * (result.coverage < LOW_COVERAGE)))
+    if result.problem.assumptions:
+        rows.append(("Coverage", f"at least {_six_digits(result.coverage, False)}  ({SAMPLED})"))
+    else:
+        rows.append(
+            ("Coverage", f"{result.coverage:.6g}" + warning * (result.coverage < LOW_COVERAGE))
+        )
     rows += [
         (
             "Not returned",

@@ -19,6 +19,7 @@ def _from_1(document: Json) -> Json:
         "loss": {"noun": "regret", "kind": "regret"},
         "witnessed": document["witnessed_regret"],
         "estimate": None,
+        "violation_details": "",
         "iterations": [
             {**each, "witnessed": each.get("regret")} for each in document["iterations"]
         ],

@@ -1,0 +1,60 @@
+"""By how much a constraint is broken, and with which values."""
+
+import numpy as np
+
+from cgpo_framework.engine.records import Scenario
+from cgpo_framework.errors import shorten
+from cgpo_framework.graph.expr import Expr
+from cgpo_framework.graph.printing import Printer
+from cgpo_framework.graph.tape import Tape
+from cgpo_framework.graph.traversal import conjuncts, inputs, substitute, walk
+from cgpo_framework.graph.variables import Variable, exprs
+from cgpo_framework.model.policy import Policy
+from cgpo_framework.results.explanation import show
+
+#: The values that are listed, and the operations in a test that is written out.
+_MOST_VALUES, _MOST_NODES = 8, 30
+
+
+def violation_details(policy: Policy, scenario: Scenario) -> str:
+    """A sentence on the first broken check; empty if it is the return that overflows."""
+    problem = policy.problem
+    run = policy.simulator.run(scenario.start, scenario.noise, record=True)
+    if not len(broken := np.argwhere(run.broken)):
+        return ""
+    time, check = broken[0][0], policy.simulator.step.checks[broken[0][1]]
+    variables = [*problem.states, *problem.actions, *problem.draws]
+    numbers = [*run.states[time], *run.actions[time], *scenario.noise[time]]
+    seen = [*run.states[time], *run.actions[time], *run.noise[time]]
+    after = dict(zip(exprs(problem.states), problem.transitions, strict=True))
+
+    def value(node: Expr) -> float:
+        return float(Tape([node], exprs(variables))(numbers)[0])
+
+    def now(node: Expr) -> Expr:  # an invariant speaks of the state after the step
+        return substitute([node], after)[0] if check.label.startswith("invariant") else node
+
+    written = [x for x in (*problem.preconditions, *problem.invariants) if x.label == check.label]
+    tests = [part for each in written for part in conjuncts(each.holds) if not value(now(part))]
+    # A draw is written by its value, as the domain sees it.
+    named = {
+        new: x.expr for x, new in zip(problem.draws, problem.noise_values, strict=True) if new.args
+    }
+    cause, read = "", set(exprs(variables))
+    for test in tests[:1]:
+        read = set(inputs(*substitute([now(test)], named)))
+        if test.op in ("le", "lt", "eq"):
+            sides = [value(now(each)) for each in test.args]
+            cause = _missed(variables, substitute([test], named)[0], sides)
+    pairs = [(x, y) for x, y in zip(variables, seen, strict=True) if x.expr in read]
+    listed = [f"{x.label} = {show(y if x.role == 'draw' else x.decode(y))}" for x, y in pairs]
+    more = f" and {len(listed) - _MOST_VALUES} more" * (len(listed) > _MOST_VALUES)
+    given = f"That step has {', '.join(listed[:_MOST_VALUES])}{more}." * bool(listed)
+    return f"{cause} {given}".strip()
+
+
+def _missed(variables: list[Variable], test: Expr, sides: list[float]) -> str:
+    is_short = len(walk([test])) <= _MOST_NODES and test.op != "const"
+    text = shorten(Printer(variables)(test)) if is_short else "its limit"
+    low, high = sides[::-1] if test.args and test.args[0].op == "const" else sides
+    return f"It misses {text} by {show(abs(high - low))}: {show(low)} against {show(high)}."
