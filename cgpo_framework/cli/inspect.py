@@ -33,10 +33,13 @@ def _listing(header: Sequence[str], rows: Sequence[Sequence[str]]) -> None:
 
 def _show(found: dict[str, Any]) -> None:
     """A problem and, if there is a class, its programs."""
-    ends = ", may end early" * found["terminates"]
+    from cgpo_framework.results.wording import SAMPLED
+
+    ends = ", may end early" * found["terminates"] + ", a final reward" * found["has_final_reward"]
+    ends += f", the step is {found['time']}" * bool(found["time"])
     say(
         f"{found['name']}: horizon {found['horizon']}, discount {found['discount']:g}{ends}, "
-        f"coverage {found['coverage']:.6g}"
+        f"coverage {found['coverage']:.6g}" + f" ({SAMPLED})" * bool(found["assumptions"])
     )
     for key, header in (
         ("states", ["state", "kind", "start"]),
@@ -49,6 +52,7 @@ def _show(found: dict[str, Any]) -> None:
                 for each in found[key]
             ],
         )
+    _listing(["series", "values"], [[each["label"], _range(each)] for each in found["series"]])
     _listing(
         ["noise", "base draw", "its interval", "values", "covers"],
         [
@@ -66,6 +70,7 @@ def _show(found: dict[str, Any]) -> None:
         found["max_active"] is not None
     )
     _listing(["constraint"], [[each] for each in (*limit, *found["constraints"])])
+    _listing(["the noise keeps"], [[each] for each in found["assumptions"]])
     unbounded = dict.fromkeys(
         each.get("group") or each["label"]
         for each in found["actions"]

@@ -23,9 +23,11 @@ from cgpo_framework.engine.search import Search
 from cgpo_framework.errors import InputError, TimeLimitError
 from cgpo_framework.files import AnyPath, check_writable
 from cgpo_framework.graph.functions import maximum
-from cgpo_framework.graph.traversal import enclose, substitute, typed, walk
+from cgpo_framework.graph.operations import OPERATIONS
+from cgpo_framework.graph.traversal import substitute, typed
 from cgpo_framework.graph.variables import box, spread
 from cgpo_framework.model.build import require_solvable
+from cgpo_framework.model.noise_ranges import noise_ranges
 from cgpo_framework.model.problem import Problem
 from cgpo_framework.model.rollout import unroll
 from cgpo_framework.program.classify import problem_class
@@ -65,7 +67,8 @@ def inspect(
             found = _describe(loaded)
             if policy:
                 require_solvable(loaded)
-                search = Search(loaded, load_template(loaded, policy, arguments), options, clock)
+                template = load_template(loaded, policy, arguments)
+                search = Search(template.problem, template, options, clock)
                 found.update(_programs(search, files))
     except Stop:
         if clock.interruption:
@@ -80,13 +83,9 @@ def inspect(
 
 
 def _describe(problem: Problem) -> dict[str, Any]:
-    spans = enclose(
-        walk(problem.noise_values),
-        {**box([*problem.actions, *problem.draws]), **(problem.reach if problem.draws else {})},
-    )
     noise = []
-    for draw, value in zip(problem.draws, problem.noise_values, strict=True):
-        low, high = (float(end) if math.isfinite(end) else None for end in spans[value])
+    for draw, ends in zip(problem.draws, noise_ranges(problem), strict=True):
+        low, high = (end if math.isfinite(end) else None for end in ends)
         entry = {**encode_variable(draw), "label": draw.label, "value_low": low, "value_high": high}
         noise.append(
             {key: each for key, each in entry.items() if key != "law_args" or len(each) <= 20}
@@ -96,11 +95,23 @@ def _describe(problem: Problem) -> dict[str, Any]:
         "horizon": problem.horizon,
         "discount": problem.discount,
         "settings": problem.settings,
-        "states": [{**encode_variable(each), "label": each.label} for each in problem.states],
+        "states": [
+            {**encode_variable(each), "label": each.label}
+            for each in problem.states
+            if each.name not in (problem.clock, *problem.series)
+        ],
+        "time": problem.clock,
+        "series": [
+            {"label": state.value[1], "low": float(min(data)), "high": float(max(data))}
+            for state, node in problem.series_by_time.items()
+            for data in [OPERATIONS[node.op].table[: problem.horizon]]
+        ],
         "actions": [{**encode_variable(each), "label": each.label} for each in problem.actions],
         "noise": noise,
         "coverage": problem.coverage,
         "constraints": [each.label for each in (*problem.preconditions, *problem.invariants)],
+        "assumptions": [each.label for each in problem.assumptions],
+        "has_final_reward": problem.has_final_reward,
         "max_active": problem.max_active,
         "notes": list(problem.notes),
         "terminates": problem.terminal.op != "const",
