@@ -212,3 +212,18 @@ class Printer:
         strength = AND if node.op == "and" else OR
         texts = (self.wrap(self._pieces[arg], strength) for arg in node.args)
         return f" {self.words[node.op]} ".join(texts), strength
+
+
+class RulePrinter(Printer):
+    """With the short forms that only the rule language has."""
+
+    def _node(self, node: Expr) -> Piece:
+        if node.op == "sub" and node.args[1].op == "mul":
+            whole, size = node.args[0], node.args[1].args[0]
+            if size.op == "const" and node is whole % size:
+                left, right = (
+                    self.wrap(self.piece(whole), PRODUCT),
+                    self.wrap(self.piece(size), ATOM),
+                )
+                return f"{left} % {right}", PRODUCT
+        return super()._node(node)

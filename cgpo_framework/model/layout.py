@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 from cgpo_framework.graph.definedness import defined
 from cgpo_framework.graph.expr import TRUE, Expr
-from cgpo_framework.graph.printing import Printer
+from cgpo_framework.graph.printing import RulePrinter
 from cgpo_framework.graph.traversal import conjuncts, prune, substitute
 from cgpo_framework.graph.variables import Variable
 from cgpo_framework.model.constraint_forms import actions_in
@@ -25,7 +25,7 @@ _PIECE = re.compile(
 _RULE = re.compile(r"((?:`[^`]*`|[^=<>!`])+)=(?!=)(.*)", re.DOTALL)
 
 
-class _OwnObjects(Printer):
+class _OwnObjects(RulePrinter):
     """Writes the states of an action's own objects by their group's name, as a shared rule does."""
 
     def __init__(self, problem: Problem, objects: tuple[str, ...], taken: set[str]) -> None:
@@ -48,7 +48,7 @@ def rule_texts(problem: Problem, rules: Sequence[Expr]) -> list[str]:
         if len(actions := [a for a in actions_in(part) if a.kind is not bool]) > 1
         for action in actions
     }
-    show, named, texts = Printer([*problem.states, *problem.actions]), dict[Expr, Expr](), []
+    show, named, texts = RulePrinter([*problem.states, *problem.actions]), dict[Expr, Expr](), []
     last = next((each.expr for each in problem.actions[::-1] if each.expr in coupled), None)
     for action, rule in zip(problem.actions, rules, strict=True):
         forms = []
@@ -64,7 +64,7 @@ def rule_texts(problem: Problem, rules: Sequence[Expr]) -> list[str]:
 
 
 def _group_name(variable: Variable) -> str:
-    return Printer([]).name(Variable(variable.role, variable.group, variable.kind, 0, 0))
+    return RulePrinter([]).name(Variable(variable.role, variable.group, variable.kind, 0, 0))
 
 
 def _groups(problem: Problem) -> dict[str, list[int]]:
@@ -78,9 +78,9 @@ def _groups(problem: Problem) -> dict[str, list[int]]:
 
 def shared_rules(problem: Problem, rules: Sequence[Expr], texts: Sequence[str]) -> list[str]:
     """The `texts` of one rule per action, with those that are alike for their objects merged."""
-    lines, show = dict(enumerate(texts)), Printer([])
+    lines, show = dict(enumerate(texts)), RulePrinter([])
     taken = {name for state in problem.states for name in state.spellings}
-    printers: dict[tuple[str, ...], Printer] = {}
+    printers: dict[tuple[str, ...], RulePrinter] = {}
     for members in _groups(problem).values():
         alike: dict[str, list[int]] = {}
         for index in members:
@@ -106,7 +106,7 @@ def shared_rules(problem: Problem, rules: Sequence[Expr], texts: Sequence[str]) 
 
 def quota_text(problem: Problem, quota: Quota, asking: Sequence[int]) -> str:
     """A quota's line. Actions that are not `asking` are named only if their whole group is."""
-    listed, show = set(quota.actions), Printer([])
+    listed, show = set(quota.actions), RulePrinter([])
     whole = {group for group, members in _groups(problem).items() if listed.issuperset(members)}
     actions = [problem.actions[index] for index in asking]
     names = dict.fromkeys(_group_name(a) if a.group in whole else show.name(a) for a in actions)

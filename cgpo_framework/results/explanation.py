@@ -12,7 +12,7 @@ import numpy as np
 from cgpo_framework.engine.records import Scenario
 from cgpo_framework.graph.functions import all_of
 from cgpo_framework.graph.intervals import Array
-from cgpo_framework.graph.printing import Printer
+from cgpo_framework.graph.printing import RulePrinter
 from cgpo_framework.graph.tape import Tape
 from cgpo_framework.graph.variables import Variable, exprs
 from cgpo_framework.model.policy import Policy
@@ -151,7 +151,7 @@ def _named(variables: Sequence[Variable], numbers: Array) -> Values:
 
 def _cases(policy: Policy, states: Array) -> dict[str, list[str]]:
     problem, found = policy.problem, {}
-    text = Printer(problem.states)
+    text = RulePrinter(problem.states)
     for index, action in enumerate(problem.actions):
         tests = [all_of(conditions) for conditions, _ in policy.cases(index)]
         if len(tests) > 1:

@@ -5,7 +5,7 @@ import numpy as np
 from cgpo_framework.engine.records import Scenario
 from cgpo_framework.errors import shorten
 from cgpo_framework.graph.expr import Expr
-from cgpo_framework.graph.printing import Printer
+from cgpo_framework.graph.printing import RulePrinter
 from cgpo_framework.graph.tape import Tape
 from cgpo_framework.graph.traversal import conjuncts, inputs, substitute, walk
 from cgpo_framework.graph.variables import Variable, exprs
@@ -55,6 +55,6 @@ def violation_details(policy: Policy, scenario: Scenario) -> str:
 
 def _missed(variables: list[Variable], test: Expr, sides: list[float]) -> str:
     is_short = len(walk([test])) <= _MOST_NODES and test.op != "const"
-    text = shorten(Printer(variables)(test)) if is_short else "its limit"
+    text = shorten(RulePrinter(variables)(test)) if is_short else "its limit"
     low, high = sides[::-1] if test.args and test.args[0].op == "const" else sides
     return f"It misses {text} by {show(abs(high - low))}: {show(low)} against {show(high)}."
