@@ -48,6 +48,7 @@ class Roles:
             np.array([getattr(p, k) for p in parameters]) for k in ("low", "high")
         )
         self.whole = np.array([each.kind is not float for each in parameters], dtype=bool)
+        self.in_table = np.array([each.name.endswith("]") for each in parameters], dtype=bool)
         self.stage = np.array([each.stage for each in parameters], dtype=int)
         self.threshold, self.offset, self.slope, self.choice, self.in_test = np.zeros(
             (5, count), bool

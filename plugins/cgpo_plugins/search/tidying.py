@@ -94,6 +94,12 @@ class Tidier:
     def _round(self, index: int) -> None:
         value = self.weights[index]
         plain = [self.defaults[index], math.copysign(1, value)]
+        if self.roles.in_table[index]:  # many entries lie anywhere beyond a limit, or do not matter
+            low, width = self.roles.action_low[index], self.roles.action_width[index]
+            before = [self.weights[index - 1]] * int(
+                self.roles.kin[index - 1] == self.roles.kin[index]
+            )
+            plain = [plain[0], *before * int(index > 0), low, low + width]
         values = list(dict.fromkeys([*plain, *_roundings(value), value]))
         trials = self._with(index, values[: values.index(value) + 1])
         variants = [trials]
