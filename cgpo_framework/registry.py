@@ -381,9 +381,9 @@ def blamed(who: str) -> Iterator[None]:
 
 
 def _cure(error: BaseException) -> str:
-    """NumPy and dictionaries have their own words for an expression as a position."""
+    """NumPy, pandas and dictionaries have their own words for an expression as a position."""
     is_key = isinstance(error, KeyError) and str(error).startswith("Expr(")
-    is_position = isinstance(error, IndexError) and "only integers" in str(error)
+    is_position = any(words in str(error) for words in ("only integers, sl", "non-integer key"))
     return f". {NOT_A_POSITION}" * (is_key or is_position)
 
 
