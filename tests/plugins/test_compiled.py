@@ -47,6 +47,15 @@ def test_generated_problems(first):
         assert_alike(Simulator(problem), start, noise, plans)
 
 
+def test_tables_and_counts_whose_parameters_vary():
+    for seed in range(30):
+        case = case_of(seed, "timed")
+        problem = load_problem(case.domain(), {})
+        start, noise, plans = random_inputs(problem, 200, seed)
+        assert_alike(Policy(problem, [case.rule]).simulator, start, noise)
+        assert_alike(Simulator(problem), start, noise, plans)
+
+
 @pytest.mark.parametrize(("name", "instance"), fully_observed())
 def test_every_problem_of_the_repository(name, instance):
     problem = load_problem([name, instance], {"action": ACTION_RANGES.get(name, {}), "horizon": 8})

@@ -1,12 +1,13 @@
 """What is made from a result: the verdicts of `verify`, and the exports."""
 
+import itertools
 import tempfile
 
 import attrs
 import numpy as np
 
 import cgpo_framework as cgpo
-from tests.soundness.reference import following, text_of
+from tests.soundness.reference import first_state, following, text_of
 from tests.support.exports import in_c, in_python
 
 _STATES = 12
@@ -38,13 +39,15 @@ def check_verify(result, truth, solver, time_limit=1.0):
 
 def check_exports(result, case, reference, compiled):
     """The runnable exports against the printed rule, as the reference reads it."""
-    act = following(case, text_of(result.policy))
+    act, times = following(case, text_of(result.policy)), itertools.cycle(range(case.horizon))
     with tempfile.TemporaryDirectory() as folder:
         exports = {"Python": in_python(result), **({"C": in_c(result, folder)} if compiled else {})}
     for values in reference.start[:: max(1, len(reference.start) // _STATES)]:
-        state = dict(zip(case.starts, values.tolist(), strict=True))
+        numbers = first_state(case, values, time := next(times))
+        state = {each.name: float(numbers.get(each.name, 0)) for each in result.problem.states}
+        state.pop("p", None)  # an export knows the series
         with np.errstate(all="ignore"):
-            right = list(act(0, dict(zip(state, values, strict=True))).values())
+            right = list(act(time, numbers).values())
         for language, policy in exports.items() if np.isfinite(right).all() else ():
             found = list(policy(state).values())
             if not np.allclose(found, right, rtol=1e-6, atol=1e-6 * case.scale):

@@ -1,7 +1,7 @@
 """Random problems against brute force and dense sampling, on every solver and both methods.
 
 python -m tests.soundness.campaign --cases 10000 [--first 0] [--jobs 2] [--alone PROVER]
-    [--objective NAME]
+    [--objective NAME] [--timed]
 """
 
 import argparse
@@ -25,9 +25,10 @@ from tests.soundness.afterwards import check_exports, check_verify
 from tests.soundness.generator import generate, with_mixed_scales
 from tests.soundness.pasts import check_pasts
 from tests.soundness.rddl_text import check_text
-from tests.soundness.reference import reference_for, text_of
+from tests.soundness.reference import is_assumed, reference_for, text_of
 from tests.soundness.split import check_parts
 from tests.soundness.stepwise import above, check_stepwise
+from tests.soundness.timed import generate_timed
 from tests.soundness.wide import generate_wide
 
 SOLVERS = ("highs", "scip", "gurobi", "open")
@@ -44,6 +45,8 @@ CLASSES = ("C", "C", "S", "PWS1-C")
 
 def case_of(seed, wide=False):
     """Some cases get states of mixed scales, offsets too, or functions of narrow arguments."""
+    if wide == "timed":
+        return generate_timed(seed, smooth=SOLVERS[seed % 4] != "highs")
     if wide:
         return generate_wide(seed, smooth=SOLVERS[seed % 4] != "highs")
     narrow = seed % 11 in (5, 6)
@@ -54,7 +57,7 @@ def case_of(seed, wide=False):
 def check(seed, time_limit=2.0, wide=False, objective="regret"):
     """Run one case. Return words that describe it, and what is wrong (nothing, we hope)."""
     solver, method = SOLVERS[seed % 4], ("auto", "paper")[seed // 4 % 2]
-    solving = seed // 8 % 5 in (0, 2 * wide)
+    solving = seed // 8 % 5 in (0, 2 * bool(wide))
     case = case_of(seed, wide)
     options = {"solver": solver, "method": method, "time_limit": time_limit, "seed": seed}
     if objective != "regret":  # these are new, so more of them solve
@@ -78,14 +81,26 @@ def check(seed, time_limit=2.0, wide=False, objective="regret"):
         return ["too large or nonlinear for the named solver"], []
     except cgpo.TimeLimitError:
         return ["out of time while being set up"], []
+    except cgpo.InputError as error:
+        if "keeps the assumptions" not in str(error):
+            raise
+        is_empty = objective == "mean" or not len(reference_for(case, seed).start)
+        return ["nothing keeps the assumption"], [f"a set was refused: {error}"] * (not is_empty)
     reference = reference_for(case, seed)
+    if case.timing:
+        _, base, _ = reference.saved(result)
+        if not is_assumed(case, base, slack=1e-9).all():
+            return [], ["a scenario breaks the assumption"]
+        if not len(reference.start):
+            return ["too thin a set to sample"], ["an empty set was taken"] * case.discrete
     words = [
         result.status,
         solver,
         method,
         "solve" if solving else "certify",
         "discrete" if case.discrete else "continuous",
-        *["wide"] * wide,
+        *["wide" if wide is True else wide] * bool(wide),
+        *["assumes"] * bool(result.problem.assumptions),
         objective,
     ]
     words += [
@@ -175,23 +190,22 @@ def rivals(result):
 
 
 def is_wide(seed):
-    """Half of the cases, in runs that are long enough to meet every solver and method."""
-    return seed // 160 % 2 == 1
+    """A third of the cases each, in runs that are long enough to meet every solver and method."""
+    return (False, True, "timed")[seed // 160 % 3]
 
 
 def objective_of(seed):
-    """Half of the cases are of regret. A run of seeds meets both widths."""
-    return ("regret", "worst", "regret", "mean")[seed // 320 % 4]
+    """Half of the cases are of regret. A run of seeds meets every sort."""
+    return ("regret", "worst", "regret", "mean")[seed // 480 % 4]
 
 
-def _guarded(alone, objective, seed):
+def _guarded(alone, objective, is_timed, seed):
+    wide = "timed" if is_timed else is_wide(seed)
     try:
         if alone:
             prover = next(each for each in ALONE if each.name == alone)
-            return check_alone(case_of(seed, is_wide(seed)), seed, prover)
-        return check(
-            seed, time_limit=1.0, wide=is_wide(seed), objective=objective or objective_of(seed)
-        )
+            return check_alone(case_of(seed, wide), seed, prover)
+        return check(seed, time_limit=1.0, wide=wide, objective=objective or objective_of(seed))
     except Exception:
         return ["crashed"], [traceback.format_exc(limit=-4)]
 
@@ -204,6 +218,7 @@ def main():
     parser.add_argument("--show", default="", help="print the seeds of the cases with this word")
     parser.add_argument("--alone", choices=[each.name for each in ALONE], help="only this prover")
     parser.add_argument("--objective", choices=["regret", "worst", "mean"], help="only this one")
+    parser.add_argument("--timed", action="store_true", help="only cases with time and assumptions")
     given = parser.parse_args()
     for module in ("gurobipy", "highspy", "pyscipopt"):  # once here, instead of in every run
         __import__(module)
@@ -211,7 +226,9 @@ def main():
     with ProcessPoolExecutor(given.jobs) as pool:
         for seed, (words, wrong) in zip(
             seeds,
-            pool.map(partial(_guarded, given.alone, given.objective), seeds, chunksize=5),
+            pool.map(
+                partial(_guarded, given.alone, given.objective, given.timed), seeds, chunksize=5
+            ),
             strict=True,
         ):
             counts.update([*words, *["WRONG"] * bool(wrong)])

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.stats import norm
 
-from tests.soundness.reference import Tabulated, episodes, following, text_of
+from tests.soundness.reference import Tabulated, episodes, following, is_assumed, text_of
 from tests.soundness.stepwise import above
 
 #: The reference's intervals are those of this p. `floor` loses a tail at each end.
@@ -15,7 +15,7 @@ _LAWS = {
     "floor": {-1: (1 / 3 - _TAIL) / P, 0: 1 / 3 / P, 1: (1 / 3 - _TAIL) / P},
     "action coin": {0.4: 0.8, 0.9: 0.2},
 }
-_SAMPLES, _ERRORS = 4_000, 6
+_SAMPLES, _FEWEST, _ERRORS = 4_000, 30, 6
 
 
 def _chances(case, base):
@@ -44,9 +44,10 @@ def _drawn(case, rng):
         if sort in _LAWS:
             columns.append(rng.choice(list(_LAWS[sort]), shape, p=list(_LAWS[sort].values())))
         else:
-            columns.append(shares if sort == "uniform" else norm.ppf(shares))
+            columns.append(norm.ppf(shares) if "normal" in sort else shares)
     start = np.stack([rng.uniform(*ends, _SAMPLES) for ends in case.starts.values()], axis=1)
-    return start, np.stack(columns, axis=-1) * 1.0
+    kept = is_assumed(case, base := np.stack(columns, axis=-1) * 1.0)
+    return start[kept], base[kept]
 
 
 def true_loss(case, reference, rule, objective, scenarios=None):
@@ -64,10 +65,10 @@ def true_loss(case, reference, rule, objective, scenarios=None):
             mean = np.average(costs, weights=_chances(case, base).prod(axis=1))
             return mean, mean, excess
         drawn = -episodes(case, *_drawn(case, np.random.default_rng(0)), following(case, rule))[0]
+        if (count := np.size(drawn) if np.ndim(drawn) else _SAMPLES) < _FEWEST:
+            return -np.inf, np.inf, excess
         # The second term stands for what is too rare to have been drawn.
-        error = _ERRORS * (
-            np.std(drawn) / _SAMPLES**0.5 + np.ptp([*costs, *np.ravel(drawn)]) / _SAMPLES
-        )
+        error = _ERRORS * (np.std(drawn) / count**0.5 + np.ptp([*costs, *np.ravel(drawn)]) / count)
     return np.mean(drawn) - error, np.mean(drawn) + error, excess
 
 

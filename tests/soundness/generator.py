@@ -17,6 +17,37 @@ _POINTS = [
     ("sin", math.pi),
 ]
 
+#: Of the noise "timed poisson".
+RATE = "0.3 + 0.4 * (t > 0) + t / 20"
+
+
+@attrs.frozen
+class Timing:
+    """Texts may read the step `t`, the series `p`, the sum `s` and the delayed value `d`."""
+
+    series: tuple
+    summed: str
+    delayed: str
+    #: One for each step of the delay, oldest first.
+    initial: tuple
+    #: (small, large), for small <= large.
+    assumption: tuple | None
+    final: str
+
+    def declare(self, domain, names, built):
+        names["s"] = domain.so_far(built(self.summed), name="total")
+        steps = len(self.initial)
+        names["d"] = domain.delay(built(self.delayed), steps, initial=self.initial, name="old")
+        if self.assumption:
+            text = "{} <= {}".format(*self.assumption)
+            if "spent" in text:
+                names["spent"] = domain.so_far(abs(names["w"]), name="used")
+            if "before" in text:
+                names["before"] = domain.delay(names["w"], 1, name="before")
+            domain.assume(built(text))
+        if self.final:
+            domain.final_reward(built(self.final))
+
 
 @attrs.frozen
 class Case:
@@ -44,6 +75,7 @@ class Case:
     clamp: tuple | None = None
     #: A class of policies, as a rule with holes.
     template: str | None = None
+    timing: Timing | None = None
 
     @property
     def draws(self):
@@ -52,6 +84,10 @@ class Case:
     @property
     def chance(self):
         return f"0.8 if a > {self.action[0]!r} else 0"
+
+    @property
+    def share(self):
+        return f"0.25 + abs(a) / {4 * self.scale!r}"
 
     def domain(self):
         kind = int if self.discrete else float
@@ -62,8 +98,12 @@ class Case:
         def built(text):
             return evaluate(text, names, CGPO)
 
+        if self.timing:
+            names |= {"t": domain.time, "p": domain.series("p", self.timing.series)}
         for name, sort in self.draws.items():
             names[name] = self._draw(domain, name, sort, built)
+        if self.timing:
+            self.timing.declare(domain, names, built)
         for name, text in self.transitions.items():
             domain.next(names[name], built(text))
         domain.reward(built(self.reward))
@@ -87,6 +127,10 @@ class Case:
             "action coin": lambda: domain.noise(name, "bernoulli", p=built(self.chance)),
             "uniform": lambda: domain.noise(name, "uniform", low=-size, high=size),
             "normal": lambda: size * domain.noise(name, "normal", mean=0, variance=0.25),
+            "timed poisson": lambda: size * domain.noise(name, "poisson", rate=built(RATE)),
+            "action binomial": lambda: (
+                size * domain.noise(name, "binomial", trials=3, p=built(self.share))
+            ),
             "action normal": lambda: (
                 built("a") * domain.noise(name, "normal", mean=0, variance=0.25)
             ),

@@ -14,6 +14,7 @@ _ARITHMETIC = {
     ast.Mult: operator.mul,
     ast.Div: operator.truediv,
     ast.Pow: operator.pow,
+    ast.Mod: operator.mod,
     ast.Lt: operator.lt,
     ast.LtE: operator.le,
     ast.Gt: operator.gt,
@@ -81,6 +82,8 @@ def evaluate(text, names, words=NUMPY):
             case ast.BoolOp():
                 word = "and" if isinstance(node.op, ast.And) else "or"
                 return functools.reduce(words[word], map(value, node.values))
+            case ast.Subscript():  # a table, at a position that is the same in all episodes
+                return value(node.value.elts[int(np.max(value(node.slice)))])
             case ast.IfExp():
                 return words["where"](value(node.test), value(node.body), value(node.orelse))
             case ast.Compare():

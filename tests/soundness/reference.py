@@ -4,7 +4,9 @@ import itertools
 from statistics import NormalDist
 
 import numpy as np
+from scipy import stats
 
+from tests.soundness.generator import RATE
 from tests.soundness.language import evaluate
 
 _Z = NormalDist().inv_cdf(0.9975)
@@ -21,11 +23,16 @@ _FROM_BASE = {
     "floor": lambda drawn: np.floor(3 * drawn - 1),
 }
 _RANGES = {"uniform": (0.0025, 0.9975), "normal": (-_Z, _Z), "action normal": (-_Z, _Z)}
+_RANGES |= dict.fromkeys(["timed poisson", "action binomial"], _RANGES["uniform"])
 
 
 def _noise(case, sort, base, names):
     if sort == "uniform":
         return -case.scale + 2 * case.scale * base
+    if sort == "timed poisson":
+        return case.scale * stats.poisson.ppf(base, evaluate(RATE, names))
+    if sort == "action binomial":
+        return case.scale * stats.binom.ppf(base, 3, evaluate(case.share, names))
     if "normal" in sort:
         return (names["a"] if "action" in sort else case.scale) * (0.5 * base)
     return case.scale * (base < evaluate(case.chance, names) if sort == "action coin" else base)
@@ -40,10 +47,43 @@ def step(case, state, actions, base):
     names = {**state, **actions}
     for place, (name, sort) in enumerate(case.draws.items()):
         names[name] = _noise(case, sort, base[..., place], names)
+    if timing := case.timing:
+        ages = [f"old_{age + 1}" for age in range(len(timing.initial))]
+        names |= {"s": state["total"] + evaluate(timing.summed, names), "d": state[ages[-1]]}
     reward = evaluate(case.reward, names)
     after = {name: evaluate(text, names) for name, text in case.transitions.items()}
+    if timing:
+        past = [evaluate(timing.delayed, names), *(state[age] for age in ages)]
+        after |= {"total": names["s"], **dict(zip(ages, past, strict=False))}
+        after |= {"used": state["used"] + abs(names["w"]), "before_1": names["w"]}
+        after |= _at(case, int(state["t"]) + 1)
     excess = np.maximum(_excess(case.precondition, names), _excess(case.invariant, after))
     return after, reward, np.where(np.isfinite(reward + sum(actions.values())), excess, np.inf)
+
+
+def _at(case, time):
+    return {"t": np.float64(time), "p": np.float64(case.timing.series[min(time, 39)])}
+
+
+def first_state(case, start, time=0):
+    state = dict(zip(case.starts, np.moveaxis(start, -1, 0), strict=True))
+    if case.timing:
+        past = {f"old_{age}": np.float64(x) for age, x in enumerate(case.timing.initial[::-1], 1)}
+        state |= (
+            _at(case, time) | past | dict.fromkeys(["total", "used", "before_1"], np.float64(0))
+        )
+    return state
+
+
+def is_assumed(case, base, slack=0.0):
+    """Which rows of `base[row, step, draw]` keep the case's assumption."""
+    kept, spent, before = np.ones(len(base), bool), 0.0, 0.0
+    for time in range(case.horizon if case.timing and case.timing.assumption else 0):
+        names = _at(case, time)
+        w = _noise(case, case.noise, base[:, time, 0], names)
+        names |= {"w": w, "spent": (spent := spent + abs(w)), "before": before}
+        kept, before = kept & (_excess(case.timing.assumption, names) <= slack * case.scale), w
+    return kept
 
 
 def has_ended(case, state):
@@ -52,11 +92,14 @@ def has_ended(case, state):
 
 def episodes(case, start, base, act):
     """Returns, and the worst excess of each episode. `base` is [..., step, draw]."""
-    state = dict(zip(case.starts, np.moveaxis(start, -1, 0), strict=True))
-    total, worst, alive = 0.0, -np.inf, True
+    state, total, worst, alive = first_state(case, start), 0.0, -np.inf, True
     for time in range(case.horizon):
         alive = alive & ~has_ended(case, state)
         state, reward, excess = step(case, state, act(time, state), base[..., time, :])
+        if case.timing and case.timing.final:
+            is_last = has_ended(case, state) | (time == case.horizon - 1)
+            final = np.where(is_last, case.discount * evaluate(case.timing.final, state), 0.0)
+            reward, excess = reward + final, np.where(np.isfinite(final), excess, np.inf)
         total = total + np.where(alive, reward * case.discount**time, 0.0)
         worst = np.maximum(worst, np.where(alive, excess, -np.inf))
     return total, worst
@@ -109,7 +152,12 @@ def sample_inputs(case, rng):
     plans = sample(case.action, (120, case.horizon, len(case.actions)))
     if case.horizon > 3:  # over many steps, the extremes come from what stays the same
         base[:100], plans[:40] = base[:100, :1], plans[:40, :1]
-    return start, base, plans
+    if case.timing and case.timing.assumption and not case.discrete:  # few extremes are in the set
+        middle = np.mean(_RANGES[case.noise])
+        drawn_in = middle + (base[..., 0] - middle) * rng.random((300, 1)) ** 2
+        base[..., 0] = np.where(is_assumed(case, base)[:, None], base[..., 0], drawn_in)
+    kept = is_assumed(case, base)
+    return start[kept], base[kept], plans
 
 
 def _grid(choices):
@@ -136,6 +184,8 @@ class Reference:
             noises, plans = _grid([_outcomes(case)] * case.horizon), plans[..., None]
             self.start = np.repeat(starts, len(noises), axis=0)
             self.base = np.tile(noises, (len(starts), 1, 1))
+            kept = is_assumed(case, self.base)
+            self.start, self.base = self.start[kept], self.base[kept]
         else:
             self.start, self.base, plans = sample_inputs(case, rng)
         with np.errstate(all="ignore"):
@@ -157,7 +207,7 @@ class Reference:
     def saved(self, result):
         """A run's scenarios in this module's terms, with their plans replayed here."""
         case, scenarios = self.case, result.scenarios
-        start = np.array([each.start for each in scenarios])
+        start = np.array([each.start[: len(case.starts)] for each in scenarios])
         base = np.zeros((len(start), case.horizon, len(case.draws)))
         for place, draw in enumerate(result.problem.draws):
             drawn = np.array([each.noise[:, place] for each in scenarios])

@@ -36,6 +36,9 @@ def search_on(case, solver, objective="regret"):
 def check_stepwise(case, seed, solver, prover=ReachableSets):
     """Words that describe the case, and each claim that sampled episodes contradict."""
     case = attrs.evolve(case, horizon=HORIZONS[seed // 7 % len(HORIZONS)])
+    start, base, plans = sample_inputs(case, np.random.default_rng(seed))
+    if not len(start):  # none keeps the assumption
+        return [], []
     search, seconds = search_on(case, solver), PROVERS.get(prover, 1.0)
     policy, rng = Policy(search.problem, case.rule.split("; ")), np.random.default_rng(seed)
     try:
@@ -53,7 +56,6 @@ def check_stepwise(case, seed, solver, prover=ReachableSets):
         pairs += again["regret"]
     finally:
         search.solvers.close()
-    start, base, plans = sample_inputs(case, np.random.default_rng(seed))
 
     with np.errstate(all="ignore"):
         own, excess = episodes(case, start, base, following(case, case.rule))

@@ -173,3 +173,19 @@ def test_costs_equal_brute_force_on_integer_problems(seed, objective):
     assert [result.lower_bound, result.upper_bound] == pytest.approx([best] * 2, abs=2e-4, rel=2e-6)
     for lie in ({"upper_bound": best - 1 - abs(best)}, {"lower_bound": best + 1 + abs(best)}):
         assert list(costs.faults(case, reference, attrs.evolve(result, **lie), rivals))
+
+
+@pytest.mark.parametrize("seed", range(45))
+def test_a_slice_of_the_cases_with_time_and_assumptions(seed):
+    objective = ("regret", "worst", "mean")[seed % 3]
+    assert check(seed, time_limit=1.0, wide="timed", objective=objective)[1] == []
+
+
+def test_the_campaign_notices_a_final_reward_that_is_left_out(monkeypatch):
+    monkeypatch.setattr(cgpo.Domain, "final_reward", lambda *_: None)
+    assert any(check(seed, 1.0, "timed", "worst")[1] for seed in range(24, 40))
+
+
+def test_the_campaign_notices_scenarios_outside_the_assumptions(monkeypatch):
+    monkeypatch.setattr(cgpo.Domain, "assume", lambda *_: None)
+    assert any(check(seed, 1.0, "timed", "worst")[1] for seed in range(24, 40))

@@ -24,7 +24,8 @@ def in_c(result, folder):
     command = ["cc", "-std=c99", "-O1", "-shared", "-fPIC", "policy.c", "-o", "policy.so", "-lm"]
     subprocess.run(command, cwd=folder, check=True)
     function = ctypes.CDLL(str(Path(folder, "policy.so"))).cgpo_policy
-    states, actions = result.problem.states, result.problem.actions
+    states = [each for each in result.problem.states if each.name not in result.problem.series]
+    actions = result.problem.actions
 
     def struct(variables):
         fields = [(each.name, _C_TYPES[each.kind]) for each in variables]
