@@ -28,12 +28,16 @@ def test_json_is_the_run_file(command):
         "certify", "inventory", "--rule", "order = 4 - stock", "--out", "run.json"
     )
     assert printed == json.loads((command.folder / "run.json").read_text())
-    assert list(printed)[:8] == [
+    assert list(printed)[:12] == [
         "format_version",
         "status",
         "stop_reason",
+        "objective",
+        "loss",
         "upper_bound",
         "witnessed_regret",
+        "witnessed",
+        "estimate",
         "lower_bound",
         "coverage",
         "policy",
@@ -74,7 +78,8 @@ def test_a_violation_exits_with_3(command):
         ("solve inventory --policy S --init stock", "NAME=LO:HI"),
         ("solve inventory --policy S --action order=0:inf", "--action order=0:HIGH"),
         ("solve inventory --policy S --features order=stick", "Did you mean stock"),
-        ("solve inventory --policy S --p 1", "between 0 and 1"),
+        ("solve inventory --policy S --p 1.5", "--p must be"),
+        ("solve reservoir --policy S --p 1", "rain_1 has no bounded support"),
         ("solve inventory --policy S --p 0.9 --confidence 0.9", "not both"),
         ("solve inventory --policy S --horizon 1000000000", "limit is 10,000"),
         ("solve inventory --policy S --time-limit nan", "--time-limit"),

@@ -109,7 +109,7 @@ def test_any_text_gives_a_policy_or_a_clear_error(text):
     [
         "__import__('os').getcwd()",
         "x.real",
-        "[1][0]",
+        "[x][0]",
         "(lambda: 1)()",
         "(y := 1)",
         "f'{x}'",
@@ -152,7 +152,7 @@ def test_names_with_hyphens_objects_and_keywords():
     ("mistake", "words"),
     [
         (lambda d, x: max(x, 0), "minimum() and maximum()"),
-        (lambda d, x: math.sin(x), "cgpo_framework's sin"),
+        (lambda d, x: math.sin(x), "those of cgpo_framework or of NumPy"),
         (lambda d, x: d.state("x", 0), "Two variables"),
         (lambda d, x: d.next(d.state("n", 0, kind=int), x), "floor()"),
         (lambda d, x: d.noise("w", "nromal"), "Did you mean normal"),

@@ -5,7 +5,8 @@ import pytest
 from scipy import stats
 
 import cgpo_framework as cgpo
-from cgpo_framework.plugin import sample_returns
+from cgpo_framework.graph.expr import variable
+from cgpo_framework.plugin import Tape, enclose, quantile, sample_returns, walk
 from cgpo_plugins.noise import fitted
 
 
@@ -25,6 +26,18 @@ def gamble(provider, parameters):
         ("weibull", lambda a: {"shape": 4 * a, "scale": a}, stats.weibull_min(2, scale=0.5)),
         ("exponential", lambda a: {"scale": a}, stats.expon(scale=0.5)),
         ("gamma", lambda a: {"shape": 3, "scale": a}, stats.gamma(3, scale=0.5)),
+        ("gamma", lambda a: {"shape": 4 * a}, stats.gamma(2)),
+        ("poisson", lambda a: {"rate": 9 * a}, stats.poisson(4.5)),
+        ("binomial", lambda a: {"trials": round(10 * a), "p": a / 2}, stats.binom(5, 0.25)),
+        ("negative_binomial", lambda a: {"successes": 3, "p": a}, stats.nbinom(3, 0.5)),
+        ("beta", lambda a: {"a": a, "b": 2}, stats.beta(0.5, 2)),
+        ("student", lambda a: {"df": 8 * a}, stats.t(4)),
+        ("chi_square", lambda a: {"df": 6 * a}, stats.chi2(3)),
+        (
+            "truncated_normal",
+            lambda a: {"mean": a, "variance": 4, "low": 0},
+            stats.truncnorm(-0.25, np.inf, 0.5, 2),
+        ),
         ("geometric", lambda a: {"p": a / 2}, stats.geom(0.25)),
         ("bernoulli", lambda a: {"p": a / 2}, stats.bernoulli(0.25)),
         (
@@ -40,7 +53,7 @@ def gamble(provider, parameters):
     ],
 )
 def test_parameters_may_depend_on_the_action(provider, parameters, law):
-    result = cgpo.certify(gamble(provider, parameters), "a = 0.5", solver="open")
+    result = cgpo.certify(gamble(provider, parameters), "a = 0.5", solver="open", time_limit=20)
     returns, inside, _ = sample_returns(result.policy, 50_000, 0)
     marks = law.ppf(np.linspace(0.02, 0.98, 25))
     assert (returns[:, None] <= marks).mean(axis=0) == pytest.approx(law.cdf(marks), abs=0.01)
@@ -55,9 +68,44 @@ def test_a_coin_covered_in_full_costs_no_coverage():
     )
 
 
-def test_a_varying_poisson_rate_is_refused():
-    with pytest.raises(cgpo.InputError, match="rate must be a constant"):
-        gamble("poisson", lambda a: {"rate": a})
+@pytest.mark.parametrize(
+    ("provider", "parameters", "law"),
+    [
+        ("poisson", lambda a: {"rate": 8 * a}, lambda a: stats.poisson(8 * a)),
+        ("binomial", lambda a: {"trials": 6, "p": a}, lambda a: stats.binom(6, a)),
+    ],
+)
+def test_plan_and_policy_share_the_draw_under_a_count(provider, parameters, law):
+    result = cgpo.certify(gamble(provider, parameters), "a = 0.4", solver="open", p=0.9)
+    shares = np.linspace(0.05, 0.95, 20_001)
+    regret = np.max(law(0.75).ppf(shares) - law(0.4).ppf(shares))
+    assert result.witnessed_regret == regret <= result.upper_bound <= regret + 1
+
+
+@pytest.mark.parametrize(
+    ("family", "parameters"),
+    [
+        ("poisson", [(0, 300)]),
+        ("binom", [(0, 40), (0, 1)]),
+        ("nbinom", [(0.1, 9), (0.05, 1)]),
+        ("gamma", [(0.05, 30)]),
+        ("beta", [(0.1, 9), (0.1, 9)]),
+        ("t", [(0.5, 40)]),
+        ("truncnorm", [(-4, 0), (0.1, 5)]),
+    ],
+)
+def test_quantiles_are_scipys_and_lie_in_their_enclosures(family, parameters):
+    rng, ranges = np.random.default_rng(0), [(0.001, 0.999), *parameters]
+    corners = [np.sort(rng.uniform(*ends, (3, 400)), axis=0) for ends in ranges]
+    if family == "binom":
+        corners[1] = np.floor(corners[1])
+    names = [variable(("x", place)) for place in range(len(ranges))]
+    node, inner = quantile(family, *names), [each[1] for each in corners]
+    (found,) = Tape([node], names)(inner)
+    assert found == pytest.approx(getattr(stats, family).ppf(*inner), rel=1e-7, abs=1e-12)
+    box = {name: (each[0], each[2]) for name, each in zip(names, corners, strict=True)}
+    low, high = enclose(walk([node]), box)[node]
+    assert np.all((low <= found) & (found <= high))
 
 
 def test_a_sample_interval_holds_as_often_as_it_says():

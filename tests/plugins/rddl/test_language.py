@@ -179,10 +179,6 @@ def test_files_as_people_save_them(tmp_path, encoding, newline):
         ),
         ({"reward": "if (false) then nope else 1"}, "line 18, column 30: Unknown name 'nope'"),
         ({"reward": "W(hue)"}, "line 18, column 16: this is a shade, where a box is needed"),
-        (
-            {"reward": "Poisson(take(b1))"},
-            "line 18, column 14: Poisson: This distribution's rate must be a constant",
-        ),
         ({"extra": "Dirichlet[?b](W(_))"}, "line 14, column 21: Dirichlet cannot be bounded"),
         ({"extra": "fill-level'(?b)"}, "line 14, column 21: fill-level' depends on itself"),
         ({"reward": "(" * 2000 + "1" + ")" * 2000}, "limit of 1000"),
