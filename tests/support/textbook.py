@@ -90,6 +90,14 @@ def machine(steps=30):
     return domain
 
 
+def newsvendor():
+    """One order, before a demand of which only the range is known."""
+    domain = Domain("newsvendor", horizon=1)
+    q, demand = domain.action("q", 0, 200), domain.noise("demand", "uniform", low=50, high=150)
+    domain.reward(10 * minimum(q, demand) - 4 * q)
+    return domain
+
+
 #: A model, its settings, a rule with holes, the best such rule, and its known mean cost.
 MEANS = [
     ("machine", {}, "replace = wear >= ?k", "replace = wear >= 4", 183.2),
