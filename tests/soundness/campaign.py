@@ -20,6 +20,7 @@ from cgpo_plugins.provers.parts import IndependentParts
 from cgpo_plugins.provers.potentials import Potentials
 from cgpo_plugins.provers.reachable_sets import ReachableSets
 from cgpo_plugins.provers.shared_pasts import SharedPasts
+from cgpo_plugins.provers.zonotopes import Zonotopes
 from tests.soundness import costs
 from tests.soundness.afterwards import check_exports, check_verify
 from tests.soundness.generator import generate, with_mixed_scales
@@ -39,6 +40,7 @@ ALONE = {
     Potentials: (27, 5),
     IndependentParts: (9, 4),
     SharedPasts: (9, 7),
+    Zonotopes: (3, 2),
 }
 CLASSES = ("C", "C", "S", "PWS1-C")
 

@@ -20,7 +20,7 @@ _ROUNDING = 2e-15  # several units in the last place: ours and the simulator's
 
 
 @attrs.define
-class _Form:
+class Form:
     """`slopes` has the symbols on its first axis, or is None when the interval is all there is."""
 
     low: Array
@@ -52,7 +52,7 @@ class AffineBounder(Bounder):
                 found = _inputs(variables, box)
                 for node, spent in steps:
                     if node.op != "var":
-                        found[node] = _apply(node, [found[arg] for arg in node.args])
+                        found[node] = form_of(node, [found[arg] for arg in node.args])
                     for arg in spent:
                         del found[arg]
             return [(found[root].low, found[root].high) for root in roots]
@@ -60,30 +60,31 @@ class AffineBounder(Bounder):
         return bound
 
 
-def _inputs(variables: Sequence[Expr], box: Mapping[Expr, Interval]) -> dict[Expr, _Form]:
-    found = {node: _Form(*box[node]) for node in variables}
+def _inputs(variables: Sequence[Expr], box: Mapping[Expr, Interval]) -> dict[Expr, Form]:
+    found = {node: Form(*box[node]) for node in variables}
     wide = [node for node in variables if np.any(box[node][0] != box[node][1])][:_MOST_SYMBOLS]
     axes = max((np.ndim(end) for node in variables for end in box[node]), default=0)
     for index, node in enumerate(wide):
         centre, _, radius = found[node].parts()
         slopes = np.zeros((len(wide),) + (1,) * (axes - np.ndim(radius)) + np.shape(radius))
         slopes[index] = radius
-        found[node] = _Form(*box[node], centre, slopes, _ROUNDING * (np.abs(centre) + radius))
+        found[node] = Form(*box[node], centre, slopes, _ROUNDING * (np.abs(centre) + radius))
     return found
 
 
-def _apply(node: Expr, args: Sequence[_Form]) -> _Form:
+def form_of(node: Expr, args: Sequence[Form]) -> Form:
+    """A node's form, from those of its arguments."""
     low, high = enclose_node(node, [(arg.low, arg.high) for arg in args])
     if all(arg.slopes is None for arg in args):
         exact = all(arg.low is arg.high for arg in args) and np.all(low == high)
-        return _Form(low, low if exact else high)
+        return Form(low, low if exact else high)
     if node.op in ("lt", "le", "eq"):
         gap_low, gap_high = _range(_combination(args, (1.0, -1.0)))
         surely, possibly = OPERATIONS[node.op].enclose((gap_low, gap_high), (0.0, 0.0))
-        return _Form(np.maximum(low, surely), np.minimum(high, possibly))
+        return Form(np.maximum(low, surely), np.minimum(high, possibly))
     parts = None if node.kind is bool else _affine(node, args)
     if parts is None or np.ndim(parts[1]) == 0:
-        return _Form(low, high)
+        return Form(low, high)
     ends = _range(parts)
     error = parts[2] + _ROUNDING * np.maximum(np.abs(ends[0]), np.abs(ends[1]))
     pad = error - parts[2]
@@ -94,14 +95,14 @@ def _apply(node: Expr, args: Sequence[_Form]) -> _Form:
     lost = ~(error <= (high - low) / 2)
     if np.any(lost):
         radius = (high - low) / 2 + _ROUNDING * np.abs(high)
-        return _Form(
+        return Form(
             low,
             high,
             np.where(lost, (low + high) / 2, parts[0]),
             np.where(lost, 0.0, parts[1]),
             np.where(lost, radius, error),
         )
-    return _Form(low, high, parts[0], parts[1], error)
+    return Form(low, high, parts[0], parts[1], error)
 
 
 def _radius(parts: Parts) -> Array:
@@ -113,7 +114,7 @@ def _range(parts: Parts) -> Interval:
     return parts[0] - radius, parts[0] + radius
 
 
-def _combination(args: Sequence[_Form], weights: Sequence[Array]) -> Parts:
+def _combination(args: Sequence[Form], weights: Sequence[Array]) -> Parts:
     centre = slopes = error = 0.0
     for arg, weight in zip(args, weights, strict=True):
         own = arg.parts()
@@ -123,7 +124,7 @@ def _combination(args: Sequence[_Form], weights: Sequence[Array]) -> Parts:
     return centre, slopes, error
 
 
-def _affine(node: Expr, args: Sequence[_Form]) -> Parts | None:
+def _affine(node: Expr, args: Sequence[Form]) -> Parts | None:
     first = args[0]
     match node.op:
         case "add" | "sub" | "neg":
@@ -142,12 +143,12 @@ def _affine(node: Expr, args: Sequence[_Form]) -> Parts | None:
             )
             steepest = np.where(bottom.low * bottom.high > 0, -1 / np.square(near), np.nan)
             inverse = _tangent(bottom, np.reciprocal, (steepest, -1 / np.square(far)))
-            return _product(first, _Form(*_range(inverse), *inverse))
+            return _product(first, Form(*_range(inverse), *inverse))
         case "max" | "min":
             return _maximum(first, args[1], 1.0 if node.op == "max" else -1.0)
         case "abs":
             return _maximum(
-                first, _Form(-first.high, -first.low, *_combination([first], [-1.0])), 1.0
+                first, Form(-first.high, -first.low, *_combination([first], [-1.0])), 1.0
             )
         case "floor" | "ceil" | "round":
             return (
@@ -170,7 +171,7 @@ def _affine(node: Expr, args: Sequence[_Form]) -> Parts | None:
     return _tangent(first, operation.evaluate, (low, high))
 
 
-def _product(x: _Form, y: _Form) -> Parts:
+def _product(x: Form, y: Form) -> Parts:
     for factor, other in ((x, y), (y, x)):
         if factor.low is factor.high:
             return _combination([other], [factor.low])
@@ -181,7 +182,7 @@ def _product(x: _Form, y: _Form) -> Parts:
     return a[0] * b[0], a[0] * b[1] + b[0] * a[1], error
 
 
-def _tangent(x: _Form, function: Callable[[Array], Array], slope: Interval) -> Parts:
+def _tangent(x: Form, function: Callable[[Array], Array], slope: Interval) -> Parts:
     """The mean value theorem: f(x) = f(m) + f'(somewhere) * (x - m)."""
     middle, radius = (x.low + x.high) / 2, (x.high - x.low) / 2
     gradient, value = (slope[0] + slope[1]) / 2, function(middle)
@@ -194,7 +195,7 @@ def _tangent(x: _Form, function: Callable[[Array], Array], slope: Interval) -> P
     )
 
 
-def _maximum(x: _Form, y: _Form, sign: float) -> Parts:
+def _maximum(x: Form, y: Form, sign: float) -> Parts:
     """max(x, y) = y + relu(x - y), with the chord of relu moved halfway down; min mirrors it."""
     low, high = _range(_combination([x, y], (sign, -sign)))
     ends = sign * (x.low - y.high), sign * (x.high - y.low)
@@ -205,7 +206,7 @@ def _maximum(x: _Form, y: _Form, sign: float) -> Parts:
     return centre + sign * sag, slopes, error + sag
 
 
-def _either(test: _Form, yes: _Form, no: _Form) -> Parts:
+def _either(test: Form, yes: Form, no: Form) -> Parts:
     """Undecided, the value is within half the branches' difference of their mean."""
     share = (test.low + test.high) / 2
     low, high = _range(_combination([yes, no], (1.0, -1.0)))

@@ -11,10 +11,11 @@ from cgpo_plugins.provers.potentials import Potentials
 from cgpo_plugins.provers.reachable_sets import ReachableSets
 from cgpo_plugins.provers.separation import Separation
 from cgpo_plugins.provers.shared_pasts import SharedPasts
+from cgpo_plugins.provers.zonotopes import Zonotopes
 
 
 @hookimpl
 def cgpo_provers() -> dict[str, type[Prover]]:
-    stepwise = ReachableSets, Cells, Potentials, IndependentParts
+    stepwise = Zonotopes, ReachableSets, Cells, Potentials, IndependentParts
     provers = BranchAndBound, Chains, DynamicProgramming, *stepwise, SharedPasts, Separation
     return {each.name: each for each in provers}
