@@ -56,6 +56,7 @@ def choose(
             certificates,
             min(reversed(certificates), key=lambda each: each.rank),
             prefer,
+            ledger.gap,
             (lambda each: scored(ledger.replayed(each))) if replay else lambda each: each,
             estimator.mean_return if replay else lambda policy: 0.0,
         )
@@ -68,6 +69,7 @@ def _among(
     certificates: list[Certificate],
     tightest: Certificate,
     prefer: str,
+    gap: float,
     replay: Replay,
     mean_return: Callable[[Policy], float],
 ) -> Choice:
@@ -78,6 +80,16 @@ def _among(
     least = bounded[0]
     if len(bounded) > 1:
         least = max(bounded, key=lambda each: (mean_return(each.policy), -each.upper_bound))
+    if exceeds(least.upper_bound, tightest.upper_bound):
+        # A tight proof also finds a worse scenario than simulation does, which is no fair contest.
+        near = least.witnessed_regret + gap * abs(least.witnessed_regret)
+        if (
+            tightest.witnessed_regret <= near
+            and (fresh := replay(tightest)).witnessed_regret <= near
+        ):
+            mean = mean_return(least.policy)
+            if fresh.upper_bound < math.inf and mean_return(fresh.policy) >= mean - gap * abs(mean):
+                least = fresh
     chosen, others = least if prefer == "policy" else tightest, {}
     if exceeds(chosen.upper_bound, tightest.upper_bound):
         others["smaller_bound"] = tightest

@@ -28,7 +28,7 @@ class Ledger:
         self.trust = trust
         #: Called when the best certificate or the lower bound changes.
         self.on_change: Callable[[], None] = lambda: None
-        self._pool, self._gap = pool, gap
+        self._pool, self.gap = pool, gap
         self._certificates: dict[tuple[str, ...], Certificate] = {}
         self._lower_bounds: dict[str, float] = {}
 
@@ -64,7 +64,7 @@ class Ledger:
     @property
     def closed(self) -> bool:
         """Whether the best policy is proven optimal."""
-        return gap_closed(self.upper_bound, self.lower_bound, self._gap)
+        return gap_closed(self.upper_bound, self.lower_bound, self.gap)
 
     @property
     def _standing(self) -> dict[str, float]:

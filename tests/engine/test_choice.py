@@ -59,6 +59,11 @@ def test_the_least_witnessed_regret_wins_over_the_smallest_bound(solve_with, tmp
     assert cgpo.verify(result).verdict == "confirmed"
 
 
+def test_a_far_tighter_bound_wins_where_the_policies_are_within_the_gap(solve_with):
+    assert solve_with({4.001: 500, 4.0: 6.5}).policy.rules == ("a = 4",)
+    assert solve_with({4.1: 500, 4.0: 6.5}).policy.rules == ("a = 4.1",)
+
+
 def test_prefer_bound_returns_the_smallest_and_keeps_the_other(solve_with):
     result = solve_with({0.0: 10, 4.0: 500}, prefer="bound")
     assert (result.policy.rules, result.upper_bound) == (("a = 0",), 10)
