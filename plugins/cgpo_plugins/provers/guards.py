@@ -7,7 +7,7 @@ nothing in the branch that is taken.
 import math
 from collections.abc import Sequence
 
-from cgpo_framework import Expr, clip, where
+from cgpo_framework import Expr, clip, maximum, minimum, where
 from cgpo_framework.plugin import substitute, walk
 from cgpo_plugins.provers.boxes import limits
 
@@ -25,7 +25,20 @@ def with_guards(roots: Sequence[Expr]) -> list[Expr]:
         (done[node],) = substitute([node], {arg: done[arg] for arg in node.args})
         if done[node].op == "where" and node.kind is not bool and node not in inner:
             done[node] = _guarded(done[node], [])
+        elif done[node].op in ("max", "min") and _have_opposite_signs(*done[node].args):
+            done[node] = (maximum if done[node].op == "max" else minimum)(done[node], 0)
     return [done[root] for root in roots]
+
+
+def _have_opposite_signs(*sides: Expr) -> bool:
+    """As in max(2*x, -9*x), the usual way to write holding and shortage costs."""
+    scaled = []
+    for side in sides:
+        if side.op == "mul" and side.args[0].op == "const":
+            scaled.append((side.args[1], side.args[0].value))
+        else:
+            scaled.append((side.args[0], -1.0) if side.op == "neg" else (side, 1.0))
+    return scaled[0][0] is scaled[1][0] and scaled[0][1] * scaled[1][1] < 0
 
 
 def _guarded(node: Expr, tests: list[Expr]) -> Expr:
