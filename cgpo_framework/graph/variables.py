@@ -33,6 +33,8 @@ class Variable:
     #: Whether an action's low and high merely follow from a precondition. Such an end bounds
     #: the plan, which is legal, but does not clip a policy, which may not be.
     implied: tuple[bool, bool] = (False, False)
+    #: Whether they are merely where going further changes nothing, as at a clip in the dynamics.
+    saturated: tuple[bool, bool] = attrs.field(default=(False, False), kw_only=True)
 
     @cached_property
     def expr(self) -> Expr:
@@ -52,9 +54,8 @@ class Variable:
     @property
     def declared(self) -> tuple[float, float]:
         """The range without its implied ends."""
-        return -math.inf if self.implied[0] else self.low, math.inf if self.implied[
-            1
-        ] else self.high
+        below, above = self.implied
+        return -math.inf if below else self.low, math.inf if above else self.high
 
     @property
     def rest(self) -> float:

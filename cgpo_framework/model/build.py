@@ -2,6 +2,7 @@
 
 import math
 import numbers
+import shlex
 from collections.abc import Mapping, Sequence
 
 import attrs
@@ -13,6 +14,8 @@ from cgpo_framework.graph.expr import FALSE, TIME, TRUE, Expr, variable
 from cgpo_framework.graph.functions import all_of, where
 from cgpo_framework.graph.traversal import conjuncts, enclose, inputs, substitute, walk
 from cgpo_framework.graph.variables import Variable, box, select
+from cgpo_framework.graph.printing import format_number
+from cgpo_framework.model.action_ranges import with_ranges
 from cgpo_framework.model.domain import Domain, Range, with_range
 from cgpo_framework.model.problem import Constraint, Draw, Problem
 from cgpo_framework.model.sampling import assumed_share
@@ -255,10 +258,7 @@ def adjust(
             )
         return tuple(new.values())
 
-    declared = [
-        attrs.evolve(each, low=each.declared[0], high=each.declared[1], implied=(False, False))
-        for each in problem.actions
-    ]
+    declared = [_as_declared(each) for each in problem.actions]
     states, actions = (
         changed(problem.states, init, "state"),
         changed(declared, action, "action"),
@@ -282,7 +282,7 @@ def adjust(
         actions=_limited(actions, problem.action_limits),
         horizon=problem.horizon if horizon is None else checked_horizon(horizon),
     )
-    problem = attrs.evolve(problem, actions=_implied_ranges(problem))
+    problem = with_ranges(problem)
     check_series(problem, {})
     if problem.assumptions and (is_changed or problem.assumed_share is None):
         problem = attrs.evolve(problem, assumed_share=assumed_share(problem))
@@ -293,26 +293,11 @@ def adjust(
     return problem
 
 
-def _implied_ranges(problem: Problem) -> tuple[Variable, ...]:
-    """Close an open range where a precondition such as `release <= level` bounds it."""
-    ranged = {each.expr: each for each in problem.actions}
-    tests = [
-        part
-        for each in problem.preconditions
-        for part in conjuncts(each.holds)
-        if part.op in ("le", "lt")
-    ]
-    for test in tests:
-        for side, node in enumerate(test.args):
-            other = test.args[1 - side]
-            if node not in ranged or math.isfinite(ranged[node].low if side else ranged[node].high):
-                continue
-            known = {**box([*problem.actions, *problem.draws]), **problem.reach}
-            low, high = enclose(walk([other]), known)[other]
-            ends = (float(low), ranged[node].high) if side else (ranged[node].low, float(high))
-            implied = (ranged[node].implied[0] or side == 1, ranged[node].implied[1] or side == 0)
-            ranged[node] = attrs.evolve(with_range(ranged[node], ends), implied=implied)
-    return tuple(ranged.values())
+def _as_declared(action: Variable) -> Variable:
+    """Without the ends that were found, which depend on the start and the horizon."""
+    low, high = action.declared
+    low, high = -math.inf if action.saturated[0] else low, math.inf if action.saturated[1] else high
+    return attrs.evolve(action, low=low, high=high, implied=(False,) * 2, saturated=(False,) * 2)
 
 
 def require_solvable(problem: Problem) -> None:
@@ -324,17 +309,28 @@ def require_solvable(problem: Problem) -> None:
         limits.UNROLLED_NODES,
         "Give a shorter --horizon.",
     )
-    unbounded = [each for each in problem.actions if not math.isfinite(each.high - each.low)]
-    if unbounded:
-        flags = {
-            each.group or each.label: f"{_end(each.low, 'LOW')}:{_end(each.high, 'HIGH')}"
-            for each in unbounded
-        }
-        typed = " ".join(f"--action {name}={ends}" for name, ends in flags.items())
+    if flags := missing_ranges(problem):
+        names = ", ".join(flags)
+        which = f"actions {names} have" if len(flags) > 1 else f"action {names} has"
         raise InputError(
-            f"The action {', '.join(flags)} has no finite range. Give one with {typed}"
+            f"The {which} no finite range, and none follows from the problem. Fill in and add: "
+            f"{' '.join(flags.values())}"
         )
 
 
+def missing_ranges(problem: Problem) -> dict[str, str]:
+    """For each action or group that lacks an end, the flag that gives it."""
+    groups: dict[str, list[Variable]] = {}
+    for each in problem.actions:
+        groups.setdefault(each.group or each.label, []).append(each)
+    flags = {}
+    for name, members in groups.items():
+        low, high = min(each.low for each in members), max(each.high for each in members)
+        if not math.isfinite(high - low):
+            ends = f"{name}={_end(low, 'LOW')}:{_end(high, 'HIGH')}"
+            flags[name] = f"--action {shlex.quote(ends)}"
+    return flags
+
+
 def _end(value: float, placeholder: str) -> str:
-    return f"{value:g}" if math.isfinite(value) else placeholder
+    return format_number(value) if math.isfinite(value) else placeholder
