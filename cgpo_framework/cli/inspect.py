@@ -23,6 +23,10 @@ def _range(entry: dict[str, Any], low: str = "low", high: str = "high") -> str:
     return ends[0] if ends[0] == ends[1] else f"[{ends[0]}, {ends[1]}]"
 
 
+def _row(entry: dict[str, Any]) -> list[str]:
+    return [entry["label"], "enum" if "values" in entry else entry["kind"], _range(entry)]
+
+
 def _listing(header: Sequence[str], rows: Sequence[Sequence[str]]) -> None:
     if rows:
         say()
@@ -41,17 +45,11 @@ def _show(found: dict[str, Any]) -> None:
         f"{found['name']}: horizon {found['horizon']}, discount {found['discount']:g}{ends}, "
         f"coverage {found['coverage']:.6g}" + f" ({SAMPLED})" * bool(found["assumptions"])
     )
-    for key, header in (
-        ("states", ["state", "kind", "start"]),
-        ("actions", ["action", "kind", "range"]),
-    ):
-        _listing(
-            header,
-            [
-                [each["label"], "enum" if "values" in each else each["kind"], _range(each)]
-                for each in found[key]
-            ],
-        )
+    _listing(["state", "kind", "start"], [_row(each) for each in found["states"]])
+    _listing(
+        ["action", "kind", "range", "from"],
+        [[*_row(each), "; ".join(dict.fromkeys(each["range_from"]))] for each in found["actions"]],
+    )
     _listing(["series", "values"], [[each["label"], _range(each)] for each in found["series"]])
     _listing(
         ["noise", "base draw", "its interval", "values", "covers"],
@@ -71,16 +69,8 @@ def _show(found: dict[str, Any]) -> None:
     )
     _listing(["constraint"], [[each] for each in (*limit, *found["constraints"])])
     _listing(["the noise keeps"], [[each] for each in found["assumptions"]])
-    unbounded = dict.fromkeys(
-        each.get("group") or each["label"]
-        for each in found["actions"]
-        if None in (each["low"], each["high"])
-    )
-    if unbounded:
-        say(
-            "\nTo solve or certify, add "
-            + " ".join(f"--action {name}=LOW:HIGH" for name in unbounded)
-        )
+    if found["missing_ranges"]:
+        say(f"\nTo solve or certify, fill in and add: {' '.join(found['missing_ranges'])}")
     if "policy" in found:
         _listing(
             ["parameter", "kind", "box"],

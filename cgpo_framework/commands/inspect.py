@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from collections.abc import Iterable, Iterator
 from typing import Any, Unpack
 
 import attrs
@@ -22,11 +23,12 @@ from cgpo_framework.engine.outer import outer_problem
 from cgpo_framework.engine.search import Search
 from cgpo_framework.errors import InputError, TimeLimitError
 from cgpo_framework.files import AnyPath, check_writable
+from cgpo_framework.graph.expr import Expr
 from cgpo_framework.graph.functions import maximum
 from cgpo_framework.graph.operations import OPERATIONS
-from cgpo_framework.graph.traversal import substitute, typed
-from cgpo_framework.graph.variables import box, spread
-from cgpo_framework.model.build import require_solvable
+from cgpo_framework.graph.traversal import inputs, substitute, typed
+from cgpo_framework.graph.variables import box, select, spread
+from cgpo_framework.model.build import missing_ranges, require_solvable
 from cgpo_framework.model.noise_ranges import noise_ranges
 from cgpo_framework.model.problem import Problem
 from cgpo_framework.model.rollout import unroll
@@ -64,7 +66,7 @@ def inspect(
     try:
         with clock.listening(), clock.enforced():
             loaded = load_problem(problem, arguments)
-            found = _describe(loaded)
+            found = _describe(loaded, arguments.get("action") or {})
             if policy:
                 require_solvable(loaded)
                 template = load_template(loaded, policy, arguments)
@@ -82,7 +84,7 @@ def inspect(
     return found
 
 
-def _describe(problem: Problem) -> dict[str, Any]:
+def _describe(problem: Problem, given: Iterable[str]) -> dict[str, Any]:
     noise = []
     for draw, ends in zip(problem.draws, noise_ranges(problem), strict=True):
         low, high = (end if math.isfinite(end) else None for end in ends)
@@ -106,7 +108,11 @@ def _describe(problem: Problem) -> dict[str, Any]:
             for state, node in problem.series_by_time.items()
             for data in [OPERATIONS[node.op].table[: problem.horizon]]
         ],
-        "actions": [{**encode_variable(each), "label": each.label} for each in problem.actions],
+        "actions": [
+            {**encode_variable(each), "label": each.label, "range_from": origins}
+            for each, origins in zip(problem.actions, _origins(problem, given), strict=True)
+        ],
+        "missing_ranges": list(missing_ranges(problem).values()),
         "noise": noise,
         "coverage": problem.coverage,
         "constraints": [each.label for each in (*problem.preconditions, *problem.invariants)],
@@ -116,6 +122,29 @@ def _describe(problem: Problem) -> dict[str, Any]:
         "notes": list(problem.notes),
         "terminates": problem.terminal.op != "const",
     }
+
+
+def _origins(problem: Problem, given: Iterable[str]) -> Iterator[list[str]]:
+    """For each action, where its low end and its high end come from."""
+    named = {each.name for name in given for each in select(problem.actions, name, "action")}
+    labels: dict[Expr, str] = {}
+    for check in problem.checks[::-1] if any(any(x.implied) for x in problem.actions) else ():
+        labels |= dict.fromkeys(inputs(check.holds), check.label)
+    for action in problem.actions:
+        limits = problem.action_limits.get(action.name, (math.nan, math.nan))
+        origins = []
+        for side, end in enumerate((action.low, action.high)):
+            sources = {
+                "nothing": math.isinf(end),
+                f"implied by the {labels.get(action.expr)}": action.implied[side],
+                "where more has no effect": action.saturated[side],
+                "a precondition": abs(end - limits[side]) <= 0.999 * (action.kind is int),
+                "--action": action.name in named,
+            }
+            origins.append(
+                next((text for text, does in sources.items() if does), "its declaration")
+            )
+        yield origins
 
 
 def _programs(search: Search, files: dict[str, AnyPath]) -> dict[str, Any]:
