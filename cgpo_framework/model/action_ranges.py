@@ -221,7 +221,7 @@ class _Sweep:
         return self._legal(others | hull)
 
     def _legal(self, ranges: Box) -> Box:
-        """The ranges without the ends at which no step is legal. Twice, as one cut allows another."""
+        """The ranges without the ends at which no step is legal. One cut may allow another."""
         for _ in range(2):
             spans, found = enclose(self._order, ranges), dict(ranges)
             for node in self._cut:

@@ -1,0 +1,116 @@
+"""Ranges that are found, against the best plan over a far wider one."""
+
+import itertools
+import math
+import random
+import re
+
+import attrs
+import numpy as np
+import pytest
+
+import cgpo_framework as cgpo
+from cgpo_framework import Domain
+from cgpo_framework.commands.shared.loading import load_problem
+from tests.soundness.generator import Writer, generate
+from tests.soundness.reference import episodes, planned, sample_inputs
+from tests.support.paths import CASES
+
+IMPLIED, SATURATED = "implied by the precondition at", "where more has no effect"
+
+
+@pytest.mark.parametrize(
+    ("name", "ranges", "origin", "best"),
+    [
+        ("range-from-clip", [(-1, 1)], SATURATED, -3),
+        ("range-from-clip-to-state", [(0, 10)], SATURATED, 0),
+        ("range-nonlinear-tank", [(0, 5)], IMPLIED, None),
+        ("range-shared-budget", [(0, 5), (0, 5)], IMPLIED, 10),
+        ("range-two-tanks", [(0, 5), (0, 15)], IMPLIED, -1),
+    ],
+)
+def test_files_that_imply_a_range(name, ranges, origin, best):
+    actions = cgpo.inspect(CASES / f"{name}.rddl")["actions"]
+    assert [(each["low"], each["high"]) for each in actions] == ranges
+    assert all(each["range_from"][1].startswith(origin) for each in actions)
+    result = cgpo.solve(CASES / f"{name}.rddl", "S", solver="open")
+    assert (result.status, result.upper_bound) == ("optimal", pytest.approx(0, abs=1e-4))
+    if best is not None:
+        assert result.worst_scenario.policy_return == pytest.approx(best, abs=1e-4)
+
+
+def filling(horizon=3):
+    """`take` is clipped to a level that grows, and `put` has only an invariant to bound it."""
+    domain = Domain("filling", horizon=horizon)
+    level, pile = domain.state("level", 1), domain.state("pile", 0, low=-2, high=7)
+    domain.next(level, level + 2)
+    domain.next(pile, pile + 2 * domain.action("put"))
+    domain.reward(cgpo.clip(domain.action("take"), 0, level) + pile)
+    return domain
+
+
+def test_an_invariant_on_the_next_state_bounds_an_action_and_does_not_clip_it():
+    put = cgpo.inspect(filling())["actions"][0]
+    assert (put["low"], put["high"]) == (-4.5, 4.5)
+    assert cgpo.certify(filling(1), "put = 9; take = 0").status == "violation"
+
+
+def test_a_saved_range_is_found_again_for_a_longer_horizon(tmp_path):
+    cgpo.certify(filling(), "put = 0; take = 5", out=tmp_path / "run.json")
+    longer = cgpo.certify(from_run=tmp_path / "run.json", horizon=5)
+    assert [
+        cgpo.load_run(tmp_path / "run.json").problem.actions[1].high,
+        longer.problem.actions[1].high,
+    ] == [5, 9]
+
+
+def test_all_missing_ranges_are_asked_for_at_once():
+    domain = Domain("open", horizon=2)
+    flows = [domain.action("flow", 0, math.inf, objects=[name]) for name in "ab"]
+    domain.reward(sum(flows) + domain.action("heat") + cgpo.clip(domain.action("fan"), 0, 1))
+    with pytest.raises(cgpo.InputError, match=r"add: --action flow=0:HIGH --action heat=LOW:HIGH$"):
+        cgpo.solve(domain, "C")
+
+
+def open_case(seed):
+    """A generated problem whose action has no range, and some reasons why it might."""
+    rng, case = random.Random(seed), generate(seed, discrete=seed % 2 == 0)
+    writer, size = Writer(rng, case.discrete, case.scale, True, False), repr(case.scale)
+    limit = f"min(abs({writer.value(list(case.starts), 1)}), 5 * {size})"
+    changes = {"action": (-math.inf, math.inf), "horizon": 2, "noise": "coin"}
+    if rng.random() < 0.5:
+        left = rng.choice(["abs(a)", "abs(a - x)", f"a * a / {size}", "max(2 * a, -a)"])
+        return attrs.evolve(case, precondition=(left, limit), **changes)
+    used = rng.choice([f"max(-{size}, min(a, {limit}))", f"(x if a > {limit} else max(a, -x))"])
+
+    def clipped(text):
+        return " ".join(used if word == "a" else word for word in re.split(r"\b(a)\b", text))
+
+    return attrs.evolve(
+        case,
+        transitions={name: clipped(text) for name, text in case.transitions.items()},
+        reward=clipped(case.reward),
+        precondition=None,
+        **changes,
+    )
+
+
+def test_no_range_cuts_off_a_better_plan():
+    closed = 0
+    for seed in range(120):
+        case = open_case(seed)
+        (action,) = load_problem(case.domain(), {}).actions
+        closed += math.isfinite(action.high - action.low)
+        wide = attrs.evolve(case, action=(-12 * case.scale, 12 * case.scale))
+        start, base, _ = sample_inputs(wide, np.random.default_rng(seed))
+        values = np.linspace(*wide.action, 25 if case.discrete else 49)
+        plans = np.array(list(itertools.product(values, repeat=2)))[..., None]
+        found = []
+        for each in (plans, np.clip(plans, action.low, action.high)):
+            with np.errstate(all="ignore"):
+                returns, excess = episodes(
+                    case, start[:12, None], base[:12, None], planned(case, each)
+                )
+            found.append(np.where(excess <= 0, returns, -np.inf))
+        assert np.all((found[0] == -np.inf) | (found[0] == found[1])), seed
+    assert closed > 100
