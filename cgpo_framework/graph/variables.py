@@ -47,6 +47,11 @@ class Variable:
         return f"{self.group}({', '.join(self.objects)})" if self.objects else self.name
 
     @property
+    def heading(self) -> str:
+        """For a column of its values."""
+        return self.label
+
+    @property
     def spellings(self) -> tuple[str, ...]:
         """Every accepted way to write the name."""
         return tuple(dict.fromkeys((self.label, self.name, self.label.replace(", ", ","))))

@@ -24,6 +24,11 @@ class Draw(Variable):
     coverage: float
     caveat: str = ""
 
+    @property
+    def heading(self) -> str:
+        """For its values. In RDDL a draw is named after its fluent, of which it is only a part."""
+        return f"draw in {self.label}" if "'" in self.name else f"draw {self.label}"
+
 
 @attrs.frozen(eq=False)
 class Constraint:

@@ -70,7 +70,7 @@ def scenario_table(
     steps = [step for step in result.worst_scenario.steps if step.running or step.plan_running]
     cased = [action for action in actions if steps and action.name in steps[0].case]
     planned = result.worst_scenario.plan_return is not None
-    header = ["step", *(each.label for each in (*states, *draws, *actions))]
+    header = ["step", *(each.heading for each in (*states, *draws, *actions))]
     header += ["case" if len(actions) == 1 else f"case of {action.label}" for action in cased]
     header += [*(f"plan {action.label}" for action in actions), "reward lost"] * planned
     rewarded = result.loss.kind != "regret" and not result.violation

@@ -47,7 +47,7 @@ def violation_details(policy: Policy, scenario: Scenario) -> str:
             sides = [value(now(each)) for each in test.args]
             cause = _missed(variables, substitute([test], named)[0], sides)
     pairs = [(x, y) for x, y in zip(variables, seen, strict=True) if x.expr in read]
-    listed = [f"{x.label} = {show(y if x.role == 'draw' else x.decode(y))}" for x, y in pairs]
+    listed = [f"{x.heading} = {show(y if x.role == 'draw' else x.decode(y))}" for x, y in pairs]
     more = f" and {len(listed) - _MOST_VALUES} more" * (len(listed) > _MOST_VALUES)
     given = f"That step has {', '.join(listed[:_MOST_VALUES])}{more}." * bool(listed)
     return f"{cause} {given}".strip()

@@ -292,7 +292,7 @@ def _paths(scenario: WorstScenario, what: str, variables: Sequence[Variable]) ->
             numbers = _numbers(
                 [None if value is None else variable.encode(value) for value in values]
             )
-            label = literal(variable.label, 22) + f", {who}" * (what != "noise")
+            label = literal(variable.heading, 27) + f", {who}" * (what != "noise")
             axes.plot(
                 np.arange(len(rows)) + 1,
                 numbers,
