@@ -13,6 +13,7 @@ import numpy as np
 
 from cgpo_framework.clock import Clock, Stop
 from cgpo_framework.commands.shared.running import Interrupted, begin_certifying, execute
+from cgpo_framework.engine.dead_ends import unkeepable
 from cgpo_framework.engine.demands import Demands
 from cgpo_framework.engine.loop import Loop
 from cgpo_framework.engine.records import RESUMED, SAVED
@@ -75,6 +76,9 @@ def verify(
         else:
             for claim, check in checks_for(saved).items():
                 checks.append(Check(claim, *_in_time(clock, partial(check, saved))))
+            if saved.dead_end is not None:
+                check = partial(_dead_end, options=options, clock=clock)
+                checks.append(Check("no legal plan", *_in_time(clock, partial(check, saved))))
             checks += _bounds(saved, options, clock, Verification(tuple(checks)).verdict)
     if clock.interruption:
         raise Interrupted(clock.interruption, Verification(tuple(checks)))
@@ -86,6 +90,21 @@ def _in_time(clock: Clock, check: Callable[[], Finding]) -> Finding:
         if not clock.is_overdue:
             return check()
     return "open", f"it was not checked ({clock.reason})"
+
+
+def _dead_end(saved: Result, options: Options, clock: Clock) -> Finding:
+    assert saved.dead_end is not None
+    scenario, labels = saved.scenarios[saved.dead_end.scenario], saved.dead_end.constraints
+    search = Search(saved.problem, None, options, clock)
+    try:
+        found = unkeepable(search.inner, scenario, clock.remaining / 4, labels)
+    finally:
+        search.solvers.close()
+    if found:
+        return "confirmed", "a solver shows again that no plan keeps these constraints"
+    if any(each.plan is not None for each in (scenario, *search.pool)):
+        return "refuted", "a plan replays legally in that scenario"
+    return "open", "no solver shows it again"
 
 
 def _bounds(saved: Result, options: Options, clock: Clock, so_far: Verdict) -> Iterator[Check]:

@@ -10,6 +10,7 @@ import attrs
 
 from cgpo_framework import limits
 from cgpo_framework.engine.choice import Choice
+from cgpo_framework.engine.dead_ends import DeadEnd
 from cgpo_framework.engine.objectives import Loss, LossEstimate
 from cgpo_framework.engine.records import Certificate, Iteration, Lemma
 from cgpo_framework.engine.returns import Returns
@@ -35,6 +36,7 @@ def result_of(
     worst: WorstScenario | None,
     returns: Returns | None,
     estimate: LossEstimate | None,
+    dead_end: DeadEnd | None,
 ) -> Result:
     """The chosen certificate of a run, with all that it rests on."""
     best, loss = choice.chosen, Loss(search.objective.noun, search.objective.kind)
@@ -67,6 +69,9 @@ def result_of(
     details = ""
     if best.violation and best.witness is not None and worst is not None:
         details = violation_details(best.policy, best.witness)
+    if dead_end is not None:
+        at = place.get(dead_end.scenario)
+        dead_end = None if at is None else attrs.evolve(dead_end, scenario=at)
     certified = best.upper_bound < math.inf
     status: Status = "violation" if best.violation else "bounded" if certified else "uncertified"
     if search.has_class and search.closed:
@@ -92,6 +97,7 @@ def result_of(
         iterations=tuple(iterations),
         violation=best.violation,
         violation_details=details,
+        dead_end=dead_end,
         upper_bound_by=best.proved_by,
         lower_bound_by=search.ledger.lower_bound_by,
         assumptions=_assumptions(search),

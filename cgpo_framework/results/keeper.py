@@ -6,6 +6,7 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import TypeVar
 
+from cgpo_framework.engine.dead_ends import DeadEnd, find_dead_end
 from cgpo_framework.engine.records import Iteration, Scenario
 from cgpo_framework.engine.search import Search
 from cgpo_framework.errors import InputError
@@ -42,6 +43,12 @@ class Keeper:
         self.search, self.history, self._plugins, self._out = search, history, plugins, out
         self._saved_at, self._save_cost = -math.inf, 0.0
         self._explained: tuple[object, WorstScenario | None] = None, None
+        self._dead_end: DeadEnd | None = None
+
+    def look_for_dead_end(self) -> None:
+        """If the best policy violates, find out whether any plan could do better."""
+        if (best := self.search.best) is not None and best.violation:
+            self._dead_end = find_dead_end(self.search.inner, best.policy, self.search.clock)
 
     def after_iteration(self, iteration: Iteration) -> None:
         """Save now and then, even if no bound has changed."""
@@ -80,7 +87,15 @@ class Keeper:
             PluginUse(each.name, each.distribution, each.version) for each in self._plugins.values()
         ]
         return result_of(
-            search, choice, stop_reason, self.history, plugins, worst, returns, estimate
+            search,
+            choice,
+            stop_reason,
+            self.history,
+            plugins,
+            worst,
+            returns,
+            estimate,
+            self._dead_end,
         )
 
     def _estimated(

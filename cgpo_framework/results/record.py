@@ -7,6 +7,7 @@ from typing import Literal
 import attrs
 
 from cgpo_framework.engine.acceleration import REFERENCE
+from cgpo_framework.engine.dead_ends import DeadEnd
 from cgpo_framework.engine.objectives import REGRET, Loss, LossEstimate
 from cgpo_framework.engine.records import Iteration, Lemma, Scenario
 from cgpo_framework.engine.returns import Returns
@@ -69,6 +70,8 @@ class RunRecord:
     violation: str | None
     #: By how much, and with which values.
     violation_details: str = ""
+    #: A scenario in which no plan at all is legal, if one was found.
+    dead_end: DeadEnd | None = None
     upper_bound_by: tuple[str, ...]
     lower_bound_by: str | None
     assumptions: tuple[str, ...]

@@ -39,8 +39,8 @@ def guarantee(result: RunRecord) -> str:
     """What the result promises."""
     if result.status == "violation":
         return (
-            f"This policy is not safe to use: in a replayed scenario it breaks {result.violation}. "
-            f"{result.violation_details}"
+            f"{_none_is_legal(result)}This policy is not safe to use: in a replayed scenario it "
+            f"breaks {result.violation}. {result.violation_details}"
         ).rstrip()
     noun = result.loss.noun
     if result.status == "uncertified":
@@ -70,6 +70,24 @@ def guarantee(result: RunRecord) -> str:
     return (
         f"{text}. No policy {name} in the parameter box has a {noun} below "
         f"{rounded(result.lower_bound, False)}, {verdict}."
+    )
+
+
+def _none_is_legal(result: RunRecord) -> str:
+    """Whether the fault is the problem's or the class's, if that is known."""
+    if (dead_end := result.dead_end) is not None:
+        *others, last = dead_end.constraints
+        broken = f"one of {', '.join(others)} and {last}" if others else last
+        return (
+            f"No policy of any class is legal, nor any plan: in scenario {dead_end.scenario + 1} "
+            f"of this run, whatever is done breaks {broken}. Loosen that, or change the start, the "
+            "horizon or the actions' ranges. "
+        )
+    if result.stop_reason != "no_legal_policy":
+        return ""
+    return (
+        "No policy of this class in the parameter box is legal: each breaks a constraint in one of "
+        "this run's scenarios. A richer class or a wider --box may have one that is. "
     )
 
 

@@ -81,6 +81,7 @@ def execute(
                 steps = begin(loop)
                 keeper.checkpoint()
                 reason = loop.run(steps)
+                keeper.look_for_dead_end()
         except Stop as stop:
             clock.disarm()
             shutdown.hold(stop)  # and with it all that was being built

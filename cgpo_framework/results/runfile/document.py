@@ -155,6 +155,12 @@ def _decode(document: Json, kind: type[Record]) -> Record:
     result = kind(**fields)
     expect(result.objective == result.options.objective, "it names two objectives")
     expect(result.policy.problem is problem, "the rules read a clock that the problem lacks")
+    dead_end = result.dead_end
+    expect(
+        dead_end is None
+        or (0 <= dead_end.scenario < len(result.scenarios) and bool(dead_end.constraints)),
+        "its dead end names no scenario or no constraint",
+    )
     count = None if template is None else len(template.parameters)
     expect(
         count == (None if result.weights is None else len(result.weights)),

@@ -20,6 +20,7 @@ def _from_1(document: Json) -> Json:
         "witnessed": document["witnessed_regret"],
         "estimate": None,
         "violation_details": "",
+        "dead_end": None,
         "iterations": [
             {**each, "witnessed": each.get("regret")} for each in document["iterations"]
         ],
