@@ -104,7 +104,7 @@ def _on_states(condition: Expr) -> bool:
 
 
 def _constrain(grounder: Grounder) -> None:
-    """Legacy state-action constraints are invariants where they read states alone."""
+    """As in rddlsim, a constraint is a precondition where it reads an action."""
     domain, parsed = grounder.domain, grounder.lifted.domain
     for section in ("terminals", "invariants", "preconds", "constraints"):
         for node in getattr(parsed, section):
@@ -115,10 +115,15 @@ def _constrain(grounder: Grounder) -> None:
                 else f"at {word.file.path.name} line "
                 f"{word.file.text.count(chr(10), 0, word.offset) + 1}"
             )
-            if section in ("terminals", "invariants") and not _on_states(condition):
-                raise error_at(
-                    word,
-                    "an invariant or a termination may read states only. Use action-preconditions.",
+            roles = {each.value[0] for each in inputs(condition)} - {"state"}
+            if section == "terminals" and roles:
+                raise error_at(word, "a termination may read states only. Keep this in a state.")
+            if section == "invariants" and "draw" in roles:
+                raise error_at(word, "an invariant cannot read a draw. Write it on the states.")
+            if section == "invariants" and roles:
+                domain.note(
+                    f"The invariant {label} reads an action, so it is taken as a precondition, as "
+                    "rddlsim does. pyRDDLGym refuses it."
                 )
             if section == "terminals":
                 domain.terminate_when(condition)

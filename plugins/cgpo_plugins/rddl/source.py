@@ -17,6 +17,8 @@ from cgpo_plugins.rddl import limits
 from cgpo_plugins.rddl.upstream import upstream
 
 _REAL = re.compile(r"(?:\d+\.\d*|\.\d+)(?:[eE][-+]?\d+)?|\d+[eE][-+]?\d+")
+#: With brackets after it, it would be a Python function.
+_OBJECT = re.compile(r"\$((?>[A-Za-z](?:[\w-]*[A-Za-z0-9])?))(?!\s*\[)")
 _BLANKS = str.maketrans(dict.fromkeys("\f\v\x1a\xa0\u202f", " "))
 _SECTION_LISTS = ("domain_list", "instance_list", "nonfluent_list")
 
@@ -76,7 +78,7 @@ class _Tokens:
         self.lexer.lexerrorf = self._illegal
         self.lexer.input(file.text)
         self.recent: list[Any] = []
-        self.depth = 0
+        self.depth, self.has_expressions = 0, True
 
     def _illegal(self, token: Any) -> NoReturn:
         character = token.value[0]
@@ -95,6 +97,11 @@ class _Tokens:
         token = self.lexer.token()
         if token is None:
             return None
+        if not self.depth and token.type != "IDENT" and token.value != "{":
+            self.has_expressions = token.type not in ("INSTANCE", "NON_FLUENTS")
+        if named := _OBJECT.match(self.file.text, token.lexpos):  # rddlsim's way to name an object
+            token.type = "ENUM_VAL" if self.has_expressions else "IDENT"
+            token.value, self.lexer.lexpos = "@" * self.has_expressions + named[1], named.end()
         token.text = self.file.text[token.lexpos : self.lexer.lexpos]
         if token.type in ("INTEGER", "DOUBLE"):
             real = _REAL.match(self.file.text, token.lexpos)
