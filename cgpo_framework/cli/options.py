@@ -36,6 +36,7 @@ _WORDS = Argument(
 )
 PROBLEM = {
     "problem": Declaration(Annotated[list[str] | None, _WORDS]),
+    "instance": text(_P, "--instance", "NAME", "Which instance, if the files have several."),
     "settings": texts(_P, "--set", "NAME=VALUE", "Change a setting or a non-fluent."),
     "horizon": whole(_P, "--horizon", "T", "The number of steps."),
     "init": texts(_P, "--init", "STATE=LO:HI", "Where a state may start."),

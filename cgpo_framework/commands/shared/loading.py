@@ -11,6 +11,7 @@ import attrs
 
 from cgpo_framework.engine.objectives import load_objective
 from cgpo_framework.errors import InputError, unknown
+from cgpo_framework.graph.traversal import without_collection
 from cgpo_framework.model.build import adjust, finish
 from cgpo_framework.model.domain import Domain, Range
 from cgpo_framework.model.problem import Problem
@@ -28,6 +29,7 @@ ProblemLike = Word | Sequence[Word | int] | Domain | Problem | Callable[..., Dom
 class ProblemArguments(TypedDict, total=False):
     """The options that change a problem."""
 
+    instance: str | int | None
     settings: Mapping[str, Any]
     horizon: int | None
     init: Mapping[str, Range]
@@ -104,19 +106,31 @@ def load_problem(problem: ProblemLike, given: Mapping[str, Any]) -> Problem:
     """The problem, with the user's changes."""
     settings = dict(given.get("settings") or {})
     horizon, p, confidence = given.get("horizon"), given.get("p"), given.get("confidence")
+    instance = given.get("instance")
     if isinstance(problem, Problem):
-        if settings or p is not None or confidence is not None:
+        if instance is not None or settings or p is not None or confidence is not None:
             raise InputError(
-                "A saved problem has its settings and intervals built in. To change them, name "
-                "the PROBLEM too."
+                "A saved problem has its instance, settings and intervals built in. To change "
+                "them, name the PROBLEM too."
             )
     else:
         objective = load_objective(read_options({"objective": given.get("objective")}).objective)
-        finished = finish(_domain(problem, settings), horizon, p, confidence, objective.p)
+        with without_collection():
+            domain = _domain(_with_instance(problem, instance), settings)
+            finished = finish(domain, horizon, p, confidence, objective.p)
         problem = attrs.evolve(
             finished, settings={name: str(value) for name, value in settings.items()}
         )
     return adjust(problem, given.get("init") or {}, given.get("action") or {}, horizon)
+
+
+def _with_instance(problem: Any, instance: str | int | None) -> Any:
+    """An instance is one more word, which each format reads in its own way."""
+    if instance is None:
+        return problem
+    if isinstance(problem, Domain) or callable(problem):
+        raise InputError("A Domain has no instances to pick from. Leave out instance=.")
+    return [*([problem] if isinstance(problem, str | os.PathLike) else problem), instance]
 
 
 def load_template(

@@ -1,5 +1,6 @@
 """RDDL files, and the problems of rddlrepository. See docs/rddl.md."""
 
+import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -16,7 +17,10 @@ class RddlFiles(ProblemFormat):
     def load(self, words: Sequence[str], settings: Mapping[str, Any]) -> Domain:
         from cgpo_plugins.rddl.grounding import ground
 
-        return ground([Path(word) for word in words], settings)
+        *files, last = words
+        is_name = files and re.fullmatch(r"[\w-]+", last) and not Path(last).is_file()
+        paths = [Path(word) for word in (files if is_name else words)]
+        return ground(paths, settings, last if is_name else None)
 
 
 class Repository(RddlFiles):

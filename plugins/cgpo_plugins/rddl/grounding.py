@@ -15,9 +15,11 @@ from cgpo_plugins.rddl.lifted import KINDS, load
 from cgpo_plugins.rddl.source import error_at, first_word
 
 
-def ground(paths: Sequence[Path], settings: Mapping[str, Any]) -> Domain:
+def ground(
+    paths: Sequence[Path], settings: Mapping[str, Any], instance: str | None = None
+) -> Domain:
     """Read RDDL files, with `settings` overriding non-fluents."""
-    lifted = load(paths, settings)
+    lifted = load(paths, settings, instance)
     name, discount = str(lifted.domain.name), lifted.model.discount
     domain = Domain(name, horizon=lifted.horizon, discount=discount, max_active=lifted.max_active)
     for warning in lifted.warnings:

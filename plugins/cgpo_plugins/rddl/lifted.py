@@ -37,12 +37,10 @@ class Lifted:
     warnings: list[str]
 
 
-def load(paths: Sequence[Path], settings: Mapping[str, Any]) -> Lifted:
-    """Read the files, and apply --set to the non-fluents."""
+def load(paths: Sequence[Path], settings: Mapping[str, Any], name: str | None = None) -> Lifted:
+    """Read the files, take the named instance, and apply --set to the non-fluents."""
     blocks = parse(paths)
-    domain, instance = (
-        _only(getattr(blocks, kind), kind, paths) for kind in ("domain", "instance")
-    )
+    domain, instance = _chosen(blocks, name, paths)
     facts, notes = _non_fluents(blocks, domain, instance)
     fluents = {}
     for each in domain.pvariables:
@@ -65,8 +63,8 @@ def load(paths: Sequence[Path], settings: Mapping[str, Any]) -> Lifted:
     constants.update(
         _assignments(getattr(instance, "init_state", []), "state-fluent", fluents, objects)
     )
-    for name, value in settings.items():
-        _set(name, value, fluents, objects, constants, defaults)
+    for setting, value in settings.items():
+        _set(setting, value, fluents, objects, constants, defaults)
     horizon, limit = (
         getattr(instance, "horizon", None),
         getattr(instance, "max_nondef_actions", None),
@@ -81,12 +79,28 @@ def load(paths: Sequence[Path], settings: Mapping[str, Any]) -> Lifted:
     return Lifted(model, domain, horizon, limit, fluents, constants, defaults, notes)
 
 
-def _only(found: Sequence[Any], kind: str, paths: Sequence[Path]) -> Any:
-    if not found:
+def _chosen(blocks: Blocks, name: str | None, paths: Sequence[Path]) -> tuple[Any, Any]:
+    """The named instance or the only one, after its domain."""
+    for kind in (each for each in ("domain", "instance") if not getattr(blocks, each)):
         raise InputError(
             f"There is no {kind} block in {' or '.join(map(str, paths))}. Give the file that has "
             "it too."
         )
+    names = [each.name for each in blocks.instance]
+    if name is not None and name not in names:
+        raise unknown("instance", name, names)
+    if name is None and len(set(names)) > 1:
+        raise error_at(
+            names[1],
+            f"there are {len(names)} instances: {', '.join(names)}. Pick one, as with --instance "
+            f"{names[0]}.",
+        )
+    instance = _only([each for each in blocks.instance if name in (None, each.name)], "instance")
+    own = [each for each in blocks.domain if each.name == getattr(instance, "domain", None)]
+    return _only(own or blocks.domain, "domain"), instance
+
+
+def _only(found: Sequence[Any], kind: str) -> Any:
     if len(found) > 1:
         raise error_at(
             found[1].name,
