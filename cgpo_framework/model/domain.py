@@ -270,7 +270,7 @@ class Domain:
 
     def note(self, text: str) -> None:
         """Tell the user something about this problem in every result."""
-        self._notes.append(text)
+        self._notes += [text] * (text not in self._notes)
 
     def _all(self, condition: Value) -> Expr:
         """One condition, or all of an array's."""

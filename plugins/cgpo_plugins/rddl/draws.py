@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, Protocol
 
-from cgpo_framework import Domain, Expr, InputError, total
-from cgpo_plugins.rddl.functions import cholesky
-from cgpo_plugins.rddl.lifted import Binding, Lifted, bound_variables
-from cgpo_plugins.rddl.source import children, error_at
+from cgpo_framework import Domain, Expr, InputError, minimum, total, where
+from cgpo_plugins.rddl.lifted import Binding, Lifted
+from cgpo_plugins.rddl.matrices import Matrix, cholesky
+from cgpo_plugins.rddl.source import bound_variables, children, error_at
+from cgpo_plugins.rddl.summation import pairwise
 
 #: RDDL's distributions: the noise provider, and the names of its parameters in RDDL's order.
 _DISTRIBUTIONS = {
@@ -31,6 +32,13 @@ _DISTRIBUTIONS = {
     "Beta": "beta a b",
     "Student": "student df",
     "ChiSquare": "chi_square df",
+}
+#: The distributions of vectors, and how many `_` each of their arguments has.
+_VECTORS = {
+    "MultivariateNormal": (1, 2),
+    "MultivariateStudent": (1, 2, 0),
+    "Dirichlet": (1,),
+    "Multinomial": (0, 1),
 }
 
 
@@ -112,32 +120,64 @@ class Draws:
             for each in self.model.type_to_objects[kind]
         ]
 
-    def multivariate_normal(
-        self, node: Any, variables: Sequence[str], args: Sequence[Any], binding: Binding
+    def vector(
+        self, node: Any, name: str, variables: Sequence[str], args: Sequence[Any], binding: Binding
     ) -> Expr:
-        """mean + L z, where L L' is the covariance and z is standard."""
+        """One entry of a vector that is drawn as a whole, from a scalar draw for each object."""
+        if len(args) != len(_VECTORS[name]) or len(variables) != 1:
+            raise InputError(f"{name} takes one variable and {len(_VECTORS[name])} arguments.")
         names = self.grounder.along(variables[0], binding)
         others = [each for variable, each in binding.items() if variable != variables[0]]
 
-        def entry(reference: Any, *fillers: str) -> Expr:
-            name, terms = reference.args
-            if list(terms or ()).count("_") != len(fillers):
-                raise error_at(name, f"{name} needs {len(fillers)} _ here.")
+        def array(reference: Any, axes: int, *fillers: str) -> Any:
+            if len(fillers) < axes:
+                return [array(reference, axes, *fillers, each) for each in names]
+            fluent, terms = reference.args
+            if list(terms or ()).count("_") != axes:
+                raise error_at(fluent, f"{fluent} needs {axes} _ here.")
             left = iter(fillers)
-            return self.grounder.reference(
-                name, [f"@{next(left)}" if term == "_" else term for term in terms], binding
-            )
+            filled = [f"@{next(left)}" if term == "_" else term for term in terms or ()]
+            return self.grounder.reference(fluent, filled, binding)
+
+        def draw(place: int, provider: str, **parameters: Expr) -> Expr:
+            return self._noise(node, [*others, names[place]], provider, **parameters)
 
         key = id(node), *others
         if key not in self._cache:
-            lower = cholesky([[entry(args[1], a, b) for b in names] for a in names])
-            draws = [self._noise(node, [*others, each], "normal") for each in names]
-            self._cache[key] = [
-                entry(args[0], each) + total(map(Expr.__mul__, row, draws))
-                for each, row in zip(names, lower, strict=True)
-            ]
+            build: Any = {"Dirichlet": _dirichlet, "Multinomial": _multinomial}.get(name, _shifted)
+            self._cache[key] = build(draw, *map(array, args, _VECTORS[name]))
         place: int = self.model.object_to_index[binding[variables[0]]]
         return self._cache[key][place]
+
+
+def _shifted(
+    draw: Callable[..., Expr], mean: list[Expr], covariance: Matrix, df: Expr | None = None
+) -> list[Expr]:
+    """mean + L z, where L L' is the covariance. As in pyRDDLGym, z's entries are independent."""
+    places = range(len(mean))
+    z = [draw(i, "normal") if df is None else draw(i, "student", df=df) for i in places]
+    rows = zip(mean, cholesky(covariance), strict=True)
+    return [centre + total(map(Expr.__mul__, row, z)) for centre, row in rows]
+
+
+def _dirichlet(draw: Callable[..., Expr], shapes: list[Expr]) -> list[Expr]:
+    sizes = [draw(place, "gamma", shape=shape) for place, shape in enumerate(shapes)]
+    return [size / pairwise(sizes) for size in sizes]
+
+
+def _multinomial(draw: Callable[..., Expr], trials: Expr, chances: list[Expr]) -> list[Expr]:
+    """Each count is binomial in the trials that those before it have left."""
+    if trials.kind is float:
+        raise InputError("Multinomial needs a whole number of trials.")
+    whole, counts = total(chances), []
+    if whole.op == "const" and abs(whole.value - 1) > 1e-5:
+        raise InputError(f"The probabilities add up to {whole.value:g}. Make them add up to 1.")
+    for place, chance in enumerate(chances[:-1]):
+        rest = total(chances[place:])
+        share = where(rest > 0, minimum(chance / rest, 1), 0)
+        counts.append(draw(place, "binomial", trials=trials, p=share))
+        trials = trials - counts[-1]
+    return [*counts, trials]
 
 
 def _name_draws(bodies: Mapping[str, Any]) -> dict[int, str]:

@@ -16,11 +16,11 @@ from cgpo_plugins.rddl.functions import (
     OPERATORS,
     ORDERED,
     UNARY,
-    matrix_function,
 )
 from cgpo_plugins.rddl.infinities import Infinities
-from cgpo_plugins.rddl.lifted import KINDS, Binding, Key, Lifted, bound_variables
-from cgpo_plugins.rddl.source import Word, children, error_at, factors, first_word
+from cgpo_plugins.rddl.lifted import KINDS, Binding, Key, Lifted
+from cgpo_plugins.rddl.matrices import matrix_function
+from cgpo_plugins.rddl.source import Word, bound_variables, children, error_at, factors, first_word
 from cgpo_plugins.rddl.summation import Summation
 from cgpo_plugins.rddl.syntax import Syntax
 
@@ -39,7 +39,7 @@ class Grounder:
         self.values: dict[Key, Expr] = {}
         #: The fluents being grounded, innermost last.
         self.stack: list[str] = []
-        self.syntax, self.infinities = Syntax(lifted), Infinities()
+        self.syntax, self.infinities = Syntax(lifted.model.cpfs), Infinities()
         self.summation = Summation(lifted)
         self._cache: dict[tuple[Any, ...], Any] = {}
         self._draws = Draws(lifted, domain, self)
@@ -155,9 +155,9 @@ class Grounder:
             return self._switch(rest[0], rest[1:], binding)
         if head == "randomvar":
             return self._draws.scalar(node, rest[0], rest[1], binding)
-        if head == "randomvector" and rest[0] == "MultivariateNormal":
-            return self._draws.multivariate_normal(node, *rest[1], binding)  # type: ignore[call-arg]
-        if head in ("randomvector", "pyfunc"):
+        if head == "randomvector":
+            return self._draws.vector(node, rest[0], *rest[1], binding)  # type: ignore[call-arg]
+        if head == "pyfunc":
             raise InputError(
                 f"{rest[0]} cannot be bounded soundly, so it is not supported. Write it with "
                 "scalar functions and draws."
@@ -363,7 +363,7 @@ class Grounder:
                 [self.ground(rest[-1], {**binding, row: a, column: b}) for b in columns]
                 for a in rows
             ]
-            self._cache[key] = matrix_function(name, matrix)
+            self._cache[key] = matrix_function(name, matrix, self.domain.note)
         i, j = (
             (0, 0)
             if name == "det"

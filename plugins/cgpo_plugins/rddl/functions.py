@@ -4,13 +4,9 @@ import math
 import operator
 from collections.abc import Callable, Sequence
 
-import numpy as np
-
 import cgpo_framework as cgpo
-from cgpo_framework import Expr, InputError, exp, log, sqrt, total, where
+from cgpo_framework import Expr, InputError, exp, log, sqrt, where
 from cgpo_framework.plugin import as_expr
-
-Matrix = list[list[Expr]]
 
 
 def _of_constants(name: str, function: Callable[[float], float]) -> Callable[[Expr], Expr]:
@@ -98,35 +94,3 @@ AGGREGATIONS: dict[str, Callable[[Sequence[Expr]], Expr]] = {
     "argmax": lambda values: _first_best(values, operator.gt, cgpo.maximum),
     "argmin": lambda values: _first_best(values, operator.lt, cgpo.minimum),
 }
-
-
-def cholesky(matrix: Matrix) -> Matrix:
-    """The lower factor, by the Cholesky-Banachiewicz formulas."""
-    lower = [[as_expr(0)] * len(matrix) for _ in matrix]
-    for i, row in enumerate(matrix):
-        for j in range(i + 1):
-            rest = row[j] - total(lower[i][k] * lower[j][k] for k in range(j))
-            lower[i][j] = sqrt(rest) if i == j else rest / lower[j][j]
-    return lower
-
-
-def matrix_function(name: str, matrix: Matrix) -> Matrix:
-    """cholesky of any square matrix; det, inverse and pinverse of a constant one."""
-    if len(matrix) != len(matrix[0]):
-        raise InputError(f"{name} needs a square matrix.")
-    if name == "cholesky":
-        return cholesky(matrix)
-    if any(entry.op != "const" for row in matrix for entry in row):
-        raise InputError(f"{name} is supported only for matrices of non-fluents.")
-    functions: dict[str, Callable[..., object]] = {
-        "det": np.linalg.det,
-        "inverse": np.linalg.inv,
-        "pinverse": np.linalg.pinv,
-    }
-    try:
-        found = np.atleast_2d(
-            np.asarray(functions[name]([[entry.value for entry in row] for row in matrix]))
-        )
-    except np.linalg.LinAlgError as error:
-        raise InputError(f"{name} failed: {error}.") from None
-    return [[as_expr(entry) for entry in row] for row in found]

@@ -14,8 +14,8 @@ import attrs
 
 from cgpo_framework import InputError
 from cgpo_framework.plugin import Variable, unknown
-from cgpo_plugins.rddl import limits
-from cgpo_plugins.rddl.source import Blocks, children, error_at, first_word, parse
+from cgpo_plugins.rddl.sizes import check_sizes
+from cgpo_plugins.rddl.source import Blocks, error_at, first_word, parse
 from cgpo_plugins.rddl.upstream import upstream
 
 KINDS = {"real": float, "int": int, "bool": bool}
@@ -54,7 +54,7 @@ def load(paths: Sequence[Path], settings: Mapping[str, Any], name: str | None = 
             )
         fluents[each.name] = each
     objects = _objects(domain, facts)
-    _check_sizes(domain, objects)
+    check_sizes(domain, objects)
     defaults = {
         name: None if each.default is None else _value(each, each.default, objects, each.name)
         for name, each in fluents.items()
@@ -163,63 +163,6 @@ def _objects(domain: Any, facts: Any) -> dict[str, list[str]]:
             if name not in objects:
                 raise error_at(name, unknown("type", name, objects))
     return objects
-
-
-def _check_sizes(domain: Any, objects: Mapping[str, Sequence[str]]) -> None:
-    counts = {
-        each.name: math.prod(len(objects[kind]) for kind in each.param_types or [])
-        for each in domain.pvariables
-    }
-    if sum(counts.values()) > limits.GROUND_FLUENTS:
-        name = max(counts, key=counts.__getitem__)
-        raise error_at(
-            name,
-            f"{name} has {counts[name]:,} groundings, and the limit for all fluents is "
-            f"{limits.GROUND_FLUENTS:,}. Use fewer objects.",
-        )
-    stack = [
-        (cpf.expr, float(counts.get(cpf.pvar[1][0].removesuffix("'"), 1)), 1)
-        for cpf in domain.cpfs[1]
-    ]
-    stack += [
-        (each, 1.0, 1)
-        for each in (
-            domain.reward,
-            *domain.preconds,
-            *domain.constraints,
-            *domain.invariants,
-            *domain.terminals,
-        )
-    ]
-    terms = 0.0
-    while stack:
-        node, copies, depth = stack.pop()
-        copies *= math.prod(len(objects.get(kind, "?")) for _, kind in bound_variables(node))
-        terms += copies
-        if depth > limits.NESTING or terms > limits.GROUND_TERMS:
-            what = (
-                f"is nested beyond the limit of {limits.NESTING:,}"
-                if depth > limits.NESTING
-                else f"grounds to more than the limit of {limits.GROUND_TERMS:,.0f} terms"
-            )
-            raise error_at(
-                first_word(node),
-                f"this expression {what}. Split it with an interm-fluent, or use fewer objects.",
-            )
-        stack += [(child, copies, depth + 1) for child in children(node)]
-
-
-def bound_variables(node: Any) -> list[tuple[str, str]]:
-    """The (?variable, type) pairs that an aggregation introduces."""
-    if not isinstance(node._expr, tuple):
-        return []
-    head, rest = node._expr
-    items = rest[1] if head == "randomvar" else rest
-    return (
-        [item[1] for item in items if isinstance(item, tuple) and item[:1] == ("typed_var",)]
-        if isinstance(items, tuple)
-        else []
-    )
 
 
 def _value(fluent: Any, value: Any, objects: Mapping[str, Sequence[str]], word: object) -> float:

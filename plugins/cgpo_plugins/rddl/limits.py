@@ -1,6 +1,11 @@
-"""Sizes past which RDDL is refused. Each is above anything in rddlrepository."""
+"""Sizes past which RDDL is refused. docs/rddl.md compares them with rddlrepository's."""
 
 FILE_BYTES = 16_000_000
 NESTING = 1_000
 GROUND_FLUENTS = 2_000_000
+#: Counting those that a non-fluent may rule out, as most are in a large sparse problem.
 GROUND_TERMS = 1e9
+#: Counting only the others. So many take about a minute and a half, and 2 GB.
+SURE_TERMS = 1e7
+#: The rows of a matrix that varies. Its inverse has 2**n cofactors.
+MATRIX = 8

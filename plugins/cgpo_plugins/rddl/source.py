@@ -218,3 +218,16 @@ def first_word(node: Any) -> Word | None:
         elif hasattr(item, "_expr") or isinstance(item, tuple | list):
             stack.extend([item._expr] if hasattr(item, "_expr") else item)
     return found
+
+
+def bound_variables(node: Any) -> list[tuple[str, str]]:
+    """The (?variable, type) pairs that an aggregation introduces."""
+    if not isinstance(node._expr, tuple):
+        return []
+    head, rest = node._expr
+    items = rest[1] if head == "randomvar" else rest
+    return (
+        [item[1] for item in items if isinstance(item, tuple) and item[:1] == ("typed_var",)]
+        if isinstance(items, tuple)
+        else []
+    )

@@ -13,8 +13,8 @@ import numpy as np
 
 from cgpo_framework import Expr, total
 from cgpo_framework.plugin import Array, as_expr
-from cgpo_plugins.rddl.lifted import Lifted, bound_variables
-from cgpo_plugins.rddl.source import children, factors
+from cgpo_plugins.rddl.lifted import Lifted
+from cgpo_plugins.rddl.source import bound_variables, children, factors
 
 #: The ?variables in scope, outermost first, each with its number of objects.
 Scope = tuple[tuple[str, int], ...]
