@@ -179,7 +179,8 @@ def test_files_as_people_save_them(tmp_path, encoding, newline):
         ),
         ({"reward": "if (false) then nope else 1"}, "line 18, column 30: Unknown name 'nope'"),
         ({"reward": "W(hue)"}, "line 18, column 16: this is a shade, where a box is needed"),
-        ({"extra": "Dirichlet[?b](W(_))"}, "line 14, column 21: Dirichlet cannot be bounded"),
+        ({"extra": "Dirichlet[?b](W(_))"}, "line 14, column 21: A distribution's shape must be"),
+        ({"reward": "$nope"}, "line 18, column 14: Unknown name '@nope'"),
         ({"extra": "fill-level'(?b)"}, "line 14, column 21: fill-level' depends on itself"),
         ({"reward": "(" * 2000 + "1" + ")" * 2000}, "limit of 1000"),
         (
@@ -190,7 +191,7 @@ def test_files_as_people_save_them(tmp_path, encoding, newline):
         ({"change": ("horizon = 3", "horizon = pos-inf")}, "--horizon"),
         (
             {"change": ("discount = 1.0; }", "discount = 1.0; } instance j { domain = d; }")},
-            "two instance blocks",
+            "2 instances: i, j. Pick one, as with --instance i",
         ),
         ({"change": ("discount = 1.0; }", "disc")}, "line 25"),
         ({"change": ("^ take(?b) <= 4 ^ take(?b) <= fill-level(?b)", "")}, "--action take=0:HIGH"),
