@@ -12,9 +12,9 @@ from cgpo_framework.errors import InputError
 from cgpo_framework.graph.definedness import use_guards, without_infinities
 from cgpo_framework.graph.expr import FALSE, TIME, TRUE, Expr, variable
 from cgpo_framework.graph.functions import all_of, where
+from cgpo_framework.graph.printing import format_number
 from cgpo_framework.graph.traversal import conjuncts, enclose, inputs, substitute, walk
 from cgpo_framework.graph.variables import Variable, box, select
-from cgpo_framework.graph.printing import format_number
 from cgpo_framework.model.action_ranges import with_ranges
 from cgpo_framework.model.domain import Domain, Range, with_range
 from cgpo_framework.model.problem import Constraint, Draw, Problem

@@ -21,7 +21,7 @@ _FOR_SEARCH, _FOR_TIDYING, _FOR_PROOF = 0.12, 0.04, 0.15
 _FOR_CERTIFYING = 0.2
 #: The end gets this multiple of the longest certification and this share of the limit, at most
 #: this share in all. The last proof may take this share of what is left.
-_AGAIN, _MARGIN, _RESERVE, _FOR_LAST = 1.3, 0.06, 0.3, 0.9
+_AGAIN, _MARGIN, _RESERVE, _FOR_LAST = 1.3, 0.09, 0.3, 0.9
 #: Between two searches, polishing goes on so many times, as long as it gains.
 _POLISHES = 10
 #: Tries at a tidy form that does not violate.
