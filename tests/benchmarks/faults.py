@@ -26,7 +26,6 @@ LARGE = [
     "reservoir --policy=S --set=reservoirs=200 --horizon=300",
     "inventory --policy=PWS1-S --horizon=10000",
     "vtol --policy=Q --horizon=2000",
-    "RecSim_ippc2023 5 --policy=C",
 ]
 
 

@@ -21,6 +21,8 @@ from cgpo_plugins.provers.reachable_sets import Region, proven_region
 _SYMBOLS, _PER_STATE, _MOST_STATES = 24, 3, 100
 #: From this step on, it stops unless its boxes are narrower than the reachable sets' by this share.
 _FIRST_LOOK, _GAIN = 12, 0.1
+#: An episode of so many operations takes about 0.05 s, so it is not kept waiting for its turn.
+_CHEAP = 1_000
 #: Far more than the rounding of a sum of symbols, as a share of it.
 _ROUNDING = 1e-12
 _LOSS, _WEIGHT = (Variable("zonotope", name, float, 0.0, 0.0).expr for name in ("loss", "weight"))
@@ -38,9 +40,12 @@ class Zonotopes(Prover):
         problem = self.search.problem
         numeric = sum(each.kind is not bool for each in problem.states)
         suits = problem.terminal.op == "const" and not problem.terminal.value
-        if seconds and suits and 1 < numeric <= _MOST_STATES and policy.rules not in self._latest:
+        suits &= 1 < numeric <= _MOST_STATES and policy.rules not in self._latest
+        is_cheap = problem.horizon > _FIRST_LOOK and policy.simulator.cost <= _CHEAP
+        if suits and (seconds or is_cheap):
             self._latest.clear()
-            self._latest[policy.rules] = self._prove(policy, self.search.clock.elapsed + seconds)
+            deadline = math.inf if is_cheap else self.search.clock.elapsed + seconds
+            self._latest[policy.rules] = self._prove(policy, deadline)
         found = self._latest.get(policy.rules)
         return found and found[1]
 
