@@ -18,7 +18,6 @@ from cgpo_framework.graph.traversal import conjuncts, enclose, enclose_node, inp
 from cgpo_framework.graph.variables import Variable, box
 from cgpo_framework.model.domain import with_range
 from cgpo_framework.model.problem import Problem
-from cgpo_framework.model.timeline import behind
 
 Box = dict[Expr, tuple[float, float]]
 
@@ -196,7 +195,7 @@ class _Sweep:
         self._users = _users(self._order)
         self._work = 0
         wanted = {each.expr for each in _open(problem)}
-        read = behind(problem, [x for x in self._tests if not wanted.isdisjoint(inputs(x))])
+        read = problem.behind([x for x in self._tests if not wanted.isdisjoint(inputs(x))])
         numeric = (x.expr for x in (*_open(problem), *problem.states) if x.kind is not bool)
         self._cut = [node for node in numeric if node in read and node in self._users]
 

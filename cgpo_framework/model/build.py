@@ -19,7 +19,7 @@ from cgpo_framework.model.action_ranges import with_ranges
 from cgpo_framework.model.domain import Domain, Range, with_range
 from cgpo_framework.model.problem import Constraint, Draw, Problem
 from cgpo_framework.model.sampling import assumed_share
-from cgpo_framework.model.timeline import behind, check_series, clock_for
+from cgpo_framework.model.timeline import check_series, clock_for
 
 DEFAULT_P = 0.995
 
@@ -127,7 +127,7 @@ def _reward(domain: Domain, steps: int) -> Expr:
 def _check_noise_constraints(domain: Domain, problem: Problem, timed: Mapping[Expr, Expr]) -> None:
     """What no action can change is the noise's to keep, and nothing else is."""
     for each in domain._assumptions:
-        read = behind(problem, substitute([each.holds], timed))
+        read = problem.behind(substitute([each.holds], timed))
         for action in (each for each in problem.actions if each.expr in read):
             raise InputError(
                 f"{domain._places[each.holds]}This assumption depends on the action "
@@ -137,7 +137,7 @@ def _check_noise_constraints(domain: Domain, problem: Problem, timed: Mapping[Ex
     for each in domain._preconditions if problem.draws else ():
         (holds,) = substitute([each.holds], timed)
         if any(node.value[0] == "draw" for node in inputs(holds)) and all(
-            node.value[0] != "action" for node in behind(problem, [holds])
+            node.value[0] != "action" for node in problem.behind([holds])
         ):
             raise InputError(
                 f"{domain._places[each.holds]}The {each.label} reads draws, and nothing that an "

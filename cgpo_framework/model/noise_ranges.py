@@ -9,7 +9,7 @@ from cgpo_framework.graph.layers import Layers
 from cgpo_framework.graph.traversal import enclose, walk
 from cgpo_framework.graph.variables import box
 from cgpo_framework.model.problem import Problem
-from cgpo_framework.model.timeline import behind, known_values
+from cgpo_framework.model.timeline import known_values
 
 #: The states' ranges are followed for so many operations. Ends that still move then are dropped.
 _OPERATIONS = 200_000
@@ -34,7 +34,7 @@ def _reach(
     problem: Problem, roots: list[Expr], known: dict[Expr, np.ndarray]
 ) -> dict[Expr, tuple[float, float]]:
     """As `Problem.reach`, for the states that the roots depend on."""
-    read = behind(problem, roots) - known.keys()
+    read = problem.behind(roots) - known.keys()
     moves = {
         x.expr: new
         for x, new in zip(problem.states, problem.transitions, strict=True)

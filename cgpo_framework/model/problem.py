@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from functools import cached_property
 
 import attrs
@@ -92,7 +93,23 @@ class Problem:
     def assumed(self) -> Expr:
         """The condition on a step's draws, and on states that no action moves."""
         conditions = [each.holds for each in self.assumptions]
-        return defined(conditions) & all_of(conditions)
+        read = self.behind(conditions)  # they move on after an episode's end, where no check looks
+        moves = [
+            new for x, new in zip(self.states, self.transitions, strict=True) if x.expr in read
+        ]
+        return defined([*conditions, *moves]) & all_of(conditions)
+
+    def behind(self, roots: Sequence[Expr]) -> set[Expr]:
+        """All the variables that the roots depend on, in this step or through an earlier one."""
+        moves = dict(zip(exprs(self.states), self.transitions, strict=True))
+        seen: set[Expr] = set()
+        found: set[Expr] = set()
+        while roots:
+            order = walk(roots, seen)
+            seen.update(order)
+            found.update(read := [node for node in order if node.op == "var"])
+            roots = [moves[node] for node in read if node in moves]
+        return found
 
     @property
     def has_one_scenario(self) -> bool:

@@ -14,7 +14,6 @@ from cgpo_framework.graph.traversal import rebuild, substitute, typed, walk, wit
 from cgpo_framework.graph.variables import Variable, exprs
 from cgpo_framework.model.problem import Problem
 from cgpo_framework.model.simulator import Step
-from cgpo_framework.model.timeline import behind
 
 Grid = list[list[Expr]]  # [step][variable]
 
@@ -118,7 +117,7 @@ def unroll(problem: Problem, step: Step, unknowns: Unknowns) -> Rollout:
 
 def assumed(problem: Problem, unknowns: Unknowns) -> Expr:
     """That the assumptions hold at every step, whether or not an episode has ended by then."""
-    read = behind(problem, [problem.assumed])
+    read = problem.behind([problem.assumed])
     moves = {
         x.expr: new
         for x, new in zip(problem.states, problem.transitions, strict=True)

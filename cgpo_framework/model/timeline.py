@@ -11,7 +11,7 @@ from cgpo_framework.graph.expr import Expr
 from cgpo_framework.graph.intervals import Array
 from cgpo_framework.graph.operations import OPERATIONS
 from cgpo_framework.graph.tape import Tape
-from cgpo_framework.graph.traversal import inputs, walk
+from cgpo_framework.graph.traversal import inputs
 from cgpo_framework.graph.variables import Variable, exprs
 from cgpo_framework.model.problem import Problem
 
@@ -52,24 +52,11 @@ def _without_names(problem: Problem, text: str, word: re.Pattern[str]) -> str:
     return text
 
 
-def behind(problem: Problem, roots: Sequence[Expr]) -> set[Expr]:
-    """All the variables that the roots depend on, in this step or through an earlier one."""
-    moves = dict(zip(exprs(problem.states), problem.transitions, strict=True))
-    seen: set[Expr] = set()
-    found: set[Expr] = set()
-    while roots:
-        order = walk(roots, seen)
-        seen.update(order)
-        found.update(read := [node for node in order if node.op == "var"])
-        roots = [moves[node] for node in read if node in moves]
-    return found
-
-
 def known_values(problem: Problem, roots: Sequence[Expr]) -> dict[Expr, Array]:
     """Of the states that the roots read, those that no start, draw or action moves, by step."""
     fixed = {each.expr: each.low for each in problem.states if each.low == each.high}
     moves = dict(zip(exprs(problem.states), problem.transitions, strict=True))
-    reads = {node: set(inputs(moves[node])) for node in behind(problem, roots) if node in fixed}
+    reads = {node: set(inputs(moves[node])) for node in problem.behind(roots) if node in fixed}
     while moved := [node for node, read in reads.items() if not read <= reads.keys()]:
         for node in moved:
             del reads[node]

@@ -11,7 +11,7 @@ from cgpo_framework.graph.intervals import Array
 from cgpo_framework.graph.tape import Tape
 from cgpo_framework.graph.variables import exprs, snap, spread
 from cgpo_framework.model.problem import Problem
-from cgpo_framework.model.timeline import behind, known_values
+from cgpo_framework.model.timeline import known_values
 
 #: The way to an inside point is cut into so many parts at once, and the last part again.
 _PARTS = 16
@@ -26,7 +26,7 @@ class UncertaintySet:
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
-        read = behind(problem, [problem.assumed])
+        read = problem.behind([problem.assumed])
         self._columns = [i for i, state in enumerate(problem.states) if state.expr in read]
         self._states = [problem.states[i].expr for i in self._columns]
         given = [*self._states, *exprs(problem.draws)]

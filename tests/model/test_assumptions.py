@@ -93,3 +93,15 @@ def test_mistakes_name_the_line_and_the_cure(mistake, words):
     with pytest.raises(cgpo.InputError, match=re.escape(words)) as caught:
         cgpo.solve(pair(mistake, 2), "C")
     assert f"test_assumptions.py, line {mistake.__code__.co_firstlineno}" in str(caught.value)
+
+
+def test_a_memory_without_a_value_is_outside_the_set_even_after_the_end():
+    domain = Domain("ended", horizon=3)
+    x, z = domain.state("x", 0), domain.noise("z", "uniform", low=-1, high=1)
+    domain.next(x, x + 1)
+    domain.terminate_when(x >= 1)
+    root = domain.delay(cgpo.sqrt(cgpo.where(domain.time == 1, z, 1)), 1)
+    domain.assume((domain.time < 2) | ~(root >= 0) | (domain.delay(z, 2) <= 0))
+    domain.reward(-cgpo.where(z > 0.5, 100, 0) - domain.action("u", 0, 1))
+    result = cgpo.certify(domain, "u = 0", objective="worst", p=1)
+    assert (result.upper_bound, result.coverage) == (0, pytest.approx(0.25, abs=0.01))

@@ -24,7 +24,7 @@ from cgpo_framework.model.noise import Law
 from cgpo_framework.model.problem import Constraint, Draw, Problem
 from cgpo_framework.model.quotas import Quota, within_quotas
 from cgpo_framework.model.template import Parameter, Template
-from cgpo_framework.model.timeline import behind, with_clock
+from cgpo_framework.model.timeline import with_clock
 
 Json = dict[str, Any]
 _FOUND_ENDS = "implied", "saturated"
@@ -346,7 +346,7 @@ def _check_time_and_assumptions(problem: Problem) -> None:
                 data is not None and new.args[0] is step and state.low == state.high == data[0]
             )
             expect(is_series, "a series does not follow its table")
-    read = behind(problem, [problem.assumed])
+    read = problem.behind([problem.assumed])
     expect(read.isdisjoint(exprs(problem.actions)), "an assumption reads an action")
     expect(0 <= (problem.assumed_share or 0) <= 1, "the assumptions' share is not a probability")
 
