@@ -135,8 +135,8 @@ def _origins(problem: Problem, given: Iterable[str]) -> Iterator[list[str]]:
         for side, end in enumerate((action.low, action.high)):
             sources = {
                 "nothing": math.isinf(end),
-                f"implied by the {labels.get(action.expr)}": action.implied[side],
                 "where more has no effect": action.saturated[side],
+                f"implied by the {labels.get(action.expr)}": action.implied[side],
                 "a precondition": abs(end - limits[side]) <= 0.999 * (action.kind is int),
                 "--action": action.name in named,
             }

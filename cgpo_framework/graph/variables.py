@@ -30,10 +30,10 @@ class Variable:
     values: tuple[str, ...] = ()
     #: An action's value when nothing is done; a parameter's value in the simplest policy.
     default: float | None = None
-    #: Whether an action's low and high merely follow from a precondition. Such an end bounds
-    #: the plan, which is legal, but does not clip a policy, which may not be.
+    #: Whether an action's low and high merely follow from the problem. Such an end bounds the
+    #: plan, which gains nothing past it, but does not clip a policy.
     implied: tuple[bool, bool] = (False, False)
-    #: Whether they are merely where going further changes nothing, as at a clip in the dynamics.
+    #: Of those, the ones past which nothing changes, as at a clip. Past the others, it is illegal.
     saturated: tuple[bool, bool] = attrs.field(default=(False, False), kw_only=True)
 
     @cached_property

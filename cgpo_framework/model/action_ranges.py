@@ -1,6 +1,6 @@
 """Ends for the actions that have none, where the problem implies them. None cuts off a plan.
 
-An end is *implied* if no legal step goes past it, and *saturated* if going past it changes nothing.
+Either no legal step goes past an end, or going past it changes nothing. Neither clips a policy.
 Both are found by trying many candidates at once in interval arithmetic, so every operation is
 understood, with the simulator's own rounding.
 """
@@ -38,7 +38,7 @@ def with_ranges(problem: Problem) -> Problem:
     if not _open(problem):
         return problem
     ranges = _Sweep(problem).run()
-    actions = [_closed(each, ranges[each.expr], "implied") for each in problem.actions]
+    actions = [_closed(each, ranges[each.expr]) for each in problem.actions]
     ranges |= box(actions)
     checks = attrs.evolve(problem, max_active=None).checks  # a range holds the default
     roots = [*problem.transitions, problem.reward, *(check.holds for check in checks)]
@@ -47,7 +47,7 @@ def with_ranges(problem: Problem) -> Problem:
     for place, action in enumerate(actions):
         if not math.isfinite(action.high - action.low):
             cone = _Cone(action.expr, users, spans)
-            actions[place] = _closed(action, cone.saturation(action, roots), "saturated")
+            actions[place] = _closed(action, cone.saturation(action, roots), is_saturated=True)
     return attrs.evolve(problem, actions=tuple(actions))
 
 
@@ -55,15 +55,16 @@ def _open(problem: Problem) -> list[Variable]:
     return [each for each in problem.actions if not math.isfinite(each.high - each.low)]
 
 
-def _closed(action: Variable, ends: tuple[float, float], how: str) -> Variable:
+def _closed(action: Variable, ends: tuple[float, float], is_saturated: bool = False) -> Variable:
     """The action with those of the ends that it lacks, marked as what they are."""
     own = action.low, action.high
     is_new = [math.isinf(old) and math.isfinite(new) for old, new in zip(own, ends, strict=True)]
     low, high = (new if flag else old for flag, old, new in zip(is_new, own, ends, strict=True))
     if not any(is_new) or low > high:
         return action
-    flags = tuple(map(max, getattr(action, how), is_new))
-    return attrs.evolve(with_range(action, (low, high)), **{how: flags})  # type: ignore[arg-type]
+    implied = action.implied[0] or is_new[0], action.implied[1] or is_new[1]
+    saturated = is_saturated and is_new[0], is_saturated and is_new[1]
+    return attrs.evolve(with_range(action, (low, high)), implied=implied, saturated=saturated)
 
 
 def _by_comparison(problem: Problem) -> tuple[Variable, ...]:
@@ -77,7 +78,7 @@ def _by_comparison(problem: Problem) -> tuple[Variable, ...]:
                 known = {**box([*problem.actions, *problem.draws]), **problem.reach}
                 low, high = map(float, enclose(walk([other]), known)[other])
                 ends = (low, math.inf) if side else (-math.inf, high)
-                ranged[node] = _closed(ranged[node], ends, "implied")
+                ranged[node] = _closed(ranged[node], ends)
     return tuple(ranged.values())
 
 

@@ -296,7 +296,6 @@ def adjust(
 def _as_declared(action: Variable) -> Variable:
     """Without the ends that were found, which depend on the start and the horizon."""
     low, high = action.declared
-    low, high = -math.inf if action.saturated[0] else low, math.inf if action.saturated[1] else high
     return attrs.evolve(action, low=low, high=high, implied=(False,) * 2, saturated=(False,) * 2)
 
 

@@ -114,3 +114,11 @@ def test_no_range_cuts_off_a_better_plan():
             found.append(np.where(excess <= 0, returns, -np.inf))
         assert np.all((found[0] == -np.inf) | (found[0] == found[1])), seed
     assert closed > 100
+
+
+def test_an_end_past_which_nothing_changes_does_not_clip_a_rule():
+    domain = Domain("reads", horizon=1)
+    u, v = domain.action("u", 0, math.inf), domain.action("v", 0, 10)
+    domain.reward(cgpo.minimum(u, 2) + v)
+    result = cgpo.solve(domain, "u = ?a; v = u", objective="worst", box={"": (0, 10)})
+    assert (result.status, result.upper_bound) == ("optimal", -12)

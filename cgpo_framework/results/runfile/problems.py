@@ -27,7 +27,6 @@ from cgpo_framework.model.template import Parameter, Template
 from cgpo_framework.model.timeline import with_clock
 
 Json = dict[str, Any]
-_FOUND_ENDS = "implied", "saturated"
 V = TypeVar("V", bound=Variable)
 T = TypeVar("T")
 _KINDS = {"real": float, "int": int, "bool": bool}
@@ -57,7 +56,8 @@ def encode_variable(each: Variable) -> Json:
     found.update({key: value for key, value in optional.items() if value})
     if each.default is not None:
         found["default"] = each.default
-    found.update({key: list(ends) for key in _FOUND_ENDS if any(ends := getattr(each, key))})
+    if any(each.implied):
+        found["implied"] = list(each.implied)
     if isinstance(each, Draw):
         found.update(
             law=each.law.family,
@@ -189,10 +189,10 @@ def _decode_variable(sort: type[V], role: str, found: Json, **extra: Any) -> V:
         f"the range of {name} does not fit its kind",
     )
     default = None if found.get("default") is None else _number(found["default"], "a default")
-    for key in _FOUND_ENDS:
-        below, above = (_typed(end, bool, key) for end in found.get(key, (False, False)))
-        extra[key] = below, above
-    return sort(role, name, kind, low, high, group, objects, values, default, **extra)
+    below, above = (_typed(end, bool, "implied") for end in found.get("implied", (False, False)))
+    return sort(
+        role, name, kind, low, high, group, objects, values, default, (below, above), **extra
+    )
 
 
 def _decode_draw(found: Json) -> Draw:
