@@ -94,6 +94,8 @@ def _in_time(clock: Clock, check: Callable[[], Finding]) -> Finding:
 
 def _dead_end(saved: Result, options: Options, clock: Clock) -> Finding:
     assert saved.dead_end is not None
+    if saved.dead_end.scenario >= len(saved.scenarios):
+        return "refuted", "there is no such scenario"
     scenario, labels = saved.scenarios[saved.dead_end.scenario], saved.dead_end.constraints
     search = Search(saved.problem, None, options, clock)
     try:

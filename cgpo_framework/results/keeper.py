@@ -47,7 +47,8 @@ class Keeper:
 
     def look_for_dead_end(self) -> None:
         """If the best policy violates, find out whether any plan could do better."""
-        if (best := self.search.best) is not None and best.violation:
+        is_exact = not self.search.options.strict_epsilon  # else the programs leave plans out
+        if (best := self.search.best) is not None and best.violation and is_exact:
             self._dead_end = find_dead_end(self.search.inner, best.policy, self.search.clock)
 
     def after_iteration(self, iteration: Iteration) -> None:

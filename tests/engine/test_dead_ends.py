@@ -43,3 +43,11 @@ def test_no_policy_of_the_class_is_legal():
     assert cgpo.solve(tracking(3), "S", solver="open").upper_bound is not None
     forged = attrs.evolve(result, dead_end=DeadEnd(0, ("invariant on track", "invariant harmless")))
     assert {x.claim: x.verdict for x in cgpo.verify(forged).checks}["no legal plan"] == "refuted"
+
+
+def test_nothing_is_claimed_of_plans_that_a_strict_epsilon_hides():
+    domain = Domain("sliver", horizon=1)
+    u = domain.action("u", 0, 1)
+    domain.precondition((u > 0.3) & (u < 0.3001) | (u > 2))
+    domain.reward(u)
+    assert cgpo.certify(domain, "u = 0", strict_epsilon=1e-3).dead_end is None
