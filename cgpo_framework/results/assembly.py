@@ -7,6 +7,7 @@ import math
 from collections.abc import Iterator, Sequence
 
 import attrs
+import numpy as np
 
 from cgpo_framework import limits
 from cgpo_framework.engine.choice import Choice
@@ -19,12 +20,18 @@ from cgpo_framework.engine.violations import SHALLOWEST
 from cgpo_framework.graph.printing import format_number
 from cgpo_framework.graph.variables import Variable
 from cgpo_framework.model.build import DEFAULT_P
+from cgpo_framework.model.policy import Policy
 from cgpo_framework.results.explanation import WorstScenario
 from cgpo_framework.results.record import Alternative, PluginUse, Status
 from cgpo_framework.results.result import Result
 from cgpo_framework.results.violation_details import violation_details
 from cgpo_framework.results.wording import LOW_COVERAGE, about_alternative
 from cgpo_framework.tolerances import ABSOLUTE_GAP, TOLERANCE
+
+#: Below this share of the noise, drawing again and again may not hit an assumed set.
+_THIN = 0.1
+#: A bound counts as loose when it is above its witness by this share of that.
+_LOOSE = 0.5
 
 
 def result_of(
@@ -66,6 +73,13 @@ def result_of(
     alternatives = tuple(_alternative(*pair, search.pool.floor) for pair in choice.others.items())
     notes += [about_alternative(each, loss) for each in alternatives]
     notes += _warnings(search, stop_reason)
+    slack = best.upper_bound - best.witnessed_regret
+    is_loose = slack > _LOOSE * abs(best.witnessed_regret) + ABSOLUTE_GAP and not best.violation
+    if is_loose and search.has_class and stop_reason == "time_limit" and not search.is_on_average:
+        notes.append(
+            "The proof had only part of the time. `cgpo certify --from RUN` gives it all, and may "
+            "find a tighter bound."
+        )
     details = ""
     if best.violation and best.witness is not None and worst is not None:
         details = violation_details(best.policy, best.witness)
@@ -150,6 +164,13 @@ def _saveable(proof: Sequence[Lemma]) -> tuple[Lemma, ...]:
     return tuple(kept)
 
 
+def _keeps_usual_noise(search: Search, policy: Policy) -> bool:
+    """Whether a policy is legal from its first start, with each draw at its median."""
+    medians = [float(draw.law.quantile(np.array(0.5))) for draw in search.problem.draws]
+    noise = np.tile(medians, (search.problem.horizon, 1))
+    return not policy.simulator.run(search.pool[0].start, noise).faults
+
+
 def _warnings(search: Search, stop_reason: str) -> Iterator[str]:
     problem = search.problem
     if problem.assumptions and (problem.assumed_share or 0) < LOW_COVERAGE:
@@ -163,8 +184,15 @@ def _warnings(search: Search, stop_reason: str) -> Iterator[str]:
             "some draw usually leaves its interval. Widen the intervals with --confidence, as in "
             "--confidence 0.9."
         )
+    if problem.assumptions and search.is_on_average and (problem.assumed_share or 0) < _THIN:
+        yield (
+            "Warning: so little of the noise keeps the assumptions that the estimate may come from "
+            "a random walk inside the set. That cannot cross between separate pieces of it, so the "
+            "estimate may be far outside its interval."
+        )
     options, best = search.options, search.best
-    if search.objective.p > DEFAULT_P and search.problem.coverage < 1 and best and best.violation:
+    is_rare = search.objective.p > DEFAULT_P and problem.coverage < 1
+    if is_rare and best and best.violation and _keeps_usual_noise(search, best.policy):
         yield (
             f"By default, --objective {options.objective} covers even very rare noise (--p "
             f"{search.objective.p:g}). A lower --p, such as {DEFAULT_P}, may allow a legal policy."
