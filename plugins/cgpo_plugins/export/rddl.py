@@ -35,6 +35,8 @@ _KEYWORDS = re.compile(
 _EXACT = 2.0**53
 #: pyRDDLGym's integers wrap around at twice this.
 _SAFE = 2.0**62
+#: The domain may have a non-fluent or an intermediate one that is named t.
+_CLOCK = Variable("state", "cgpo-step", int, 0.0, 0.0)
 _ROUNDING = ("floor", "ceil", "round")
 
 
@@ -127,8 +129,9 @@ def _texts(result: Result, variables: Sequence[Variable]) -> list[str]:
     """Each action's value, in the type that pyRDDLGym expects for it."""
     problem, texts = result.problem, []
     named = {s.expr: _by_value(s.expr, len(s.values)) for s in problem.states if s.values}
+    clock = {s.expr: _CLOCK.expr for s in problem.states if s.name == problem.clock}
     rules, values = (
-        substitute(_without_tables(by_time(result, each)), named)
+        substitute(_without_tables(by_time(result, each)), named | clock)
         for each in (result.policy.expressions, outputs(result))
     )
     printers = {in_reals: _Rddl(variables, in_reals) for in_reals in (False, True)}
@@ -143,7 +146,7 @@ def _texts(result: Result, variables: Sequence[Variable]) -> list[str]:
 
 def to_rddl(result: Result) -> str:
     problem = result.problem
-    variables = [*problem.states, *problem.actions]
+    variables = [*problem.states, *problem.actions, _CLOCK]
     code = _Rddl(variables)
     groups: dict[str, list[tuple[Variable, str]]] = {}
     for action, text in zip(problem.actions, _texts(result, variables), strict=True):
@@ -162,8 +165,8 @@ def to_rddl(result: Result) -> str:
     declared = ""
     for each in states_read(result, by_time(result, result.policy.outputs)):
         if each.name == problem.clock:  # the block counts the steps itself
-            declared = f" {code.name(each)} : {{ state-fluent, int, default = 0 }}; "
-            cpfs.append(f"        {code.name(each)}' = {code.name(each)} + 1;")
+            declared = f" {_CLOCK.name} : {{ state-fluent, int, default = 0 }}; "
+            cpfs.append(f"        {_CLOCK.name}' = {_CLOCK.name} + 1;")
     name = identifiers([problem.name], _KEYWORDS.fullmatch, "_-")[problem.name]
     block = [
         f"policy {name}_policy {{",

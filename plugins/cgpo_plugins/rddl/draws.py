@@ -135,6 +135,8 @@ class Draws:
             fluent, terms = reference.args
             if list(terms or ()).count("_") != axes:
                 raise error_at(fluent, f"{fluent} needs {axes} _ here.")
+            if variables[0] in (terms or ()):
+                raise error_at(fluent, f"{name}'s parameters cannot read {variables[0]}. Write _.")
             left = iter(fillers)
             filled = [f"@{next(left)}" if term == "_" else term for term in terms or ()]
             return self.grounder.reference(fluent, filled, binding)

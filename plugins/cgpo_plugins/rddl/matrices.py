@@ -1,7 +1,9 @@
 """Functions of square matrices whose entries are expressions."""
 
 import functools
+import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -14,6 +16,8 @@ Matrix = list[list[Expr]]
 #: A squared singular value below about this share of the largest counts as zero. Rounding leaves
 #: 1e-16 of it, so this cannot be much less.
 _NEGLIGIBLE = 1e-13
+#: A determinant below this share of its terms' sizes may be rounding alone.
+_ROUNDED = 2e-15
 
 
 def cholesky(matrix: Matrix) -> Matrix:
@@ -80,15 +84,16 @@ def _inverted(matrix: Matrix) -> tuple[Expr, Matrix]:
 
 
 def _pseudo_inverse(matrix: Matrix, determinant: Expr, inverse: Matrix) -> Matrix:
-    """Decell's formula (1965), for the highest rank whose characteristic coefficient is not 0."""
+    """The inverse, or Decell's formula (1965) for the highest rank that is clearly there."""
     given, size = np.array(matrix, dtype=object), len(matrix)
     gram, factor = given @ given.T, np.eye(size, dtype=object)
-    found, before, is_ranked = np.zeros((size, size), object), as_expr(0), as_expr(True)
-    for rank in range(1, size + 1):
-        product = gram @ factor
-        coefficient = determinant**2 if rank == size else np.trace(product) / rank
+    found: Any = np.zeros((size, size), object)
+    before, is_ranked = as_expr(0), as_expr(True)
+    for rank in range(1, size):
+        coefficient = np.trace(product := gram @ factor) / rank
         is_ranked = is_ranked & (coefficient > _NEGLIGIBLE * before * np.trace(gram))
-        own = np.array(inverse, object) if rank == size else given.T @ factor / coefficient
-        found = np.array(where(is_ranked, own, found))  # type: ignore[arg-type]
+        found = where(is_ranked, given.T @ factor / coefficient, found)
         factor, before = coefficient * np.eye(size, dtype=object) - product, coefficient
-    return [list(row) for row in found]
+    terms = math.prod((total(map(abs, row)) for row in matrix), start=as_expr(1))
+    full: Any = np.array(inverse, object)
+    return [list(row) for row in np.array(where(abs(determinant) > _ROUNDED * terms, full, found))]

@@ -148,3 +148,21 @@ def test_the_work_of_inspect_does_not_grow_with_the_horizon(tmp_path, monkeypatc
 def test_too_large_a_problem_is_refused_before_it_is_grounded():
     with pytest.raises(cgpo.InputError, match=r"173,108,628 terms .* the limit is 10,000,000"):
         cgpo.inspect(repository.files(["RecSim_ippc2023", "5"]))
+
+
+def test_a_badly_scaled_matrix_is_not_taken_for_singular(tmp_path):
+    matrix, start = "pinverse[row=?i, col=?j][m(?i, ?j)]", np.diag([1e3, 1, 1e-4])
+    ours, theirs = next_states(tmp_path, 1, matrix=matrix, start=start)
+    assert ours == pytest.approx(theirs)
+
+
+def test_a_vectors_parameters_cannot_read_its_own_variable(tmp_path):
+    with pytest.raises(cgpo.InputError, match=r"cannot read \?k"):
+        next_states(tmp_path, 1, "Dirichlet[?k](M(?k, _))")
+
+
+def test_the_exported_clock_takes_no_name_of_the_domain(tmp_path):
+    file = variant(tmp_path, "range-from-clip", "K", "t")
+    block = cgpo.export(cgpo.certify(file, "u = [1, -1, 0.5][t]"), "rddl")
+    (tmp_path / "all.rddl").write_text(file.read_text() + block)
+    assert list(make_env([tmp_path / "all.rddl"]).model.policy.cpfs) == ["u", "cgpo-step'"]
