@@ -148,7 +148,11 @@ class Law:
             names = [key for key, value in vars(stats).items() if isinstance(value, kinds)]
             raise unknown("SciPy distribution", name, names)
         try:
-            law = getattr(stats, name)(*self.args)
+            is_discrete = isinstance(getattr(stats, name), stats.rv_discrete)  # its draws need ints
+            args = (
+                int(x) if is_discrete and x % 1 == 0 and abs(x) < 2**53 else x for x in self.args
+            )
+            law = getattr(stats, name)(*args)
             if not np.isnan(law.support()[0]):
                 return law
         except TypeError:

@@ -162,3 +162,13 @@ def test_a_table_of_values_is_taken_and_a_histogram_gets_a_cure():
         assert cgpo.certify(domain, "a = 0").upper_bound == pytest.approx(largest, abs=1e-4)
     with pytest.raises(cgpo.InputError, match="`sample`"):
         fitted.scipy(stats.rv_histogram(np.histogram([1, 2, 2, 3]), density=False)())
+
+
+@pytest.mark.parametrize(
+    "law",
+    [stats.binom(6, 0.3), stats.betabinom(5, 2, 3), stats.hypergeom(20, 7, 5), stats.randint(1, 5)],
+)
+def test_laws_with_whole_parameters_are_drawn_and_verified(law):
+    result = cgpo.certify(gamble("scipy", lambda a: {"distribution": law}), "a = 0.5")
+    assert cgpo.verify(result).verdict == "confirmed"
+    assert cgpo.simulate(result).mean == pytest.approx(law.mean(), abs=0.06)
