@@ -202,15 +202,17 @@ class RuleBuilder:
     ) -> Expr:
         """An intercept plus a coefficient times each named term, sized for the action.
 
-        The numbers are integers if the action and all terms are. `later` terms join the
-        search one stage after the others.
+        The numbers are integers if the action and all terms are, and none reads a series. `later`
+        terms join the search one stage after the others.
         """
         staged = [
             (name, as_expr(term), stage)
             for stage, part in ((1, terms), (2, later or {}))
             for name, term in part.items()
         ]
-        kind = float if float in (self.action.kind, *(term.kind for _, term, _ in staged)) else int
+        kinds = self.action.kind, *(term.kind for _, term, _ in staged)
+        read, series = inputs(*(term for _, term, _ in staged)), self._shared.problem.series
+        kind = float if float in kinds or any(node.value[1] in series for node in read) else int
         size = min(max(abs(self.action.low), abs(self.action.high)), _FAR * _FAR)
         summands, reach = [], size
         starts = (abs(end) for state in self.features for end in (state.low, state.high))
@@ -248,7 +250,11 @@ def _round_up(size: float) -> float:
 
 
 def _ranged(parameter: Parameter, given: Range) -> Parameter:
-    ranged = with_range(parameter, given)
+    try:
+        ranged = with_range(parameter, given)
+    except InputError as error:
+        cure = f" For a fraction, write a rule with a hole such as ?{parameter.name}/100."
+        raise InputError(f"{error}{cure * ('valid int' in str(error))}") from None
     if not math.isfinite(ranged.high - ranged.low):
         raise InputError(
             f"The parameter {parameter.name} needs finite bounds: --box {parameter.name}=LOW:HIGH."
@@ -274,6 +280,10 @@ def build_template(
     given_quotas: list[Quota] = []
     if "=" in policy:
         rules, given_quotas = parse_rules(problem, [policy], partial(_holes, shared))
+    elif "?" in policy:
+        raise InputError(
+            f"A rule names its action first, as in {problem.actions[0].label} = {policy}"
+        )
     else:
         function = find_class(policy)
         try:
@@ -364,7 +374,8 @@ def _hole(shared: _Shared, name: str, action: Variable) -> Expr:
     if name in shared.parameters:
         return shared.parameters[name].expr
     states = shared.problem.states
-    kind = float if any(each.kind is float for each in (*states, *shared.problem.actions)) else int
+    is_real = any(each.kind is float for each in (*states, *shared.problem.actions))
+    kind = float if is_real or shared.problem.series else int  # data is mostly scaled by fractions
     size = min(max(abs(action.low), abs(action.high)), _FAR * _FAR)
     reach = max((abs(end) for state in states for end in shared.span(state.expr)), default=0.0)
     width = _round_up(size + min(reach, _WIDTH * max(size, *(abs(s.high) for s in states), 1.0)))

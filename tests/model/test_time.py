@@ -200,3 +200,11 @@ def test_a_violation_says_when_by_how_much_and_with_what():
         "at step 3. It misses level <= 8 by 0.5: 8.5 against 8. That step has level = 6, "
         "fill = 2.5."
     )
+
+
+@pytest.mark.parametrize("policy", ["staff = ?k*calls", "S"])
+def test_whole_data_gets_real_coefficients(policy):
+    domain = Domain("staffing", horizon=4)
+    calls = domain.series("calls", [40, 80, 20, 60])
+    domain.reward(-abs(domain.action("staff", 0, 30, kind=int) - calls / 4))
+    assert cgpo.solve(domain, policy, features={"staff": ["calls"]}).upper_bound == 0
