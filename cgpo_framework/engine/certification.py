@@ -206,6 +206,7 @@ class Certifier:
         """Give the provers time for solvers, unless the episode's own programs are as quick."""
         steps = self.inner.problem.horizon
         is_large = self.inner.size > SMALL or steps > _MANY_STEPS
+        is_large |= bool(self.inner.problem.assumptions) and steps > 2  # they make programs harder
         if is_large:
             yield from self._with_time(claims, programs, slow=False)
             yield from self._brief_try(claims, programs)
