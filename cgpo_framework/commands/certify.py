@@ -49,7 +49,8 @@ def certify(
     check_out(out, problem, from_run)
     if bool(rules) == (from_run is not None):
         raise InputError(
-            "Give the policy either with --rule 'ACTION = EXPRESSION' or with --from RUN."
+            "Give the policy either with --rule 'ACTION = EXPRESSION' or, from a run file, with "
+            "--from RUN."
         )
 
     def prepare(options: Options, clock: Clock) -> Search:

@@ -69,7 +69,8 @@ def solve(
         if saved is not None and not is_same_problem(saved, loaded, options.objective):
             raise InputError(
                 f"The run to resume is of a different problem ({saved.problem.name}, horizon "
-                f"{saved.problem.horizon}, settings {saved.problem.settings}). Repeat its options, "
+                f"{saved.problem.horizon}, settings {saved.problem.settings}, coverage "
+                f"{saved.coverage:.6g}). Repeat its options, such as --p and --init, "
                 "leave out PROBLEM, or start afresh without --resume."
             )
         require_solvable(loaded)

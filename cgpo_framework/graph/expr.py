@@ -256,7 +256,9 @@ def as_expr(value: Value) -> Expr:
     if isinstance(value, bool | np.bool_):
         return _node("const", (), bool, float(value))
     if not isinstance(value, float | int | numbers.Real):
-        raise InputError(f"{users_line()}Expected a number or an expression, not {value!r}.")
+        what = "a list of them" if is_array(value) or isinstance(value, list) else repr(value)
+        cure = " For one value a step, use domain.series()." * (what == "a list of them")
+        raise InputError(f"{users_line()}Expected a number or an expression, not {what}.{cure}")
     try:
         number = float(value) + 0.0  # no negative zero
     except OverflowError:

@@ -110,6 +110,11 @@ class Domain:
         objects: Sequence[str] = (),
     ) -> Expr:
         """Declare an action with its range. A policy's output is rounded and clipped to it."""
+        if any(isinstance(end, Expr) for end in (low, high)):
+            raise InputError(
+                f"{users_line()}The range of {name} needs numbers. For a limit that varies, add a "
+                "precondition()."
+            )
         action = with_range(_declare("action", name, kind, objects), (low, high))
         rest = None if default is None else action.encode(default)
         return self._add(attrs.evolve(action, default=rest))

@@ -286,6 +286,13 @@ class _Reader:
                 return self.tables[name](self._position(position))
             case ast.Call(func=ast.Name(id=name), args=args, keywords=[]) if name in FUNCTION_NAMES:
                 return _call(name, [self._build(arg) for arg in args])
+            case ast.BinOp(op=ast.BitXor()):
+                raise InputError("Write ** for a power, and `and` for a conjunction, not ^.")
+            case ast.Subscript(value=ast.Name()):
+                raise InputError(
+                    "A state has only its current value. To look ahead in data, declare a second "
+                    "series that is shifted."
+                )
         raise InputError(
             "Only numbers, states, + - * / // % **, comparisons, and, or, not, 'a if c else b', "
             "tables such as [4, 2, 7][t] "

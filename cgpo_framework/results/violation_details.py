@@ -5,6 +5,7 @@ import numpy as np
 from cgpo_framework.engine.records import Scenario
 from cgpo_framework.errors import shorten
 from cgpo_framework.graph.expr import Expr
+from cgpo_framework.graph.operations import OPERATIONS
 from cgpo_framework.graph.printing import RulePrinter
 from cgpo_framework.graph.tape import Tape
 from cgpo_framework.graph.traversal import conjuncts, inputs, substitute, walk
@@ -46,6 +47,13 @@ def violation_details(policy: Policy, scenario: Scenario) -> str:
         if test.op in ("le", "lt", "eq"):
             sides = [value(now(each)) for each in test.args]
             cause = _missed(variables, substitute([test], named)[0], sides)
+    for node in walk([check.holds]) if not written else ():
+        if (domain := node.args and OPERATIONS[node.op].domain) or node.op == "div":
+            args = [value(arg) for arg in node.args]
+            if not (domain(*map(np.float64, args)) if domain else args[1]):
+                what = "a quotient" if node.op == "div" else node.op.replace("_", " ")
+                cause = f"There is no value for {what} of {' and '.join(map(show, args))}."
+                break
     pairs = [(x, y) for x, y in zip(variables, seen, strict=True) if x.expr in read]
     listed = [f"{x.heading} = {show(y if x.role == 'draw' else x.decode(y))}" for x, y in pairs]
     more = f" and {len(listed) - _MOST_VALUES} more" * (len(listed) > _MOST_VALUES)

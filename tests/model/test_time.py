@@ -152,6 +152,8 @@ def test_numpy_computes_with_expressions():
         (lambda d: d.series("p", ["1,5"]), "has '1,5' at position 0"),
         (lambda d: d.series("p", pd.DataFrame({"a": PRICES})), "Give one column"),
         (lambda d: d.delay(d.time, 2, initial=[1]), "2 steps has 1 initial values"),
+        (lambda d: d.reward(pd.Series(PRICES) * d.time), "use domain.series()"),
+        (lambda d: d.action("b", 0, d.time), "add a precondition()"),
         (lambda d: d.delay(d.time, -1), "cannot be of -1 steps"),
         (lambda d: d.final_reward(d.action("b", 0, 1)), "and not the action 'b'"),
         (lambda d: d.noise("w", "normal", mean=0, variance=1), "no bounded support"),
@@ -184,6 +186,8 @@ def test_a_librarys_own_complaint_about_a_position_gets_the_cure(kind):
         ("bid = [1, 2][t]", "repeat them with [t % 2]"),
         ("bid = [1, spent][t % 2]", "holds only numbers"),
         ("bid = [1, 2][spent]", "whole"),
+        ("bid = price[t + 1]", "a second series that is shifted"),
+        ("bid = spent^2", "Write ** for a power"),
     ],
 )
 def test_bad_tables_are_refused(rule, words):
@@ -208,3 +212,17 @@ def test_whole_data_gets_real_coefficients(policy):
     calls = domain.series("calls", [40, 80, 20, 60])
     domain.reward(-abs(domain.action("staff", 0, 30, kind=int) - calls / 4))
     assert cgpo.solve(domain, policy, features={"staff": ["calls"]}).upper_bound == 0
+
+
+@pytest.mark.parametrize(
+    ("value", "words"),
+    [
+        (lambda d, rate: cgpo.sqrt(rate), "for sqrt of -2."),
+        (lambda d, rate: 1 / (rate + 2), "for a quotient of 1 and 0."),
+        (lambda d, rate: d.noise("n", "poisson", rate=rate), "for poisson quantile of"),
+    ],
+)
+def test_an_undefined_value_is_named(value, words):
+    domain = Domain("undefined", horizon=2)
+    domain.reward(domain.action("a", 0, 1) + value(domain, domain.series("rate", [3, -2])))
+    assert f"at step 2. There is no value {words}" in cgpo.certify(domain, "a = 0").guarantee
