@@ -32,6 +32,6 @@ def show_result(found: cgpo.Result) -> None:
         _paragraph(found.reasoning)
     if found.worst_scenario is not None:
         header, rows, left_out = scenario_table(found)
-        say("\nWorst scenario:")
+        say("\nWorst scenario found:")
         table(header, rows, numbers=True)
         _paragraph(f"{found.worst_scenario.summary} {left_out}")

@@ -54,7 +54,7 @@ def key_variables(
         parting(x, [(s.state, s.plan_state) for s in steps]) + len(steps) * (x.expr in read)
         for x in problem.states
     ]
-    states = top(problem.states, scores)
+    states = top(problem.states[: -1 if problem.clock else None], scores)  # it has its own column
     felt = set(inputs(*(problem.transitions[problem.states.index(state)] for state in states)))
     return states, top(problem.draws, [draw.expr in felt for draw in problem.draws]), actions
 
@@ -95,7 +95,7 @@ def scenario_table(
 
     shown = sorted(sorted(steps, key=weight, reverse=True)[:most_steps], key=lambda step: step.step)
     parts = (
-        ("states", states, problem.states),
+        ("states", states, problem.states[: -1 if problem.clock else None]),
         ("draws", draws, problem.draws),
         ("actions", actions, problem.actions),
         ("steps", shown, steps),
@@ -108,4 +108,6 @@ def scenario_table(
     left_out = (
         f"Showing the {', '.join(cut)} that matter most; the run file has all." if cut else ""
     )
+    if problem.has_final_reward:
+        left_out = f"The last step's reward includes the final reward. {left_out}".strip()
     return header, [row(step) for step in shown], left_out

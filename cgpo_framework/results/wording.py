@@ -230,7 +230,10 @@ def facts(result: RunRecord) -> list[tuple[str, str]]:
         rows.append(("Coverage", f"at least {_six_digits(result.coverage, False)}  ({SAMPLED})"))
     else:
         rows.append(
-            ("Coverage", f"{result.coverage:.6g}" + warning * (result.coverage < LOW_COVERAGE))
+            (
+                "Coverage",
+                _six_digits(result.coverage, False) + warning * (result.coverage < LOW_COVERAGE),
+            )
         )
     rows += [
         (

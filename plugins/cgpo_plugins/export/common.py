@@ -21,7 +21,8 @@ def comment(result: Result, prefix: str) -> list[str]:
     """The guarantee and its assumptions. No line holds a control character or ends in one."""
     bound = (
         f"Objective: {result.objective}. Status: {result.status}; {result.loss.noun} upper bound "
-        f"{rounded(result.upper_bound, True)}; coverage {result.coverage:.6g}."
+        f"{rounded(result.upper_bound, True)}; coverage "
+        f"{'at least ' * bool(result.problem.assumptions)}{rounded(result.coverage, False)}."
     )
     clock, read = result.problem.clock, states_read(result, by_time(result, result.policy.outputs))
     reads_time = any(each.name == clock for each in read)

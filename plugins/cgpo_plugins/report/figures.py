@@ -1,12 +1,12 @@
 """The paper's figures, for one run or for a comparison."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 
-from cgpo_framework import CgpoError, Comparison, Iteration, Policy, Result
+from cgpo_framework import CgpoError, Comparison, Expr, Iteration, Policy, Result
 from cgpo_framework.plugin import (
     Array,
     Scenario,
@@ -233,7 +233,9 @@ def _policy(result: Result, action: Variable) -> Figure:
             np.concatenate([starts, run.states[:, :-1][run.alive]]), posinf=0, neginf=0
         )
     shown = read[:2]
-    grids = [_axis(problem.states[i], visited[:, i]) for i in shown] or [np.arange(2.0)]
+    grids = [_axis(problem.states[i], visited[:, i], problem.reach) for i in shown] or [
+        np.arange(2.0)
+    ]
     point = (
         list(np.median(visited, axis=0).round(12))
         if len(read) <= 2
@@ -264,12 +266,13 @@ def _policy(result: Result, action: Variable) -> Figure:
     return figure
 
 
-def _axis(state: Variable, seen: Array) -> Array:
+def _axis(state: Variable, seen: Array, reach: Mapping[Expr, tuple[float, float]]) -> Array:
     if state.values or state.kind is bool:
         return np.arange(float(len(state.values) or 2))
     low, high = min(seen.min(), state.low), max(seen.max(), state.high)
     room = 0.1 * (high - low) or 1.0
-    grid = np.linspace(low - room, high + room, 160)
+    least, most = reach[state.expr] if high > low else (-np.inf, np.inf)
+    grid = np.linspace(min(low, max(low - room, least)), max(high, min(high + room, most)), 160)
     return grid if state.kind is float else np.unique(np.round(grid))
 
 
