@@ -258,6 +258,8 @@ class _Reader:
                 return as_expr(number)
             case ast.Name(id=name) if name in self.slots:
                 return self.slots[name]
+            case ast.BinOp(op=ast.BitXor()):
+                raise InputError("Write ** for a power, and `and` for a conjunction, not ^.")
             case ast.BinOp():
                 spine = []  # a long sum is a deep tree, so loop along it
                 while isinstance(node, ast.BinOp) and type(node.op) in _BINARY:
@@ -286,8 +288,6 @@ class _Reader:
                 return self.tables[name](self._position(position))
             case ast.Call(func=ast.Name(id=name), args=args, keywords=[]) if name in FUNCTION_NAMES:
                 return _call(name, [self._build(arg) for arg in args])
-            case ast.BinOp(op=ast.BitXor()):
-                raise InputError("Write ** for a power, and `and` for a conjunction, not ^.")
             case ast.Subscript(value=ast.Name()):
                 raise InputError(
                     "A state has only its current value. To look ahead in data, declare a second "

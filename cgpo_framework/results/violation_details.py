@@ -47,7 +47,10 @@ def violation_details(policy: Policy, scenario: Scenario) -> str:
         if test.op in ("le", "lt", "eq"):
             sides = [value(now(each)) for each in test.args]
             cause = _missed(variables, substitute([test], named)[0], sides)
-    for node in walk([check.holds]) if not written else ():
+    step = policy.simulator.step
+    for node in (
+        walk([step.reward, *step.states, *step.actions]) if "defined" in check.label else ()
+    ):
         if (domain := node.args and OPERATIONS[node.op].domain) or node.op == "div":
             args = [value(arg) for arg in node.args]
             if not (domain(*map(np.float64, args)) if domain else args[1]):
