@@ -4,6 +4,7 @@ import ctypes
 import math
 import threading
 import time
+from collections.abc import Callable
 from functools import cache, cached_property, lru_cache, partial
 from typing import Any
 
@@ -54,6 +55,19 @@ def _host() -> tuple[str, str]:
     except RuntimeError:
         features = ""
     return llvm.get_host_cpu_name(), features
+
+
+class _Recorded(Episodes):
+    """Episodes whose actions are worked out when read, as that takes longer than the run."""
+
+    def __init__(self, episodes: Episodes, work: Callable[[], Array]) -> None:
+        super().__init__(*attrs.astuple(episodes, recurse=False))
+        vars(self).pop("actions")
+        vars(self)["work"] = work
+
+    @cached_property
+    def actions(self) -> Array:
+        return vars(self)["work"]()
 
 
 class Kernel:
@@ -113,8 +127,9 @@ class Kernel:
         table[..., masks] = words >> np.expand_dims(lanes, (-1, -2)) & 1
         first = np.broadcast_to(start, (*returns.shape, len(problem.states)))[..., None, :]
         states = np.concatenate([first, table[..., 1:]], axis=-2)
-        actions = self._actions(states[..., :-1, :], plan, weights)
-        return Episodes(returns, faults, states, actions, alive=table[..., 0] > 0)
+        given = (None if each is None else each.copy() for each in (plan, weights))
+        actions = partial(self._actions, states[..., :-1, :], *given)
+        return _Recorded(Episodes(returns, faults, states, alive=table[..., 0] > 0), actions)
 
     @cached_property
     def _rules(self) -> Tape:
