@@ -13,6 +13,8 @@ from cgpo_framework.engine.search import Search
 from cgpo_framework.options import Options
 from cgpo_framework.plugin import Program, Solution, SolverBackend
 from cgpo_plugins.search.cma import Strategy
+from cgpo_plugins.search.exploring import Explorer
+from cgpo_plugins.search.proposal import Proposer
 from cgpo_plugins.search.roles import Roles
 from tests.support import textbook
 from tests.support.problems import imitate
@@ -145,3 +147,24 @@ def test_certify_finds_the_scenario_in_which_a_policy_is_stuck_and_a_plan_is_not
     search.strategy.refute(policy)
     search.solvers.close()
     assert search.pool.worst(policy)[1] >= 80
+
+
+def test_a_prize_behind_a_chain_of_costly_moves_is_found():
+    """Of twelve keys, one moves on from each of five rooms, and any other goes back."""
+    domain, right = Domain("rooms", horizon=12, max_active=1), [7, 2, 9, 4, 11]
+    rooms = [domain.state(f"room{i}", i == 0, kind=bool) for i in range(6)]
+    keys = [domain.action(f"key{i}", kind=bool, default=False) for i in range(12)]
+    onward = [room & keys[key] for room, key in zip(rooms, right, strict=False)]
+    is_tried, prize = cgpo.any_of(keys), domain.noise("prize", "uniform", low=9, high=11)
+    for room, arrives in zip(rooms, [~cgpo.any_of(onward), *onward], strict=True):
+        domain.next(room, cgpo.where(is_tried, arrives, room))
+    domain.reward(prize * rooms[-1] - sum(keys))
+    problem = load_problem(domain, {})
+    search = Search(problem, load_template(problem, "PWS1-C", {}), Options(), Clock(600))
+    search.inner.seed_pool(1.0)
+    search.strategy.arena.publish()
+    proposer = Proposer(search.strategy.arena, search.rng)
+    explorer = Explorer(proposer, search.template.defaults)
+    for _ in range(150):
+        explorer.step()
+    assert proposer.means(explorer.best[:1])[0] == pytest.approx(7 * 10 - 5, abs=1)

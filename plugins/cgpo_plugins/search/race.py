@@ -10,6 +10,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from cgpo_framework.plugin import Array, allowed_gap
+from cgpo_plugins.search.exploring import Explorer
 from cgpo_plugins.search.judging import HUGE, ROUNDING, Cases, SampleJudge, statistic
 from cgpo_plugins.search.polishing import Polisher
 from cgpo_plugins.search.proposal import Proposer
@@ -26,6 +27,8 @@ _HELD = 0.5
 _GUARDS, _RUNNERS_UP = 16, 3
 #: Polishing is for more numbers than so few, and takes so many generations at an effort of 1.
 _FEW, _GENERATIONS = 2, 300
+#: A gain below this share leaves the search stuck. It then explores for so many generations.
+_STUCK, _EXPLORATIONS = 0.01, 150
 #: Tidying may cost this share of the allowed gap and this one of the costs' deviation, but at most
 #: this share of the gain over the first policy. It is judged in up to so many episodes.
 _OF_GAP, _OF_DEVIATION, _OF_GAIN, _FOR_TIDYING = 0.5, 0.01, 0.005, 512
@@ -47,6 +50,7 @@ class Race:
         self._polisher: Polisher | None = None
         self._polished: Array = None
         self._per_generation = min(2 * least, len(self._large))
+        self._explorer: Explorer | None = None
         self._guards: list[int] = []
         self._field = [weights]
         #: The leader's loss in the large sample; huge if it is known to violate.
@@ -77,6 +81,25 @@ class Race:
         self.enter(found := both[1])
         if afresh and self.leader is not found and len(sample) > 1:  # it may only be rough
             self._run(Polisher(self._proposer, found), 1, 2 * objective.episodes, seconds / 2)
+
+    @property
+    def is_stuck(self) -> bool:
+        """Whether nothing has clearly beaten the first policy, or all gains came from exploring."""
+        gain = self._first - self.value
+        is_idle = self.is_legal and gain <= _STUCK * abs(self._first) + ROUNDING
+        return bool(self._search.problem.states) and (is_idle or self._explorer is not None)
+
+    def explore(self, effort: float, seconds: float) -> None:
+        """Go on looking for policies that get somewhere new, and enter the best of them."""
+        clock = self._search.clock
+        deadline = clock.elapsed + seconds
+        self._explorer = self._explorer or Explorer(self._proposer, self.leader)
+        for _ in range(int(_EXPLORATIONS * effort)):
+            if clock.is_past(deadline):
+                break
+            self._explorer.step()
+        for weights in self._explorer.best[:_RUNNERS_UP]:
+            self.enter(weights)
 
     def polish(self, effort: float, seconds: float) -> bool:
         """Carry on with the leader's numbers. Return whether that was tried and gained much."""

@@ -10,6 +10,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from functools import cached_property
 
 import attrs
 import numpy as np
@@ -72,9 +73,26 @@ class Roles:
         self.action_low = np.array([each.low for each in actions])
         self.action_width = np.array([each.high - each.low for each in actions])
         self._names = exprs([*template.problem.states, *parameters])
-        self._anchored, self._anchors = list(anchors), Tape(list(anchors.values()), self._names)
+        self._anchored, self._anchors = anchors, Tape(list(anchors.values()), self._names)
         #: Parameters that play the same part for different objects have the same number.
         self.kin = np.unique([self._part(index) for index in range(count)], return_inverse=True)[1]
+
+    @cached_property
+    def tested(self) -> Array:
+        """For each threshold, the position of the one state that it is compared with; else -1."""
+        places = {each.expr: index for index, each in enumerate(self.template.problem.states)}
+        found = np.full(len(self.low), -1)
+        for index, anchor in self._anchored.items():
+            read = [places[node] for node in inputs(anchor) if node in places]
+            found[index] = read[0] if self.threshold[index] and len(read) == 1 else -1
+        return found
+
+    def choosing(self, weights: Array, indices: Array) -> Array:
+        """Rows of weights, each changed to choose the option that one parameter belongs to."""
+        choice, low, high = self._gates[indices].T
+        rows, found = np.flatnonzero(np.isfinite(low) | np.isfinite(high)), weights.copy()
+        found[rows, choice[rows].astype(int)] = np.where(np.isfinite(high), high, low + 1)[rows]
+        return found
 
     def snap(self, weights: Array) -> Array:
         """Weights moved into the box and onto integers."""
