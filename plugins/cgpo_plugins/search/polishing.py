@@ -13,8 +13,10 @@ from cgpo_plugins.search.cma import Strategy, numeric
 from cgpo_plugins.search.moves import Moves
 from cgpo_plugins.search.proposal import Proposer
 
-#: Policies in a generation, and the first and the smallest step in the units of `Scales`.
-_SIZE, _FIRST_STEP, _SMALLEST_STEP = 32, 0.03, 1e-6
+#: The first and the smallest step, in the units of `Scales`.
+_FIRST_STEP, _SMALLEST_STEP = 0.05, 1e-6
+#: Policies in a generation. Past so many numbers there are local optima, and a larger one pays.
+_SIZE, _LARGE, _MANY = 32, 128, 24
 
 
 class Polisher:
@@ -26,9 +28,12 @@ class Polisher:
         moves = Moves(proposer.scales(origin, self._rng), free, self._rng)
         self._snap, self._chosen = roles.snap, numeric(moves, origin)
         self.count = len(self._chosen)
+        self.has_many_numbers = self.count > _MANY
         if self.count:
             self._basis = moves.scales.basis(self._chosen)
-            self._strategy = Strategy(self.count, _SIZE, _FIRST_STEP)
+            self._strategy = Strategy(
+                self.count, _LARGE if self.has_many_numbers else _SIZE, _FIRST_STEP
+            )
 
     @property
     def has_converged(self) -> bool:

@@ -29,6 +29,8 @@ _GUARDS, _RUNNERS_UP = 16, 3
 _FEW, _GENERATIONS = 2, 300
 #: A gain below this share leaves the search stuck. It then explores for so many generations.
 _STUCK, _EXPLORATIONS = 0.01, 150
+#: The effort of a restart's search.
+_QUICK = 0.25
 #: Tidying may cost this share of the allowed gap and this one of the costs' deviation, but at most
 #: this share of the gain over the first policy. It is judged in up to so many episodes.
 _OF_GAP, _OF_DEVIATION, _OF_GAIN, _FOR_TIDYING = 0.5, 0.01, 0.005, 512
@@ -49,7 +51,7 @@ class Race:
         #: The search that is carried on, the leader that it left, and its episodes.
         self._polisher: Polisher | None = None
         self._polished: Array = None
-        self._per_generation = min(2 * least, len(self._large))
+        self._per_generation = min(least, len(self._large))
         self._explorer: Explorer | None = None
         self._guards: list[int] = []
         self._field = [weights]
@@ -80,7 +82,21 @@ class Race:
             self.episodes = min(2 * self.episodes, self._most_episodes)
         self.enter(found := both[1])
         if afresh and self.leader is not found and len(sample) > 1:  # it may only be rough
-            self._run(Polisher(self._proposer, found), 1, 2 * objective.episodes, seconds / 2)
+            self._run(Polisher(self._proposer, found), 1, objective.episodes, seconds / 2)
+
+    @property
+    def has_many_peaks(self) -> bool:
+        """Whether quick restarts pay better than a long one, as with many numbers under noise."""
+        return len(self._large) > 1 and Polisher(self._proposer, self.leader).has_many_numbers
+
+    def restart(self, seconds: float) -> None:
+        """A quick search from scratch on few episodes, polished far enough to judge it."""
+        objective, clock = self._search.objective, self._search.clock
+        deadline, sample = clock.elapsed + seconds, self._proposer.sample(objective.episodes)
+        judge = SampleJudge(self._arena.simulator, objective, self._guard_cases, sample, -math.inf)
+        proposal = self._proposer.for_judge(judge, self._field, _QUICK, True)
+        found = self._proposer.finish(proposal, seconds / 2)
+        self._run(Polisher(self._proposer, found), 2, objective.episodes, deadline - clock.elapsed)
 
     @property
     def is_stuck(self) -> bool:

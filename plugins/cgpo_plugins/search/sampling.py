@@ -22,8 +22,8 @@ _FOR_CERTIFYING = 0.2
 #: The end gets this multiple of the longest certification and this share of the limit, at most
 #: this share in all. The last proof may take this share of what is left.
 _AGAIN, _MARGIN, _RESERVE, _FOR_LAST = 1.3, 0.09, 0.3, 0.9
-#: Exploring may take so many times as long as a search.
-_TO_EXPLORE = 2
+#: Exploring, or a run of restarts, may take so many times as long as a search.
+_LONG = 2
 #: Between two searches, polishing goes on so many times, as long as it gains.
 _POLISHES = 10
 #: Tries at a tidy form that does not violate.
@@ -45,11 +45,7 @@ class Sampling:
         yield "first bound"
         for effort in (min(2**number, MOST_EFFORT) for number in itertools.count()):
             for afresh in (effort == 1, effort > 1):  # 1 and 2
-                if self._seconds:
-                    self.race.search(effort, afresh, self._seconds)
-                is_hard = self.race.is_stuck and (effort > 1 or not self.search.has_exact_prover)
-                if self._seconds and is_hard and self.search.template.parameters:
-                    self.race.explore(effort, min(_TO_EXPLORE * self._seconds, self._time_left))
+                self._search(effort, afresh)
                 for _ in range(_POLISHES):
                     if not (self._seconds and self.race.polish(effort, self._seconds / 3)):
                         break
@@ -62,6 +58,18 @@ class Sampling:
                 if not self.search.template.parameters:
                     return
             self.clock.check()
+
+    def _search(self, effort: int, afresh: bool) -> None:
+        race, deadline = self.race, self.clock.elapsed + _LONG * self._seconds
+        if afresh and effort > 1 and race.has_many_peaks:
+            for _ in range(2 * effort):
+                if self._seconds and not self.clock.is_past(deadline):
+                    race.restart(self._seconds)
+        elif self._seconds:
+            race.search(effort, afresh, self._seconds)
+        is_hard = race.is_stuck and (effort > 1 or not self.search.has_exact_prover)
+        if self._seconds and is_hard and self.search.template.parameters:
+            race.explore(effort, min(_LONG * self._seconds, self._time_left))
 
     @property
     def _seconds(self) -> float:
