@@ -70,3 +70,13 @@ class Layers:
                     spans[1] = exponent, exponent
                 low[places], high[places] = enclose_node(example, spans)
         return ends
+
+
+def grown(hull: Mapping[Expr, Ends], moved: Sequence[Ends], gives_up: bool) -> dict[Expr, Ends]:
+    """A box that also holds where its states have moved. If it `gives_up`, moving ends go."""
+    found = {}
+    for (node, (low, high)), (least, most) in zip(hull.items(), moved, strict=True):
+        if gives_up and node.kind is not bool:
+            least, most = -np.inf if least < low else least, np.inf if most > high else most
+        found[node] = min(low, least), max(high, most)
+    return found

@@ -13,7 +13,7 @@ import numpy as np
 
 from cgpo_framework.graph.expr import Expr
 from cgpo_framework.graph.intervals import Array, Interval
-from cgpo_framework.graph.layers import Layers
+from cgpo_framework.graph.layers import Layers, grown
 from cgpo_framework.graph.traversal import conjuncts, enclose, enclose_node, inputs, walk
 from cgpo_framework.graph.variables import Variable, box
 from cgpo_framework.model.domain import with_range
@@ -207,14 +207,7 @@ class _Sweep:
         for _ in range(problem.horizon - 1):
             moved = step(self._legal(others | hull))
             self._work += problem.size // 10
-            wider = {}
-            for (node, old), new in zip(hull.items(), moved, strict=True):
-                if self._work > _OPERATIONS and node.kind is not bool:
-                    new = (
-                        -math.inf if new[0] < old[0] else new[0],
-                        math.inf if new[1] > old[1] else new[1],
-                    )
-                wider[node] = min(old[0], new[0]), max(old[1], new[1])
+            wider = grown(hull, moved, self._work > _OPERATIONS)
             if list(wider.values()) == list(hull.values()):
                 break
             hull = wider

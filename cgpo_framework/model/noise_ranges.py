@@ -1,11 +1,9 @@
 """The values that each draw can take, as the domain sees it."""
 
-import math
-
 import numpy as np
 
 from cgpo_framework.graph.expr import Expr
-from cgpo_framework.graph.layers import Layers
+from cgpo_framework.graph.layers import Layers, grown
 from cgpo_framework.graph.traversal import enclose, walk
 from cgpo_framework.graph.variables import box
 from cgpo_framework.model.problem import Problem
@@ -45,14 +43,7 @@ def _reach(
     hull = {node: ends for node, ends in box(problem.states).items() if node in moves}
     patience = _OPERATIONS // (len(walk(moves.values())) + 1)
     for time in range(1, problem.horizon):
-        wider = {}
-        for (node, old), new in zip(hull.items(), step({**others, **hull}), strict=True):
-            if time > patience and node.kind is not bool:
-                new = (
-                    -math.inf if new[0] < old[0] else new[0],
-                    math.inf if new[1] > old[1] else new[1],
-                )
-            wider[node] = min(old[0], new[0]), max(old[1], new[1])
+        wider = grown(hull, step({**others, **hull}), time > patience)
         if list(wider.values()) == list(hull.values()):
             break
         hull = wider

@@ -1,4 +1,8 @@
-"""Finding the few values of a real draw that make any difference, as with floor(uniform)."""
+"""The few values that make any difference: of discrete variables, and of floor(uniform)."""
+
+import itertools
+import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -73,3 +77,13 @@ def _ordinal(numbers: Array) -> Array:
 
 def _float(ordinals: Array) -> Array:
     return np.where(ordinals < 0, _SIGN - ordinals, ordinals).view(float)
+
+
+def all_values(variables: Sequence[Variable], most: int) -> Array | None:
+    """Every way to set some variables, as rows; None if there are more than so many."""
+    if any(each.kind is float and each.low != each.high for each in variables):
+        return None
+    if math.prod(each.high - each.low + 1 for each in variables) > most:
+        return None
+    axes = (each.low + np.arange(each.high - each.low + 1) for each in variables)
+    return np.array(list(itertools.product(*axes)), dtype=float)

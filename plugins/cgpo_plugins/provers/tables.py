@@ -4,15 +4,14 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Sequence
 from functools import cached_property
 
 import attrs
 import numpy as np
 
 from cgpo_framework import Policy, all_of
-from cgpo_framework.plugin import Array, Problem, Simulator, Tape, Variable, exprs
-from cgpo_plugins.provers.finite_noise import outcomes
+from cgpo_framework.plugin import Array, Problem, Simulator, Tape, exprs
+from cgpo_plugins.provers.finite_noise import all_values, outcomes
 
 _MOST_CHOICES = 4_096  # of starts, of actions, and of noise in one step
 _MOST_ENTRIES = 3_000_000
@@ -82,7 +81,10 @@ class Tables:
 
 def tabulate(problem: Problem, planner: Simulator) -> Tables | None:
     """The tables, or None if the problem is not finite or is too large."""
-    starts, actions = _grid(problem.states), _grid(problem.actions)
+    starts, actions = (
+        all_values(problem.states, _MOST_CHOICES),
+        all_values(problem.actions, _MOST_CHOICES),
+    )
     if starts is None or actions is None:
         return None
     step = planner.step
@@ -142,15 +144,6 @@ def tabulate(problem: Problem, planner: Simulator) -> Tables | None:
         start_rows,
         layers,
     )
-
-
-def _grid(variables: Sequence[Variable]) -> Array | None:
-    if any(each.kind is float and each.low != each.high for each in variables):
-        return None
-    if math.prod(each.high - each.low + 1 for each in variables) > _MOST_CHOICES:
-        return None
-    axes = (each.low + np.arange(each.high - each.low + 1) for each in variables)
-    return np.array(list(itertools.product(*axes)), dtype=float)
 
 
 def _number(rows: dict[bytes, int], states: Array, going: Array, grow: bool) -> tuple[Array, Array]:

@@ -3,16 +3,15 @@
 from __future__ import annotations
 
 import itertools
-import math
-from collections.abc import Sequence
 from functools import cached_property
 
 import attrs
 import numpy as np
 
 from cgpo_framework import Expr, all_of
-from cgpo_framework.plugin import Array, Simulator, Tape, Variable, exprs, inputs
+from cgpo_framework.plugin import Array, Simulator, Tape, exprs, inputs
 from cgpo_plugins.provers.chains.outcomes import Outcomes
+from cgpo_plugins.provers.finite_noise import all_values
 
 #: The rows of the states in which an episode is over, and of those outside the window.
 END, OUTSIDE = 0, 1
@@ -85,7 +84,7 @@ class Transitions:
     ) -> Transitions | None:
         """The empty table for a policy, or with the actions open. None if it is not finite."""
         problem = simulator.problem
-        starts = _grid(problem.states, _MOST_STARTS)
+        starts = all_values(problem.states, _MOST_STARTS)
         choices = _choices(simulator) if is_open else np.zeros((1, 0))
         if (
             starts is None
@@ -117,7 +116,9 @@ class Transitions:
         """The row of every state in the window."""
         assert self._window is not None
         ends = zip(self.problem.states, *self._window, strict=True)
-        states = _grid([attrs.evolve(x, low=low, high=high) for x, low, high in ends], _MOST_STARTS)
+        states = all_values(
+            [attrs.evolve(x, low=low, high=high) for x, low, high in ends], _MOST_STARTS
+        )
         if states is None:
             raise TooLarge
         return self._rows(list(states.T), np.ones(len(states), bool))
@@ -214,19 +215,10 @@ def _roots(simulator: Simulator) -> list[Expr]:
     return [all_of(check.holds for check in step.checks), step.reward, step.ends, *step.states]
 
 
-def _grid(variables: Sequence[Variable], most: int) -> Array | None:
-    if any(each.kind is float and each.low != each.high for each in variables):
-        return None
-    if math.prod(each.high - each.low + 1 for each in variables) > most:
-        return None
-    axes = (each.low + np.arange(each.high - each.low + 1) for each in variables)
-    return np.array(list(itertools.product(*axes)), dtype=float)
-
-
 def _choices(simulator: Simulator) -> Array | None:
     """All the actions' values, but for those that are illegal whatever the state."""
     actions = simulator.problem.actions
-    if (choices := _grid(actions, _MOST_CHOICES)) is None:
+    if (choices := all_values(actions, _MOST_CHOICES)) is None:
         return None
     tests = [x.holds for x in simulator.step.checks if set(inputs(x.holds)) <= set(exprs(actions))]
     (legal,) = Tape([all_of(tests)], exprs(actions))(list(choices.T))
