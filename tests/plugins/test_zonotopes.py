@@ -42,7 +42,8 @@ def test_a_linear_system_is_bounded_exactly(seed):
     assert worst <= proof_of(problem, "u = 0").upper_bound <= worst * (1 + 1e-6)
 
 
-@pytest.mark.parametrize(("seed", "symbols"), itertools.product(range(6), (24, -14)))
+@pytest.mark.parametrize("symbols", [24, -14])
+@pytest.mark.parametrize("seed", range(6))
 def test_no_corner_of_a_saturating_system_exceeds_the_bound(seed, symbols, monkeypatch):
     monkeypatch.setattr(zonotopes, "_SYMBOLS", symbols)
     problem, rule = system(seed, 9, is_linear=False)[0], "u = -0.4*y if x > 0 else 0.3*z"
