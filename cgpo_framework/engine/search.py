@@ -321,10 +321,14 @@ class Search:
         seconds: float,
         given: Expr = TRUE,
         node_limit: int | None = None,
+        must_be_checked: bool = False,
     ) -> Proof:
-        """A solver's bound, within `TOLERANCE`, where `given` holds in a box; or infinity."""
+        """A solver's bound, within `TOLERANCE`, where `given` holds in a box; or infinity.
+
+        If it `must_be_checked`, a risky program's counts only once a second solve has finished.
+        """
         return steps.bound_step(
-            self._programs, self.ledger, quantity, box, seconds, given, node_limit
+            self._programs, self.ledger, quantity, box, seconds, given, node_limit, must_be_checked
         )
 
     def rule_out(

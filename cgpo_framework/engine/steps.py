@@ -32,6 +32,7 @@ def bound_step(
     seconds: float,
     given: Expr,
     node_limit: int | None,
+    must_be_checked: bool,
 ) -> Proof:
     """A solver's bound on an expression. No scenario can replay it, so samples of the box do."""
     with contextlib.suppress(SolverError):
@@ -41,7 +42,8 @@ def bound_step(
         counts = given & defined([quantity, given])
         ((_, reached),) = sampled_ranges([where(counts, quantity, -_HUGE)], box)
         if not (abs(reached) < _HUGE and exceeds(reached, answer.bound)):
-            return Proof(answer.bound, (answer.solver,))
+            is_usable = not (must_be_checked and answer.is_doubtful)
+            return Proof(answer.bound, (answer.solver,)) if is_usable else Proof(math.inf)
         ledger.disprove(
             [answer.solver], f"a step reached {reached:.9g}, beyond its bound of {answer.bound:.9g}"
         )

@@ -38,6 +38,8 @@ class Answer:
     finished: bool = False
     #: Another solver, and the lower figure that it gave first. A replay may expose it.
     overruled: tuple[str, float] | None = None
+    #: Whether the program is nonlinear or poorly scaled, and no second solve ran to its end.
+    is_doubtful: bool = False
 
 
 class Supervisor:
@@ -78,14 +80,14 @@ class Supervisor:
         if for_proof and not risky:
             beside = self._second.start(program, scale, purpose, options)
         name, solution = self._first_answer(program, purpose, options)
-        first = name, solution.bound / scale
+        first, is_checked = (name, solution.bound / scale), False
         if solution.status == "limit":  # by its nodes, or by the clock
             clock.is_past(0.0 if node_limit is None else started + 0.9 * seconds - 0.1)
         if for_proof and solution.bound < math.inf:
             doubt = Doubt(name, program, solution, scale, purpose, options)
             verdict = self._second.settle(doubt, risky, beside)
             clock.has_interfered |= verdict.solution is not solution
-            name, solution = verdict.solver, verdict.solution
+            name, solution, is_checked = verdict.solver, verdict.solution, verdict.checked
             self.resolution = max(self.resolution, resolution(program, scale))
             if doubtful:
                 self._note(
@@ -99,6 +101,7 @@ class Supervisor:
             None if solution.values is None else lowered.values(solution.values),
             finished=solution.status != "limit",
             overruled=None if first[0] == name else first,
+            is_doubtful=risky and not is_checked,
         )
 
     def _without_solver(self, lowered: Lowered, size: float) -> Answer | None:

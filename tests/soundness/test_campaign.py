@@ -44,6 +44,11 @@ def test_a_slice_of_the_campaign(seed):
     assert check(seed)[1] == []
 
 
+def test_a_tree_whose_optimum_a_presolve_cuts_off_gives_no_false_bound():
+    """SCIP 10 gave a lower bound of 2.96 here, where some actions have no regret."""
+    assert check_pasts(generate_wide(249811), 249811, "open")[1] == []
+
+
 def test_a_presolve_that_cuts_off_the_optimum_is_caught():
     """SCIP 10's dual reductions gave 7.21 here."""
     case = generate(1921)

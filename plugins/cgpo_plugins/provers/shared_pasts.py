@@ -119,7 +119,8 @@ class SharedPasts(Prover):
         if may_give_nan([least, given], box):
             return
         left = max(deadline - search.clock.elapsed, seconds / 4)
-        proof = search.maximise(least, box, left, given, branches)
+        # No replay is likely to expose a wrong answer here, since few actions suit every leaf.
+        proof = search.maximise(least, box, left, given, branches, must_be_checked=True)
         if math.isfinite(bound := -proof.upper_bound):
             by = ", ".join((self.name, *proof.rests_on))
             search.raise_lower_bound(bound - TOLERANCE * (1 + abs(bound)), by)
