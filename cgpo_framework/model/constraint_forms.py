@@ -126,6 +126,8 @@ def directions(test: Expr, ranges: Mapping[Expr, Interval]) -> dict[Expr, set[in
             sign = signs[min(place, len(signs) - 1)]
             if node.op == "mul":
                 sign = _sign(spans[node.args[1 - place]], (0.0, 0.0))
+            elif node.op == "eq":  # a count that must be 0 can only be too large
+                sign = _sign(spans[node.args[1 - place]], spans[arg])
             elif node.op == "where" and place == 0:
                 sign = _sign(spans[node.args[1]], spans[node.args[2]])
             moved = {sign * each for each in found[node]} if sign else {1, -1}

@@ -9,7 +9,7 @@ from functools import partial
 
 from cgpo_framework.graph.definedness import defined
 from cgpo_framework.graph.expr import FALSE, TRUE, Expr, apply
-from cgpo_framework.graph.traversal import enclose, prune, rebuild, walk
+from cgpo_framework.graph.traversal import conjuncts, enclose, prune, rebuild, walk
 from cgpo_framework.graph.variables import Variable
 from cgpo_framework.model.legality import in_each_case
 from cgpo_framework.model.problem import Problem
@@ -101,6 +101,8 @@ def _as_people_write(rules: Sequence[Expr]) -> list[Expr]:
         new = rebuild([node], done)[node]
         if new.op == "add" and any(_as_product(term) is not term for term in new.args):
             new = done[node] = apply("add", *map(_as_product, new.args))
+        if new.op == "and":
+            new = done[node] = _without_repeats(new)
         ops = [arg.op for arg in new.args]
         if new.op == "add" and ops[0] == "const" and new.args[0].value < 0:
             done[node] = apply("add", new.args[1], new.args[0], *new.args[2:])
@@ -115,6 +117,13 @@ def _as_people_write(rules: Sequence[Expr]) -> list[Expr]:
             if x is y and low.op == high.op == "const" and low.value > high.value:
                 done[node] = FALSE
     return [done[rule] for rule in rules]
+
+
+def _without_repeats(conjunction: Expr) -> Expr:
+    """Each built-in precondition adds its own tests, and many are the same."""
+    parts = conjuncts(conjunction)
+    has_repeats = len(parts) < sum(len(conjuncts(arg)) for arg in conjunction.args)
+    return apply("and", *parts) if has_repeats else conjunction
 
 
 def _as_product(term: Expr) -> Expr:

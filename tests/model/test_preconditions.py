@@ -45,6 +45,7 @@ BOOLEAN = {
     "implication": lambda x, on: ~on[0] | on[3],
     "not both": lambda x, on: ~(on[1] & on[2]),
     "guarded": lambda x, on: (x < 3) | cgpo.all_of(on),
+    "alone or not at all": lambda x, on: ~on[0] | (total(on[1:]) == 0),
     "one that is allowed": lambda x, on: (total(on) == 1) & (~on[-1] | (x > 3)),
 }
 #: These cannot always be kept by construction, but must not disturb what keeps them.
@@ -161,3 +162,22 @@ def test_an_equality_is_kept_in_every_class(policy):
     assert (result.status, result.upper_bound) == ("optimal", pytest.approx(0, abs=1e-4))
     assert str(result.policy) == "a = min(load, 3)\nb = load - a"
     assert result.policy({"load": 3.5}) == pytest.approx({"a": 3, "b": 0.5}, abs=1e-4)
+
+
+def test_of_actions_that_exclude_each_other_the_first_acts():
+    template = load_template(load_problem(discrete(BOOLEAN["alone or not at all"]), {}), "C", {})
+    assert list(template.policy(np.ones(5))({"x": 1}).values()) == [
+        True,
+        False,
+        False,
+        False,
+        False,
+    ]
+
+
+def test_a_test_that_several_preconditions_share_is_printed_once():
+    domain = discrete(
+        lambda x, on: (~on[0] | ((x > 2) & (x != 4))) & (~on[0] | ((x > 2) & (x != 5)))
+    )
+    template = load_template(load_problem(domain, {}), "C", {})
+    assert template.policy(np.ones(5)).rules[0].count("x > 2") == 1
