@@ -168,3 +168,18 @@ def test_a_prize_behind_a_chain_of_costly_moves_is_found():
     for _ in range(150):
         explorer.step()
     assert proposer.means(explorer.best[:1])[0] == pytest.approx(7 * 10 - 5, abs=1)
+
+
+def test_a_parameter_belongs_to_its_own_action_where_a_precondition_ties_the_rules():
+    """The rule for `a` reads what `b` asks for, since it may only be set together with that."""
+    domain = Domain("tied", horizon=2)
+    x = domain.state("x", (0, 5))
+    a, b = (domain.action(name, kind=bool, default=False) for name in "ab")
+    domain.next(x, x)
+    domain.precondition(~a | b)
+    domain.reward(a * x)
+    template = load_template(load_problem(domain, {}), "PWS1-C", {})
+    roles = Roles(template)
+    for index, each in enumerate(template.parameters):
+        assert "ab"[roles.owner[index]] == each.name[0]
+        assert roles.in_test[index] == (not each.name.endswith("value"))

@@ -1,31 +1,44 @@
 """A search for policies that get somewhere new, for rewards that only a chain of actions earns.
 
 Until the last link is there, each one only costs, so a search on the return stays at doing nothing.
-This one keeps elites for each *mark*, a state in a band of its values, and varies those of the
-rarest marks (after MAP-Elites, by Mouret and Clune).
+This one keeps elites for each mark, and varies those of the rarest marks (after MAP-Elites, by
+Mouret and Clune).
 """
+
+from collections import Counter
 
 import numpy as np
 
-from cgpo_framework.plugin import Array
-from cgpo_plugins.search.judging import HUGE
+from cgpo_framework.plugin import Array, Episodes
+from cgpo_plugins.search.judging import HUGE, above
+from cgpo_plugins.search.marks import Marks
 from cgpo_plugins.search.moves import Moves
 from cgpo_plugins.search.proposal import Proposer
 from cgpo_plugins.search.scales import Scales
 
-#: A state's distance from its start falls into so many bands on either side, each twice as wide.
-_BANDS = 7
-_MARKS = 2 * _BANDS + 1
-#: The first band of a real state is this share of its size.
-_FINEST = 1 / 32
 #: A generation has so many policies at most, and at least; it holds about so many numbers.
 _POLICIES, _NUMBERS = (32, 256), 1_000_000
-#: The episodes that each policy gets, and the generations after which the scales follow the elites.
-_EPISODES, _RESCALE = 3, 25
-#: The shares of trials that react to their mark, change a second rule, and take another's rules.
-_AIMED, _AGAIN, _CROSSED = 0.7, 0.15, 0.15
-#: What a rule costs an elite, so that rules that do nothing yet do not pile up and block others.
-_PER_RULE = 1e-6
+#: The episodes that each policy gets, those for an elite, and those for the best of all. Chance
+#: favours some of so many trials in any few.
+_EPISODES, _FOR_ELITE, _FOR_BEST = 2, 16, 256
+#: A return is ahead of the best by this share, which no count of uses makes up.
+_CLEARLY = 1e-4
+#: The generations after which the scales follow the elites.
+_RESCALE = 25
+#: The share of trials whose parents are chosen for a pair of marks.
+_FOR_PAIRS = 0.5
+#: The shares of trials that react to a mark, of those that react to their own, and that take
+#: another's rules.
+_AIMED, _OWN, _CROSSED = 0.8, 0.6, 0.1
+#: Most new rules never act, so this share of trials gives them to many actions at once.
+_MANY = 0.5
+#: The share of reactions that act until the mark is reached, rather than from then on.
+_REVERSED = 0.35
+#: What each use of an action costs an elite. One that acts all the time blocks the next link.
+_PER_USE = 1e-7
+#: A closer look takes longer than a run. So many of a generation get one, and so many in all of
+#: those with the same marks and return.
+_MOST_NEWS, _LOOKS = 32, 3
 
 
 class Explorer:
@@ -34,18 +47,19 @@ class Explorer:
     def __init__(self, proposer: Proposer, weights: Array) -> None:
         self._proposer, self._roles, self._rng = proposer, proposer.roles, proposer.rng
         problem = proposer.search.problem
-        self._cases = proposer.sample(_EPISODES)
-        numbers = len(self._cases) * problem.horizon * len(problem.states)
+        self._all_cases = proposer.sample(_FOR_BEST)
+        self._cases = self._all_cases[:_EPISODES]
+        numbers = len(self._cases) * problem.horizon * len(problem.states) + len(weights)
         self._count = int(np.clip(_NUMBERS / numbers, *_POLICIES))
-        sizes = 1 + np.abs(self._cases.start).max(axis=0)
-        self._units = np.where([x.kind is float for x in problem.states], _FINEST * sizes, 1.0)
-        marks = len(problem.states) * _MARKS
+        self._marks = marks = Marks(problem, self._cases.start)
         #: For each mark, the policy that earns most with it, and the one that has most marks.
-        self._elites = np.tile(weights, (2, marks, 1))
-        self._scores, self._seen = np.full((2, marks), -np.inf), np.zeros(marks)
-        #: A value of its state that has each mark.
-        self._values = np.zeros(marks)
-        self._is_tested = np.isin(np.arange(len(problem.states)), self._roles.tested)
+        self._elites = [[weights] * marks.count for _ in range(2)]
+        self._scores, self._seen = np.full((2, marks.count), -np.inf), np.zeros(marks.count)
+        self._is_single = np.arange(marks.count) < marks.singles
+        #: The marks that a rule can react to.
+        self._is_cue = np.zeros(marks.count, bool)
+        self._is_cue[self._is_single] = np.isin(marks.states, self._roles.tested) & marks.is_away
+        self._looks: Counter[int] = Counter()
         self._generations = 0
         self._judge(weights[None])
 
@@ -53,45 +67,61 @@ class Explorer:
     def best(self) -> Array:
         """The distinct elites, best first."""
         first = np.unique(-self._scores[0], return_index=True)[1]
-        return self._elites[0, first[np.isfinite(self._scores[0, first])]]
+        return np.array([self._elites[0][x] for x in first if np.isfinite(self._scores[0, x])])
 
     def step(self) -> None:
-        rng, count = self._rng, self._count
-        chances = np.where(self._seen > 0, 1 / np.sqrt(np.maximum(self._seen, 1)), 0.0)
-        if not chances.any():  # none is legal so far
-            chances += 1
-        marks = rng.choice(len(chances), (2, count), p=chances / chances.sum())
-        pairs: Array = self._elites[rng.integers(2, size=(2, count)), marks]
-        trials, others = pairs
+        rng, count, owners = self._rng, self._count, self._roles.owner
+        (marks, parents), (_, others) = self._parents(), self._parents()
         if self._generations % _RESCALE == 0:
-            self._moves = self._moves_near(trials)
+            self._moves = self._moves_near(parents)
         self._generations += 1
-        moves, owners = self._moves, self._roles.owner
         taken = rng.random((count, owners.max() + 1)) < 0.5 * (rng.random((count, 1)) < _CROSSED)
-        trials = np.where(taken[:, owners], others, trials)
-        is_aimed = (rng.random(count) < _AIMED) & self._is_tested[marks[0] // _MARKS]
-        trials[is_aimed] = self._reacting(trials[is_aimed], marks[0, is_aimed])
-        for rows in (~is_aimed, rng.random(count) < _AGAIN):
-            own = moves.some_owners(int(rows.sum()))
-            trials[rows] = moves.redraw(trials[rows], moves.masks(trials[rows], own))
+        trials: Array = np.where(taken[:, owners], others, parents)
+        is_known = self._is_cue & (self._seen > 0)
+        cues = np.where((rng.random(count) < _OWN) & is_known[marks], marks, self._rare(is_known))
+        is_aimed = (rng.random(count) < _AIMED) & is_known[cues]
+        trials[is_aimed] = self._reacting(trials[is_aimed], cues[is_aimed])
+        moves, rest = self._moves, trials[~is_aimed]
+        trials[~is_aimed] = moves.redraw(rest, moves.masks(rest, moves.some_owners(len(rest))))
         self._judge(trials)
 
+    def _parents(self) -> tuple[Array, Array]:
+        """For each trial, a single mark and an elite that has it."""
+        rng, has_elite = self._rng, np.isfinite(self._scores[0])
+        marks, sides = self._rare(has_elite & self._is_single), rng.integers(2, size=self._count)
+        if (pairs := has_elite & ~self._is_single).any():
+            is_pair = rng.random(self._count) < _FOR_PAIRS
+            marks, sides = np.where(is_pair, self._rare(pairs), marks), sides * ~is_pair
+        elites = [self._elites[side][mark] for side, mark in zip(sides, marks, strict=True)]
+        return self._marks.single(marks, rng), np.array(elites)
+
+    def _rare(self, allowed: Array) -> Array:
+        """A mark for each trial, leaning to the rare ones; any single one, if none is allowed."""
+        chances = (allowed if allowed.any() else self._is_single) / np.sqrt(self._seen + 1)
+        return self._rng.choice(len(chances), self._count, p=chances / chances.sum())
+
     def _reacting(self, base: Array, marks: Array) -> Array:
-        """Give one action a new rule, with a case for just where a state has each mark."""
-        roles, rng, states = self._roles, self._rng, marks // _MARKS
+        """Give some actions new rules, with a case for just where a state has each mark."""
+        roles, rng, states = self._roles, self._rng, self._marks.states[marks]
+        count, actions = len(base), roles.owner.max() + 1
         tests = roles.tested == states[:, None]
-        picked = np.argmax(tests * rng.random(tests.shape), axis=1)
-        own = roles.owner == roles.owner[picked, None]
-        values = own & ~roles.in_test & (roles.stage >= roles.stage[picked, None])
-        trials = np.where(own & (rng.random((len(base), 1)) < 0.5), self._moves.defaults, base)
-        trials = roles.choosing(self._moves.redraw(trials, values), picked)
-        pivots = np.tile(self._cases.start[0], (len(base), 1))
-        pivots[np.arange(len(base)), states] = self._values[marks]
-        room = np.where(
-            roles.whole, 0.0, self._moves.scales.reach * rng.normal(size=base.shape) / 2
-        )
-        near = tests & own & (roles.stage == roles.stage[picked, None])
-        return roles.snap(np.where(near, roles.anchors(pivots, trials) + room, trials))
+        picked = np.array([rng.choice(np.flatnonzero(row)) for row in tests], dtype=int)
+        shares = float(actions) ** -rng.random((count, 1)) * (rng.random((count, 1)) < _MANY)
+        changed = rng.random((count, actions)) < shares
+        changed[np.arange(count), roles.owner[picked]] = True
+        own, stage = changed[:, roles.owner], roles.stage[picked, None]
+        trials = np.where(own & (rng.random((count, 1)) < 0.5), self._moves.defaults, base)
+        is_reversed = rng.random((count, 1)) < _REVERSED
+        values = own & ~roles.in_test & ((roles.stage < stage) == is_reversed)
+        near = tests & own & (roles.stage == stage)
+        trials = roles.choosing(self._moves.redraw(trials, values), near)
+        pivots = np.tile(self._cases.start[0], (count, 1))
+        pivots[np.arange(count), states] = self._marks.values[marks]
+        rows, columns = np.nonzero(near)
+        room = self._moves.scales.reach[columns] * rng.normal(size=len(rows)) / 2
+        levels = roles.anchors(pivots, trials)[rows, columns]
+        trials[rows, columns] = levels + room * ~roles.whole[columns]
+        return roles.snap(trials)
 
     def _moves_near(self, policies: Array) -> Moves:
         arena, roles = self._proposer.arena, self._roles
@@ -99,31 +129,43 @@ class Explorer:
         free = (roles.high > roles.low) & (roles.owner >= 0)
         return Moves(Scales(roles, policies[0], states), free, self._rng)
 
+    def _run(self, policies: Array) -> Episodes:
+        cases, simulator = self._cases, self._proposer.arena.simulator
+        return simulator.run(cases.start, cases.noise, weights=policies[:, None], record=True)
+
     def _judge(self, policies: Array) -> None:
-        cases, count = self._cases, len(policies)
-        run = self._proposer.arena.simulator.run(
-            cases.start, cases.noise, weights=policies[:, None], record=True
-        )
-        paths = run.states[:, :, 1:]
-        if not run.alive.all():
-            paths = np.where(run.alive[..., None], paths, cases.start[:, None])
-        reached = np.nan_to_num(
-            np.stack([paths.min(axis=2), paths.max(axis=2), paths[:, :, -1]], 2)
-        )
-        away = reached - cases.start[:, None]
-        bands = np.clip(np.frexp(away / self._units)[1], 0, _BANDS) * np.sign(away).astype(int)
-        places = bands + _BANDS + _MARKS * np.arange(len(self._units))
-        has = np.zeros((count, len(self._seen)), bool)
-        np.put_along_axis(has, places.reshape(count, -1), True, axis=1)
-        means = np.nan_to_num(run.returns.mean(axis=1), nan=-HUGE)
-        has &= (run.faults == 0).all(axis=1)[:, None]
+        run = self._run(policies)
+        has = self._marks.of(run) & (run.faults == 0).all(axis=1)[:, None]
         self._seen += has.sum(axis=0)
-        self._values[places] = reached
-        rules = ((policies != self._roles.template.defaults) & self._roles.active(policies)).sum(
-            axis=1
-        )
-        for side, score in enumerate((means, has.sum(axis=1))):
-            scores = np.where(has, (score - _PER_RULE * rules)[:, None], -np.inf)
-            wins = has.any(axis=0) & (scores.max(axis=0) >= self._scores[side])
-            self._elites[side, wins] = policies[scores.argmax(axis=0)[wins]]
-            self._scores[side, wins] = scores.max(axis=0)[wins]
+        means = np.nan_to_num(run.returns.mean(axis=1), nan=-HUGE)
+        scores = np.stack([means, has[:, self._is_single].sum(axis=1)])
+        rows, marks = np.nonzero(has)
+        is_hopeful = (scores[:, rows] > self._scores[:, marks]).any(axis=0)
+        news: list[int] = []
+        for row in dict.fromkeys(
+            rows[is_hopeful][np.argsort(self._seen[marks[is_hopeful]])].tolist()
+        ):
+            outcome = hash((has[row].tobytes(), means[row]))
+            if len(news) < _MOST_NEWS and self._looks[outcome] < _LOOKS:
+                self._looks[outcome] += 1
+                news.append(row)
+        if news:
+            self._admit(policies[news], has[news], scores[:, news])
+
+    def _admit(self, policies: Array, has: Array, scores: Array) -> None:
+        """Make elites of those that earn it, without the rules that never acted."""
+        run, roles, arena = self._run(policies), self._roles, self._proposer.arena
+        rest = [each.rest for each in arena.problem.actions]
+        uses = ((run.actions != rest) & run.alive[..., None]).sum(axis=(1, 2))
+        pruned = np.where((uses == 0)[:, roles.owner], roles.template.defaults, policies)
+        if len(self._all_cases) > 1:
+            scores[0] = -self._all_cases[:_FOR_ELITE].regrets(arena.simulator, pruned).mean(axis=1)
+            if (top := scores[0] > above(self._scores[0].max(initial=-HUGE), _CLEARLY)).any():
+                scores[0, top] = -self._all_cases.regrets(arena.simulator, pruned[top]).mean(axis=1)
+        kept = [each.copy() for each in pruned]
+        for side, score in enumerate(scores - _PER_USE * uses.sum(axis=1)):
+            table = np.where(has, score[:, None], -np.inf)
+            winners = table.argmax(axis=0)
+            for mark in np.flatnonzero(table.max(axis=0) > self._scores[side]):
+                self._elites[side][mark] = kept[winners[mark]]
+                self._scores[side, mark] = score[winners[mark]]

@@ -10,13 +10,14 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from functools import cached_property
+from functools import cached_property, reduce
+from operator import or_
 
 import attrs
 import numpy as np
 
 from cgpo_framework import Expr, where
-from cgpo_framework.plugin import Array, Tape, Template, as_expr, exprs, inputs, substitute
+from cgpo_framework.plugin import Array, Tape, Template, as_expr, exprs, inputs, substitute, walk
 from cgpo_plugins.search.judging import HUGE
 
 
@@ -72,8 +73,7 @@ class Roles:
         actions = [template.problem.actions[owner] for owner in self.owner]
         self.action_low = np.array([each.low for each in actions])
         self.action_width = np.array([each.high - each.low for each in actions])
-        self._names = exprs([*template.problem.states, *parameters])
-        self._anchored, self._anchors = anchors, Tape(list(anchors.values()), self._names)
+        self._names, self._anchored = exprs([*template.problem.states, *parameters]), anchors
         #: Parameters that play the same part for different objects have the same number.
         self.kin = np.unique([self._part(index) for index in range(count)], return_inverse=True)[1]
 
@@ -87,11 +87,11 @@ class Roles:
             found[index] = read[0] if self.threshold[index] and len(read) == 1 else -1
         return found
 
-    def choosing(self, weights: Array, indices: Array) -> Array:
-        """Rows of weights, each changed to choose the option that one parameter belongs to."""
-        choice, low, high = self._gates[indices].T
-        rows, found = np.flatnonzero(np.isfinite(low) | np.isfinite(high)), weights.copy()
-        found[rows, choice[rows].astype(int)] = np.where(np.isfinite(high), high, low + 1)[rows]
+    def choosing(self, weights: Array, wanted: Array) -> Array:
+        """Rows of weights, each changed to choose the options that some parameters belong to."""
+        rows, indices = np.nonzero(wanted & np.isfinite(self._gates[:, 1:]).any(axis=1))
+        (choice, low, high), found = self._gates[indices].T, weights.copy()
+        found[rows, choice.astype(int)] = np.where(np.isfinite(high), high, low + 1)
         return found
 
     def snap(self, weights: Array) -> Array:
@@ -107,11 +107,26 @@ class Roles:
 
     def anchors(self, states: Array, weights: Array) -> Array:
         """[policy, parameter]: the anchors' values, with one state for each policy."""
-        values = np.zeros(weights.shape[::-1])
-        columns = self._anchors([*states.T, *weights.T])
-        for index, column in zip(self._anchored, columns, strict=True):
-            values[index] = column
-        return np.where(np.isfinite(values), values, 0.0).T
+        tape, read, places = self._distinct_anchors
+        width = states.shape[1]
+        columns = tape([states[:, i] if i < width else weights[:, i - width] for i in read])
+        values = np.zeros((len(weights), len(columns) + 1))
+        for index, column in enumerate(columns):
+            values[:, index] = column
+        return np.where(np.isfinite(values), values, 0.0)[:, places]
+
+    @cached_property
+    def _distinct_anchors(self) -> tuple[Tape, list[int], Array]:
+        """Their tape, the inputs that it reads, and each parameter's anchor among them, or -1.
+
+        Thousands of thresholds can share a few dozen.
+        """
+        distinct = {node: i for i, node in enumerate(dict.fromkeys(self._anchored.values()))}
+        places = np.full(len(self.low), -1)
+        places[list(self._anchored)] = [distinct[node] for node in self._anchored.values()]
+        used = set(walk(list(distinct)))
+        read = [index for index, node in enumerate(self._names) if node in used]
+        return Tape(list(distinct), [self._names[index] for index in read]), read, places
 
     def factors(self, states: Array, weights: Array) -> Array:
         """[state, parameter]: how fast each parameter moves its site, for one policy."""
@@ -121,17 +136,34 @@ class Roles:
         return np.where(np.abs(values) < HUGE, values, 0.0).T
 
     def _places(self) -> Iterator[tuple[int, int, _Place]]:
-        """Each parameter's first place, with its action's position and its own."""
-        seen: set[Expr] = set()
-        for action, rule in enumerate(self.template.asked):
-            stack = [_Place(rule, rule, as_expr(1))]
-            while stack:
-                place = stack.pop()
-                if place.node not in seen:
-                    seen.add(place.node)
-                    if place.node in self._index:
-                        yield action, self._index[place.node], place
-                    stack += reversed(self._below(place))
+        """Each parameter's first place, with its action's position and its own.
+
+        To keep a precondition, a rule can read what later actions ask for. Parameters that are
+        named after those are left to their own rules, unless they are found nowhere else.
+        """
+        named, placed = self._named_after(), set[Expr]()
+        for is_strict in (True, False):
+            seen: set[Expr] = set()
+            for action, rule in enumerate(self.template.asked):
+                stack = [_Place(rule, rule, as_expr(1))] * (len(placed) < len(self._index))
+                while stack:
+                    node = (place := stack.pop()).node
+                    if node not in seen and (
+                        named[node] >> action & 1 if is_strict else named[node]
+                    ):
+                        seen.add(node)
+                        if node in self._index and node not in placed:
+                            placed.add(node)
+                            yield action, self._index[node], place
+                        stack += reversed(self._below(place))
+
+    def _named_after(self) -> dict[Expr, int]:
+        """For each node, a bit for each action that a parameter in it may belong to."""
+        bits = {each.name: 1 << i for i, each in enumerate(self.template.problem.actions)}
+        found = {p.expr: bits.get(p.name.partition(".")[0], -1) for p in self.template.parameters}
+        for node in walk(self.template.asked):
+            found.setdefault(node, reduce(or_, (found[arg] for arg in node.args), 0))
+        return found
 
     def _below(self, place: _Place) -> list[_Place]:
         op, args = place.node.op, place.node.args
