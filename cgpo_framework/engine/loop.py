@@ -70,7 +70,7 @@ class Loop:
         witnessed = regret if regret < math.inf else None
         if witnessed is not None and search.is_on_average:
             known = search.ledger.of(policy) or Certificate(policy, weights)
-            witnessed = search.scores.of(known)
+            witnessed = search.scores.of(known, otherwise=witnessed)
         lower = search.lower_bound if search.lower_bound < math.inf else search.pool.floor
         iteration = Iteration(
             number=len(self.history) + 1,

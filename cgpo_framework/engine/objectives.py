@@ -19,7 +19,7 @@ from cgpo_framework.errors import InputError, shorten
 from cgpo_framework.extensions import LossKind, Objective
 from cgpo_framework.graph.intervals import Array
 from cgpo_framework.model.policy import Policy
-from cgpo_framework.model.sampling import draw_episodes
+from cgpo_framework.model.sampling import draw_episodes, draw_with_worth
 from cgpo_framework.model.simulator import Simulator
 from cgpo_framework.model.template import Template
 from cgpo_framework.registry import blamed, registry
@@ -27,6 +27,8 @@ from cgpo_framework.registry import blamed, registry
 #: Policies are chosen on as many episodes as fit into so many operations and numbers of noise, up
 #: to so many.
 _OPERATIONS, _NUMBERS, _MOST = 3e8, 4e6, 4_096
+#: A pool that is worth fewer independent episodes may be far off, with no sign of it.
+_LEAST_WORTH = 40
 #: Random streams of their own, so that the reported episodes have picked no winner.
 _FOR_CHOICE, _FOR_RESULT = 3, 4
 
@@ -71,13 +73,24 @@ def load_objective(text: str) -> Objective:
 def estimate_loss(policy: Policy, objective: Objective, episodes: int, seed: int) -> LossEstimate:
     """By the reference simulator. Raises `InputError` if the episodes give no estimate."""
     rng, simulator = np.random.default_rng([seed, _FOR_RESULT]), policy.simulator
-    drawn = draw_episodes(simulator, rng, episodes, inside=True)
-    costs = np.concatenate([-simulator.run(start, noise).returns for start, noise in drawn])
+    lots = [
+        (-simulator.run(start, noise).returns, worth)
+        for start, noise, worth in draw_with_worth(simulator, rng, episodes, inside=True)
+    ]
+    if min(worth for _, worth in lots) < _LEAST_WORTH:
+        raise InputError(
+            "So little of the noise keeps the assumptions that its law among them could not be "
+            "sampled. Loosen them, build them into the noise, or use --objective worst."
+        )
+    costs = np.concatenate([each for each, _ in lots])
+    # Episodes that are picked from a pool have the pool's error on top of their own.
+    wider = math.sqrt(1 + sum(len(each) ** 2 / worth for each, worth in lots) / len(costs))
     with blamed(f"The objective's {objective.noun}"), np.errstate(all="ignore"):
         value = float(objective.of(costs)) if np.isfinite(costs).all() else math.nan
         low, high = map(float, objective.interval(costs)) if math.isfinite(value) else (0, 0)
     if not math.isfinite(abs(value) + high - low):
         raise InputError("Some episodes have no finite cost.")
+    low, high = low - (wider - 1) * (value - low), high + (wider - 1) * (high - value)
     return LossEstimate(value + 0.0, (low + 0.0, high + 0.0), episodes)
 
 
@@ -95,7 +108,7 @@ class Scores:
         """A result's estimate takes so many `episodes`."""
         self._objective, self._template, self._fast = objective, template, fast
         self._episodes, self._seed = episodes, seed
-        self._scores: dict[tuple[str, ...], float] = {}
+        self._scores: dict[tuple[str, ...], float | None] = {}
         self._estimates: dict[tuple[str, ...], LossEstimate] = {}
 
     def estimate(self, policy: Policy) -> LossEstimate:
@@ -107,8 +120,10 @@ class Scores:
             self._estimates[policy.rules] = found
         return self._estimates[policy.rules]
 
-    def of(self, known: Certificate, may_simulate: bool = True) -> float:
-        """The exact loss if that is proven, else an estimate; infinite if there is neither."""
+    def of(
+        self, known: Certificate, may_simulate: bool = True, otherwise: float = math.inf
+    ) -> float:
+        """The exact loss if that is proven, else an estimate, else the bound or `otherwise`."""
         rules = known.policy.rules
         if known.is_exact_mean:
             return known.upper_bound
@@ -116,8 +131,9 @@ class Scores:
             try:
                 self._scores[rules] = self._simulated(known)
             except InputError:
-                self._scores[rules] = math.inf
-        return self._scores.get(rules, known.upper_bound)
+                self._scores[rules] = None
+        found = self._scores.get(rules)
+        return min(known.upper_bound, otherwise) if found is None else found
 
     def _simulated(self, known: Certificate) -> float:
         if self._template is None or known.weights is None:

@@ -55,7 +55,9 @@ class Law:
         """Independent draws."""
         if self.family == "normal":
             return rng.standard_normal(shape)
-        shares = np.clip(rng.random(shape), 1e-300, None)
+        return self._quantiles(np.clip(rng.random(shape), 1e-300, None))
+
+    def _quantiles(self, shares: Array) -> Array:
         if self.family.startswith("scipy.") and self.whole and shares.size:
             first, last = self.quantile(np.array([shares.min(), shares.max()]))
             if last - first < shares.size:  # SciPy finds each whole quantile by a slow search
@@ -70,10 +72,14 @@ class Law:
         draws = np.array(self.sample(rng, shape), dtype=float)
         outside = (draws < low) | (draws > high)
         if outside.any():
-            first, last = self.below(np.array([low, np.nextafter(high, np.inf)]))
-            shares = first + (last - first) * rng.uniform(_OFF_END, 1 - _OFF_END, outside.sum())
-            draws[outside] = np.clip(self.quantile(shares), low, high)
+            draws[outside] = self.quantile_within(rng.random(outside.sum()), low, high)
         return draws
+
+    def quantile_within(self, shares: Array, low: float, high: float) -> Array:
+        """The inverse of the distribution function, given that a draw lies in [low, high]."""
+        first, last = self.below(np.array([low, np.nextafter(high, np.inf)]))
+        shares = first + (last - first) * (_OFF_END + (1 - 2 * _OFF_END) * shares)
+        return np.clip(self._quantiles(shares), low, high)
 
     def below(self, values: Array) -> Array:
         """The probability of a draw that is strictly below each value."""

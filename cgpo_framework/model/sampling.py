@@ -2,22 +2,24 @@
 
 import math
 from collections.abc import Iterator
+from functools import lru_cache, partial
 
 import numpy as np
 
 from cgpo_framework.errors import InputError
 from cgpo_framework.graph.intervals import Array
 from cgpo_framework.graph.variables import spread
+from cgpo_framework.model.conditioning import given_assumptions
 from cgpo_framework.model.problem import Problem
 from cgpo_framework.model.simulator import Simulator
-from cgpo_framework.model.uncertainty import UncertaintySet
+from cgpo_framework.model.uncertainty import ROUGH, UncertaintySet
 
 #: Numbers of noise to hold at once.
 _CHUNK = 4_000_000
-#: Tries at a start that keeps the invariants, and at noise that keeps the assumptions.
-_STARTS, _REDRAWS = 1_000, 100
-#: A walk inside the set tries a new value for each draw so many times, and takes at most so many.
-_SWEEPS, _MOST_MOVES = 12, 1_000
+#: Tries at a start that keeps the invariants.
+_STARTS = 1_000
+#: Noise that breaks an assumption is drawn again, up to so many numbers in all.
+_REDRAWN = 8_000_000
 #: The share of the set is sampled with so many numbers, in at least and at most so many episodes.
 _NUMBERS, _EPISODES = 2_000_000, (300, 100_000)
 #: The confidence of the lower bound on that share.
@@ -32,10 +34,22 @@ def draw_episodes(
     The noise follows its whole law, or that law given that it stays `inside` its intervals and
     keeps the assumptions.
     """
+    for start, noise, _ in draw_with_worth(simulator, rng, episodes, inside):
+        yield start, noise
+
+
+def draw_with_worth(
+    simulator: Simulator, rng: np.random.Generator, episodes: int, inside: bool
+) -> Iterator[tuple[Array, Array, float]]:
+    """The same, each lot with the worth of the pool that it was picked from.
+
+    That is a number of independent episodes: infinite if they follow the law exactly, and 0 if
+    they only lie in the set.
+    """
     problem = simulator.problem
-    allowed = UncertaintySet(problem) if inside and problem.assumptions else None
     for start, noise in _drawn(simulator, rng, episodes, inside):
-        yield (start, noise) if allowed is None else _given(allowed, simulator, rng, start, noise)
+        is_given = inside and problem.assumptions
+        yield _given(simulator, rng, start, noise) if is_given else (start, noise, math.inf)
 
 
 def assumed_share(problem: Problem, seed: int = 0, confidence: float = CONFIDENCE) -> float:
@@ -66,18 +80,20 @@ def _drawn(
     chunk = max(1, _CHUNK // (problem.horizon * max(1, len(problem.draws)) + len(problem.states)))
     for done in range(0, episodes, chunk):
         count = min(chunk, episodes - done)
-        start, invalid = np.zeros((count, len(problem.states))), np.ones(count, dtype=bool)
-        for _ in range(_STARTS):
-            start[invalid] = spread(problem.states, rng.random(start[invalid].shape))
-            invalid = ~simulator.valid_start(start)
-            if not invalid.any():
-                break
-        else:
-            raise InputError(
-                "Too little of the start box keeps the invariants to sample it. Narrow it with "
-                "--init."
-            )
-        yield start, _noise(problem, rng, (count, problem.horizon), inside)
+        yield _starts(simulator, rng, count), _noise(problem, rng, (count, problem.horizon), inside)
+
+
+def _starts(simulator: Simulator, rng: np.random.Generator, count: int) -> Array:
+    states = simulator.problem.states
+    start, invalid = np.zeros((count, len(states))), np.ones(count, dtype=bool)
+    for _ in range(_STARTS):
+        start[invalid] = spread(states, rng.random(start[invalid].shape))
+        invalid = ~simulator.valid_start(start)
+        if not invalid.any():
+            return start
+    raise InputError(
+        "Too little of the start box keeps the invariants to sample it. Narrow it with --init."
+    )
 
 
 def _noise(
@@ -90,41 +106,70 @@ def _noise(
     return noise
 
 
+@lru_cache(maxsize=4)
+def _set_of(problem: Problem) -> UncertaintySet:
+    return UncertaintySet(problem)
+
+
 def _given(
+    simulator: Simulator, rng: np.random.Generator, start: Array, noise: Array
+) -> tuple[Array, Array, float]:
+    allowed = _set_of(simulator.problem)
+    if allowed.known is not None:
+        worth = _redraw_steps(allowed, allowed.known, rng, start, noise)
+    elif _redraw_episodes(allowed, simulator, rng, start, noise):
+        worth = math.inf
+    else:
+        noise, worth = _noise(allowed.problem, rng, noise.shape[:2], True), 0.0
+        if found := given_assumptions(allowed, partial(_starts, simulator), rng, len(start)):
+            start, noise[..., allowed.reads], worth = found
+    start, noise = allowed.nearest(start, noise, ROUGH)
+    if not (allowed.holds(start, noise) & simulator.valid_start(start)).all():
+        raise InputError("Too little of the noise keeps the assumptions to sample it. Loosen them.")
+    return start, noise, worth
+
+
+def _redraw_episodes(
     allowed: UncertaintySet,
     simulator: Simulator,
     rng: np.random.Generator,
     start: Array,
     noise: Array,
-) -> tuple[Array, Array]:
-    """Draw again what breaks the assumptions. Where that seldom helps, walk inside the set."""
-    problem = allowed.problem
-    for _ in range(_REDRAWS):
-        broken = ~allowed.kept(start, noise)
-        if not len(rows := np.flatnonzero(broken.any(axis=1))):
-            return start, noise
-        if allowed.known is not None:
-            noise[broken] = _noise(problem, rng, (int(broken.sum()),), True)
-        elif len(rows) == len(start) > _REDRAWS:
-            break
-        else:
-            start[rows], noise[rows] = next(_drawn(simulator, rng, len(rows), True))
-    rows = np.flatnonzero(~allowed.holds(start, noise))
-    start[rows], noise[rows] = _walked(allowed, rng, *allowed.nearest(start[rows], noise[rows]))
-    if not (allowed.holds(start, noise) & simulator.valid_start(start)).all():
-        raise InputError("Too little of the noise keeps the assumptions to sample it. Loosen them.")
-    return start, noise
+) -> bool:
+    """Replace the episodes that break an assumption, unless too few others keep them."""
+    rows, share = np.flatnonzero(~allowed.holds(start, noise)), allowed.problem.assumed_share or 0.0
+    most = _REDRAWN // (noise[0].size + start[0].size)
+    while len(rows) and (count := len(rows) / max(share, 1e-300)) <= most:
+        most -= math.ceil(count)
+        for starts, noises in _drawn(simulator, rng, math.ceil(count), True):
+            good = np.flatnonzero(allowed.holds(starts, noises))[: len(rows)]
+            start[rows[: len(good)]], noise[rows[: len(good)]] = starts[good], noises[good]
+            rows = rows[len(good) :]
+    return not len(rows)
 
 
-def _walked(
-    allowed: UncertaintySet, rng: np.random.Generator, start: Array, noise: Array
-) -> tuple[Array, Array]:
-    """Metropolis's walk, which tends to the law given the set: a new value stands if it fits."""
-    problem, rows = allowed.problem, np.arange(len(start))
-    steps, draws = noise.shape[1:]
-    moves = min(_SWEEPS * steps * draws, _MOST_MOVES) * bool(len(rows))
-    for fresh in _noise(problem, rng, (moves, len(rows)), True):
-        place = rows, rng.integers(steps, size=len(rows)), rng.integers(draws, size=len(rows))
-        old, noise[place] = noise[place], fresh[rows, place[2]]
-        noise[place] = np.where(allowed.holds(start, noise), noise[place], old)
-    return start, noise
+def _redraw_steps(
+    allowed: UncertaintySet,
+    known: list[Array],
+    rng: np.random.Generator,
+    start: Array,
+    noise: Array,
+) -> float:
+    """The same for single steps, where none depends on another. Return the sample's worth.
+
+    Steps that still do not fit take another episode's draws.
+    """
+    rows, times = np.nonzero(~allowed.kept(start, noise))
+    spent, tries, worth = 0, 1, math.inf
+    while len(rows) and spent < _REDRAWN:
+        fresh = _noise(allowed.problem, rng, (len(rows), tries), True)
+        fits = allowed.allows([each[times, None] for each in known], fresh)
+        noise[rows, times] = fresh[np.arange(len(rows)), fits.argmax(axis=1)]
+        rows, times = (each[~fits.any(axis=1)] for each in (rows, times))
+        spent, tries = spent + 1 + fresh.size, 1 + min(tries, _CHUNK * tries // (1 + fresh.size))
+    for time in np.unique(times):
+        broken = rows[times == time]
+        if len(good := np.setdiff1d(np.arange(len(start)), broken)):
+            noise[broken, time] = noise[rng.choice(good, len(broken)), time]
+        worth = min(worth, len(good))
+    return worth

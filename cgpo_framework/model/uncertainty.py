@@ -29,6 +29,8 @@ class UncertaintySet:
         read = problem.behind([problem.assumed])
         self._columns = [i for i, state in enumerate(problem.states) if state.expr in read]
         self._states = [problem.states[i].expr for i in self._columns]
+        #: The positions of the draws that the assumptions depend on.
+        self.reads = [i for i, draw in enumerate(problem.draws) if draw.expr in read]
         given = [*self._states, *exprs(problem.draws)]
         self._holds = Tape([problem.assumed], given)
         self._step = Tape([problem.transitions[i] for i in self._columns], given)
@@ -43,11 +45,11 @@ class UncertaintySet:
     def kept(self, start: Array, noise: Array) -> Array:
         """[row, step]: whether the assumptions hold."""
         if self.known is not None:
-            return self._test(self.known, noise)
-        state, found = list(start.T[self._columns]), []
+            return self.allows(self.known, noise)
+        state, found = self.memory(start), []
         for drawn in np.moveaxis(noise, 1, 0):
-            found.append(self._test(state, drawn))
-            state = self._after(state, drawn)
+            found.append(self.allows(state, drawn))
+            state = self.after(state, drawn)
         return np.array(found).T
 
     def holds(self, start: Array, noise: Array) -> Array:
@@ -106,17 +108,17 @@ class UncertaintySet:
             state = [each[times] for each in self.known]
             noise[rows, times] = self._within(state, noise[rows, times], centre[times], cuts)
             return noise
-        state = list(start.T[self._columns])
+        state = self.memory(start)
         for time, drawn in enumerate(np.moveaxis(noise, 1, 0)):
-            if len(rows := np.flatnonzero(~self._test(state, drawn))):
+            if len(rows := np.flatnonzero(~self.allows(state, drawn))):
                 own = [each[rows] for each in state]
                 drawn[rows] = self._within(own, drawn[rows], centre[time], cuts)
-            state = self._after(state, drawn)
+            state = self.after(state, drawn)
         return noise
 
     def _within(self, state: list[Array], drawn: Array, centre: Array, cuts: int) -> Array:
         columns = [each[:, None] for each in state]
-        return self._pulled(drawn, centre, lambda x: self._test(columns, x), cuts)
+        return self._pulled(drawn, centre, lambda x: self.allows(columns, x), cuts)
 
     def _pulled(
         self, outer: Array, inner: Array, test: Callable[[Array], Array], cuts: int
@@ -132,11 +134,21 @@ class UncertaintySet:
             inner, outer = ends[rows, last], ends[rows, last + 1]
         return inner
 
-    def _test(self, state: list[Array], drawn: Array) -> Array:
+    def memory(self, start: Array) -> list[Array]:
+        """The states that the assumptions read, each as a column."""
+        return list(start.T[self._columns])
+
+    def some_starts(self, rng: np.random.Generator, count: int) -> Array:
+        """Starts drawn evenly from their box."""
+        return spread(self.problem.states, rng.random((count, len(self.problem.states))))
+
+    def allows(self, state: list[Array], drawn: Array) -> Array:
+        """Which of one step's draws keep the assumptions, given their memory."""
         (holds,) = self._holds([*state, *np.moveaxis(drawn, -1, 0)])
         return np.broadcast_to(np.not_equal(holds, 0), drawn.shape[:-1])
 
-    def _after(self, state: list[Array], drawn: Array) -> list[Array]:
+    def after(self, state: list[Array], drawn: Array) -> list[Array]:
+        """The memory after one step's draws."""
         return [x + np.zeros(len(drawn)) for x in self._step([*state, *drawn.T])]
 
     @property
@@ -153,10 +165,10 @@ class UncertaintySet:
         tried = spread(draws, np.concatenate([shares[:, :1] + 0 * shares, shares, np.rint(shares)]))
         state, chosen = [np.array([x]) for x in start[self._columns]], middle.copy()
         for drawn in () if self.holds(start[None], middle[None])[0] else chosen:
-            if len(fitting := tried[self._test(state, tried)]):
+            if len(fitting := tried[self.allows(state, tried)]):
                 options = np.array([snap(draws, fitting.mean(axis=0)), fitting[0]])
-                drawn[:] = options[np.argmax(self._test(state, options))]
-            state = self._after(state, drawn[None])
+                drawn[:] = options[np.argmax(self.allows(state, options))]
+            state = self.after(state, drawn[None])
         if self.holds(start[None], chosen[None])[0]:
             return start, chosen
         steady = np.broadcast_to(tried[:, None], (len(tried), *middle.shape))

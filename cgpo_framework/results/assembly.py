@@ -28,8 +28,6 @@ from cgpo_framework.results.violation_details import violation_details
 from cgpo_framework.results.wording import LOW_COVERAGE, about_alternative
 from cgpo_framework.tolerances import ABSOLUTE_GAP, TOLERANCE
 
-#: Below this share of the noise, drawing again and again may not hit an assumed set.
-_THIN = 0.1
 #: A bound counts as loose when it is above its witness by this share of that.
 _LOOSE = 0.5
 
@@ -183,12 +181,6 @@ def _warnings(search: Search, stop_reason: str) -> Iterator[str]:
             f"Warning: the bounds cover only {search.problem.coverage:.2g} of all episodes, since "
             "some draw usually leaves its interval. Widen the intervals with --confidence, as in "
             "--confidence 0.9."
-        )
-    if problem.assumptions and search.is_on_average and (problem.assumed_share or 0) < _THIN:
-        yield (
-            "Warning: so little of the noise keeps the assumptions that the estimate may come from "
-            "a random walk inside the set. That cannot cross between separate pieces of it, so the "
-            "estimate may be far outside its interval."
         )
     options, best = search.options, search.best
     is_rare = search.objective.p > DEFAULT_P and problem.coverage < 1

@@ -54,7 +54,6 @@ def test_the_mean_is_that_given_the_set(horizon):
     domain = pair(lambda d, a, b, u: d.assume(d.so_far(a + b) <= 1), horizon)
     result = cgpo.certify(domain, "u = 0", objective="mean", p=1)
     assert result.estimate.value == pytest.approx(2 * horizon / (2 * horizon + 1), abs=0.025)
-    assert any("random walk" in note for note in result.notes) == (horizon == 8)
 
 
 def test_a_set_that_only_a_solver_can_hit():
