@@ -127,15 +127,16 @@ def _origins(problem: Problem, given: Iterable[str]) -> Iterator[list[str]]:
     """For each action, where its low end and its high end come from."""
     named = {each.name for name in given for each in select(problem.actions, name, "action")}
     labels: dict[Expr, str] = {}
-    for check in problem.checks[::-1] if any(any(x.implied) for x in problem.actions) else ():
-        labels |= dict.fromkeys(inputs(check.holds), check.label)
+    checks = (*problem.checks[::-1], *problem.preconditions[::-1])
+    for check in checks if any(any(x.implied) for x in problem.actions) else ():
+        labels |= dict.fromkeys(inputs(check.holds), check.label.removeprefix("the "))
     for action in problem.actions:
         limits = problem.action_limits.get(action.name, (math.nan, math.nan))
         origins = []
         for side, end in enumerate((action.low, action.high)):
             sources = {
                 "nothing": math.isinf(end),
-                "where more has no effect": action.saturated[side],
+                "where more gains nothing": action.saturated[side],
                 f"implied by the {labels.get(action.expr)}": action.implied[side],
                 "a precondition": abs(end - limits[side]) <= 0.999 * (action.kind is int),
                 "--action": action.name in named,

@@ -8,7 +8,7 @@ import math
 from collections.abc import Container, Mapping, Sequence
 
 from cgpo_framework.errors import InputError
-from cgpo_framework.graph.expr import TRUE, Expr, apply, as_expr
+from cgpo_framework.graph.expr import FALSE, TRUE, Expr, apply, as_expr
 from cgpo_framework.graph.functions import all_of, any_of, floor, maximum, minimum, where
 from cgpo_framework.graph.intervals import Interval
 from cgpo_framework.graph.operations import OPERATIONS
@@ -20,7 +20,7 @@ _MOST_TESTS = 8
 
 def _own_condition(node: Expr) -> Expr:
     if node.op == "const":
-        return as_expr(math.isfinite(node.value))
+        return TRUE if math.isfinite(node.value) else FALSE
     if node.op == "div":
         return node.args[1] != 0
     if node.op == "pow":
@@ -61,8 +61,8 @@ def use_guards(roots: Sequence[Expr]) -> list[Expr]:
         if node.op == "where" and node in partial:
             test, *branches = (done[arg] for arg in node.args)
             for side, holds in enumerate((test, ~test)):
-                if node.args[side + 1] in partial:
-                    (branches[side],) = substitute([branches[side]], _limits(holds))
+                if node.args[side + 1] in partial and (limits := _limits(holds)):
+                    (branches[side],) = substitute([branches[side]], limits)
             done[node] = apply("where", test, *branches)
         rebuild([node], done)
     return [done[root] for root in roots]

@@ -49,9 +49,11 @@ def rebuild(order: Iterable[Expr], done: dict[Expr, Expr]) -> dict[Expr, Expr]:
     """Extend a replacement of some nodes to all nodes of a walk."""
     for node in order:
         if node not in done:
-            args = [done[arg] for arg in node.args]
-            same = all(new is old for new, old in zip(args, node.args, strict=True))
-            done[node] = node if same else apply(node.op, *args)
+            done[node] = node
+            for arg in node.args:
+                if done[arg] is not arg:
+                    done[node] = apply(node.op, *[done[each] for each in node.args])
+                    break
     return done
 
 

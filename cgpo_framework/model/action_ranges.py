@@ -1,54 +1,66 @@
 """Ends for the actions that have none, where the problem implies them. None cuts off a plan.
 
-Either no legal step goes past an end, or going past it changes nothing. Neither clips a policy.
-Both are found by trying many candidates at once in interval arithmetic, so every operation is
-understood, with the simulator's own rounding.
+Either no legal step goes past an end, or going past it changes no state and gains nothing. Neither
+clips a policy.
 """
 
+import itertools
 import math
-from collections.abc import Callable, Container, Sequence
 
 import attrs
 import numpy as np
 
+from cgpo_framework.graph.drift import furthest
 from cgpo_framework.graph.expr import Expr
-from cgpo_framework.graph.intervals import Array, Interval
 from cgpo_framework.graph.layers import Layers, grown
-from cgpo_framework.graph.traversal import conjuncts, enclose, enclose_node, inputs, walk
+from cgpo_framework.graph.traversal import conjuncts, enclose, inputs, walk
 from cgpo_framework.graph.variables import Variable, box
+from cgpo_framework.model.cones import Cone, users_of
 from cgpo_framework.model.domain import with_range
 from cgpo_framework.model.problem import Problem
 
 Box = dict[Expr, tuple[float, float]]
 
-_SIZES = np.array([float(f"{d}e{p}") for p in range(-4, 13) for d in (1, 1.5, 2, 3, 5, 7)])
-#: The round numbers that are tried first, beside those that the problem has.
-_ROUND = np.concatenate([-_SIZES, [0.0], _SIZES])
-#: An implied end is then narrowed down so many times, each to one more digit or two.
-_REFINEMENTS = 2
-#: States are followed for so many operations, about two seconds. Ends that still move are dropped.
-_OPERATIONS = 300_000
+#: States are followed step by step for so many operations, about half a second. Trying the ends of
+#: one variable costs so many, and so many more for each node that it moves.
+_OPERATIONS, _PER_CONE, _PER_NODE = 100_000, 150, 30
+#: A comparison's end follows every step. Past so many operations, it is the last resort.
+_FOR_COMPARISON = 1_000_000
+#: An end beyond this is of no use to a solver, so the user is asked for one.
+_HUGE = 1e15
+#: After that, so many rounds work out how far they can drift, each from what the last has bounded.
+_DRIFTS = 3
+#: Guards are tried case by case for so many of the states that they read, cut at so many numbers.
+_GUARDED, _CUTS = 6, 8
 
 
 def with_ranges(problem: Problem) -> Problem:
     """The problem with all the ends that can be found."""
-    if not _open(problem):
-        return problem
-    problem = attrs.evolve(problem, actions=_by_comparison(problem))
-    if not _open(problem):
-        return problem
+    is_long = _open(problem) and problem.horizon * (_PER_CONE + problem.size) > _FOR_COMPARISON
+    ways = [_by_sweep, _by_comparison] if is_long else [_by_comparison, _by_sweep]
+    for way in ways:
+        if _open(problem):
+            problem = attrs.evolve(problem, actions=way(problem))
+    return problem
+
+
+def _by_sweep(problem: Problem) -> tuple[Variable, ...]:
     ranges = _Sweep(problem).run()
-    actions = [_closed(each, ranges[each.expr]) for each in problem.actions]
+    actions = [_closed(each, _of_use(*ranges[each.expr])) for each in problem.actions]
     ranges |= box(actions)
     checks = attrs.evolve(problem, max_active=None).checks  # a range holds the default
-    roots = [*problem.transitions, problem.reward, *(check.holds for check in checks)]
-    order = walk(roots)
-    spans, users = enclose(order, ranges), _users(order)
+    fixed = [*problem.transitions, *(check.holds for check in checks)]
+    order = walk([*fixed, problem.reward])
+    spans, users = enclose(order, ranges), users_of(order)
     for place, action in enumerate(actions):
         if not math.isfinite(action.high - action.low):
-            cone = _Cone(action.expr, users, spans)
-            actions[place] = _closed(action, cone.saturation(action, roots), is_saturated=True)
-    return attrs.evolve(problem, actions=tuple(actions))
+            ends = Cone(action.expr, users, spans).saturation(action, fixed, problem.reward)
+            actions[place] = _closed(action, ends, is_saturated=True)
+    return tuple(actions)
+
+
+def _of_use(low: float, high: float) -> tuple[float, float]:
+    return low if low > -_HUGE else -math.inf, high if high < _HUGE else math.inf
 
 
 def _open(problem: Problem) -> list[Variable]:
@@ -63,8 +75,13 @@ def _closed(action: Variable, ends: tuple[float, float], is_saturated: bool = Fa
     if not any(is_new) or low > high:
         return action
     implied = action.implied[0] or is_new[0], action.implied[1] or is_new[1]
-    saturated = is_saturated and is_new[0], is_saturated and is_new[1]
-    return attrs.evolve(with_range(action, (low, high)), implied=implied, saturated=saturated)
+    saturated = (
+        action.saturated[0] or (is_saturated and is_new[0]),
+        action.saturated[1] or (is_saturated and is_new[1]),
+    )
+    return attrs.evolve(
+        with_range(action, (low + 0.0, high + 0.0)), implied=implied, saturated=saturated
+    )
 
 
 def _by_comparison(problem: Problem) -> tuple[Variable, ...]:
@@ -82,108 +99,6 @@ def _by_comparison(problem: Problem) -> tuple[Variable, ...]:
     return tuple(ranged.values())
 
 
-def _users(order: Sequence[Expr]) -> dict[Expr, list[tuple[int, Expr]]]:
-    """For each node, those that read it, with their places in the order."""
-    found: dict[Expr, list[tuple[int, Expr]]] = {}
-    for place, node in enumerate(order):
-        for arg in node.args:
-            found.setdefault(arg, []).append((place, node))
-    return found
-
-
-def _least(passes: Callable[[Array], Array], tried: Array) -> tuple[float, float]:
-    """The least candidate that passes, and the one before it."""
-    tried = np.unique(tried[np.isfinite(tried)])
-    good = np.flatnonzero(np.broadcast_to(passes(tried), tried.shape))
-    if not len(good):
-        return math.inf, math.inf
-    return float(tried[good[0]]), float(tried[good[0] - 1]) if good[0] else -math.inf
-
-
-class _Cone:
-    """The nodes that one variable moves. The others keep their `spans`."""
-
-    def __init__(
-        self, moving: Expr, users: dict[Expr, list[tuple[int, Expr]]], spans: dict[Expr, Interval]
-    ) -> None:
-        self._moving, self._spans = moving, spans
-        found: dict[int, Expr] = {}
-        stack = [moving]
-        while stack:
-            fresh = {
-                place: node for place, node in users.get(stack.pop(), ()) if place not in found
-            }
-            found |= fresh
-            stack += fresh.values()
-        self.order = [found[place] for place in sorted(found)]
-
-    def _marks(self) -> Array:
-        """The numbers that it meets, and round ones."""
-        met = {arg for node in self.order if len(node.args) < 4 for arg in node.args}
-        ends = np.array([float(end) for arg in met for end in self._spans[arg]])
-        return np.concatenate([ends, -ends, _ROUND])
-
-    def _beyond(self, sign: int, ends: Array) -> dict[Expr, Interval]:
-        """The spans where the variable, times the sign, is at each of the ends or past it."""
-        far = np.maximum(ends, sign * self._spans[self._moving][sign > 0])
-        found = {self._moving: (ends, far) if sign > 0 else (-far, -ends)}
-        with np.errstate(all="ignore"):
-            for node in self.order:
-                args = [found.get(arg) or self._spans[arg] for arg in node.args]
-                low, high = enclose_node(node, args)
-                found[node] = np.fmax(low, -np.inf), np.fmin(high, np.inf)
-        return found
-
-    def legal_end(self, sign: int, tests: Container[Expr]) -> float:
-        """A number past which, on this side, one of the tests surely fails."""
-        is_whole = self._moving.kind is not float
-
-        def fails(ends: Array) -> Array:
-            spans = self._beyond(
-                sign, np.floor(ends) + 1 if is_whole else np.nextafter(ends, np.inf)
-            )
-            return np.any([spans[x][1] + 0 * ends == 0 for x in self.order if x in tests], axis=0)
-
-        end, before = _least(fails, self._marks())
-        for _ in range(_REFINEMENTS):
-            if math.isfinite(end - before):
-                finer = np.linspace(before, end, 51)
-                digits = 2 - math.floor(math.log10(end - before)) if end - before > 1e-200 else 0
-                end, before = _least(fails, np.append(np.round(finer, digits), end))
-        return sign * (math.floor(end) if is_whole and math.isfinite(end) else end)
-
-    def saturation(self, action: Variable, roots: Sequence[Expr]) -> tuple[float, float]:
-        """A range that holds the default, and beyond whose ends the roots are as at those."""
-
-        def end(sign: int) -> float:
-            def is_flat(ends: Array) -> Array:
-                spans, felt = self._beyond(sign, ends), {self._moving: np.True_}
-                for node in self.order:
-                    args = [spans.get(arg) or self._spans[arg] for arg in node.args]
-                    own = [felt.get(arg, np.False_) for arg in node.args]
-                    felt[node] = _is_felt(node, args, own) & (spans[node][0] != spans[node][1])
-                return ~np.any([felt[x] | (ends != ends) for x in roots if x in felt], axis=0)
-
-            marks = self._marks() if action.kind is float else np.ceil(self._marks())
-            found = _least(
-                is_flat, np.append(marks[marks > sign * action.rest], sign * action.rest)
-            )[0]
-            return sign * (1.0 if found == _SIZES[0] else found)  # just past a test against 0
-
-        return end(-1), end(1)
-
-
-def _is_felt(node: Expr, spans: Sequence[Interval], felt: Sequence[Array]) -> Array:
-    """Whether a node may change with the variable, given which of its arguments may."""
-    if node.op in ("min", "max"):
-        below = spans[0][1] <= spans[1][0], spans[1][1] <= spans[0][0]
-        first, second = below if node.op == "min" else below[::-1]
-        return (felt[0] | (felt[1] & ~np.asarray(first))) & (felt[1] | ~np.asarray(second))
-    if node.op == "where":
-        return felt[0] | (felt[1] & (spans[0][1] > 0)) | (felt[2] & (spans[0][0] < 1))
-    return np.any(np.broadcast_arrays(*felt), axis=0)
-
-
 class _Sweep:
     """Follows the states of legal plans, and cuts off what the constraints rule out."""
 
@@ -193,7 +108,7 @@ class _Sweep:
         conditions = [~problem.terminal, *(each.holds for each in kept)]
         self._tests = {part: None for each in conditions for part in conjuncts(each) if part.args}
         self._order = walk(self._tests)
-        self._users = _users(self._order)
+        self._users = users_of(self._order)
         self._work = 0
         wanted = {each.expr for each in _open(problem)}
         read = problem.behind([x for x in self._tests if not wanted.isdisjoint(inputs(x))])
@@ -204,26 +119,79 @@ class _Sweep:
         """Ranges for all variables that hold every step of a legal plan."""
         problem, others = self._problem, box([*self._problem.actions, *self._problem.draws])
         step, hull = Layers(problem.transitions), box(problem.states)
-        for _ in range(problem.horizon - 1):
-            moved = step(self._legal(others | hull))
-            self._work += problem.size // 10
-            wider = grown(hull, moved, self._work > _OPERATIONS)
+        for left in range(problem.horizon - 1, 0, -1):
+            if self._work > _OPERATIONS:
+                hull = self._drifted(hull, others, step, left)
+                break
+            wider = grown(hull, step(self._legal(others | hull)), gives_up=False)
+            self._work += _PER_NODE + problem.size // 10
             if list(wider.values()) == list(hull.values()):
                 break
             hull = wider
-        return self._legal(others | hull)
+        return self._by_cases(self._legal(others | hull))
+
+    def _drifted(self, hull: Box, others: Box, step: Layers, steps: int) -> Box:
+        """Where the states can be after up to so many more steps."""
+        wide, last = hull, None
+        while last is None or list(wide.values()) != list(last.values()):
+            wide, last = grown(wide, step(self._legal(others | wide)), gives_up=True), wide
+        order = walk(self._problem.transitions)
+        for _ in range(_DRIFTS):
+            spans = enclose(order, self._legal(others | wide))
+            for (state, ends), moved in zip(wide.items(), self._problem.transitions, strict=True):
+                low, high = (
+                    furthest(state, moved, sign, near, steps, spans)
+                    if math.isinf(end) and math.isfinite(near)
+                    else end
+                    for sign, end, near in zip((-1, 1), ends, hull[state], strict=True)
+                )
+                wide[state] = low, high
+        return wide
+
+    def _by_cases(self, ranges: Box) -> Box:
+        """Close what all cases of a state close, as `x > 2 => u <= 1` and `x <= 2 => u <= 7`."""
+        for action in (x.expr for x in _open(self._problem) if x.expr in self._users):
+            moved = Cone(action, self._users, {}).order
+            order = walk(node for node in moved if node in self._tests)
+            users, read = (
+                users_of(order),
+                [x for x in order if x.op == "var" and x.value[0] == "state"],
+            )
+            numbers = sorted({x.value for x in order if x.op == "const"})
+            for state in read if len(read) <= _GUARDED and len(numbers) <= _CUTS else ():
+                if math.isfinite(ranges[action][1] - ranges[action][0]):
+                    break
+                cones = [
+                    Cone(action, users, enclose(order, ranges | {state: piece}))
+                    for piece in _pieces(state, ranges[state], numbers)
+                ]
+                low = min(cone.legal_end(-1, self._tests) for cone in cones)
+                high = max(cone.legal_end(1, self._tests) for cone in cones)
+                low, high = max(low, ranges[action][0]), min(high, ranges[action][1])
+                ranges[action] = (low, high) if low <= high else ranges[action]
+        return ranges
 
     def _legal(self, ranges: Box) -> Box:
         """The ranges without the ends at which no step is legal. One cut may allow another."""
         for _ in range(2):
             spans, found = enclose(self._order, ranges), dict(ranges)
             for node in self._cut:
-                cone = _Cone(node, self._users, spans)
+                cone = Cone(node, self._users, spans)
                 low, high = (cone.legal_end(sign, self._tests) for sign in (-1, 1))
                 low, high = max(low, ranges[node][0]), min(high, ranges[node][1])
                 found[node] = (low, high) if low <= high else ranges[node]
-                self._work += 8 * len(cone.order)
+                self._work += _PER_CONE + _PER_NODE * len(cone.order)
             if list(found.values()) == list(ranges.values()):
                 break
             ranges = found
         return ranges
+
+
+def _pieces(state: Expr, ends: tuple[float, float], cuts: list[float]) -> list[tuple[float, float]]:
+    """A state's range as the numbers that it is cut at, and the stretches between them."""
+    points = sorted({*ends, *(each for each in cuts if ends[0] < each < ends[1])})
+    found = [(each, each) for each in points if math.isfinite(each)]
+    found += [(np.nextafter(a, b), np.nextafter(b, a)) for a, b in itertools.pairwise(points)]
+    if state.kind is not float:
+        found = [(np.ceil(low), np.floor(high)) for low, high in found]
+    return [(float(low), float(high)) for low, high in found if low <= high] or [ends]

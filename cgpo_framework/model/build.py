@@ -312,7 +312,7 @@ def require_solvable(problem: Problem) -> None:
         names = ", ".join(flags)
         which = f"actions {names} have" if len(flags) > 1 else f"action {names} has"
         raise InputError(
-            f"The {which} no finite range, and none follows from the problem. Fill in and add: "
+            f"The {which} no finite range, and none was found from the problem. Fill in and add: "
             f"{' '.join(flags.values())}"
         )
 

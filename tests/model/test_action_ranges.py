@@ -16,7 +16,7 @@ from tests.soundness.generator import Writer, generate
 from tests.soundness.reference import episodes, planned, sample_inputs
 from tests.support.paths import CASES
 
-IMPLIED, SATURATED = "implied by the precondition at", "where more has no effect"
+IMPLIED, SATURATED = "implied by the precondition at", "where more gains nothing"
 
 
 @pytest.mark.parametrize(
@@ -67,7 +67,7 @@ def test_a_saved_range_is_found_again_for_a_longer_horizon(tmp_path):
 def test_all_missing_ranges_are_asked_for_at_once():
     domain = Domain("open", horizon=2)
     flows = [domain.action("flow", 0, math.inf, objects=[name]) for name in "ab"]
-    domain.reward(sum(flows) + domain.action("heat") + cgpo.clip(domain.action("fan"), 0, 1))
+    domain.reward(sum(flows) + domain.action("heat") ** 2 + cgpo.clip(domain.action("fan"), 0, 1))
     with pytest.raises(cgpo.InputError, match=r"add: --action flow=0:HIGH --action heat=LOW:HIGH$"):
         cgpo.solve(domain, "C")
 
@@ -86,10 +86,11 @@ def open_case(seed):
     def clipped(text):
         return " ".join(used if word == "a" else word for word in re.split(r"\b(a)\b", text))
 
+    costs = ["", " - abs(a)", " - 0.1 * a * a", " - a", " - x * a", " + min(a, 3) - max(a, 0)"]
     return attrs.evolve(
         case,
         transitions={name: clipped(text) for name, text in case.transitions.items()},
-        reward=clipped(case.reward),
+        reward=f"({clipped(case.reward)}){rng.choice(costs)}",
         precondition=None,
         **changes,
     )
@@ -97,7 +98,7 @@ def open_case(seed):
 
 def test_no_range_cuts_off_a_better_plan():
     closed = 0
-    for seed in range(120):
+    for seed in range(150):
         case = open_case(seed)
         (action,) = load_problem(case.domain(), {}).actions
         closed += math.isfinite(action.high - action.low)
@@ -112,7 +113,7 @@ def test_no_range_cuts_off_a_better_plan():
                     case, start[:12, None], base[:12, None], planned(case, each)
                 )
             found.append(np.where(excess <= 0, returns, -np.inf))
-        assert np.all((found[0] == -np.inf) | (found[0] == found[1])), seed
+        assert np.all((found[0] == -np.inf) | (found[0] <= found[1])), seed
     assert closed > 100
 
 
@@ -122,3 +123,64 @@ def test_an_end_past_which_nothing_changes_does_not_clip_a_rule():
     domain.reward(cgpo.minimum(u, 2) + v)
     result = cgpo.solve(domain, "u = ?a; v = u", objective="worst", box={"": (0, 10)})
     assert (result.status, result.upper_bound) == ("optimal", -12)
+
+
+def pushed(horizon):
+    """The push is clipped, and is paid for as it was asked."""
+    domain = Domain("pushed", horizon=horizon)
+    x, u = domain.state("x", (0, 1)), domain.action("u")
+    wind = domain.noise("wind", "uniform", low=-0.1, high=0.1)
+    domain.reward(domain.next(x, x / 2 + cgpo.clip(u, -1, 1) + wind) - abs(u) / 4)
+    return domain
+
+
+@pytest.mark.parametrize("objective", ["worst", "regret", "mean"])
+@pytest.mark.parametrize("horizon", [2, 40])
+def test_a_rule_pays_for_going_past_an_end_beyond_which_it_only_loses(horizon, objective):
+    (action,) = load_problem(pushed(horizon), {}).actions
+    assert (action.low, action.high) == (-1, 1)
+    at_end, past = (
+        cgpo.certify(pushed(horizon), f"u = {u}", objective=objective, solver="open", time_limit=5)
+        for u in (1, 9)
+    )
+    assert past.witnessed == pytest.approx(at_end.witnessed + 2 * horizon, abs=0.01)
+    assert past.upper_bound >= past.witnessed - 1e-6
+    assert not any("fault" in note for note in past.notes)
+
+
+def test_guards_that_cover_every_state_bound_an_action_together():
+    def guarded(second):
+        domain = Domain("guarded", horizon=3)
+        x, u = domain.state("x", 5.0), domain.action("u", 0, math.inf)
+        domain.next(x, x - 2 + u)
+        domain.precondition((~(x > 2) | (u <= 1)) & (~second(x) | (u <= 7)))
+        domain.reward(u)
+        return load_problem(domain, {}).actions[0].high
+
+    assert guarded(lambda x: x <= 2) == 7
+    assert guarded(lambda x: x < 2) == math.inf
+
+
+@pytest.mark.parametrize(
+    "move",
+    [
+        lambda y, u: y + u,
+        lambda y, u: 0.9999 * y + u,
+        lambda y, u: cgpo.maximum(u + y - 0.3, 0),
+        lambda y, u: cgpo.where(u > 1, y + 2 * u, 40),
+        lambda y, u: cgpo.minimum(y + u, 20_000),
+    ],
+)
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_state_that_drifts_for_thousands_of_steps_still_bounds_an_action(move, sign):
+    domain = Domain("drift", horizon=10_000)
+    y, u, v = domain.state("y", 0.0), domain.action("u", 0, 3), domain.action("v", 0, math.inf)
+    domain.next(y, move(y, u) if sign > 0 else y - u)
+    domain.precondition(2 * v <= 2 * sign * y)
+    domain.reward(v)
+    problem = load_problem(domain, {})
+    run = cgpo.Policy(problem, ["u = 3", "v = 0"]).simulator.run(
+        np.zeros(1), np.zeros((10_000, 0)), record=True
+    )
+    most = np.abs(run.states[:-1]).max()
+    assert most <= problem.actions[1].high <= 2 * most

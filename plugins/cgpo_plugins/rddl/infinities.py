@@ -5,6 +5,7 @@ a case of its own for that, and is undefined only where pyRDDLGym's value is not
 """
 
 import math
+import operator
 from collections.abc import Callable
 from functools import reduce
 
@@ -215,7 +216,10 @@ class Infinities:
         done = self._rewritten
         for node in walk([value], done):
             args = [done[arg] for arg in node.args]
-            (new,) = substitute([node], dict(zip(node.args, args, strict=True)))
+            is_same = all(map(operator.is_, args, node.args))
+            new = (
+                node if is_same else substitute([node], dict(zip(node.args, args, strict=True)))[0]
+            )
             if new.op == node.op and new.op in _RECOVERING and not all(map(self.is_total, args)):
                 numbers = [self._number(arg) for arg in new.args]
                 for applies, result in _recoveries(new.op, numbers[0], numbers[-1]):
