@@ -127,9 +127,9 @@ def _origins(problem: Problem, given: Iterable[str]) -> Iterator[list[str]]:
     """For each action, where its low end and its high end come from."""
     named = {each.name for name in given for each in select(problem.actions, name, "action")}
     labels: dict[Expr, str] = {}
-    checks = (*problem.checks[::-1], *problem.preconditions[::-1])
-    for check in checks if any(any(x.implied) for x in problem.actions) else ():
-        labels |= dict.fromkeys(inputs(check.holds), check.label.removeprefix("the "))
+    if any(any(action.implied) for action in problem.actions):
+        for check in (*problem.checks[::-1], *problem.preconditions[::-1]):
+            labels |= dict.fromkeys(inputs(check.holds), check.label.removeprefix("the "))
     for action in problem.actions:
         limits = problem.action_limits.get(action.name, (math.nan, math.nan))
         origins = []
