@@ -100,6 +100,7 @@ class Tidier:
                 self.roles.kin[index - 1] == self.roles.kin[index]
             )
             plain = [plain[0], *before * int(index > 0), low, low + width]
+        plain += [round(value)] if abs(value) < 1 else []
         values = list(dict.fromkeys([*plain, *_roundings(value), value]))
         trials = self._with(index, values[: values.index(value) + 1])
         variants = [trials]
