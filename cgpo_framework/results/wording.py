@@ -223,7 +223,11 @@ def facts(result: RunRecord) -> list[tuple[str, str]]:
         rows.append((f"Witnessed {loss.noun}", rounded(result.witnessed, False)))
     if result.template is not None:
         rows.append(
-            ("Class lower bound", rounded(result.lower_bound, False) + by([result.lower_bound_by]))
+            (
+                "Class lower bound",
+                rounded(result.lower_bound, False)
+                + by([result.lower_bound_by] * (result.lower_bound is not None)),
+            )
         )
     warning = "  (warning: most episodes are not covered; see --confidence)"
     if result.problem.assumptions:
