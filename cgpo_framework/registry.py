@@ -16,7 +16,7 @@ import importlib_metadata
 import pluggy
 
 from cgpo_framework import extensions, hookspecs
-from cgpo_framework.errors import NOT_A_POSITION, CgpoError, InputError, describe, unknown
+from cgpo_framework.errors import CgpoError, InputError, cure_for, describe, unknown
 
 DISABLE_VARIABLE = "CGPO_DISABLE_PLUGINS"
 _OURS = "cgpo-framework"
@@ -377,14 +377,7 @@ def blamed(who: str) -> Iterator[None]:
             ):
                 place = f" at {frame.tb_frame.f_code.co_filename}:{frame.tb_lineno}"
             frame = frame.tb_next
-        raise InputError(f"{who} failed{place}: {describe(error)}{_cure(error)}") from error
-
-
-def _cure(error: BaseException) -> str:
-    """NumPy, pandas and dictionaries have their own words for an expression as a position."""
-    is_key = isinstance(error, KeyError) and str(error).startswith("Expr(")
-    is_position = any(words in str(error) for words in ("only integers, sl", "non-integer key"))
-    return f". {NOT_A_POSITION}" * (is_key or is_position)
+        raise InputError(f"{who} failed{place}: {describe(error)}{cure_for(error)}") from error
 
 
 def disable(names: Iterable[str]) -> None:

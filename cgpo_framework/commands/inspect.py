@@ -31,6 +31,7 @@ from cgpo_framework.model.build import missing_ranges, require_solvable
 from cgpo_framework.model.noise_ranges import noise_ranges
 from cgpo_framework.model.problem import Problem
 from cgpo_framework.model.rollout import unroll
+from cgpo_framework.model.uncertainty import UncertaintySet
 from cgpo_framework.program.classify import problem_class
 from cgpo_framework.program.lowering import lower
 from cgpo_framework.results.runfile.problems import encode_variable
@@ -118,9 +119,18 @@ def _describe(problem: Problem, given: Iterable[str]) -> dict[str, Any]:
         "assumptions": [each.label for each in problem.assumptions],
         "has_final_reward": problem.has_final_reward,
         "max_active": problem.max_active,
-        "notes": list(problem.notes),
+        "notes": [*problem.notes, *_doubts(problem)],
         "terminates": problem.terminal.op != "const",
     }
+
+
+def _doubts(problem: Problem) -> Iterator[str]:
+    is_thin = problem.assumptions and not problem.assumed_share
+    if is_thin and (allowed := UncertaintySet(problem)).anchor is None:
+        yield (
+            "A brief search found no noise that keeps the assumptions. The middle of the intervals "
+            f"breaks {allowed.first_broken()}."
+        )
 
 
 def _origins(problem: Problem, given: Iterable[str]) -> Iterator[list[str]]:

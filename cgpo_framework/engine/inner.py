@@ -101,7 +101,8 @@ class Inner:
         if not pool and problem.assumptions and pool.allowed.anchor is None:
             raise InputError(
                 "No noise inside its intervals was found that keeps the assumptions. The middle "
-                f"of the intervals breaks {pool.allowed.first_broken()}. Loosen that, or raise --p."
+                f"of the intervals breaks {pool.allowed.first_broken()}. Loosen that"
+                + (", or raise --p." if any(x.coverage < 1 for x in problem.draws) else ".")
             )
         if not pool:
             raise InputError(

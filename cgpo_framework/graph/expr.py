@@ -206,6 +206,10 @@ class _OfTime(Expr):
         # An InputError is a ValueError, which pandas takes for a missing key.
         raise (CgpoError if package == "pandas" else InputError)(users_line() + NOT_A_POSITION)
 
+    def __call__(self, *args: object) -> NoReturn:
+        """pandas calls a key that can be called, and never hashes one for its default index."""
+        raise CgpoError(users_line() + NOT_A_POSITION)
+
 
 def _class_of(args: tuple[Expr, ...], value: Any) -> type[Expr]:
     if not args:
@@ -256,8 +260,11 @@ def as_expr(value: Value) -> Expr:
     if isinstance(value, bool | np.bool_):
         return _node("const", (), bool, float(value))
     if not isinstance(value, float | int | numbers.Real):
-        what = "a list of them" if is_array(value) or isinstance(value, list) else repr(value)
-        cure = " For one value a step, use domain.series()." * (what == "a list of them")
+        what, cure = repr(value), ""
+        if is_array(value) or isinstance(value, list):
+            has_nodes = any(isinstance(x, Expr) for x in np.array(value, object).flat)
+            what, cure = "a list of them", " For one value a step, use domain.series()."
+            cure = " Take one at a time, or combine them, as total() does." if has_nodes else cure
         raise InputError(f"{users_line()}Expected a number or an expression, not {what}.{cure}")
     try:
         number = float(value) + 0.0  # no negative zero

@@ -10,13 +10,14 @@ import attrs
 from cgpo_framework import limits
 from cgpo_framework.errors import InputError
 from cgpo_framework.graph.definedness import use_guards, without_infinities
-from cgpo_framework.graph.expr import FALSE, TIME, TRUE, Expr, variable
+from cgpo_framework.graph.expr import FALSE, TIME, TRUE, ZERO, Expr, variable
 from cgpo_framework.graph.functions import all_of, where
 from cgpo_framework.graph.printing import format_number
 from cgpo_framework.graph.traversal import conjuncts, enclose, inputs, substitute, walk
 from cgpo_framework.graph.variables import Variable, box, select
 from cgpo_framework.model.action_ranges import with_ranges
 from cgpo_framework.model.domain import Domain, Range, with_range
+from cgpo_framework.model.noise_checks import check_noise_constraints, doubts_on_data
 from cgpo_framework.model.problem import Constraint, Draw, Problem
 from cgpo_framework.model.sampling import assumed_share
 from cgpo_framework.model.timeline import check_series, clock_for
@@ -43,7 +44,7 @@ def finish(
         raise InputError(
             f"{', '.join(missing[:5])} has no next value. Call domain.next(state, value)."
         )
-    if not actions or domain._reward is None:
+    if not actions or (domain._reward is None and domain._final_reward is None):
         raise InputError(f"The domain {domain.name!r} needs at least one action and a reward.")
     clock = clock_for(domain._variables.values()) if domain._has_time else None
     moves = {state.expr: domain._transitions[state.expr] for state in states}
@@ -69,8 +70,17 @@ def finish(
             )
     for node in inputs(*on_states):
         if node.value[0] != "state":
+            own = [*(x.holds for x in domain._invariants), *walk([domain._terminal])]
+            place = next(
+                (
+                    domain._places[x]
+                    for x in own
+                    if x.args and x in domain._places and node in set(inputs(x))
+                ),
+                "",
+            )
             raise InputError(
-                f"Invariants and termination may read states only, not the {node.value[0]} "
+                f"{place}Invariants and termination may read states only, not the {node.value[0]} "
                 f"{node.value[1]!r}. Write them on the state, or use a precondition."
             )
     needed = set(used)
@@ -107,42 +117,21 @@ def finish(
         assumptions=tuple(each for each in assumptions if each.holds is not TRUE),
     )
     check_series(problem, domain._places)
-    _check_noise_constraints(domain, problem, timed)
+    check_noise_constraints(domain, problem, timed)
+    notes = [*problem.notes, *doubts_on_data(domain, problem, timed)]
     if problem.has_final_reward and enclose(walk([terminal]), box(states))[terminal][1]:
-        note = "An episode that starts in a terminal state has no steps, and no final reward."
-        problem = attrs.evolve(problem, notes=(*problem.notes, note))
-    return problem
+        notes += ["An episode that starts in a terminal state has no steps, and no final reward."]
+    return attrs.evolve(problem, notes=tuple(notes))
 
 
 def _reward(domain: Domain, steps: int) -> Expr:
     """A step's. The last one's has the final reward too, which lies one step further off."""
-    assert domain._reward is not None
+    each = ZERO if domain._reward is None else domain._reward
     if domain._final_reward is None:
-        return domain._reward
+        return each
     after = {**domain._transitions, domain.time: domain.time + 1}
     value, ends = substitute([domain._final_reward, domain._terminal], after)
-    return domain._reward + where((domain.time >= steps - 1) | ends, domain.discount * value, 0)
-
-
-def _check_noise_constraints(domain: Domain, problem: Problem, timed: Mapping[Expr, Expr]) -> None:
-    """What no action can change is the noise's to keep, and nothing else is."""
-    for each in domain._assumptions:
-        read = problem.behind(substitute([each.holds], timed))
-        for action in (each for each in problem.actions if each.expr in read):
-            raise InputError(
-                f"{domain._places[each.holds]}This assumption depends on the action "
-                f"{action.label}, but the noise cannot know what is done. Write it on draws, "
-                "time and series, or use precondition() or invariant()."
-            )
-    for each in domain._preconditions if problem.draws else ():
-        (holds,) = substitute([each.holds], timed)
-        if any(node.value[0] == "draw" for node in inputs(holds)) and all(
-            node.value[0] != "action" for node in problem.behind([holds])
-        ):
-            raise InputError(
-                f"{domain._places[each.holds]}The {each.label} reads draws, and nothing that an "
-                "action moves, so no policy can keep it. To limit the noise, use domain.assume()."
-            )
+    return each + where((domain.time >= steps - 1) | ends, domain.discount * value, 0)
 
 
 def checked_horizon(horizon: object) -> int:

@@ -12,7 +12,7 @@ import attrs
 import numpy as np
 
 from cgpo_framework import limits
-from cgpo_framework.errors import InputError, shorten, users_line
+from cgpo_framework.errors import InputError, at_users_line, shorten, users_line
 from cgpo_framework.graph.expr import (
     FALSE,
     TIME,
@@ -57,6 +57,8 @@ class Domain:
         self._variables: dict[Expr, Variable] = {}
         self._names: set[str] = set()
         self._noise: dict[Expr, tuple[Noise, Expr]] = {}
+        #: How each draw whose parameters vary was asked for.
+        self._providers: dict[Expr, tuple[str, dict[str, Any]]] = {}
         self._transitions: dict[Expr, Expr] = {}
         self._reward: Expr | None = None
         self._terminal: Expr = FALSE
@@ -76,6 +78,7 @@ class Domain:
         self._kept: list[Expr] = []  # the values in those keys, so that their ids stay theirs
         self._final_reward: Expr | None = None
 
+    @at_users_line()
     def state(
         self,
         name: str,
@@ -99,6 +102,7 @@ class Domain:
             self.invariant((node >= low) & (node <= high), f"{low:g} <= {state.label} <= {high:g}")
         return node
 
+    @at_users_line()
     def action(
         self,
         name: str,
@@ -119,6 +123,7 @@ class Domain:
         rest = None if default is None else action.encode(default)
         return self._add(attrs.evolve(action, default=rest))
 
+    @at_users_line()
     def noise(
         self,
         name: str,
@@ -142,6 +147,8 @@ class Domain:
             )
         base = self._add(_declare("draw", name, int if noise.law.whole else float, objects))
         value = as_expr(noise.shape(base))
+        if isinstance(provider, str) and any(isinstance(x, Expr) for x in parameters.values()):
+            self._providers[base] = provider, parameters
         self._noise[base] = noise, value if then is None else as_expr(then(value))
         return self._noise[base][1]
 
@@ -167,6 +174,8 @@ class Domain:
 
         A state holds the sum before this step. For a variable `x` it is `x_so_far`, or else `name`.
         """
+        if is_array(value):
+            return _of_each(self.so_far, value, name)
         node = as_expr(value)
         key = "so far", id(node), name
         if key not in self._memories:
@@ -181,6 +190,8 @@ class Domain:
         `initial` stands for those before the start: one number, or one for each step, oldest first.
         States hold the last few. For a variable `x` they are `x_1`, `x_2` and so on, or `name_1`.
         """
+        if is_array(value):
+            return _of_each(lambda x: self.delay(x, steps, initial=initial), value, name)
         node, found = as_expr(value), as_expr(value)
         before = read_initial(initial, steps)[::-1]
         is_whole = node.kind is not float and all(each.is_integer() for each in before)
@@ -198,15 +209,18 @@ class Domain:
     def _memory(self, node: Expr, name: str | None, pattern: str, start: float, kind: type) -> Expr:
         """A state that is named after the variable that it remembers, if it is one."""
         self._kept.append(node)
+        objects: tuple[str, ...] = ()
         if name is None:
             drawn = (base for base, (_, value) in self._noise.items() if value is node)
             own = self._variables.get(next(drawn, node))
-            name = pattern.format("value" if own is None else own.name)
-            while name in self._names:
+            name = pattern.format("value" if own is None else own.group or own.name)
+            objects = () if own is None else own.objects
+            while self._names.intersection(_declare("state", name, kind, objects).spellings):
                 name += "_"
             self._unnamed += [name] * (own is None)
-        return self.state(name, start, kind=kind)
+        return self.state(name, start, kind=kind, objects=objects)
 
+    @at_users_line()
     def next(self, state: Expr, value: Value) -> Expr:
         """Set a state's value after the step, and return that value. Both may be arrays."""
         if is_array(state):
@@ -226,7 +240,8 @@ class Domain:
 
     def reward(self, value: Value) -> None:
         """Add to the reward of a step. Use what `next` returned to read the new state."""
-        self._reward = as_expr(value) if self._reward is None else self._reward + value
+        node = as_expr(value)
+        self._reward = node if self._reward is None else self._reward + node
 
     def final_reward(self, value: Value) -> None:
         """Add a reward once, on the state after the last step or at termination."""
@@ -242,7 +257,8 @@ class Domain:
 
     def terminate_when(self, condition: Value) -> None:
         """End the episode in any state where the condition holds."""
-        self._terminal = self._terminal | condition
+        node = truth(condition)
+        self._places[node], self._terminal = users_line(), self._terminal | node
 
     def precondition(self, condition: Value, label: str = "") -> None:
         """Require a condition on state and action at every step."""
@@ -264,11 +280,13 @@ class Domain:
         label = label or f"number {len(self._assumptions) + 1}"
         self._assumptions.append(Constraint(f"assumption {label}", self._all(condition)))
 
+    @at_users_line()
     def features(self, action: Expr, *states: Expr) -> None:
         """Name the states that policies for this action read by default."""
         names = tuple(self._lookup(state, "state").name for state in states)
         self._features[self._lookup(action, "action").name] = names
 
+    @at_users_line()
     def pair(self, action: Expr, state: Expr) -> None:
         """Name the one state that simple (S) classes read for this action."""
         self._pairs[self._lookup(action, "action").name] = (self._lookup(state, "state").name,)
@@ -304,6 +322,14 @@ class Domain:
         if declared is None or declared.role != role:
             raise InputError(f"Expected what this domain's {role}() returned, not {node!r}.")
         return declared
+
+
+def _of_each(memory: Callable[[Expr], Expr], values: Any, name: str | None) -> Expr:
+    if name is not None:
+        raise InputError(
+            f"{users_line()}A name is for one value. Leave it out, or take each alone."
+        )
+    return elementwise(memory, values)  # type: ignore[no-any-return]
 
 
 def check_name(text: object) -> None:

@@ -302,6 +302,8 @@ class _Reader:
     def _position(self, node: ast.expr) -> Expr:
         if (position := self._build(node)).kind is float:
             raise InputError("A table's position must be a whole number. Use floor() or round().")
+        if position.op == "const" and position.value < 0:
+            raise InputError("A table's positions count from 0, and not from its end. Give one.")
         return position
 
     def _table(self, entries: list[Expr], node: ast.expr) -> Expr:

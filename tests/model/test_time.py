@@ -145,6 +145,13 @@ def test_numpy_computes_with_expressions():
         (lambda d: dict(enumerate(PRICES))[d.time % 24], "domain.series"),
         (lambda d: dict(enumerate(PRICES)).get(d.time, 0), "domain.series"),
         (lambda d: pd.Series(PRICES, [4, 3, 1, 2, 0]).get(d.time, 0), "domain.series"),
+        (lambda d: pd.Series(PRICES).get(d.time % 24, 0), "domain.series"),
+        (lambda d: d.reward(np.array([1, 2]) * d.time), "as total() does"),
+        (lambda d: d.terminate_when(np.array([1, 2]) * d.time), "as total() does"),
+        (lambda d: d.invariant(d.so_far(d.action("b", 0, 1)) <= 1) or 0, "read states only"),
+        (lambda d: d.noise("w", "uniform", low=0, high=PRICES), "use domain.series()"),
+        (lambda d: d.noise("w", "bernoulli", p=2), "must be from 0 to 1"),
+        (lambda d: d.series("a", PRICES), "Rename one"),
         (lambda d: math.sin(d.time), "those of cgpo_framework or of NumPy"),
         (lambda d: max(d.time, 0), "minimum() and maximum()"),
         (lambda d: d.series("p", [1, 2]), "has 2 values, and the horizon is 5 steps"),
@@ -152,7 +159,7 @@ def test_numpy_computes_with_expressions():
         (lambda d: d.series("p", ["1,5"]), "has '1,5' at position 0"),
         (lambda d: d.series("p", pd.DataFrame({"a": PRICES})), "Give one column"),
         (lambda d: d.delay(d.time, 2, initial=[1]), "2 steps has 1 initial values"),
-        (lambda d: d.reward(pd.Series(PRICES) * d.time), "use domain.series()"),
+        (lambda d: d.reward(pd.Series(PRICES) * d.time), "as total() does"),
         (lambda d: d.action("b", 0, d.time), "add a precondition()"),
         (lambda d: d.delay(d.time, -1), "cannot be of -1 steps"),
         (lambda d: d.final_reward(d.action("b", 0, 1)), "and not the action 'b'"),
@@ -176,7 +183,7 @@ def test_a_librarys_own_complaint_about_a_position_gets_the_cure(kind):
     def build():
         return kind(PRICES)[Domain("mistake", horizon=5).time]
 
-    with pytest.raises(cgpo.InputError, match=r"test_time.py:\d+: .*domain.series"):
+    with pytest.raises(cgpo.CgpoError, match=r"test_time.py(:|, line )\d+: .*domain.series"):
         cgpo.inspect(build)
 
 
@@ -226,3 +233,44 @@ def test_an_undefined_value_is_named(value, words):
     domain = Domain("undefined", horizon=2)
     domain.reward(domain.action("a", 0, 1) + value(domain, domain.series("rate", [3, -2])))
     assert f"at step 2. There is no value {words}" in cgpo.certify(domain, "a = 0").guarantee
+
+
+def products():
+    domain = Domain("products", horizon=4)
+    stock = np.array([domain.state("stock", 0, kind=int, objects=[key]) for key in "ab"])
+    order = np.array([domain.action("order", 0, 9, kind=int, objects=[key]) for key in "ab"])
+    domain.next(stock, stock + domain.delay(order, 1) - np.array([1, 2]))
+    domain.final_reward(stock.sum())
+    return domain
+
+
+def test_a_group_has_a_group_of_memories_and_a_final_reward_is_enough():
+    result = cgpo.certify(products, "order = 3 - stock - order_1", objective="worst")
+    assert result.worst_scenario.final_state == {
+        "stock___a": 1,
+        "stock___b": -1,
+        "order_1___a": 1,
+        "order_1___b": 2,
+        "t": 4,
+    }
+
+
+def test_data_that_a_distribution_would_refuse_gets_a_warning():
+    domain = Domain("percent", horizon=3)
+    fails = domain.noise("fails", "bernoulli", p=domain.series("risk", [0.1, 20, 0.3, -1]))
+    domain.reward(fails * domain.action("a", 0, 1))
+    (note,) = cgpo.inspect(domain)["notes"]
+    assert "fails, at step 2" in note
+    assert "from 0 to 1, not 20" in note
+
+
+def test_a_table_is_not_read_from_its_end():
+    with pytest.raises(cgpo.InputError, match="count from 0"):
+        cgpo.certify(products, "order = [1, 2][-1]")
+
+
+def test_inspect_doubts_an_empty_set():
+    domain = Domain("empty", horizon=2)
+    domain.assume(domain.noise("z", "uniform", low=0, high=1) >= 2, "far")
+    domain.reward(domain.action("a", 0, 1))
+    assert "breaks the assumption far" in cgpo.inspect(domain)["notes"][0]
