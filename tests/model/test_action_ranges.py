@@ -12,6 +12,10 @@ import pytest
 import cgpo_framework as cgpo
 from cgpo_framework import Domain
 from cgpo_framework.commands.shared.loading import load_problem
+from cgpo_framework.engine.pool import Pool
+from cgpo_framework.graph.variables import spread
+from cgpo_framework.model import action_ranges
+from cgpo_framework.model.simulator import Simulator
 from tests.soundness.generator import Writer, generate
 from tests.soundness.reference import episodes, planned, sample_inputs
 from tests.support.paths import CASES
@@ -184,3 +188,29 @@ def test_a_state_that_drifts_for_thousands_of_steps_still_bounds_an_action(move,
     )
     most = np.abs(run.states[:-1]).max()
     assert most <= problem.actions[1].high <= 2 * most
+
+
+def test_no_state_gets_beyond_where_it_can_drift(monkeypatch):
+    """Only the first step is followed, so all the others rest on the most that a step can add."""
+    monkeypatch.setattr(action_ranges, "_OPERATIONS", 0)
+    bounded = 0
+    for seed in range(200):
+        rng, case = np.random.default_rng(seed), generate(seed, discrete=seed % 2 == 0)
+        shares = rng.choice(["", "0.9 * ", "1.01 * "] if seed % 2 else [""], len(case.starts))
+        moves = {
+            name: f"{share}{name} + min(max({text}, {-2 * case.scale!r}), {3 * case.scale!r})"
+            for share, (name, text) in zip(shares, case.transitions.items(), strict=True)
+        }
+        problem = load_problem(attrs.evolve(case, transitions=moves, horizon=30).domain(), {})
+        ranges = action_ranges._Sweep(problem).run()
+        plans = spread(
+            problem.actions,
+            np.rint(rng.random((40, 1, 1)) + rng.normal(0, 0.1, (40, 30, 1))).clip(0, 1),
+        )
+        run = Simulator(problem).run(*Pool(problem).sample(rng, 40), plans, record=True)
+        seen = run.states[:, :-1][run.alive & (run.faults == 0)[:, None]]
+        for state, values in zip(problem.states, seen.T, strict=True):
+            low, high = ranges[state.expr]
+            assert np.all((low <= values) & (values <= high)), seed
+            bounded += len(values) > 100 and math.isfinite(high - low)
+    assert bounded > 100
