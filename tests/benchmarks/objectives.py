@@ -83,7 +83,7 @@ def finite(given):
 
 
 def corpus(given):
-    real.corpus(given, (MEAN,), LEAST_BEATING)
+    real.corpus(given, (MEAN,), LEAST_BEATING, EPISODES)
 
 
 _OPEN = "--solver=open", f"--time-limit={SECONDS}"

@@ -96,20 +96,24 @@ def named(given):
             )
 
 
-def _corpus_run(name, instance, jobs, flags):
+def _corpus_run(name, instance, jobs, flags, episodes):
     run, result = solve(
         (name, instance), "PWS1-C", jobs, "--time-limit=20", *flags, *action_flags(name)
     )
     env, is_random = in_gym.environment(name, instance), bool(result.problem.draws)
-    mean = in_gym.mean_return(env, result.policy, CORPUS_EPISODES if is_random else 1)
-    return run, mean, *in_gym.baselines(env, CORPUS_EPISODES, is_random)
+    mean = in_gym.mean_return(env, result.policy, episodes if is_random else 1)
+    return run, mean, *in_gym.baselines(env, episodes, is_random)
 
 
-def corpus(given, flags=(), least=LEAST_BEATING):
-    header("Problem", "Status", "Upper", "Witness", "Policy", "Default", "Random", "Beats both")
+def corpus(given, flags=(), least=LEAST_BEATING, episodes=CORPUS_EPISODES):
+    header(
+        "Problem", "Status", "Upper", "Witness", "Policy", "Default", "Random", "Beats both", "MB"
+    )
     problems, counts, memory, longest = fully_observed(), Counter(), 0, 0
     with ProcessPoolExecutor(given.jobs) as pool:
-        futures = [pool.submit(_corpus_run, *problem, given.jobs, flags) for problem in problems]
+        futures = [
+            pool.submit(_corpus_run, *problem, given.jobs, flags, episodes) for problem in problems
+        ]
         for (name, _), future in zip(problems, futures, strict=True):
             run, mean, *others = future.result()
             wins = run["status"] != "violation" and all(in_gym.beats(mean, x) for x in others)
@@ -123,7 +127,7 @@ def corpus(given, flags=(), least=LEAST_BEATING):
             )
             memory, longest = max(memory, run.megabytes), max(longest, run.seconds)
             figures = run["status"], upper, witness
-            row(name, *figures, mean, *others, "yes" if wins else "no")
+            row(name, *figures, mean, *others, "yes" if wins else "no", round(run.megabytes))
     print(f"\n{dict(counts)}; at most {memory:.0f} MB and {longest:.1f} s")
     judge("corpus", counts["beats both"] >= least and memory < MOST_MEGABYTES)
 
