@@ -52,9 +52,17 @@ def legal_parts(problem: Problem, rules: Sequence[Expr]) -> tuple[list[Expr], li
             builder.keep_linear(guard, test, form)
     counts = {test: _as_quota(problem, test) for guard, test in switches if guard is TRUE}
     single = {test for test, quota in counts.items() if quota is not None and quota.most == 1}
+    # What other preconditions read must not be set only for a quota to take it back.
+    seen = {
+        action
+        for guard, test in switches
+        if counts.get(test) is None and any(-1 in x for x in builder.directions(test).values())
+        for action in actions_in(test)
+    }
     for guard, test in switches:
         if all(signs == {1} for signs in builder.directions(test).values()):
             exact = test.op == "le" and (test.args[1] <= test.args[0]) in single
+            exact = exact and seen.isdisjoint(actions_in(test))
             builder.switch_on(~guard | test, exact)
     asked, quotas = list(builder.rules), []
     for guard, test in switches:

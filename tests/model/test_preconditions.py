@@ -54,6 +54,9 @@ AWKWARD = {
     "weights of both signs": lambda x, n, on: on[0] * x + on[1] * (-x) <= 0,
     "their mirror image": lambda x, n, on: on[0] * x + on[1] * (-x) >= 0,
     "a weight that changes sign": lambda x, n, on: on[0] * (x - 3) + on[1] * (4 - x) <= 0,
+    "exactly one, beside another": lambda x, n, on: (
+        (on[0] + on[1] == 1) & ((on[0] + on[1] == x) | on[2])
+    ),
     "exactly two": lambda x, n, on: total(on) == 2,
     "a fraction beside a count": lambda x, n, on: n + 0.7 * on[0] <= x,
     "tenths": lambda x, n, on: n / 10 <= x / 10,
