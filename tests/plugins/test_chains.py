@@ -87,3 +87,41 @@ def test_the_window_is_where_steps_are_cheap():
     costs = [64 * (a > 0) + max(x + a - d, -9 * (x + a - d)) for x, a, d in beyond]
     assert 100 < outside <= min(costs)
     assert high - low < 1000
+
+
+def capped(seed):
+    """Only `min(u, cap)` arrives, so the action gets an end that the best rule may pass."""
+    rng = np.random.default_rng(seed)
+    cap, level, fee = rng.integers(1, 3), rng.integers(2, 6), rng.choice([0, 0.001, 0.3])
+    domain = Domain("capped", horizon=3)
+    x, u = domain.state("x", (0, 4), kind=int), domain.action("u", 0, np.inf, kind=int)
+    used = domain.noise("used", "categorical", probabilities=[0.25, 0.5, 0.25])
+    after = domain.next(x, cgpo.clip(x + cgpo.minimum(u, cap) - used, 0, 6))
+    domain.reward(-abs(after - level) - fee * u)
+
+    def costs(a):
+        rows = np.array(list(itertools.product(range(5), *[(0, 1, 1, 2)] * 3)))
+        state, total = rows[:, 0], 0.0
+        for drawn in rows[:, 1:].T:
+            asked = np.maximum(a - state, 0)
+            state = np.clip(state + np.minimum(asked, cap) - drawn, 0, 6)
+            total = total + abs(state - level) + fee * asked
+        return total
+
+    return domain, costs
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_the_best_rule_may_pass_an_end_beyond_which_more_gains_nothing(seed, tmp_path):
+    (domain, costs), (objective, of) = (
+        capped(seed),
+        [("mean", np.mean), ("worst", np.max)][seed > 5],
+    )
+    result = cgpo.solve(
+        domain, "u = ?a - x", objective=objective, time_limit=20, out=tmp_path / "run.json"
+    )
+    least = min(of(costs(a)) for a in range(15))
+    assert result.status == "optimal"
+    assert (result.lower_bound, result.upper_bound) == pytest.approx((least, least), rel=1e-3)
+    assert not any("fault" in note for note in result.notes)
+    assert cgpo.load_run(tmp_path / "run.json").problem.actions == result.problem.actions

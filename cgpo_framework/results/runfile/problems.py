@@ -57,7 +57,7 @@ def encode_variable(each: Variable) -> Json:
     if each.default is not None:
         found["default"] = each.default
     if any(each.implied):
-        found["implied"] = list(each.implied)
+        found.update(implied=list(each.implied), saturated=list(each.saturated))
     if isinstance(each, Draw):
         found.update(
             law=each.law.family,
@@ -190,6 +190,8 @@ def _decode_variable(sort: type[V], role: str, found: Json, **extra: Any) -> V:
     )
     default = None if found.get("default") is None else _number(found["default"], "a default")
     below, above = (_typed(end, bool, "implied") for end in found.get("implied", (False, False)))
+    first, last = (_typed(x, bool, "saturated") for x in found.get("saturated", (below, above)))
+    extra = {**extra, "saturated": (first, last)}
     return sort(
         role, name, kind, low, high, group, objects, values, default, (below, above), **extra
     )

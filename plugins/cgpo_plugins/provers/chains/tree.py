@@ -49,6 +49,13 @@ class Tree:
         self._parameters = parameters = search.template.parameters
         self._actions = search.template.simulator.step.actions
         self._order = walk(self._actions)
+        #: A rule may pass these ends, where the table has no choice. It costs no less than at them.
+        self._idle_beyond = np.array(
+            [
+                np.where(x.saturated, (x.low, x.high), (-np.inf, np.inf))
+                for x in search.problem.actions
+            ]
+        ).T
         self._whole = np.array([each.kind is not float for each in parameters], dtype=bool)
         low, high = (np.array([getattr(p, end) for p in parameters]) for end in ("low", "high"))
         self._extent = np.maximum(high - low, 1e-300)
@@ -89,11 +96,14 @@ class Tree:
 
     def _bound(self, box: _Box, target: float, room: int) -> tuple[float, Array, bool]:
         """Its bound, the states that were met, and whether its policies all act alike."""
-        table, met = self._table, [self._table.starts]
+        table, met, passes = self._table, [self._table.starts], [False]
 
         def allowed(states: Array) -> Array:
             met.append(states)
-            low, high = self._ranges(box.low, box.high, states)[..., None, :]
+            asked = self._ranges(box.low, box.high, states)
+            within = np.clip(asked, *self._idle_beyond)
+            passes.append(bool((within != asked).any()))
+            low, high = within[..., None, :]
             return ~((table.choices < low) | (table.choices > high)).any(axis=-1)
 
         try:
@@ -104,7 +114,7 @@ class Tree:
         except TooLarge:
             self.work += 10 * room * _MOST_ENTRIES
             return box.bound, np.concatenate(met), False
-        is_one = not (reached.has_choices or reached.may_leave)
+        is_one = not (reached.has_choices or reached.may_leave or any(passes))
         is_last = is_one or room > 1
         bound = reached.least_cost(self._outside, None if is_last else target)[0]
         self.work += reached.work
