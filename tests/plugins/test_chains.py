@@ -125,3 +125,9 @@ def test_the_best_rule_may_pass_an_end_beyond_which_more_gains_nothing(seed, tmp
     assert (result.lower_bound, result.upper_bound) == pytest.approx((least, least), rel=1e-3)
     assert not any("fault" in note for note in result.notes)
     assert cgpo.load_run(tmp_path / "run.json").problem.actions == result.problem.actions
+
+
+def test_a_rule_that_passes_such_an_end_has_a_bound_on_its_regret():
+    result = cgpo.certify(capped(1)[0], "u = 9 - x", solver="open", time_limit=20)
+    assert result.status == "bounded"
+    assert result.upper_bound == pytest.approx(result.witnessed, abs=1e-3)

@@ -1,7 +1,7 @@
 """Random problems against brute force and dense sampling, on every solver and both methods.
 
 python -m tests.soundness.campaign --cases 10000 [--first 0] [--jobs 2] [--alone PROVER]
-    [--objective NAME] [--timed]
+    [--objective NAME] [--timed] [--open]
 """
 
 import argparse
@@ -12,6 +12,7 @@ from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 
+import attrs
 import numpy as np
 
 import cgpo_framework as cgpo
@@ -56,11 +57,13 @@ def case_of(seed, wide=False):
     return with_mixed_scales(case, seed, offset=seed % 7 == 3) if seed % 7 in (2, 3) else case
 
 
-def check(seed, time_limit=2.0, wide=False, objective="regret"):
+def check(seed, time_limit=2.0, wide=False, objective="regret", is_open=False):
     """Run one case. Return words that describe it, and what is wrong (nothing, we hope)."""
     solver, method = SOLVERS[seed % 4], ("auto", "paper")[seed // 4 % 2]
     solving = seed // 8 % 5 in (0, 2 * bool(wide))
     case = case_of(seed, wide)
+    if is_open:
+        case = attrs.evolve(case, fee=(0.0, 0.25)[seed // 3 % 2] / case.scale)
     options = {"solver": solver, "method": method, "time_limit": time_limit, "seed": seed}
     if objective != "regret":  # these are new, so more of them solve
         solving = seed // 8 % 5 < 3
@@ -103,6 +106,7 @@ def check(seed, time_limit=2.0, wide=False, objective="regret"):
         "discrete" if case.discrete else "continuous",
         *["wide" if wide is True else wide] * bool(wide),
         *["assumes"] * bool(result.problem.assumptions),
+        *["a found range"] * is_open,
         objective,
     ]
     words += [
@@ -201,13 +205,13 @@ def objective_of(seed):
     return ("regret", "worst", "regret", "mean")[seed // 480 % 4]
 
 
-def _guarded(alone, objective, is_timed, seed):
+def _guarded(alone, objective, is_timed, is_open, seed):
     wide = "timed" if is_timed else is_wide(seed)
     try:
         if alone:
             prover = next(each for each in ALONE if each.name == alone)
             return check_alone(case_of(seed, wide), seed, prover)
-        return check(seed, time_limit=1.0, wide=wide, objective=objective or objective_of(seed))
+        return check(seed, 1.0, wide, objective or objective_of(seed), is_open or seed % 7 == 1)
     except Exception:
         return ["crashed"], [traceback.format_exc(limit=-4)]
 
@@ -221,6 +225,7 @@ def main():
     parser.add_argument("--alone", choices=[each.name for each in ALONE], help="only this prover")
     parser.add_argument("--objective", choices=["regret", "worst", "mean"], help="only this one")
     parser.add_argument("--timed", action="store_true", help="only cases with time and assumptions")
+    parser.add_argument("--open", action="store_true", help="only cases whose ranges must be found")
     given = parser.parse_args()
     for module in ("gurobipy", "highspy", "pyscipopt"):  # once here, instead of in every run
         __import__(module)
@@ -229,7 +234,9 @@ def main():
         for seed, (words, wrong) in zip(
             seeds,
             pool.map(
-                partial(_guarded, given.alone, given.objective, given.timed), seeds, chunksize=5
+                partial(_guarded, given.alone, given.objective, given.timed, given.open),
+                seeds,
+                chunksize=5,
             ),
             strict=True,
         ):

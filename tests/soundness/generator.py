@@ -6,7 +6,7 @@ import re
 
 import attrs
 
-from cgpo_framework import Domain, floor
+from cgpo_framework import Domain, floor, maximum, minimum
 from tests.soundness.language import CGPO, evaluate
 
 #: Where a function is tried on a narrow range of arguments.
@@ -76,10 +76,17 @@ class Case:
     #: A class of policies, as a rule with holes.
     template: str | None = None
     timing: Timing | None = None
+    #: If set, actions have no high end. What is asked beyond `action` only costs so much a unit.
+    fee: float | None = None
 
     @property
     def draws(self):
         return {"w": self.noise, "v": self.second_noise}
+
+    @property
+    def most(self):
+        """What a policy is clipped to."""
+        return self.action[1] if self.fee is None else math.inf
 
     @property
     def chance(self):
@@ -93,7 +100,12 @@ class Case:
         kind = int if self.discrete else float
         domain = Domain("random", horizon=self.horizon, discount=self.discount)
         names = {name: domain.state(name, ends, kind=kind) for name, ends in self.starts.items()}
-        names |= {name: domain.action(name, *self.action, kind=kind) for name in self.actions}
+        low, high = self.action
+        for name in self.actions:
+            names[name] = domain.action(name, low, self.most, kind=kind)
+            if self.fee is not None:
+                domain.reward(-self.fee * maximum(names[name] - high, 0))
+                names[name] = minimum(names[name], high)
 
         def built(text):
             return evaluate(text, names, CGPO)

@@ -44,7 +44,12 @@ def _excess(pair, names):
 
 def step(case, state, actions, base):
     """The next state, the reward, and how far the step goes past a constraint, if positive."""
-    names = {**state, **actions}
+    used = (
+        actions
+        if case.fee is None
+        else {a: np.minimum(x, case.action[1]) for a, x in actions.items()}
+    )
+    names = {**state, **used}
     for place, (name, sort) in enumerate(case.draws.items()):
         names[name] = _noise(case, sort, base[..., place], names)
     if timing := case.timing:
@@ -58,6 +63,8 @@ def step(case, state, actions, base):
         after |= {"used": state["used"] + abs(names["w"]), "before_1": names["w"]}
         after |= _at(case, int(state["t"]) + 1)
     excess = np.maximum(_excess(case.precondition, names), _excess(case.invariant, after))
+    if case.fee is not None:
+        reward = reward - case.fee * sum(actions[name] - used[name] for name in actions)
     return after, reward, np.where(np.isfinite(reward + sum(actions.values())), excess, np.inf)
 
 
@@ -113,7 +120,9 @@ def following(case, rule):
         for line in rule.split("; "):
             name, _, text = line.partition(" = ")
             value = evaluate(text, {**state, **found})
-            found[name] = np.clip(np.rint(value) if case.discrete else value, *case.action)
+            found[name] = np.clip(
+                np.rint(value) if case.discrete else value, case.action[0], case.most
+            )
         return found
 
     return act

@@ -194,3 +194,9 @@ def test_the_campaign_notices_a_final_reward_that_is_left_out(monkeypatch):
 def test_the_campaign_notices_scenarios_outside_the_assumptions(monkeypatch):
     monkeypatch.setattr(cgpo.Domain, "assume", lambda *_: None)
     assert any(check(seed, 1.0, "timed", "worst")[1] for seed in range(24, 40))
+
+
+@pytest.mark.parametrize("objective", ["regret", "worst", "mean"])
+@pytest.mark.parametrize("seed", [3, 8, 43, 88])
+def test_a_slice_of_the_cases_whose_ranges_must_be_found(seed, objective):
+    assert check(seed, 1.0, objective=objective, is_open=True)[1] == []

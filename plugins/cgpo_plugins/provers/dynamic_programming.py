@@ -96,7 +96,8 @@ class DynamicProgramming(Prover):
         visited, successor, reward = _walk(tables, policy)
         if len(visited) <= tables.problem.horizon:
             self._add_violation(tables, visited, successor, reward)
-            return Proof(math.inf)
+            may_be_legal = any(any(action.saturated) for action in tables.problem.actions)
+            return None if may_be_legal else Proof(math.inf)  # the tables stop at a found end
         if _work(tables, visited) is None:
             return None
 
