@@ -15,11 +15,14 @@ import attrs
 import numpy as np
 
 from cgpo_framework.graph.intervals import Array
+from cgpo_framework.model.budgets import are_budgets
 from cgpo_framework.model.uncertainty import UncertaintySet
 
 #: A run draws so many numbers, for at least so many episodes. A sample takes up to so many runs,
 #: or until it is worth this multiple of its size.
 _NUMBERS, _FEWEST, _RUNS, _AMPLE = 2_500_000, 200, 4, 2
+#: More runs would not save a sample that is worth no more than this.
+_HOPELESS = 5
 #: A tilt is fitted in so many runs of so many numbers, to the draws of so many episodes.
 _FITS, _FOR_FIT, _FITTED = 8, 250_000, 1_000
 #: A tilt cuts each draw's probability at these levels, finely towards both ends.
@@ -72,14 +75,14 @@ def given_assumptions(
         if len(run.steps) == horizon:
             picks.append(run.picked(rng, count))
             families.append(run.families)
-            if _worth(np.concatenate(families)) >= _AMPLE * count:
-                break
+        if not picks or not _HOPELESS < _worth(np.concatenate(families)) < _AMPLE * count:
+            break
     if not picks:
         return None
     totals = np.array([np.logaddexp.reduce(each) for each in families])
     chosen = rng.choice(len(picks), count, p=np.exp(totals - np.logaddexp.reduce(totals)))
     start, shares = (np.array(each)[chosen, np.arange(count)] for each in zip(*picks, strict=True))
-    return start, _values(allowed, shares), _worth(np.concatenate(families))
+    return start, allowed.values(shares), _worth(np.concatenate(families))
 
 
 def _worth(families: Array) -> float:
@@ -90,15 +93,6 @@ def _worth(families: Array) -> float:
 def _size(allowed: UncertaintySet, numbers: int) -> int:
     problem = allowed.problem
     return max(_FEWEST, numbers // (problem.horizon * len(allowed.reads) + len(problem.states)))
-
-
-def _values(allowed: UncertaintySet, shares: Array) -> Array:
-    """The draws at these shares of their laws within their intervals."""
-    draws = [allowed.problem.draws[index] for index in allowed.reads]
-    values = np.empty(shares.shape)
-    for place, draw in enumerate(draws):
-        values[..., place] = draw.law.quantile_within(shares[..., place], draw.low, draw.high)
-    return values
 
 
 def _run(allowed: UncertaintySet, starts: Array, tilt: Array, rng: np.random.Generator) -> _Run:
@@ -115,7 +109,7 @@ def _run(allowed: UncertaintySet, starts: Array, tilt: Array, rng: np.random.Gen
         levels = rng.random((count, width))
         bins = np.searchsorted(_LEVELS, levels, side="right") - 1
         shares = tilt[columns, bins] + (levels - _LEVELS[bins]) * ratios[columns, bins]
-        drawn[allowed.reads] = _values(allowed, shares).T
+        drawn[allowed.reads] = allowed.values(shares).T
         before = [each[parents] for each in memory]
         if not len(fit := np.flatnonzero(allowed.allows(before, drawn.T))):
             break
@@ -131,9 +125,12 @@ def _run(allowed: UncertaintySet, starts: Array, tilt: Array, rng: np.random.Gen
 def _best_tilt(allowed: UncertaintySet) -> Array:
     """Under a budget, draws that lean as the set's own do get through far more often.
 
-    Under a limit on each change they do not, so the law itself is among those tried.
+    Under a limit on each change they do not, so the law itself is among those tried. It alone
+    serves for other sets, since a tilt would settle on one piece and hide the others.
     """
     rng, tilt = np.random.default_rng(0), np.tile(_LEVELS, (len(allowed.reads), 1))
+    if not are_budgets(allowed.problem):
+        return tilt
     size, tried = _size(allowed, _FOR_FIT), []
     for _ in range(_FITS):
         run = _run(allowed, allowed.some_starts(rng, size), tilt, rng)

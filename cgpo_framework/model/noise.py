@@ -1,6 +1,7 @@
 """Noise as a base draw that depends on nothing, and a function that shapes it."""
 
 from collections.abc import Callable
+from functools import partial
 from statistics import NormalDist
 from typing import Any
 
@@ -15,6 +16,8 @@ from cgpo_framework.graph.intervals import Array
 _TRIAL_DRAWS, _TRIAL_ERRORS = 50_000, 6
 #: A share of probability this far inside a range has its quantile there, whatever the rounding.
 _OFF_END = 1e-12
+#: The points of a table of quantiles. Its error is far below that of any estimate.
+_KNOTS = 4_096
 
 
 def _own_classes(family: Any) -> list[type]:
@@ -80,6 +83,21 @@ class Law:
         first, last = self.below(np.array([low, np.nextafter(high, np.inf)]))
         shares = first + (last - first) * (_OFF_END + (1 - 2 * _OFF_END) * shares)
         return np.clip(self._quantiles(shares), low, high)
+
+    def quick_quantile(self, low: float, high: float) -> Callable[[Array], Array]:
+        """The same for millions of shares. SciPy's is so slow that a table stands in for it."""
+        exact = partial(self.quantile_within, low=low, high=high)
+        if not self.family.startswith("scipy."):
+            return exact
+        if self.whole and high - low < _KNOTS:
+            steps = self.below(np.arange(low, high + 2))
+            steps = (steps[1:-1] - steps[0]) / (steps[-1] - steps[0])
+            return lambda shares: low + np.searchsorted(steps, shares)
+        knots = np.sin(np.linspace(0, np.pi / 2, _KNOTS)) ** 2  # closer towards both ends
+        values = exact(knots)
+        if self.whole or hasattr(self.scipy().dist, "pmf"):
+            return lambda shares: values[np.searchsorted(knots[:-1], shares)]
+        return lambda shares: np.interp(shares, knots, values)
 
     def below(self, values: Array) -> Array:
         """The probability of a draw that is strictly below each value."""

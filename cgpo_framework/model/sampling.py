@@ -129,6 +129,13 @@ def _given(
     return start, noise, worth
 
 
+def _fresh(allowed: UncertaintySet, rng: np.random.Generator, shape: tuple[int, int]) -> Array:
+    """Noise in which only the draws that the assumptions read are drawn."""
+    noise = np.zeros((*shape, len(allowed.problem.draws)))
+    noise[..., allowed.reads] = allowed.values(rng.random((*shape, len(allowed.reads))))
+    return noise
+
+
 def _redraw_episodes(
     allowed: UncertaintySet,
     simulator: Simulator,
@@ -141,10 +148,13 @@ def _redraw_episodes(
     most = _REDRAWN // (noise[0].size + start[0].size)
     while len(rows) and (count := len(rows) / max(share, 1e-300)) <= most:
         most -= math.ceil(count)
-        for starts, noises in _drawn(simulator, rng, math.ceil(count), True):
-            good = np.flatnonzero(allowed.holds(starts, noises))[: len(rows)]
-            start[rows[: len(good)]], noise[rows[: len(good)]] = starts[good], noises[good]
-            rows = rows[len(good) :]
+        starts = _starts(simulator, rng, math.ceil(count))
+        noises = _fresh(allowed, rng, (len(starts), noise.shape[1]))
+        good = np.flatnonzero(allowed.holds(starts, noises))[: len(rows)]
+        taken, rows = rows[: len(good)], rows[len(good) :]
+        start[taken] = starts[good]
+        for index in allowed.reads:
+            noise[taken, :, index] = noises[good, :, index]
     return not len(rows)
 
 
@@ -162,9 +172,10 @@ def _redraw_steps(
     rows, times = np.nonzero(~allowed.kept(start, noise))
     spent, tries, worth = 0, 1, math.inf
     while len(rows) and spent < _REDRAWN:
-        fresh = _noise(allowed.problem, rng, (len(rows), tries), True)
+        fresh = _fresh(allowed, rng, (len(rows), tries))
         fits = allowed.allows([each[times, None] for each in known], fresh)
-        noise[rows, times] = fresh[np.arange(len(rows)), fits.argmax(axis=1)]
+        for index in allowed.reads:
+            noise[rows, times, index] = fresh[np.arange(len(rows)), fits.argmax(axis=1), index]
         rows, times = (each[~fits.any(axis=1)] for each in (rows, times))
         spent, tries = spent + 1 + fresh.size, 1 + min(tries, _CHUNK * tries // (1 + fresh.size))
     for time in np.unique(times):

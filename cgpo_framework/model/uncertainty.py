@@ -138,6 +138,18 @@ class UncertaintySet:
         """The states that the assumptions read, each as a column."""
         return list(start.T[self._columns])
 
+    def values(self, shares: Array) -> Array:
+        """The draws that it reads, at these shares of their laws within their intervals."""
+        found = np.empty(shares.shape)
+        for place, inverse in enumerate(self._inverses):
+            found[..., place] = inverse(shares[..., place])
+        return found
+
+    @cached_property
+    def _inverses(self) -> list[Callable[[Array], Array]]:
+        draws = (self.problem.draws[index] for index in self.reads)
+        return [each.law.quick_quantile(each.low, each.high) for each in draws]
+
     def some_starts(self, rng: np.random.Generator, count: int) -> Array:
         """Starts drawn evenly from their box."""
         return spread(self.problem.states, rng.random((count, len(self.problem.states))))

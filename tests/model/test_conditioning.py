@@ -1,7 +1,10 @@
 """The mean given assumptions that hardly any noise keeps, against closed forms and quadrature."""
 
+import math
+
 import numpy as np
 import pytest
+from scipy import stats
 
 import cgpo_framework as cgpo
 from cgpo_framework import Domain, InputError, Policy, where
@@ -54,17 +57,52 @@ def ball():
     return domain, 24 * 8 / 10
 
 
+def either():
+    """One of two draws keeps a budget. The other is then as good as free."""
+    domain = bare(12)
+    a, b = (domain.noise(name, "uniform", low=0, high=1) for name in "ab")
+    domain.assume((domain.so_far(a) <= 1) | (domain.so_far(b) <= 1))
+    domain.reward(-a)
+    return domain, (12 / 13 + 6) / 2
+
+
+def counts():
+    """Given their sum, Poisson draws share it evenly."""
+    domain = bare(12)
+    z = domain.noise("z", "poisson", rate=2)
+    domain.assume(domain.so_far(z) <= 5)
+    domain.reward(-z * domain.time)
+    chances = [24**total / math.factorial(total) for total in range(6)]
+    return domain, 5.5 * np.average(range(6), weights=chances)
+
+
+def skewed():
+    """A sum of 10 exponential draws has a gamma law."""
+    domain = bare(10)
+    z = domain.noise("z", "gamma", shape=1, scale=1)
+    domain.assume(domain.so_far(z) <= 1)
+    domain.reward(-z)
+    return domain, stats.gamma(10).expect(ub=1, conditional=True)
+
+
 def estimate(domain, seed=0):
-    policy = Policy(load_problem(domain, {"p": 1}), ["u = 0"])
+    policy = Policy(load_problem(domain, {"p": 1 - 1e-9}), ["u = 0"])
     return estimate_loss(policy, load_objective("mean"), 1000, seed)
 
 
-@pytest.mark.parametrize("case", [budget, outages, ramp, ball])
+@pytest.mark.parametrize("case", [budget, outages, ramp, ball, counts, skewed])
 def test_the_interval_is_about_the_true_mean(case):
     domain, true = case()
     found = estimate(domain)
     low, high = found.confidence_interval
     assert abs(found.value - true) < 0.75 * (high - low) < 0.15 * true
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_no_piece_of_a_set_is_lost(seed):
+    domain, true = either()
+    found = estimate(domain, seed)
+    assert abs(found.value - true) < 0.75 * np.ptp(found.confidence_interval)
 
 
 def line():
