@@ -111,6 +111,12 @@ class Scores:
         self._scores: dict[tuple[str, ...], float | None] = {}
         self._estimates: dict[tuple[str, ...], LossEstimate] = {}
 
+    @property
+    def is_quick(self) -> bool:
+        """Whether scoring needs no more conditioning on assumptions, which can take a second."""
+        template = self._template
+        return template is None or not template.problem.assumptions or "_common" in vars(self)
+
     def estimate(self, policy: Policy) -> LossEstimate:
         """For the result. Raises `InputError` if there is none."""
         if policy.rules not in self._estimates:

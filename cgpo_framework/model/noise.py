@@ -93,11 +93,16 @@ class Law:
             steps = self.below(np.arange(low, high + 2))
             steps = (steps[1:-1] - steps[0]) / (steps[-1] - steps[0])
             return lambda shares: low + np.searchsorted(steps, shares)
-        knots = np.sin(np.linspace(0, np.pi / 2, _KNOTS)) ** 2  # closer towards both ends
-        values = exact(knots)
-        if self.whole or hasattr(self.scipy().dist, "pmf"):
-            return lambda shares: values[np.searchsorted(knots[:-1], shares)]
-        return lambda shares: np.interp(shares, knots, values)
+        values = exact(np.sin(np.linspace(0, np.pi / 2, _KNOTS)) ** 2)  # closer towards both ends
+        is_discrete = self.whole or hasattr(self.scipy().dist, "pmf")
+        rises = np.diff(values, append=values[-1]) * (not is_discrete)
+
+        def looked_up(shares: Array) -> Array:
+            place = np.arcsin(np.sqrt(np.clip(shares, 0, 1))) * ((_KNOTS - 1) / (np.pi / 2))
+            knot = (place + 0.5 * is_discrete).astype(int)
+            return values[knot] + (place - knot) * rises[knot]
+
+        return looked_up
 
     def below(self, values: Array) -> Array:
         """The probability of a draw that is strictly below each value."""

@@ -68,7 +68,7 @@ class Keeper:
             search.ledger.audit()
         else:
             search.ledger.audit_without_replays()
-        choice = search.choice(replay)
+        choice = search.choice(replay and (not search.is_on_average or search.scores.is_quick))
         best = choice.chosen
         returns = estimate = None
         if stop_reason != "running":
