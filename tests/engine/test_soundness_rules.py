@@ -162,8 +162,18 @@ def test_6_without_a_bound_there_is_an_indicator_and_functions_stay_whole():
 
 
 def test_6_an_unbounded_action_is_asked_for_by_name():
+    domain = Domain("more is better", horizon=1)
+    x, a = domain.state("x", (0, 1)), domain.action("a", 0, math.inf)
+    domain.next(x, x)
+    domain.reward(a - x)
     with pytest.raises(cgpo.InputError, match="--action a=0:HIGH"):
-        cgpo.certify(imitate(lambda x: x, {"x": (0, 1)}, 0, math.inf), "a = 0")
+        cgpo.certify(domain, "a = 0")
+
+
+@pytest.mark.parametrize(("rule", "regret"), [("a = 0", 1), ("a = 7", 7)])
+def test_6_an_end_beyond_which_more_gains_nothing_clips_no_rule(rule, regret):
+    result = cgpo.certify(imitate(lambda x: x, {"x": (0, 1)}, 0, math.inf), rule)
+    assert result.upper_bound == pytest.approx(regret, abs=1e-4)
 
 
 @PLAIN
