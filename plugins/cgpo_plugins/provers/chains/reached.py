@@ -1,29 +1,20 @@
-"""The states that some allowed choices reach, and the least cost to be had with those choices.
-
-The cost to go is found by stepping back from the horizon. Where every step is alike, one more
-step changes it by no less and no more than the last one did, anywhere. So once those two are
-close, the remaining steps need not be taken (MacQueen, 1966).
-"""
+"""The states that some allowed choices reach, and the least cost to be had with those choices."""
 
 from __future__ import annotations
 
 import itertools
-import math
 from collections.abc import Callable
 
 import numpy as np
 
 from cgpo_framework.plugin import Array
+from cgpo_plugins.provers.chains.stepping import narrowing
 from cgpo_plugins.provers.chains.transitions import END, FAINT, OUTSIDE, TooLarge, Transitions
 
 #: [state, choice]: whether it is allowed, for rows of states.
 Allowed = Callable[[Array], Array]
-#: A cost counts as known once its bounds are within this share of it.
-_PRECISION = 1e-9
 #: What a round of calls into NumPy costs, in operations: to go forwards, and to step back.
 _PER_LAYER, _PER_STEP = 200_000, 8_000
-#: Rounding in one step is at most this share of the values, for each outcome.
-_ROUNDING = 2.3e-16
 #: Costs that add up to more than this could overflow in an episode, which is a violation.
 _HUGE = 1e250
 
@@ -116,33 +107,23 @@ class Reached:
 
         A step from `OUTSIDE` costs `outside`, and may lead anywhere.
         """
-        problem, values = self.table.problem, np.zeros(len(self.rows))
+        problem = self.table.problem
         assert self._is_whole or not self.may_leave
         if self._is_layered:
             return (self._from_start(self._by_layers()),) * 2
         # Those that the cost from a start depends on. What is outside may end wherever others can.
-        counts = np.ones(len(values), bool)
+        counts = np.ones(len(self.rows), bool)
         counts[OUTSIDE] = self.may_leave
         counts[END] = self.may_end or (self.may_leave and problem.terminal.op != "const")
-        weights = np.cumsum([0.0, *problem.discount ** np.arange(1, problem.horizon)])
-        for weight in weights[::-1]:
+
+        def step(values: Array) -> Array:
             self._check()
             new = np.concatenate([[0.0, 0.0], self._least(values, 2, len(values))])
             new[OUTSIDE] = outside + self._discount * values[counts].min()
-            low = high = self._from_start(new)
-            is_finite = counts & (new < np.inf)
-            if low == math.inf:
-                break
-            if weight and np.array_equal(is_finite, counts & (values < np.inf)):
-                change = new[is_finite] - values[is_finite]
-                error = _ROUNDING * (self.table.width + 2) * np.abs(new[is_finite]).max()
-                low += weight * (change.min() - error)
-                high += weight * (change.max() + error)
-                is_decided = target is not None and not low < target <= high
-                if is_decided or high - low <= _PRECISION * (1 + abs(low)):
-                    break
-            values = new
-        return float(low), float(high)
+            return new
+
+        *_, last = narrowing(problem, step, self._from_start, counts, self.table.width, target)
+        return last
 
     def worst_path(self) -> tuple[int, list[tuple[int, int]]]:
         """For a policy: the start, and each step's row and outcome, that cost the most."""
