@@ -11,7 +11,9 @@ from cgpo_framework.clock import Clock
 from cgpo_framework.commands.shared.loading import load_problem, load_template
 from cgpo_framework.engine.search import Search
 from cgpo_framework.options import Options
-from cgpo_plugins.provers.chains import prover, window
+from cgpo_plugins.provers.chains import prover, tree, window
+from cgpo_plugins.provers.chains.factored import Factored
+from cgpo_plugins.provers.chains.transitions import Transitions
 from tests.support import textbook
 
 
@@ -87,6 +89,30 @@ def test_the_window_is_where_steps_are_cheap():
     costs = [64 * (a > 0) + max(x + a - d, -9 * (x + a - d)) for x, a, d in beyond]
     assert 100 < outside <= min(costs)
     assert high - low < 1000
+
+
+def test_the_least_mean_under_a_long_lead_time_is_the_published_one():
+    """Zipkin (2008) gives 6.84 a period. A table of this would have 80 million entries."""
+    problem = load_problem(textbook.lost_sales(4, 9.0, 10_000), {"p": 0.999999})
+    search = Search(problem, None, Options(objective="mean"), Clock(60))
+    planner, box = search.pool.planner, np.array([[0.0, 0, 0, 0], [49, 15, 15, 15]])
+    factored = Factored(planner, Transitions.of(planner, True, True), box, outside=25.0)
+    least = factored.least_cost(lambda states: np.ones((len(states), 16), bool), None, lambda: None)
+    assert least / 10_000 == pytest.approx(6.84, abs=0.006)
+
+
+def test_boxes_that_no_table_holds_are_still_closed(monkeypatch):
+    monkeypatch.setattr(tree, "_MOST_ENTRIES", 0)
+    monkeypatch.setattr(tree, "_DEAR", 0)
+    bounded = []
+    monkeypatch.setattr(
+        tree.Tree, "_bound", lambda *x, old=tree.Tree._bound: bounded.append(x) or old(*x)
+    )
+    rule, domain = "order = min(?S - stock - q1, ?r)", textbook.lost_sales(steps=1000)
+    result = cgpo.solve(domain, rule, objective="mean", time_limit=60)
+    assert (result.status, list(result.weights)) == ("optimal", [17, 5])
+    assert result.lower_bound == pytest.approx(4405.6, rel=1e-3)
+    assert len(bounded) < 80  # plain halving of the two wide ranges takes hundreds
 
 
 def capped(seed):

@@ -17,6 +17,7 @@ import numpy as np
 
 import cgpo_framework as cgpo
 from cgpo_plugins.provers.cells import Cells
+from cgpo_plugins.provers.chains.prover import Chains
 from cgpo_plugins.provers.parts import IndependentParts
 from cgpo_plugins.provers.potentials import Potentials
 from cgpo_plugins.provers.reachable_sets import ReachableSets
@@ -24,6 +25,7 @@ from cgpo_plugins.provers.shared_pasts import SharedPasts
 from cgpo_plugins.provers.zonotopes import Zonotopes
 from tests.soundness import costs
 from tests.soundness.afterwards import check_exports, check_verify
+from tests.soundness.factored import check_factored
 from tests.soundness.generator import generate, with_mixed_scales
 from tests.soundness.pasts import check_pasts
 from tests.soundness.rddl_text import check_text
@@ -147,12 +149,17 @@ def check_cost(case, reference, result, words, seed):
     if seed % 9 == 4 and result.objective == "worst":
         more, also_wrong = check_parts(seed, SOLVERS[seed % 4], "worst")
         words, wrong = words + more, wrong + also_wrong
+    if result.objective == "mean":
+        more, also_wrong = check_factored(seed)
+        words, wrong = words + more, wrong + also_wrong
     return words, wrong
 
 
 def check_alone(case, seed, prover):
-    """One prover by itself. The one that splits problems gets a case that may split."""
+    """One prover by itself. Those that need a certain structure get a case that may have it."""
     solver = SOLVERS[seed % 4]
+    if prover is Chains:
+        return check_factored(seed)
     if prover is IndependentParts:
         return check_parts(seed, solver)
     return (check_pasts if prover is SharedPasts else check_stepwise)(case, seed, solver, prover)
@@ -209,7 +216,7 @@ def _guarded(alone, objective, is_timed, is_open, seed):
     wide = "timed" if is_timed else is_wide(seed)
     try:
         if alone:
-            prover = next(each for each in ALONE if each.name == alone)
+            prover = next(each for each in (*ALONE, Chains) if each.name == alone)
             return check_alone(case_of(seed, wide), seed, prover)
         return check(seed, 1.0, wide, objective or objective_of(seed), is_open or seed % 7 == 1)
     except Exception:
@@ -222,7 +229,9 @@ def main():
     parser.add_argument("--first", type=int, default=0)
     parser.add_argument("--jobs", type=int, default=2)
     parser.add_argument("--show", default="", help="print the seeds of the cases with this word")
-    parser.add_argument("--alone", choices=[each.name for each in ALONE], help="only this prover")
+    parser.add_argument(
+        "--alone", choices=[x.name for x in (*ALONE, Chains)], help="only this prover"
+    )
     parser.add_argument("--objective", choices=["regret", "worst", "mean"], help="only this one")
     parser.add_argument("--timed", action="store_true", help="only cases with time and assumptions")
     parser.add_argument("--open", action="store_true", help="only cases whose ranges must be found")

@@ -6,6 +6,7 @@ import pytest
 import cgpo_framework as cgpo
 from cgpo_plugins.provers import parts, saved_sets, shared_pasts
 from cgpo_plugins.provers.cells import Cells
+from cgpo_plugins.provers.chains import factored
 from cgpo_plugins.provers.grid import Grid
 from cgpo_plugins.provers.potentials import Potentials
 from cgpo_plugins.provers.reachable_sets import ReachableSets
@@ -13,6 +14,7 @@ from cgpo_plugins.provers.stages import Chain
 from tests.soundness import afterwards, costs
 from tests.soundness.afterwards import check_exports, check_verify
 from tests.soundness.campaign import check, faults, rivals
+from tests.soundness.factored import check_factored
 from tests.soundness.generator import generate
 from tests.soundness.pasts import check_pasts
 from tests.soundness.reference import Reference, Tabulated, reference_for, text_of
@@ -200,3 +202,16 @@ def test_the_campaign_notices_scenarios_outside_the_assumptions(monkeypatch):
 @pytest.mark.parametrize("seed", [3, 8, 43, 88])
 def test_a_slice_of_the_cases_whose_ranges_must_be_found(seed, objective):
     assert check(seed, 1.0, objective=objective, is_open=True)[1] == []
+
+
+def test_a_slice_of_the_factored_form_which_is_often_exact():
+    words, wrong = zip(*map(check_factored, range(100)), strict=True)
+    assert not any(wrong)
+    assert sum("factored form: met" in each for each in words) > 25
+
+
+def test_the_campaign_notices_a_factored_form_that_drops_a_factor(monkeypatch):
+    monkeypatch.setattr(
+        factored, "_parts", lambda node, old=factored._parts: [(x, 1.0) for x, _ in old(node)]
+    )
+    assert any(check_factored(seed)[1] for seed in range(20))

@@ -8,6 +8,7 @@ import numpy as np
 
 from cgpo_framework import InputError, Policy
 from cgpo_framework.plugin import Array, Proof, Prover, Search
+from cgpo_plugins.provers.chains.factored import Factored
 from cgpo_plugins.provers.chains.reached import Reached
 from cgpo_plugins.provers.chains.transitions import TooLarge, Transitions
 from cgpo_plugins.provers.chains.tree import Tree
@@ -15,6 +16,8 @@ from cgpo_plugins.provers.chains.window import window_for
 
 #: A policy's entries, and its values for all steps, which the worst path needs.
 _MOST_ENTRIES, _MOST_VALUES = 6_000_000, 30_000_000
+#: The states in a table's window.
+_MOST_IN_WINDOW = 20_000
 #: After so many policies in a row with too many states, others get this share of the entries.
 _MISSES, _AFTER_MISSES = 2, 0.05
 #: Measured seconds for an operation.
@@ -32,6 +35,7 @@ class Chains(Prover):
     def __init__(self, search: Search) -> None:
         super().__init__(search)
         self._last: tuple[tuple[str, ...], Reached | None] = (), None
+        self._factored: tuple[Array | None, Factored | None] = None, None
         self._misses, self._credit = 0, 0.0
 
     def policy_seconds(self, policy: Policy) -> float:
@@ -77,9 +81,24 @@ class Chains(Prover):
                 known = search.best.weights if search.best else None
                 weights = search.template.defaults if known is None else known
                 window, outside = window_for(search, weights)
+                if window is None or outside == math.inf or _size(window) > _MOST_IN_WINDOW:
+                    window, outside = None, 0.0
                 table = Transitions.of(search.pool.planner, True, search.is_on_average, window)
-                return None if table is None else Tree(search, table, outside, self._least_cost)
+                if table is not None:
+                    return Tree(search, table, outside, self._least_cost, self._factored_for)
         return None
+
+    def _factored_for(self, table: Transitions) -> Factored | None:
+        """One is tried around each new best policy, until one fits."""
+        search, (tried, found) = self.search, self._factored
+        best = search.best.weights if search.best and search.is_on_average else None
+        if found is None and best is not None and best is not tried:
+            self._factored = best, None
+            window, outside = window_for(search, best)
+            with contextlib.suppress(TooLarge):
+                if window is not None:
+                    self._factored = best, Factored(search.pool.planner, table, window, outside)
+        return self._factored[1]
 
     def _least_cost(self, weights: Array) -> float:
         reached = self._reached(self.search.template.policy(weights))
@@ -113,3 +132,7 @@ class Chains(Prover):
 
 def _only_choice(states: Array) -> Array:
     return np.ones((len(states), 1), bool)
+
+
+def _size(window: Array) -> float:
+    return float(np.prod(window[1] - window[0] + 1))

@@ -13,6 +13,7 @@ import attrs
 import numpy as np
 
 from cgpo_framework.plugin import Array, Search, enclose, exprs, snap, walk
+from cgpo_plugins.provers.chains.factored import Factored
 from cgpo_plugins.provers.chains.reached import Reached
 from cgpo_plugins.provers.chains.transitions import TooLarge, Transitions
 
@@ -24,6 +25,9 @@ _MOST_ENTRIES, _IF_WHOLE = 1_000_000, 10
 _TRIAL_STATES, _MOST_OPEN = 256, 200_000
 #: A real parameter's range is not split below this share of its box.
 _SPECK = 1e-9
+#: After a bound of so many operations, some hundredths of a second, a cut is placed with care: by
+#: so many bisections, and no nearer to an end than this share of the range.
+_DEAR, _BISECTIONS, _SLIVER = 2e7, 16, 1e-4
 
 
 @attrs.frozen(eq=False)
@@ -42,9 +46,13 @@ class Tree:
         table: Transitions,
         outside: float,
         least_cost: Callable[[Array], float],
+        factored_for: Callable[[Transitions], Factored | None],
     ) -> None:
-        """`least_cost` bounds one policy's without a window, from its weights."""
-        self._least_cost = least_cost
+        """`least_cost` bounds one policy's without a window, from its weights.
+
+        A box that the table cannot hold is bounded in factored form, if the problem has one.
+        """
+        self._least_cost, self._factored_for = least_cost, factored_for
         self._search, self._table, self._outside = search, table, outside
         self._parameters = parameters = search.template.parameters
         self._actions = search.template.simulator.step.actions
@@ -75,7 +83,7 @@ class Tree:
 
     def advance(self, target: float) -> Array | None:
         """Bound or split one box. Return its weights if they are one policy, below the target."""
-        box, before = self._open[0][2], self._table.work
+        box, before, filled = self._open[0][2], self.work, self._table.work
         axes = np.flatnonzero(box.high - box.low > np.where(self._whole, 0, _SPECK * self._extent))
         axes = axes[: len(axes) * (len(self._parameters) <= _MOST_PARAMETERS)]
         bound, states, is_one = self._bound(box, target, _IF_WHOLE if not len(axes) else 1)
@@ -85,11 +93,12 @@ class Tree:
         if bound >= target or is_one or not len(axes):
             self._floor = min(self._floor, bound)
         else:
-            children = self._halves(attrs.evolve(box, bound=bound), axes, states)
+            is_dear = self.work - before > _DEAR
+            children = self._halves(attrs.evolve(box, bound=bound), axes, states, is_dear)
         heapq.heappop(self._open)
         for child in children:
             heapq.heappush(self._open, (bound, next(self._number), child))
-        self.work += self._table.work - before
+        self.work += self._table.work - filled
         return (
             snap(self._parameters, (box.low + box.high) / 2) if is_one and bound < target else None
         )
@@ -113,7 +122,11 @@ class Tree:
                 reached = Reached(table, allowed, most, check, from_anywhere=True)
         except TooLarge:
             self.work += 10 * room * _MOST_ENTRIES
-            return box.bound, np.concatenate(met), False
+            bound, states = box.bound, np.concatenate(met)
+            if (factored := self._factored_for(table)) is not None:
+                bound = max(bound, factored.least_cost(allowed, target, check))
+                self.work, factored.work = self.work + factored.work, 0.0
+            return bound, states, False
         is_one = not (reached.has_choices or reached.may_leave or any(passes))
         is_last = is_one or room > 1
         bound = reached.least_cost(self._outside, None if is_last else target)[0]
@@ -137,12 +150,14 @@ class Tree:
             dtype=float,
         )
 
-    def _halves(self, box: _Box, axes: Array, states: Array) -> list[_Box]:
+    def _halves(self, box: _Box, axes: Array, states: Array, is_dear: bool) -> list[_Box]:
         """Halve it along the parameter that leaves the fewest choices, or else the widest."""
         states = states[:: math.ceil(len(states) / _TRIAL_STATES)]
         middle = (box.low + box.high) / 2
-        below = np.where(self._whole, np.floor(middle), middle)
         along = axes[:, None] == np.arange(len(middle))
+        if is_dear:
+            middle[axes] = self._middles(box, along, states)
+        below = np.where(self._whole, np.floor(middle), middle)
         low = np.array(
             [np.where(along, box.low, box.low), np.where(along, below + self._whole, box.low)]
         )
@@ -153,3 +168,24 @@ class Tree:
         best = np.argmin(open_choices - 1e-3 * np.log(shares))
         self.work += least.size * len(self._order)
         return [_Box(box.bound, low[half, best], high[half, best]) for half in (0, 1)]
+
+    def _middles(self, box: _Box, along: Array, states: Array) -> Array:
+        """On each axis, where the actions are halfway between those at its ends.
+
+        Most of a wide range often acts alike, and plain halving would take many bounds to shed it.
+        """
+
+        def at(shares: Array) -> Array:
+            point = box.low + shares[:, None] * (box.high - box.low)
+            low, high = (np.where(along, point, end) for end in (box.low, box.high))
+            return np.nan_to_num(self._ranges(low, high, states), posinf=0.0, neginf=0.0)
+
+        shares = np.full(len(along), 0.5)
+        first, last = at(0 * shares), at(2 * shares)
+        for level in range(_BISECTIONS):
+            here = at(shares)
+            lead = (np.abs(here - last) - np.abs(here - first)).sum(axis=(0, 2, 3))
+            shares += np.sign(lead) / 2 ** (level + 2)
+        return (box.low + np.clip(shares, _SLIVER, 1 - _SLIVER)[:, None] * (box.high - box.low))[
+            along
+        ]

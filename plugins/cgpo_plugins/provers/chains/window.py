@@ -14,12 +14,15 @@ from cgpo_framework.plugin import Array, Search, draw_episodes, enclose, walk
 #: A step outside is to cost this many times more than a good policy's usual step does, or than the
 #: spread of its steps' costs if that is larger. Then a way out and back is no short cut.
 _DEARER = 4.0
-#: The episodes that show where the policy goes, and the most states in a window.
-_EPISODES, _MOST_STATES = 32, 20_000
+#: The episodes that show where the policy goes.
+_EPISODES = 32
 
 
 def window_for(search: Search, weights: Array) -> tuple[Array | None, float]:
-    """[low or high, state], if there is such a box; and the least that a step costs outside."""
+    """[low or high, state], if there is such a box; and the least that a step costs outside.
+
+    That is infinite if no state is outside.
+    """
     problem, simulator = search.problem, search.template.simulator
     start, noise = next(draw_episodes(simulator, np.random.default_rng(0), _EPISODES, True))
     run = simulator.run(start, noise, weights=weights, record=True)
@@ -43,5 +46,4 @@ def window_for(search: Search, weights: Array) -> tuple[Array | None, float]:
             floors = -enclose(order, {**box, state.expr: beyond})[problem.reward][1] + 0 * edges
             for first in np.flatnonzero(floors >= wanted)[:1]:
                 window[side, place], least = edges[first], min(least, float(floors[first]))
-    is_small = np.prod(window[1] - window[0] + 1) <= _MOST_STATES
-    return (window, least) if least < math.inf and is_small else (None, 0.0)
+    return window, least
