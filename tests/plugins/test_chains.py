@@ -11,8 +11,9 @@ from cgpo_framework.clock import Clock
 from cgpo_framework.commands.shared.loading import load_problem, load_template
 from cgpo_framework.engine.search import Search
 from cgpo_framework.options import Options
-from cgpo_plugins.provers.chains import prover, tree, window
+from cgpo_plugins.provers.chains import prover, transitions, tree, window
 from cgpo_plugins.provers.chains.factored import Factored
+from cgpo_plugins.provers.chains.reached import Reached
 from cgpo_plugins.provers.chains.transitions import Transitions
 from tests.support import textbook
 
@@ -157,3 +158,18 @@ def test_a_rule_that_passes_such_an_end_has_a_bound_on_its_regret():
     result = cgpo.certify(capped(1)[0], "u = 9 - x", solver="open", time_limit=20)
     assert result.status == "bounded"
     assert result.upper_bound == pytest.approx(result.witnessed, abs=1e-3)
+
+
+def test_a_table_of_wide_states_stops_before_it_fills_the_memory(monkeypatch):
+    monkeypatch.setattr(transitions, "_MOST_NUMBERS", 10_000)
+    domain = Domain("bits", horizon=12)
+    bit = domain.action("bit", 0, 1, kind=int)
+    for place in range(84):
+        state = domain.state(f"x{place}", 0, kind=int)
+        domain.next(state, 2 * state + bit)
+    domain.reward(-bit)
+    search = Search(load_problem(domain, {}), None, Options(objective="mean"), Clock(60))
+    table = Transitions.of(search.pool.planner, True, True)
+    with pytest.raises(transitions.TooLarge):
+        Reached(table, lambda states: np.ones((len(states), 2), bool), np.inf, lambda: None)
+    assert 10 < len(table.states) <= 100

@@ -19,6 +19,8 @@ END, OUTSIDE = 0, 1
 _MOST_STARTS, _MOST_CHOICES = 100_000, 4_096
 #: Entries (moves times outcomes), and slots (states times choices). Together they take 300 MB.
 _MOST_ENTRIES, _MOST_SLOTS = 12_000_000, 20_000_000
+#: Numbers in all the states, 200 MB; and what finding one again takes, counted as numbers.
+_MOST_NUMBERS, _PER_STATE = 25_000_000, 16
 #: Numbers of next states to hold at once.
 _AT_ONCE = 1_000_000
 #: Finding a new entry's row costs as much as so many operations.
@@ -189,7 +191,8 @@ class Transitions:
         example = np.zeros(len(distinct), int)
         example[inverse] = np.arange(len(keys))
         known = len(self.states)
-        if (known + len(distinct)) * len(self.choices) > _MOST_SLOTS:
+        most = min(_MOST_SLOTS / len(self.choices), _MOST_NUMBERS / (len(columns) + _PER_STATE))
+        if known + len(distinct) > most:
             raise TooLarge
         number, row_of = itertools.count(known), self._row_of
         found = np.array(

@@ -23,6 +23,8 @@ _MOST_PARAMETERS = 32
 _MOST_ENTRIES, _IF_WHOLE = 1_000_000, 10
 #: States on which to try each way of splitting a box; and open boxes, of about 1 kB each.
 _TRIAL_STATES, _MOST_OPEN = 256, 200_000
+#: Intervals to hold at once, while the rules are enclosed.
+_AT_ONCE = 4_000_000
 #: A real parameter's range is not split below this share of its box.
 _SPECK = 1e-9
 #: After a bound of so many operations, some hundredths of a second, a cut is placed with care: by
@@ -109,7 +111,8 @@ class Tree:
 
         def allowed(states: Array) -> Array:
             met.append(states)
-            asked = self._ranges(box.low, box.high, states)
+            lots = np.array_split(states, 1 + len(states) * len(self._order) // _AT_ONCE)
+            asked = np.hstack([self._ranges(box.low, box.high, each) for each in lots])
             within = np.clip(asked, *self._idle_beyond)
             passes.append(bool((within != asked).any()))
             low, high = within[..., None, :]
