@@ -33,7 +33,9 @@ class Marks:
         paths = run.states[:, :, 1:]
         if not run.alive.all():
             paths = np.where(run.alive[..., None], paths, self._start)
-        reached = np.stack([paths.min(axis=2), paths.max(axis=2), paths[:, :, -1]], 2)
+        reached = np.stack(
+            [*(_over_steps(x, paths) for x in (np.minimum, np.maximum)), paths[:, :, -1]], 2
+        )
         away = np.nan_to_num(reached - self._start)
         bands = np.clip(np.frexp(away / self._units)[1], 0, _BANDS) * np.sign(away).astype(int)
         places = bands + _BANDS + _PER_STATE * np.arange(len(self._units))
@@ -53,3 +55,10 @@ class Marks:
         sides = rng.integers(2, size=len(rows))
         found[rows] = self._paired[self._pairs[sides, marks[rows] - self.singles]]
         return found
+
+
+def _over_steps(extreme: np.ufunc, paths: Array) -> Array:
+    """By folding them in halves. With few states, NumPy's own reduction is many times slower."""
+    while (steps := paths.shape[2]) > 1:
+        paths = extreme(paths[:, :, : (steps + 1) // 2], paths[:, :, steps // 2 :])
+    return paths[:, :, 0]
