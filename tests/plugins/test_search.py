@@ -15,6 +15,7 @@ from cgpo_framework.plugin import Program, Solution, SolverBackend
 from cgpo_plugins.search.cma import Strategy
 from cgpo_plugins.search.exploring import Explorer
 from cgpo_plugins.search.proposal import Proposer
+from cgpo_plugins.search.race import Race
 from cgpo_plugins.search.roles import Roles
 from tests.support import textbook
 from tests.support.problems import imitate
@@ -168,6 +169,17 @@ def test_a_prize_behind_a_chain_of_costly_moves_is_found():
     for _ in range(150):
         explorer.step()
     assert proposer.means(explorer.best[:1])[0] == pytest.approx(7 * 10 - 5, abs=1)
+
+
+@pytest.mark.parametrize(("level", "is_stuck"), [(0, True), (16, False)])
+def test_a_run_that_starts_from_a_good_policy_does_not_count_as_stuck(level, is_stuck):
+    problem = load_problem(textbook.lost_sales(), {})
+    template = load_template(problem, "order = ?S - stock - q1", {})
+    search = Search(problem, template, Options(objective="mean"), Clock(60))
+    search.inner.seed_pool(1.0)
+    arena, refuter = search.strategy.arena, search.strategy.refuter
+    arena.publish()
+    assert Race(Proposer(arena, search.rng), refuter, np.array([level * 1.0])).is_stuck == is_stuck
 
 
 def test_a_parameter_belongs_to_its_own_action_where_a_precondition_ties_the_rules():

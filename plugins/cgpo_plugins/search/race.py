@@ -32,7 +32,7 @@ _STUCK, _EXPLORATIONS = 0.01, 150
 #: The effort of a restart's search.
 _QUICK = 0.25
 #: Tidying may cost this share of the allowed gap and this one of the costs' deviation, but at most
-#: this share of the gain over the first policy. It is judged in up to so many episodes.
+#: this share of the gain over the default policy. It is judged in up to so many episodes.
 _OF_GAP, _OF_DEVIATION, _OF_GAIN, _FOR_TIDYING = 0.5, 0.01, 0.005, 512
 
 
@@ -56,7 +56,9 @@ class Race:
         self._guards: list[int] = []
         self._field = [weights]
         #: The leader's loss in the large sample; huge if it is known to violate.
-        self.value = self._first = float(self._values(weights[None], self._large)[0])
+        self.value = float(self._values(weights[None], self._large)[0])
+        #: That of the class's default policy, which a resumed run does not start from.
+        self._first = float(self._values(proposer.template.defaults[None], self._large)[0])
 
     @property
     def leader(self) -> Array:
@@ -100,7 +102,7 @@ class Race:
 
     @property
     def is_stuck(self) -> bool:
-        """Whether nothing has clearly beaten the first policy, or all gains came from exploring."""
+        """Whether nothing has clearly beaten the default, or all gains came from exploring."""
         gain = self._first - self.value
         is_idle = self.is_legal and gain <= _STUCK * abs(self._first) + ROUNDING
         return bool(self._search.problem.states) and (is_idle or self._explorer is not None)
