@@ -1,5 +1,6 @@
 """Exact costs on finite problems, against closed forms and enumeration."""
 
+import contextlib
 import itertools
 
 import numpy as np
@@ -173,3 +174,19 @@ def test_a_table_of_wide_states_stops_before_it_fills_the_memory(monkeypatch):
     with pytest.raises(transitions.TooLarge):
         Reached(table, lambda states: np.ones((len(states), 2), bool), np.inf, lambda: None)
     assert 10 < len(table.states) <= 100
+
+
+@pytest.mark.parametrize(("terms", "fits"), [(3, True), (100, False)])
+def test_the_factored_form_counts_what_a_long_reward_computes(terms, fits):
+    domain = Domain("long", horizon=5)
+    x, y = (domain.state(name, 0, kind=int) for name in "xy")
+    move = domain.action("move", 0, 9, kind=int)
+    domain.next(x, x + move)
+    domain.next(y, y + 2 * move)
+    domain.reward(
+        -domain.noise("w", "bernoulli") - sum(abs(x + y + move - i) for i in range(terms))
+    )
+    planner = Search(load_problem(domain, {}), None, Options(), Clock(60)).pool.planner
+    table, box = Transitions.of(planner, True, True), np.array([[0.0, 0], [299, 299]])
+    with contextlib.nullcontext() if fits else pytest.raises(transitions.TooLarge):
+        assert len(Factored(planner, table, box, np.inf).states) == 300**2

@@ -22,6 +22,8 @@ from cgpo_plugins.provers.chains.transitions import TooLarge, Transitions
 
 #: Numbers in any one array, which keeps all within about 500 MB; and products in a step back.
 _MOST_NUMBERS, _MOST_PRODUCTS = 10_000_000, 1_500_000_000
+#: All that one step computes may fill so many such arrays.
+_ARRAYS = 4
 #: Each state has an axis, and NumPy has no more than 32.
 _MOST_AXES = 30
 #: A bound that is not clear after so many steps back is left as it is.
@@ -43,7 +45,9 @@ class Factored:
         """Raises `TooLarge` if the problem has no such form, or it does not fit."""
         self._problem = problem = planner.problem
         self._choices, step = table.choices, planner.step
-        is_still = [not _is_noisy(each) for each in step.states]
+        tests = [part for check in step.checks for part in conjuncts(check.holds)]
+        self._noisy = noisy = _reading(exprs(problem.draws), [step.reward, *step.states, *tests])
+        is_still = [each not in noisy for each in step.states]
         order, cut = np.argsort(is_still, kind="stable"), is_still.count(False)
         self._low = np.ceil(window[0])
         sizes = np.floor(window[1]) - self._low + 1
@@ -54,8 +58,7 @@ class Factored:
         self._sizes, self._order = sizes.astype(int), order
         self._shape = (*self._sizes[order], len(table.choices))
         self._given = self._columns()
-        terms = _terms(step.reward)
-        tests = [part for check in step.checks for part in conjuncts(check.holds)]
+        terms = _terms(step.reward, noisy)
         rows, noisy_costs = self._fill_matrix(step.states, order[:cut], terms, tests)
         #: How many ways the other states can be set. One more stands for outside.
         self._width = math.prod(self._shape[cut:-1])
@@ -63,8 +66,8 @@ class Factored:
         if self._matrix.size * (self._width + 1) > _MOST_PRODUCTS:
             raise TooLarge
         costs, columns = self._evaluate(
-            {node: weights for node, weights in terms.items() if not _is_noisy(node)},
-            [each for each in tests if not _is_noisy(each)],
+            {node: weights for node, weights in terms.items() if node not in noisy},
+            [each for each in tests if each not in noisy],
             {place: step.states[place] for place in order[cut:]},
             self._given,
         )
@@ -153,12 +156,12 @@ class Factored:
         self, after: Sequence[Expr], places: Array, terms: dict[Expr, Array], tests: Sequence[Expr]
     ) -> tuple[Array, Array]:
         """A row for each way to set what the noise meets. Return each move's row, and its cost."""
-        terms = {node: weights for node, weights in terms.items() if _is_noisy(node)}
+        terms = {node: weights for node, weights in terms.items() if node in self._noisy}
         moved = {place: after[place] for place in places}
         read = set(inputs(*terms, *moved.values()))
         met = [each for each in self._given if each in read]
-        read.update(exprs(self._problem.draws))
-        tests = [each for each in tests if _is_noisy(each) and read.issuperset(inputs(each))]
+        wider = _reading([each for each in self._given if each not in read], tests)
+        tests = [each for each in tests if each in self._noisy and each not in wider]
         outcomes = Outcomes.of(self._problem, [*terms, *tests, *moved.values()], met)
         if outcomes is None:
             raise TooLarge
@@ -188,8 +191,12 @@ class Factored:
         given: dict[Expr, Array],
     ) -> tuple[Array, Array]:
         """The terms' cost, infinite if it is illegal; and the number of where the states go."""
-        tape = Tape([all_of(tests), *terms, *moved.values()], list(given))
-        legal, *values = tape(list(given.values()))
+        roots = [all_of(tests), *terms, *moved.values()]
+        shapes = {node: np.shape(value) for node, value in given.items()}
+        for node in walk(roots, shapes):
+            shapes[node] = np.broadcast_shapes(*{shapes[arg] for arg in node.args})
+        _must_fit(sum(map(math.prod, shapes.values())) / _ARRAYS)
+        legal, *values = Tape(roots, list(given))(list(given.values()))
         costs, is_legal = np.zeros(()), np.not_equal(legal, 0)
         for (weight, error), value in zip(terms.values(), values, strict=False):
             with np.errstate(all="ignore"):
@@ -216,16 +223,21 @@ def _must_fit(numbers: float) -> None:
         raise TooLarge
 
 
-def _is_noisy(node: Expr) -> bool:
-    return any(each.value[0] == "draw" for each in inputs(node))
+def _reading(variables: Sequence[Expr], roots: Sequence[Expr]) -> set[Expr]:
+    """The nodes behind some roots that read any of the variables."""
+    found = set(variables)
+    for node in walk(roots):
+        if not found.isdisjoint(node.args):
+            found.add(node)
+    return found
 
 
-def _terms(reward: Expr) -> dict[Expr, Array]:
+def _terms(reward: Expr, noisy: set[Expr]) -> dict[Expr, Array]:
     """It as a sum: each term's weight, and the share of the term that rounding could move it by."""
     order = walk([reward])
     found = {reward: np.array([1.0, 2 * ROUNDING * sum(len(node.args) for node in order)])}
     for node in reversed(order):
-        if node in found and (parts := _parts(node)) and _is_noisy(node):
+        if node in found and (parts := _parts(node)) and node in noisy:
             weights = found.pop(node)
             for arg, factor in parts:
                 found[arg] = found.get(arg, 0.0) + weights * (factor, abs(factor))
