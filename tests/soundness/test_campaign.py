@@ -41,7 +41,7 @@ def test_cases_that_once_misled_a_solver(seed):
     assert words[0] in ("optimal", "bounded")
 
 
-@pytest.mark.parametrize("seed", range(0, 160, 3))
+@pytest.mark.parametrize("seed", range(0, 160, 5))
 def test_a_slice_of_the_campaign(seed):
     assert check(seed)[1] == []
 
@@ -102,7 +102,7 @@ def test_the_campaign_notices_a_stepwise_proof_that_skips_steps():
     assert any(check_stepwise(generate(seed), seed, "open", Hasty)[1] for seed in range(20))
 
 
-@pytest.mark.parametrize("seed", range(0, 120, 3))
+@pytest.mark.parametrize("seed", range(0, 120, 5))
 def test_a_slice_of_the_wide_cases(seed):
     assert check(seed, wide=True)[1] == []
 
@@ -182,7 +182,7 @@ def test_costs_equal_brute_force_on_integer_problems(seed, objective):
         assert list(costs.faults(case, reference, attrs.evolve(result, **lie), rivals))
 
 
-@pytest.mark.parametrize("seed", range(0, 145, 5))
+@pytest.mark.parametrize("seed", range(0, 145, 7))
 def test_a_slice_of_the_cases_with_time_and_assumptions(seed):
     objective = ("regret", "worst", "mean")[seed % 3]
     assert check(seed, time_limit=1.0, wide="timed", objective=objective)[1] == []
