@@ -12,9 +12,7 @@ import numpy as np
 from cgpo_framework.plugin import Array, Episodes
 from cgpo_plugins.search.judging import HUGE, above
 from cgpo_plugins.search.marks import Marks
-from cgpo_plugins.search.moves import Moves
 from cgpo_plugins.search.proposal import Proposer
-from cgpo_plugins.search.scales import Scales
 
 #: A generation has so many policies at most, and at least; it holds about so many numbers.
 _POLICIES, _NUMBERS = (32, 256), 1_000_000
@@ -32,8 +30,6 @@ _FOR_PAIRS = 0.5
 _AIMED, _OWN, _CROSSED = 0.8, 0.6, 0.1
 #: Most new rules never act, so this share of trials gives them to many actions at once.
 _MANY = 0.5
-#: The share of reactions that act until the mark is reached, rather than from then on.
-_REVERSED = 0.35
 #: What each use of an action costs an elite. One that acts all the time blocks the next link.
 _PER_USE = 1e-7
 #: A closer look takes longer than a run. So many of a generation get one, and so many in all of
@@ -73,15 +69,17 @@ class Explorer:
         rng, count, owners = self._rng, self._count, self._roles.owner
         (marks, parents), (_, others) = self._parents(), self._parents()
         if self._generations % _RESCALE == 0:
-            self._moves = self._moves_near(parents)
+            self._moves = self._proposer.moves_near(parents, self._cases)
         self._generations += 1
         taken = rng.random((count, owners.max() + 1)) < 0.5 * (rng.random((count, 1)) < _CROSSED)
         trials: Array = np.where(taken[:, owners], others, parents)
         is_known = self._is_cue & (self._seen > 0)
         cues = np.where((rng.random(count) < _OWN) & is_known[marks], marks, self._rare(is_known))
         is_aimed = (rng.random(count) < _AIMED) & is_known[cues]
-        trials[is_aimed] = self._reacting(trials[is_aimed], cues[is_aimed])
-        moves, rest = self._moves, trials[~is_aimed]
+        moves, rest, cues = self._moves, trials[~is_aimed], cues[is_aimed]
+        states, pivots = self._marks.states[cues], np.tile(self._cases.start[0], (len(cues), 1))
+        pivots[np.arange(len(cues)), states] = self._marks.values[cues]
+        trials[is_aimed] = moves.react(trials[is_aimed], states, pivots, _MANY)
         trials[~is_aimed] = moves.redraw(rest, moves.masks(rest, moves.some_owners(len(rest))))
         self._judge(trials)
 
@@ -99,35 +97,6 @@ class Explorer:
         """A mark for each trial, leaning to the rare ones; any single one, if none is allowed."""
         chances = (allowed if allowed.any() else self._is_single) / np.sqrt(self._seen + 1)
         return self._rng.choice(len(chances), self._count, p=chances / chances.sum())
-
-    def _reacting(self, base: Array, marks: Array) -> Array:
-        """Give some actions new rules, with a case for just where a state has each mark."""
-        roles, rng, states = self._roles, self._rng, self._marks.states[marks]
-        count, actions = len(base), roles.owner.max() + 1
-        tests = roles.tested == states[:, None]
-        picked = np.array([rng.choice(np.flatnonzero(row)) for row in tests], dtype=int)
-        shares = float(actions) ** -rng.random((count, 1)) * (rng.random((count, 1)) < _MANY)
-        changed = rng.random((count, actions)) < shares
-        changed[np.arange(count), roles.owner[picked]] = True
-        own, stage = changed[:, roles.owner], roles.stage[picked, None]
-        trials = np.where(own & (rng.random((count, 1)) < 0.5), self._moves.defaults, base)
-        is_reversed = rng.random((count, 1)) < _REVERSED
-        values = own & ~roles.in_test & ((roles.stage < stage) == is_reversed)
-        near = tests & own & (roles.stage == stage)
-        trials = roles.choosing(self._moves.redraw(trials, values), near)
-        pivots = np.tile(self._cases.start[0], (count, 1))
-        pivots[np.arange(count), states] = self._marks.values[marks]
-        rows, columns = np.nonzero(near)
-        room = self._moves.scales.reach[columns] * rng.normal(size=len(rows)) / 2
-        levels = roles.anchors(pivots, trials)[rows, columns]
-        trials[rows, columns] = levels + room * ~roles.whole[columns]
-        return roles.snap(trials)
-
-    def _moves_near(self, policies: Array) -> Moves:
-        arena, roles = self._proposer.arena, self._roles
-        states = np.concatenate([arena.visited(x, self._cases, self._rng) for x in policies[:4]])
-        free = (roles.high > roles.low) & (roles.owner >= 0)
-        return Moves(Scales(roles, policies[0], states), free, self._rng)
 
     def _run(self, policies: Array) -> Episodes:
         cases, simulator = self._cases, self._proposer.arena.simulator
@@ -154,10 +123,8 @@ class Explorer:
 
     def _admit(self, policies: Array, has: Array, scores: Array) -> None:
         """Make elites of those that earn it, without the rules that never acted."""
-        run, roles, arena = self._run(policies), self._roles, self._proposer.arena
-        rest = [each.rest for each in arena.problem.actions]
-        uses = ((run.actions != rest) & run.alive[..., None]).sum(axis=(1, 2))
-        pruned = np.where((uses == 0)[:, roles.owner], roles.template.defaults, policies)
+        arena = self._proposer.arena
+        pruned, uses = self._proposer.without_idle(policies, self._run(policies))
         if len(self._all_cases) > 1:
             scores[0] = -self._all_cases[:_FOR_ELITE].regrets(arena.simulator, pruned).mean(axis=1)
             if (top := scores[0] > above(self._scores[0].max(initial=-HUGE), _CLEARLY)).any():

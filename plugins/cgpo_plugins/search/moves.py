@@ -19,6 +19,8 @@ _OVERSHOOT, _EVEN = 0.1, 0.6
 _ZERO, _ONE, _FITTING = 0.2, 0.4, 0.85
 #: The share of shared rules that are relative to each object, and of levels that follow a slope.
 _RELATIVE, _FOLLOWING = 0.5, 0.8
+#: The share of reactions that act everywhere but at their cue, rather than only there.
+_REVERSED = 0.35
 
 
 class Moves:
@@ -35,6 +37,10 @@ class Moves:
     def some_owners(self, count: int) -> Array:
         """An action for each trial, as a column."""
         return self.owners[self.rng.integers(len(self.owners), size=(count, 1))]
+
+    def some_states(self, count: int) -> Array:
+        """A visited state for each trial."""
+        return self.scales.states[self.rng.integers(len(self.scales.states), size=count)]
 
     def masks(self, base: Array, owners: Array) -> Array:
         """Which parameters each trial changes: some or all of one action's, or all."""
@@ -73,7 +79,7 @@ class Moves:
             roles.slope[columns], self._slopes(columns), self._anywhere(columns)
         )
         new = roles.snap(new)
-        one, two = (roles.anchors(self._some_states(len(base)), new) for _ in range(2))
+        one, two = (roles.anchors(self.some_states(len(base)), new) for _ in range(2))
         new = self._follow(base, new)
         rows, columns = np.nonzero(masks & levels)
         one, two, sort = one[rows, columns], two[rows, columns], rng.random(len(rows))
@@ -89,6 +95,29 @@ class Moves:
             sort < _AT_DEFAULT, rare, np.where(roles.offset[columns], value, threshold)
         )
         return roles.snap(new)
+
+    def react(self, base: Array, states: Array, pivots: Array, many: float = 0.0) -> Array:
+        """Give an action a new rule, with a case for just where a state is as in the pivot.
+
+        Some rule must test that state. In the share `many` of the trials, more actions get one.
+        """
+        roles, rng, count = self.roles, self.rng, len(base)
+        tests, actions = roles.tested == states[:, None], roles.owner.max() + 1
+        picked = np.array([rng.choice(np.flatnonzero(row)) for row in tests], dtype=int)
+        shares = float(actions) ** -rng.random((count, 1)) * (rng.random((count, 1)) < many)
+        changed = rng.random((count, actions)) < shares
+        changed[np.arange(count), roles.owner[picked]] = True
+        own, stage = changed[:, roles.owner], roles.stage[picked, None]
+        trials = np.where(own & (rng.random((count, 1)) < 0.5), self.defaults, base)
+        is_reversed = rng.random((count, 1)) < _REVERSED
+        values = own & ~roles.in_test & ((roles.stage < stage) == is_reversed)
+        near = tests & own & (roles.stage == stage)
+        trials = roles.choosing(self.redraw(trials, values), near)
+        rows, columns = np.nonzero(near)
+        room = self.scales.reach[columns] * rng.normal(size=len(rows)) / 2
+        levels = roles.anchors(pivots, trials)[rows, columns]
+        trials[rows, columns] = levels + room * ~roles.whole[columns]
+        return roles.snap(trials)
 
     def share(self, base: Array, owners: Array) -> Array:
         """Give one action's rule to all like it: as it is, or relative to each one's own ranges."""
@@ -120,13 +149,10 @@ class Moves:
         size = np.where(sort < _ONE, sort > _ZERO, size)
         return np.where(rng.random(count) < 0.5, -size, size)
 
-    def _some_states(self, count: int) -> Array:
-        return self.scales.states[self.rng.integers(len(self.scales.states), size=count)]
-
     def _follow(self, old: Array, new: Array) -> Array:
         """Mostly, let thresholds and intercepts follow a change of slopes."""
         if not self._has_slopes:
             return new
-        states = self._some_states(len(old))
+        states = self.some_states(len(old))
         shift = self.roles.anchors(states, new) - self.roles.anchors(states, old)
         return new + shift * self.free * (self.rng.random((len(old), 1)) < _FOLLOWING)

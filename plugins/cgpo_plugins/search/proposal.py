@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from cgpo_framework import InputError
-from cgpo_framework.plugin import Array, draw_episodes
+from cgpo_framework.plugin import Array, Episodes, draw_episodes
 from cgpo_plugins.search.arena import Arena
 from cgpo_plugins.search.cma import descend, numeric
 from cgpo_plugins.search.evolution import evolve, first_generation
@@ -128,6 +128,19 @@ class Proposer:
     def scales(self, weights: Array, rng: np.random.Generator) -> Scales:
         """The problem's own scales, as this policy meets them."""
         return Scales(self.roles, weights, self.arena.visited(weights, self.usual, rng))
+
+    def moves_near(self, policies: Array, cases: Cases) -> Moves:
+        """Changes to any rule, at the scales that the first few policies meet in these cases."""
+        roles, visited = self.roles, self.arena.visited
+        states = np.concatenate([visited(each, cases, self.rng) for each in policies[:4]])
+        free = (roles.high > roles.low) & (roles.owner >= 0)
+        return Moves(Scales(roles, policies[0], states), free, self.rng)
+
+    def without_idle(self, policies: Array, run: Episodes) -> tuple[Array, Array]:
+        """With default rules for the actions that a recorded run never took; and the uses."""
+        rest = [each.rest for each in self.search.problem.actions]
+        uses = ((run.actions != rest) & run.alive[..., None]).sum(axis=(1, 2))
+        return np.where((uses == 0)[:, self.roles.owner], self.template.defaults, policies), uses
 
     def _some_usual(self, count: float) -> Cases:
         return self.usual[self.rng.permutation(len(self.usual))[: int(count)]]
