@@ -79,7 +79,9 @@ class Explorer:
         moves, rest, cues = self._moves, trials[~is_aimed], cues[is_aimed]
         states, pivots = self._marks.states[cues], np.tile(self._cases.start[0], (len(cues), 1))
         pivots[np.arange(len(cues)), states] = self._marks.values[cues]
-        trials[is_aimed] = moves.react(trials[is_aimed], states, pivots, _MANY)
+        tested = self._roles.tested
+        picked = np.array([rng.choice(np.flatnonzero(tested == x)) for x in states], dtype=int)
+        trials[is_aimed] = moves.react(trials[is_aimed], picked, pivots, _MANY)
         trials[~is_aimed] = moves.redraw(rest, moves.masks(rest, moves.some_owners(len(rest))))
         self._judge(trials)
 

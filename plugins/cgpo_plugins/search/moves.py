@@ -96,14 +96,13 @@ class Moves:
         )
         return roles.snap(new)
 
-    def react(self, base: Array, states: Array, pivots: Array, many: float = 0.0) -> Array:
-        """Give an action a new rule, with a case for just where a state is as in the pivot.
+    def react(self, base: Array, picked: Array, pivots: Array, many: float = 0.0) -> Array:
+        """Renew each picked threshold's rule, with a case for where its state is as in a pivot.
 
-        Some rule must test that state. In the share `many` of the trials, more actions get one.
+        In the share `many` of the trials, more actions get one.
         """
         roles, rng, count = self.roles, self.rng, len(base)
-        tests, actions = roles.tested == states[:, None], roles.owner.max() + 1
-        picked = np.array([rng.choice(np.flatnonzero(row)) for row in tests], dtype=int)
+        tests, actions = roles.tested == roles.tested[picked, None], roles.owner.max() + 1
         shares = float(actions) ** -rng.random((count, 1)) * (rng.random((count, 1)) < many)
         changed = rng.random((count, actions)) < shares
         changed[np.arange(count), roles.owner[picked]] = True
