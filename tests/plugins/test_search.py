@@ -182,6 +182,16 @@ def test_a_run_that_starts_from_a_good_policy_does_not_count_as_stuck(level, is_
     assert Race(Proposer(arena, search.rng), refuter, np.array([level * 1.0])).is_stuck == is_stuck
 
 
+@pytest.mark.parametrize("objective", ["mean", "worst"])
+def test_a_class_whose_parameters_are_all_pinned_gets_its_one_policy(objective):
+    domain = Domain("drift", horizon=3)
+    place, move = domain.state("place", 0.5), domain.action("move", 0, 2)
+    domain.reward(-cgpo.sin(domain.next(place, place + move)))
+    result = cgpo.solve(domain, "move = ?k", box={"k": (1, 1)}, objective=objective, time_limit=20)
+    assert result.policy.rules == ("move = 1",)
+    assert result.upper_bound == pytest.approx(np.sin([1.5, 2.5, 3.5]).sum(), abs=1e-4)
+
+
 def test_a_parameter_belongs_to_its_own_action_where_a_precondition_ties_the_rules():
     """The rule for `a` reads what `b` asks for, since it may only be set together with that."""
     domain = Domain("tied", horizon=2)

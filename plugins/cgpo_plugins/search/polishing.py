@@ -24,8 +24,7 @@ class Polisher:
 
     def __init__(self, proposer: Proposer, origin: Array) -> None:
         roles, self._rng, self._origin = proposer.roles, proposer.rng, origin
-        free = (roles.high > roles.low) & (roles.owner >= 0)
-        moves = Moves(proposer.scales(origin, self._rng), free, self._rng)
+        moves = Moves(proposer.scales(origin, self._rng), roles.free, self._rng)
         self._snap, self._chosen = roles.snap, numeric(moves, origin)
         self.count = len(self._chosen)
         self.has_many_numbers = self.count > _MANY

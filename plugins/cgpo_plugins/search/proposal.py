@@ -133,8 +133,7 @@ class Proposer:
         """Changes to any rule, at the scales that the first few policies meet in these cases."""
         roles, visited = self.roles, self.arena.visited
         states = np.concatenate([visited(each, cases, self.rng) for each in policies[:4]])
-        free = (roles.high > roles.low) & (roles.owner >= 0)
-        return Moves(Scales(roles, policies[0], states), free, self.rng)
+        return Moves(Scales(roles, policies[0], states), roles.free, self.rng)
 
     def without_idle(self, policies: Array, run: Episodes) -> tuple[Array, Array]:
         """With default rules for the actions that a recorded run never took; and the uses."""
@@ -171,7 +170,7 @@ class Proposer:
         """Simpler classes first: they are searched faster, and none is then left behind."""
         roles = self.roles
         for stage in stages:
-            free = (roles.stage <= stage) & (roles.high > roles.low) & (roles.owner >= 0)
+            free = (roles.stage <= stage) & roles.free
             if free.any() and not judge.is_content:
                 last = stage == stages[-1]
                 moves = Moves(scales, free, rng)

@@ -103,6 +103,8 @@ class Race:
     @property
     def is_stuck(self) -> bool:
         """Whether nothing has clearly beaten the default, or all gains came from exploring."""
+        if not self._proposer.roles.free.any():  # there is nothing else to try
+            return False
         gain = self._first - self.value
         is_idle = self.is_legal and gain <= _STUCK * abs(self._first) + ROUNDING
         return bool(self._search.problem.states) and (is_idle or self._explorer is not None)

@@ -70,6 +70,8 @@ class Roles:
                 (rest,) = substitute([place.site], {place.node: 0})
                 anchors[index] = -rest / place.factor
                 (self.threshold if place.in_test else self.offset)[index] = True
+        #: Whether a search has anything to gain by changing it.
+        self.free = (self.high > self.low) & (self.owner >= 0)
         actions = [template.problem.actions[owner] for owner in self.owner]
         self.action_low = np.array([each.low for each in actions])
         self.action_width = np.array([each.high - each.low for each in actions])

@@ -68,7 +68,7 @@ class Sampling:
         elif self._seconds:
             race.search(effort, afresh, self._seconds)
         is_hard = race.is_stuck and (effort > 1 or not self.search.has_exact_prover)
-        if self._seconds and is_hard and self.search.template.parameters:
+        if self._seconds and is_hard:
             race.explore(effort, min(_LONG * self._seconds, self._time_left))
 
     @property
