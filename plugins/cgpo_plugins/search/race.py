@@ -5,16 +5,19 @@ Where the small sample misleads, the candidates are close, and later searches ge
 """
 
 import math
+from collections.abc import Callable
 from functools import cached_property, partial
 
 import numpy as np
 
 from cgpo_framework.plugin import Array, allowed_gap
 from cgpo_plugins.search.exploring import Explorer
+from cgpo_plugins.search.goals import find_goals
 from cgpo_plugins.search.judging import HUGE, ROUNDING, Cases, SampleJudge, statistic
 from cgpo_plugins.search.polishing import Polisher
 from cgpo_plugins.search.proposal import Proposer
 from cgpo_plugins.search.refutation import Refuter, Subject
+from cgpo_plugins.search.seeking import Seeker
 from cgpo_plugins.search.tidying import Tidier
 
 #: The large sample takes so many operations, within these numbers of episodes.
@@ -29,6 +32,8 @@ _GUARDS, _RUNNERS_UP = 16, 3
 _FEW, _GENERATIONS = 2, 300
 #: A gain below this share leaves the search stuck. It then explores for so many generations.
 _STUCK, _EXPLORATIONS = 0.01, 150
+#: Where there are goals, seeking them gets this share of that time.
+_FOR_GOALS = 0.4
 #: The effort of a restart's search.
 _QUICK = 0.25
 #: Tidying may cost this share of the allowed gap and this one of the costs' deviation, but at most
@@ -53,6 +58,7 @@ class Race:
         self._polished: Array = None
         self._per_generation = min(least, len(self._large))
         self._explorer: Explorer | None = None
+        self._seeker: Seeker | None = None
         self._guards: list[int] = []
         self._field = [weights]
         #: The leader's loss in the large sample; huge if it is known to violate.
@@ -110,16 +116,24 @@ class Race:
         return bool(self._search.problem.states) and (is_idle or self._explorer is not None)
 
     def explore(self, effort: float, seconds: float) -> None:
-        """Go on looking for policies that get somewhere new, and enter the best of them."""
-        clock = self._search.clock
-        deadline = clock.elapsed + seconds
-        self._explorer = self._explorer or Explorer(self._proposer, self.leader)
-        for _ in range(int(_EXPLORATIONS * effort)):
-            if clock.is_past(deadline):
-                break
-            self._explorer.step()
+        """Go on looking for policies that meet goals or get somewhere new, and enter the best."""
+        now = self._search.clock.elapsed
+        if self._explorer is None:
+            self._explorer = Explorer(self._proposer, self.leader)
+            if goals := list(find_goals(self._search.problem)):
+                self._seeker = Seeker(self._proposer, goals, self.leader)
+        if self._seeker is not None:
+            self._repeat(self._seeker.step, effort, now + _FOR_GOALS * seconds)
+            self.enter(self._seeker.best)
+        self._repeat(self._explorer.step, effort, now + seconds)
         for weights in self._explorer.best[:_RUNNERS_UP]:
             self.enter(weights)
+
+    def _repeat(self, step: Callable[[], None], effort: float, deadline: float) -> None:
+        for _ in range(int(_EXPLORATIONS * effort)):
+            if self._search.clock.is_past(deadline):
+                break
+            step()
 
     def polish(self, effort: float, seconds: float) -> bool:
         """Carry on with the leader's numbers. Return whether that was tried and gained much."""
