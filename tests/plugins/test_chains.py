@@ -190,3 +190,32 @@ def test_the_factored_form_counts_what_a_long_reward_computes(terms, fits):
     table, box = Transitions.of(planner, True, True), np.array([[0.0, 0], [299, 299]])
     with contextlib.nullcontext() if fits else pytest.raises(transitions.TooLarge):
         assert len(Factored(planner, table, box, np.inf).states) == 300**2
+
+
+def test_states_that_a_rule_does_not_pick_add_to_the_boxes_and_do_not_multiply_them(monkeypatch):
+    """A roll adds 1 to 3. Stopping pays the sum, unless that is above 5."""
+
+    def boxes(others):
+        domain = Domain("dice", horizon=8)
+        score, roll = domain.state("score", 0, kind=int), domain.action("roll", kind=bool)
+        eyes = domain.noise("eyes", "categorical", probabilities=[1 / 3] * 3) + 1
+        over = domain.state("over", False, kind=bool)
+        domain.next(score, score + roll * eyes)
+        for index in range(others):
+            other = domain.state(f"other{index}", 0, kind=int)
+            domain.next(other, other + index + 1)
+        domain.next(over, ~roll)
+        domain.terminate_when(over)
+        domain.reward(where(~roll & (score <= 5), score, 0))
+        count, advance = itertools.count(), tree.Tree.advance
+        with monkeypatch.context() as patch:
+            patch.setattr(tree.Tree, "advance", lambda *x: (next(count), advance(*x))[1])
+            result = cgpo.solve(domain, "PWS1-C", objective="mean", time_limit=60)
+        assert result.status == "optimal"
+        assert result.upper_bound == pytest.approx(-value(0))
+        return next(count)
+
+    def value(score):
+        return 0 if score > 5 else max(score, sum(value(score + x) for x in (1, 2, 3)) / 3)
+
+    assert boxes(3) < 3 * boxes(1)

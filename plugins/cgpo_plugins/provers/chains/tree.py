@@ -12,7 +12,7 @@ from collections.abc import Callable
 import attrs
 import numpy as np
 
-from cgpo_framework.plugin import Array, Search, enclose, exprs, snap, walk
+from cgpo_framework.plugin import Array, Search, enclose, exprs, inputs, snap, walk
 from cgpo_plugins.provers.chains.factored import Factored
 from cgpo_plugins.provers.chains.reached import Reached
 from cgpo_plugins.provers.chains.transitions import TooLarge, Transitions
@@ -67,8 +67,12 @@ class Tree:
             ]
         ).T
         self._whole = np.array([each.kind is not float for each in parameters], dtype=bool)
+        tests = [x.args[0] for x in self._order if x.op == "where"]
+        alone = {read[0] for x in tests if len(read := inputs(x)) == 1}
+        #: The whole parameters that choose between forms of a rule, whatever the state.
+        self._picks = self._whole & np.array([x.expr in alone for x in parameters], dtype=bool)
         low, high = (np.array([getattr(p, end) for p in parameters]) for end in ("low", "high"))
-        self._extent = np.maximum(high - low, 1e-300)
+        self._ends, self._extent = (low, high), np.maximum(high - low, 1e-300)
         self._number = itertools.count(0, -1)  # among equals the newest goes first, which dives
         self._open = [(-math.inf, 0, _Box(-math.inf, low, high))]
         #: The least bound among the boxes that are closed.
@@ -101,9 +105,13 @@ class Tree:
         for child in children:
             heapq.heappush(self._open, (bound, next(self._number), child))
         self.work += self._table.work - filled
-        return (
-            snap(self._parameters, (box.low + box.high) / 2) if is_one and bound < target else None
-        )
+        return self._member(box) if is_one and bound < target else None
+
+    def _member(self, box: _Box) -> Array:
+        """Its middle, or an end of the whole box that it has, where a test needs no printing."""
+        has_low, has_high = box.low == self._ends[0], box.high == self._ends[1]
+        end = np.where(has_low, box.low, box.high)
+        return snap(self._parameters, np.where(has_low != has_high, end, (box.low + box.high) / 2))
 
     def _bound(self, box: _Box, target: float, room: int) -> tuple[float, Array, bool]:
         """Its bound, the states that were met, and whether its policies all act alike."""
@@ -155,6 +163,7 @@ class Tree:
 
     def _halves(self, box: _Box, axes: Array, states: Array, is_dear: bool) -> list[_Box]:
         """Halve it along the parameter that leaves the fewest choices, or else the widest."""
+        axes = self._worth_cutting(box, axes, states)
         states = states[:: math.ceil(len(states) / _TRIAL_STATES)]
         middle = (box.low + box.high) / 2
         along = axes[:, None] == np.arange(len(middle))
@@ -171,6 +180,25 @@ class Tree:
         best = np.argmin(open_choices - 1e-3 * np.log(shares))
         self.work += least.size * len(self._order)
         return [_Box(box.bound, low[half, best], high[half, best]) for half in (0, 1)]
+
+    def _worth_cutting(self, box: _Box, axes: Array, states: Array) -> Array:
+        """Those that can change an action in these states; of those, any that pick a form first.
+
+        A cut along another would only have the same boxes bounded twice.
+        """
+        hull = zip(states.min(axis=0), states.max(axis=0), strict=True)
+        given = dict(zip(exprs(self._search.problem.states), hull, strict=True))
+        nodes = exprs(self._parameters)
+        given |= dict(zip(nodes, zip(box.low, box.high, strict=True), strict=True))
+        spans, live = enclose(self._order, given), set(self._actions)
+        for node in reversed(self._order):
+            if node in live and spans[node][0] != spans[node][1]:
+                if node.op == "where" and (test := spans[node.args[0]])[0] == test[1]:
+                    live.add(node.args[1 if test[0] else 2])
+                else:
+                    live.update(node.args)
+        counts = np.array([nodes[axis] in live for axis in axes])
+        return next(x for x in (axes[counts & self._picks[axes]], axes[counts], axes) if len(x))
 
     def _middles(self, box: _Box, along: Array, states: Array) -> Array:
         """On each axis, where the actions are halfway between those at its ends.
