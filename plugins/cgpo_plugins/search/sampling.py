@@ -24,6 +24,9 @@ _FOR_CERTIFYING = 0.2
 _AGAIN, _MARGIN, _RESERVE, _FOR_LAST = 1.3, 0.09, 0.3, 0.9
 #: Exploring, or a run of restarts, may take so many times as long as a search.
 _LONG = 2
+#: Beside an exact prover, exploring waits for this effort; and for this, with so few parameters
+#: that the prover is likely to settle the class before.
+_DUE_IF_EXACT, _DUE_IF_FEW, _FEW = 2, 8, 12
 #: Between two searches, polishing goes on so many times, as long as it gains.
 _POLISHES = 10
 #: Tries at a tidy form that does not violate.
@@ -67,8 +70,9 @@ class Sampling:
                     race.restart(self._seconds)
         elif self._seconds:
             race.search(effort, afresh, self._seconds)
-        is_hard = race.is_stuck and (effort > 1 or not self.search.has_exact_prover)
-        if self._seconds and is_hard:
+        is_small = len(self.search.template.parameters) <= _FEW
+        due = 1 if not self.search.has_exact_prover else _DUE_IF_FEW if is_small else _DUE_IF_EXACT
+        if self._seconds and effort >= due and race.is_stuck:
             race.explore(effort, min(_LONG * self._seconds, self._time_left))
 
     @property
