@@ -193,29 +193,36 @@ def test_the_factored_form_counts_what_a_long_reward_computes(terms, fits):
 
 
 def test_states_that_a_rule_does_not_pick_add_to_the_boxes_and_do_not_multiply_them(monkeypatch):
-    """A roll adds 1 to 3. Stopping pays the sum, unless that is above 5."""
+    """A roll adds 1 or 2, and stopping pays at sums of 2, 5 and 8, which no one test picks out."""
+    prizes = {2: 3, 5: 4, 8: 5}
+
+    def value(rolls, score=0, left=10):
+        if not left or not rolls(score):
+            return prizes.get(score, 0) * bool(left)
+        return sum(value(rolls, score + eyes, left - 1) for eyes in (1, 2)) / 2
+
+    ranges = itertools.combinations_with_replacement(range(12), 2)
+    best = max(
+        value(lambda x, low=low, high=high, inside=inside: (low <= x <= high) == inside)
+        for (low, high), inside in itertools.product(ranges, (False, True))
+    )
 
     def boxes(others):
-        domain = Domain("dice", horizon=8)
+        domain = Domain("dice", horizon=10)
         score, roll = domain.state("score", 0, kind=int), domain.action("roll", kind=bool)
-        eyes = domain.noise("eyes", "categorical", probabilities=[1 / 3] * 3) + 1
+        eyes, luck = (domain.noise(name, "bernoulli") for name in ("eyes", "luck"))
         over = domain.state("over", False, kind=bool)
-        domain.next(score, score + roll * eyes)
+        domain.next(score, score + roll * (1 + eyes))
         for index in range(others):
-            other = domain.state(f"other{index}", 0, kind=int)
-            domain.next(other, other + index + 1)
+            domain.next(domain.state(f"other{index}", 0, kind=int), 8 * luck)
         domain.next(over, ~roll)
         domain.terminate_when(over)
-        domain.reward(where(~roll & (score <= 5), score, 0))
+        domain.reward(~roll * sum(prize * (score == x) for x, prize in prizes.items()))
         count, advance = itertools.count(), tree.Tree.advance
         with monkeypatch.context() as patch:
             patch.setattr(tree.Tree, "advance", lambda *x: (next(count), advance(*x))[1])
             result = cgpo.solve(domain, "PWS1-C", objective="mean", time_limit=60)
-        assert result.status == "optimal"
-        assert result.upper_bound == pytest.approx(-value(0))
+        assert (result.status, result.upper_bound) == ("optimal", pytest.approx(-best))
         return next(count)
 
-    def value(score):
-        return 0 if score > 5 else max(score, sum(value(score + x) for x in (1, 2, 3)) / 3)
-
-    assert boxes(3) < 3 * boxes(1)
+    assert boxes(3) < 2 * boxes(1)
