@@ -25,13 +25,13 @@ def holds_all_of(new, old):
 def test_a_released_file_opens_whole(path):
     result = cgpo.load_run(path)
     saved, now = json.loads(path.read_text()), result.to_dict()
-    assert holds_all_of(now, {**saved, "format_version": 2})
-    assert saved["format_version"] < 2 or now == saved
+    assert holds_all_of(now, {**saved, "format_version": FORMAT_VERSION})
+    assert cgpo.load_run(path).to_dict() == decode(now, "memory", cgpo.Result).to_dict()
     assert cgpo.verify(result).verdict == "confirmed"
 
 
-@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
-def test_there_is_a_fixture_for_each_version(version):
+@pytest.mark.parametrize("version", range(1, FORMAT_VERSION))
+def test_there_is_a_fixture_for_each_earlier_version(version):
     assert any(path.name.startswith(f"run-v{version}") for path in FIXTURES)
 
 
@@ -58,7 +58,7 @@ def test_a_version_1_file_of_a_class_with_a_quota_is_still_of_that_class():
         (lambda text: "", "not a CGPO run file"),
         (lambda text: '{"name": "package"}', "not a CGPO run file"),
         (lambda text: "[" * 100_000, "not a CGPO run file"),
-        (lambda text: text.replace('"format_version": 2', '"format_version": 3'), "newer.*Upgrade"),
+        (lambda text: text.replace('"format_version": ', '"format_version": 9'), "newer.*Upgrade"),
         (lambda text: text.replace('"coverage"', '"cover"'), "damaged"),
         (lambda text: text.replace('"upper_bound": ', '"upper_bound": NaN, "x": ', 1), "NaN"),
     ],

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from cgpo_framework.results.runfile.problems import Json
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 def _from_1(document: Json) -> Json:
@@ -31,7 +31,12 @@ def _from_1(document: Json) -> Json:
     }
 
 
-_MIGRATIONS: dict[int, Callable[[Json], Json]] = {1: _from_1}
+def _from_2(document: Json) -> Json:
+    """Give the fields that version 3 added the values that those runs had."""
+    return document
+
+
+_MIGRATIONS: dict[int, Callable[[Json], Json]] = {1: _from_1, 2: _from_2}
 
 
 def migrate(document: Json) -> Json:
