@@ -179,17 +179,19 @@ class Pool:
     def sample(self, rng: np.random.Generator, count: int) -> tuple[Array, Array]:
         """Starts and noise, often at corners and centres. Starts may be invalid."""
         problem = self.problem
-        shares = rng.random((count, problem.horizon + 1, len(problem.states) + len(problem.draws)))
+        first = rng.random((count, 1, len(problem.states)))
+        shares = rng.random((count, problem.horizon, len(problem.draws)))
         style = rng.integers(5, size=(count, 1, 1))
-        shares = np.where(style == 1, shares[:, :1], shares)  # each draw stays put over time
-        shares = np.where(
-            style == 2,
-            np.sort(shares, axis=1) if rng.random() < 0.5 else -np.sort(-shares, axis=1),
-            shares,
-        )
+        steady, trend = style[:, 0, 0] == 1, style[:, 0, 0] == 2
+        shares[steady] = shares[steady, :1]  # each draw stays put over time
+        # A trend starts from the largest of horizon + 1 shares and falls, or the other way round.
+        first[trend] **= 1 / (problem.horizon + 1)
+        shares[trend] = -np.sort(-shares[trend], axis=1)
+        if rng.random() < 0.5:
+            first[trend], shares[trend] = 1 - first[trend], 1 - shares[trend]
         lean = np.where(style == 3, rng.random((count, 1, 1)), 0.5)
         # A draw that is folded, as rain is by |normal|, has an extreme at its centre.
-        middle = (rng.random((count, 1, 1)) < 0.3) & (shares <= lean)
-        shares = np.where(style == 0, shares, np.where(middle, 0.5, shares > lean))
-        start = spread(problem.states, shares[:, 0, : len(problem.states)])
-        return self.inside(start, spread(problem.draws, shares[:, 1:, len(problem.states) :]))
+        low = np.where(rng.random((count, 1, 1)) < 0.3, 0.5, 0.0)
+        for each in first, shares:
+            np.copyto(each, np.where(each > lean, 1.0, low), where=style != 0)
+        return self.inside(spread(problem.states, first[:, 0]), spread(problem.draws, shares))
