@@ -27,6 +27,8 @@ if TYPE_CHECKING:
 LossKind = Literal["regret", "worst", "mean", "statistic"]
 #: Resamples for an interval. Its ends are then good to about a twentieth of its width.
 _RESAMPLES = 1_000
+#: A large sample gets fewer, so that they hold so many costs; but at least a fifth as many.
+_RESAMPLED = 8_000_000
 
 
 @attrs.frozen
@@ -64,7 +66,8 @@ class Objective(ABC):
         """The 95 % confidence interval of the loss, from one sample. By default, a bootstrap's."""
         import numpy as np
 
-        resampled = np.random.default_rng(0).choice(costs, (_RESAMPLES, len(costs)))
+        count = np.clip(_RESAMPLED // len(costs), _RESAMPLES // 5, _RESAMPLES)
+        resampled = np.random.default_rng(0).choice(costs, (count, len(costs)))
         low, high = np.quantile(self.of(resampled), [0.025, 0.975])
         return float(low), float(high)
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import cgpo_framework as cgpo
 from cgpo_framework.cli import options as o
 from cgpo_framework.cli.command import Command
-from cgpo_framework.cli.display import table
+from cgpo_framework.cli.display import say, table
 
 
 def _show(found: cgpo.Simulation) -> None:
@@ -27,6 +27,10 @@ def _show(found: cgpo.Simulation) -> None:
         ("Violations", f"{100 * found.violations:.2f} % of episodes"),
     ]
     table(None, rows)
+    if found.undrawn:
+        from cgpo_framework.results.wording import about_undrawn
+
+        say(about_undrawn(found.undrawn, found.episodes))
 
 
 COMMAND = Command(

@@ -5,9 +5,10 @@ Scores are estimates, and no bound rests on them.
 
 from __future__ import annotations
 
+import contextlib
 import math
 from collections.abc import Callable
-from functools import cached_property
+from functools import partial
 from typing import get_args
 
 import attrs
@@ -15,18 +16,28 @@ import numpy as np
 
 from cgpo_framework.engine.acceleration import FastSimulator
 from cgpo_framework.engine.records import Certificate
+from cgpo_framework.engine.samples import Batch, Sample, affordable, batches, grown
 from cgpo_framework.errors import InputError, shorten
 from cgpo_framework.extensions import LossKind, Objective
 from cgpo_framework.graph.intervals import Array
 from cgpo_framework.model.policy import Policy
-from cgpo_framework.model.sampling import draw_episodes, draw_with_worth
+from cgpo_framework.model.problem import Problem
 from cgpo_framework.model.simulator import Simulator
 from cgpo_framework.model.template import Template
 from cgpo_framework.registry import blamed, registry
+from cgpo_framework.tolerances import DEFAULT_GAP
 
 #: Policies are chosen on as many episodes as fit into so many operations and numbers of noise, up
 #: to so many.
 _OPERATIONS, _NUMBERS, _MOST = 3e8, 4e6, 4_096
+#: A bootstrap is slow, so a sample for any statistic but the mean grows only to this.
+_MOST_TO_RESAMPLE = 40_000
+#: From this kurtosis on, rare events decide a cost. It is about the episodes for each of them.
+_RARE = 100
+#: A search's sample should then hold so many of them. What it finds is tried on a larger one.
+_EVENTS = 4
+#: But it spends at most so many operations on one candidate.
+_FOR_CANDIDATE = 1e6
 #: A pool that is worth fewer independent episodes may be far off, with no sign of it.
 _LEAST_WORTH = 40
 #: Random streams of their own, so that the reported episodes have picked no winner.
@@ -57,6 +68,8 @@ class LossEstimate:
     #: Its 95 % confidence interval.
     confidence_interval: tuple[float, float]
     episodes: int
+    #: The labels of the draws that have a listed outcome which no episode had.
+    undrawn: tuple[str, ...] = ()
 
 
 def load_objective(text: str) -> Objective:
@@ -70,28 +83,29 @@ def load_objective(text: str) -> Objective:
     return found
 
 
-def estimate_loss(policy: Policy, objective: Objective, episodes: int, seed: int) -> LossEstimate:
-    """By the reference simulator. Raises `InputError` if the episodes give no estimate."""
-    rng, simulator = np.random.default_rng([seed, _FOR_RESULT]), policy.simulator
-    lots = [
-        (-simulator.run(start, noise).returns, worth)
-        for start, noise, worth in draw_with_worth(simulator, rng, episodes, inside=True)
-    ]
-    if min(worth for _, worth in lots) < _LEAST_WORTH:
+def sample_costs(policy: Policy, episodes: int, seed: int) -> Sample:
+    """A result's episodes, by the reference simulator."""
+    drawn = batches(policy.simulator, [seed, _FOR_RESULT], episodes, inside=True)
+    return Sample.of(policy.problem, drawn, policy.simulator.run, inside=True)
+
+
+def estimate_loss(sample: Sample, objective: Objective) -> LossEstimate:
+    """Raises `InputError` if the episodes give no estimate."""
+    if min(worth for _, worth in sample.sizes) < _LEAST_WORTH:
         raise InputError(
             "So little of the noise keeps the assumptions that its law among them could not be "
             "sampled. Loosen them, build them into the noise, or use --objective worst."
         )
-    costs = np.concatenate([each for each, _ in lots])
+    costs = sample.costs
     # Episodes that are picked from a pool have the pool's error on top of their own.
-    wider = math.sqrt(1 + sum(len(each) ** 2 / worth for each, worth in lots) / len(costs))
+    wider = math.sqrt(1 + sum(count**2 / worth for count, worth in sample.sizes) / len(costs))
     with blamed(f"The objective's {objective.noun}"), np.errstate(all="ignore"):
         value = float(objective.of(costs)) if np.isfinite(costs).all() else math.nan
-        low, high = map(float, objective.interval(costs)) if math.isfinite(value) else (0, 0)
+        low, high = sample.interval(value, objective.interval) if math.isfinite(value) else (0, 0)
     if not math.isfinite(abs(value) + high - low):
         raise InputError("Some episodes have no finite cost.")
     low, high = low - (wider - 1) * (value - low), high + (wider - 1) * (high - value)
-    return LossEstimate(value + 0.0, (low + 0.0, high + 0.0), episodes)
+    return LossEstimate(value + 0.0, (low + 0.0, high + 0.0), len(costs), sample.undrawn)
 
 
 class Scores:
@@ -105,25 +119,31 @@ class Scores:
         episodes: int,
         seed: int,
     ) -> None:
-        """A result's estimate takes so many `episodes`."""
+        """A result's estimate starts with so many `episodes`."""
         self._objective, self._template, self._fast = objective, template, fast
         self._episodes, self._seed = episodes, seed
         self._scores: dict[tuple[str, ...], float | None] = {}
         self._estimates: dict[tuple[str, ...], LossEstimate] = {}
+        #: The common episodes, by their number.
+        self._common: dict[int, list[Batch]] = {}
 
     @property
     def is_quick(self) -> bool:
         """Whether scoring needs no more conditioning on assumptions, which can take a second."""
         template = self._template
-        return template is None or not template.problem.assumptions or "_common" in vars(self)
+        return template is None or not template.problem.assumptions or bool(self._common)
 
     def estimate(self, policy: Policy) -> LossEstimate:
         """For the result. Raises `InputError` if there is none."""
         if policy.rules not in self._estimates:
             episodes = self._episodes
             episodes = max(episodes, self._objective.episodes) if episodes > 1 else 1
-            found = estimate_loss(policy, self._objective, episodes, self._seed)
-            self._estimates[policy.rules] = found
+            (sample,) = grown(
+                lambda count: [sample_costs(policy, count, self._seed)],
+                episodes,
+                self._most(policy.problem),
+            )
+            self._estimates[policy.rules] = estimate_loss(sample, self._objective)
         return self._estimates[policy.rules]
 
     def of(
@@ -141,20 +161,45 @@ class Scores:
         found = self._scores.get(rules)
         return min(known.upper_bound, otherwise) if found is None else found
 
+    def episodes_for(self, weights: Array) -> int:
+        """The fewest episodes that a search from these weights needs, to meet their rare events."""
+        assert self._template is not None
+        least, most = self._objective.episodes, _FOR_CANDIDATE / self._template.simulator.cost
+        if most > _RARE and not self._template.problem.has_one_scenario:
+            with contextlib.suppress(InputError), np.errstate(all="ignore"):
+                costs = self.sample(weights).costs
+                kurtosis = np.mean((costs - costs.mean()) ** 4) / costs.var() ** 2
+                # What the rare events add to the mean is about its deviation over this root.
+                matters = costs.std() / np.sqrt(kurtosis) > DEFAULT_GAP * abs(costs.mean())
+                if kurtosis > _RARE and matters:
+                    return max(least, int(min(_EVENTS * kurtosis, most)))
+        return least
+
+    def sample(self, weights: Array, may_grow: bool = True) -> Sample:
+        """A policy of the class on the common episodes; on more, if it has rare events."""
+        assert self._template is not None
+        simulator, problem = self._template.simulator, self._template.problem
+        run = partial(self._fast(simulator).run, weights=weights)
+
+        def draw(count: int) -> list[Sample]:
+            if count not in self._common:
+                drawn = batches(simulator, [self._seed, _FOR_CHOICE], count, inside=True)
+                self._common[count] = [next(drawn)]
+            return [Sample.of(problem, self._common[count], run, inside=True)]
+
+        numbers = problem.horizon * len(problem.draws) + len(problem.states) + 1
+        count = int(min(_OPERATIONS / simulator.cost, _NUMBERS / numbers, _MOST))
+        return grown(draw, max(count, self._objective.episodes), may_grow * self._most(problem))[0]
+
+    def _most(self, problem: Problem) -> float:
+        """What a sample may grow to. Conditioning on assumptions is too slow to do again."""
+        limit = math.inf if self._objective.kind == "mean" else _MOST_TO_RESAMPLE
+        return 0 if problem.assumptions else min(affordable(problem), limit)
+
     def _simulated(self, known: Certificate) -> float:
         if self._template is None or known.weights is None:
             return self.estimate(known.policy).value
-        run = self._fast(self._template.simulator).run(*self._common, weights=known.weights)
-        if run.faults.any():
+        if (sample := self.sample(known.weights)).broke.any():
             return math.inf
         with blamed(f"The objective's {self._objective.noun}"), np.errstate(all="ignore"):
-            return float(np.fmin(self._objective.of(-run.returns), math.inf))
-
-    @cached_property
-    def _common(self) -> tuple[Array, Array]:
-        assert self._template is not None
-        simulator, problem = self._template.simulator, self._template.problem
-        numbers = problem.horizon * len(problem.draws) + len(problem.states) + 1
-        count = int(min(_OPERATIONS / simulator.cost, _NUMBERS / numbers, _MOST))
-        rng = np.random.default_rng([self._seed, _FOR_CHOICE])
-        return next(draw_episodes(simulator, rng, max(count, self._objective.episodes), True))
+            return float(np.fmin(self._objective.of(sample.costs), math.inf))

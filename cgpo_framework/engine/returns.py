@@ -3,25 +3,24 @@
 from __future__ import annotations
 
 import math
-from functools import cached_property
+from functools import cached_property, partial
 
 import attrs
 import numpy as np
 
+from cgpo_framework.engine.samples import Sample, affordable, batches, grown
 from cgpo_framework.errors import InputError
-from cgpo_framework.graph.expr import Expr
 from cgpo_framework.graph.functions import all_of
 from cgpo_framework.graph.intervals import Array
 from cgpo_framework.model.policy import Policy
 from cgpo_framework.model.problem import Problem
-from cgpo_framework.model.sampling import draw_episodes
-from cgpo_framework.model.simulator import Simulator
+from cgpo_framework.model.simulator import Episodes, Simulator
 from cgpo_framework.model.uncertainty import UncertaintySet
 
-#: A result's estimate takes as many episodes as fit into so many operations, within these limits.
-_OPERATIONS, _FEWEST, _MOST = 5e7, 100, 1_000
-#: What a draw costs, in operations of the simulator. SciPy's quantiles are far slower than ours.
-_PER_DRAW, _PER_SCIPY_DRAW = 20, 200
+#: An estimate starts with as many episodes as it has time for, within these limits.
+_FEWEST, _MOST = 100, 1_000
+#: Random streams of their own, so that the reported episodes have picked no winner.
+_FOR_TIES, _FOR_RESULT = 1, 2
 
 
 @attrs.frozen
@@ -34,6 +33,17 @@ class Estimate:
     #: The share of episodes that broke a constraint.
     violations: float
 
+    @classmethod
+    def of(cls, sample: Sample) -> Estimate:
+        """That of a sample."""
+        violations = float(np.mean(sample.broke))
+        if len(costs := sample.defined):
+            mean = mean_and_margin(costs)[0]
+            low, high = sample.interval(mean, students_interval)
+            if math.isfinite(abs(mean) + high - low):
+                return cls(0.0 - mean, (0.0 - high, 0.0 - low), violations)
+        return cls(None, None, violations)
+
 
 @attrs.frozen
 class Returns:
@@ -42,6 +52,13 @@ class Returns:
     episodes: int
     policy: Estimate
     default: Estimate
+    #: The labels of the draws that have a listed outcome which no episode had.
+    undrawn: tuple[str, ...] = ()
+
+    @classmethod
+    def of(cls, policy: Sample, default: Sample) -> Returns:
+        """Those of two samples on the same episodes."""
+        return cls(len(policy.costs), Estimate.of(policy), Estimate.of(default), policy.undrawn)
 
 
 class Estimator:
@@ -53,21 +70,17 @@ class Estimator:
 
     @cached_property
     def episodes(self) -> int:
-        """How many an estimate takes."""
+        """How many an estimate starts with."""
         problem = self._problem
         if not problem.draws and problem.has_one_scenario:
             return 1
-        drawing = sum(
-            _PER_SCIPY_DRAW if "scipy" in each.law.family else _PER_DRAW for each in problem.draws
-        )
-        fit = _OPERATIONS / (problem.horizon * (problem.size + drawing))
-        return int(np.clip(round(fit, -2), _FEWEST, _MOST))
+        return int(np.clip(round(affordable(problem), -2), _FEWEST, _MOST))
 
     def mean_return(self, policy: Policy) -> float:
         """For breaking ties, on episodes of their own: the reported ones must not pick a winner."""
         if policy.rules not in self._means:
             try:
-                mean = self._estimates([policy.expressions], stream=1)[0].mean
+                mean = Estimate.of(*self._samples([policy], _FOR_TIES, self.episodes)).mean
             except InputError:
                 mean = None
             self._means[policy.rules] = -math.inf if mean is None else mean
@@ -75,30 +88,18 @@ class Estimator:
 
     def returns(self, policy: Policy) -> Returns:
         """Raises `InputError` if the start set cannot be sampled."""
-        idle = Policy.idle(self._problem)
-        return Returns(self.episodes, *self._estimates([policy.expressions, idle.expressions], 2))
+        draw = partial(self.samples, policy)
+        return Returns.of(*grown(draw, self.episodes, affordable(self._problem)))
 
-    def _estimates(self, rules: list[list[Expr]], stream: int) -> list[Estimate]:
-        simulators = [Simulator(ending_at_invariants(self._problem), each) for each in rules]
-        rng = np.random.default_rng([self._seed, stream])
-        runs = [
-            [each.run(start, noise) for each in simulators]
-            for start, noise in draw_episodes(simulators[0], rng, self.episodes)
-        ]
-        return [
-            _estimate(
-                *(np.concatenate([getattr(r, k) for r in own]) for k in ("returns", "faults"))
-            )
-            for own in zip(*runs, strict=True)
-        ]
+    def samples(self, policy: Policy, episodes: int) -> list[Sample]:
+        """The policy's and the default actions', as a result reports them."""
+        return self._samples([policy, Policy.idle(self._problem)], _FOR_RESULT, episodes)
 
-
-def _estimate(returns: Array, faults: Array) -> Estimate:
-    defined, violations = returns[np.isfinite(returns)], float(np.mean(faults > 0))
-    mean, margin = mean_and_margin(defined) if len(defined) else (math.nan, 0.0)
-    if not math.isfinite(abs(mean) + margin):
-        return Estimate(None, None, violations)
-    return Estimate(mean + 0.0, (mean - margin + 0.0, mean + margin + 0.0), violations)
+    def _samples(self, policies: list[Policy], stream: int, episodes: int) -> list[Sample]:
+        problem = ending_at_invariants(self._problem)
+        simulators = [Simulator(problem, each.expressions) for each in policies]
+        drawn = list(batches(simulators[0], [self._seed, stream], episodes))
+        return [Sample.of(problem, drawn, each.run) for each in simulators]
 
 
 def mean_and_margin(values: Array) -> tuple[float, float]:
@@ -115,6 +116,12 @@ def mean_and_margin(values: Array) -> tuple[float, float]:
     return mean, float(stdtrit(freedom, 0.975)) * error
 
 
+def students_interval(values: Array) -> tuple[float, float]:
+    """The same interval, by its ends."""
+    mean, margin = mean_and_margin(values)
+    return mean - margin, mean + margin
+
+
 def ending_at_invariants(problem: Problem) -> Problem:
     """The problem as it is run outside a proof: an episode ends where it breaks an invariant."""
     if not problem.invariants:
@@ -123,14 +130,23 @@ def ending_at_invariants(problem: Problem) -> Problem:
     return attrs.evolve(problem, terminal=problem.terminal | ~kept)
 
 
-def sample_returns(policy: Policy, episodes: int, seed: int) -> tuple[Array, Array, Array]:
-    """For each episode: its return, whether it stayed in the intervals, whether it violated."""
-    problem, parts, assumed = policy.problem, [], UncertaintySet(policy.problem)
+def sample_of(policy: Policy, episodes: int, seed: int) -> tuple[Sample, Array]:
+    """A sample under the whole law, and which of its episodes a bound speaks of."""
+    problem, covered, assumed = policy.problem, [], UncertaintySet(policy.problem)
     simulator = Simulator(ending_at_invariants(problem), policy.expressions)
     low, high = ([getattr(draw, end) for draw in problem.draws] for end in ("low", "high"))
-    for start, noise in draw_episodes(simulator, np.random.default_rng(seed), episodes):
-        run, inside = simulator.run(start, noise), (noise >= low) & (noise <= high)
-        is_covered = inside.all(axis=(1, 2)) & assumed.holds(start, noise)
-        parts.append((run.returns, is_covered, run.faults > 0))
-    returns, inside, broke = (np.concatenate(part) for part in zip(*parts, strict=True))
-    return returns, inside, broke
+
+    def run(start: Array, noise: Array) -> Episodes:
+        inside = ((noise >= low) & (noise <= high)).all(axis=(1, 2))
+        covered.append(inside & assumed.holds(start, noise))
+        return simulator.run(start, noise)
+
+    sample = Sample.of(problem, batches(simulator, seed, episodes), run)
+    pairs = zip(covered, sample.sizes, strict=True)
+    return sample, np.concatenate([each[:count] for each, (count, _) in pairs])
+
+
+def sample_returns(policy: Policy, episodes: int, seed: int) -> tuple[Array, Array, Array]:
+    """For each episode: its return, whether it stayed in the intervals, whether it violated."""
+    sample, inside = sample_of(policy, episodes, seed)
+    return -sample.costs, inside, sample.broke

@@ -25,7 +25,7 @@ from cgpo_framework.results.explanation import WorstScenario
 from cgpo_framework.results.record import Alternative, PluginUse, Status
 from cgpo_framework.results.result import Result
 from cgpo_framework.results.violation_details import violation_details
-from cgpo_framework.results.wording import LOW_COVERAGE, about_alternative
+from cgpo_framework.results.wording import LOW_COVERAGE, about_alternative, about_undrawn
 from cgpo_framework.tolerances import ABSOLUTE_GAP, TOLERANCE
 
 #: A bound counts as loose when it is above its witness by this share of that.
@@ -70,6 +70,9 @@ def result_of(
         )
     alternatives = tuple(_alternative(*pair, search.pool.floor) for pair in choice.others.items())
     notes += [about_alternative(each, loss) for each in alternatives]
+    notes += [about_undrawn(x.undrawn, x.episodes) for x in (estimate, returns) if x and x.undrawn][
+        :1
+    ]
     notes += _warnings(search, stop_reason)
     slack = best.upper_bound - best.witnessed_regret
     is_loose = slack > _LOOSE * abs(best.witnessed_regret) + ABSOLUTE_GAP and not best.violation

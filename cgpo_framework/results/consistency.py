@@ -10,9 +10,10 @@ from typing import Any, Literal
 import attrs
 import numpy as np
 
-from cgpo_framework.engine.objectives import estimate_loss, load_objective
+from cgpo_framework.engine.objectives import estimate_loss, load_objective, sample_costs
 from cgpo_framework.engine.pool import Pool
 from cgpo_framework.engine.records import Scenario
+from cgpo_framework.engine.samples import MOST_EPISODES
 from cgpo_framework.engine.violations import broken_check
 from cgpo_framework.errors import InputError
 from cgpo_framework.graph.intervals import Array
@@ -33,7 +34,7 @@ _USUAL_CONFIDENCE = 0.95
 
 Verdict = Literal["confirmed", "refuted", "open"]
 Finding = tuple[Verdict, str]
-_MOST_STATES = _MOST_EPISODES = 100_000
+_MOST_STATES = 100_000
 #: Two honest estimates are within so many widths of a 95 % interval, which is 5.5 standard errors.
 _WIDTHS = 2.0
 #: A sampled coverage is refuted only if a new sample leaves it this little chance.
@@ -219,12 +220,12 @@ def _witness(saved: Result) -> Finding:
 def _estimate(saved: Result) -> Finding:
     """The same seed gives the same episodes, unless NumPy's generator has changed."""
     assert saved.estimate is not None
-    told, episodes = saved.estimate, min(max(saved.estimate.episodes, 1), _MOST_EPISODES)
+    told, episodes = saved.estimate, min(max(saved.estimate.episodes, 1), MOST_EPISODES)
     if not saved.is_exact_mean and _differ(told.value, saved.witnessed):
         return "refuted", "the file gives two values for it"
     try:
         objective = load_objective(saved.objective)
-        again = estimate_loss(saved.policy, objective, episodes, saved.options.seed)
+        again = estimate_loss(sample_costs(saved.policy, episodes, saved.options.seed), objective)
     except InputError as error:
         return "open", str(error)
     if not _differ(attrs.asdict(again), attrs.asdict(told)):

@@ -7,7 +7,7 @@ from typing import Any
 import attrs
 import numpy as np
 
-from cgpo_framework.engine.returns import mean_and_margin, sample_returns
+from cgpo_framework.engine.returns import Estimate, sample_of
 from cgpo_framework.errors import InputError
 from cgpo_framework.results.result import Result
 
@@ -30,6 +30,8 @@ class Simulation:
     coverage: float
     #: The share that broke a constraint. Those with no defined return are left out of the rest.
     violations: float
+    #: The labels of the draws that have a listed outcome which no episode had.
+    undrawn: tuple[str, ...] = ()
 
     def to_dict(self) -> dict[str, Any]:
         """The fields, for JSON."""
@@ -38,21 +40,21 @@ class Simulation:
 
 def simulation_of(result: Result, episodes: int, seed: int = 0) -> Simulation:
     """Simulate a result's policy."""
-    returns, inside, broke = sample_returns(result.policy, episodes, seed)
-    returns = returns[np.isfinite(returns)]
-    if not len(returns):
+    sample, inside = sample_of(result.policy, episodes, seed)
+    returns, found = -sample.defined, Estimate.of(sample)
+    if found.mean is None or found.confidence_interval is None:
         raise InputError(
             "No episode had a defined return. Certify the policy to see where it fails."
         )
-    mean, half = mean_and_margin(returns)
     return Simulation(
         episodes=episodes,
         seed=seed,
-        mean=mean,
-        confidence_interval=(mean - half, mean + half),
+        mean=found.mean,
+        confidence_interval=found.confidence_interval,
         standard_deviation=float(returns.std(ddof=int(len(returns) > 1))),
         quantiles={f"{share:g}": float(np.quantile(returns, share)) for share in _QUANTILES},
         inside_intervals=float(inside.mean()),
         coverage=result.coverage,
-        violations=float(broke.mean()),
+        violations=found.violations,
+        undrawn=sample.undrawn,
     )

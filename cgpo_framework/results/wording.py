@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from cgpo_framework.engine.acceleration import REFERENCE
 from cgpo_framework.engine.objectives import Loss
 from cgpo_framework.engine.returns import Estimate
+from cgpo_framework.errors import shorten
 from cgpo_framework.graph.traversal import walk
 from cgpo_framework.model.sampling import CONFIDENCE
 from cgpo_framework.model.template import Template
@@ -194,11 +195,21 @@ def about_alternative(other: Alternative, loss: Loss) -> str:
     return f"{found[other.reason]} The run file keeps it under `alternatives`."
 
 
+def about_undrawn(labels: Sequence[str], episodes: int) -> str:
+    """A line on listed outcomes that an estimate has missed."""
+    return (
+        f"A listed outcome of the noise {shorten(', '.join(labels))} was never drawn in "
+        f"{episodes} episodes. The estimate leaves it out, and only its interval allows for it. "
+        "`cgpo simulate RUN --episodes N` draws more."
+    )
+
+
 def _estimate(found: Estimate) -> str:
     if found.mean is None or found.confidence_interval is None:
         return "undefined"
     low, high = found.confidence_interval
-    text = f"{found.mean:.6g}" + f" \u00b1 {float(f'{(high - low) / 2:.2g}'):g}" * (high > low)
+    margin = max(high - found.mean, found.mean - low)
+    text = f"{found.mean:.6g}" + f" \u00b1 {float(f'{margin:.2g}'):g}" * (high > low)
     return text + f", violating in {100 * found.violations:.3g} %" * (found.violations > 0)
 
 

@@ -9,7 +9,7 @@ import pytest
 
 import cgpo_framework as cgpo
 from cgpo_framework import Domain, InputError
-from cgpo_framework.engine.objectives import estimate_loss, load_objective
+from cgpo_framework.engine.objectives import estimate_loss, load_objective, sample_costs
 from cgpo_framework.plugin import Objective, Proof, Prover, SearchStrategy, facts
 from tests.support import textbook
 
@@ -75,7 +75,10 @@ def test_the_interval_holds_the_exact_mean_19_times_in_20():
         textbook.lost_sales(steps=5), "order = 16 - stock - q1", objective="mean", p=0.9
     )
     assert exact.is_exact_mean
-    found = [estimate_loss(exact.policy, load_objective("mean"), 200, seed) for seed in range(600)]
+    found = [
+        estimate_loss(sample_costs(exact.policy, 200, seed), load_objective("mean"))
+        for seed in range(600)
+    ]
     ends = np.array([each.confidence_interval for each in found])
     assert (
         0.925

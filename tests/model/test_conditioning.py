@@ -9,7 +9,7 @@ from scipy import stats
 import cgpo_framework as cgpo
 from cgpo_framework import Domain, InputError, Policy, where
 from cgpo_framework.commands.shared.loading import load_problem
-from cgpo_framework.engine.objectives import estimate_loss, load_objective
+from cgpo_framework.engine.objectives import estimate_loss, load_objective, sample_costs
 
 
 def bare(horizon):
@@ -87,7 +87,7 @@ def skewed():
 
 def estimate(domain, seed=0):
     policy = Policy(load_problem(domain, {"p": 1 - 1e-9}), ["u = 0"])
-    return estimate_loss(policy, load_objective("mean"), 1000, seed)
+    return estimate_loss(sample_costs(policy, 1000, seed), load_objective("mean"))
 
 
 @pytest.mark.parametrize("case", [budget, outages, ramp, ball, counts, skewed])

@@ -33,6 +33,8 @@ def _from_1(document: Json) -> Json:
 
 def _from_2(document: Json) -> Json:
     """Give the fields that version 3 added the values that those runs had."""
+    for key in ("estimate", "returns"):
+        document = {**document, key: document[key] and {**document[key], "undrawn": []}}
     return document
 
 

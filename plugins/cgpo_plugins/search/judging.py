@@ -18,6 +18,8 @@ HUGE = 1e100
 ROUNDING = 1e-9
 #: What the mean counts for beside the worst case, where it is only to break ties.
 TIE = 1e-6
+#: In more cases than this, distinct policies run one at a time, since a batch would fill memory.
+_MANY_CASES = 9_000
 
 
 @attrs.frozen(eq=False)
@@ -40,6 +42,11 @@ class Cases:
 
     def regrets(self, simulator: FastSimulator, weights: Array) -> Array:
         """[policy, scenario]. A regret is negative where the policy beats the goal."""
+        if len(self) > _MANY_CASES and len(weights) > 1:
+            distinct, places = np.unique(weights, axis=0, return_inverse=True)
+            return np.concatenate([self.regrets(simulator, x[None]) for x in distinct])[
+                places.ravel()
+            ]
         run = simulator.run(self.start, self.noise, weights=weights[:, None, :])
         with np.errstate(invalid="ignore"):
             regrets = np.clip(self.goals - run.returns, -ILLEGAL / 1e50, ILLEGAL / 1e50)

@@ -48,8 +48,10 @@ class Race:
         self._proposer, self._refuter = proposer, refuter
         self._arena, self._search = proposer.arena, proposer.search
         fit = _OPERATIONS / proposer.template.simulator.cost
-        least = self._search.objective.episodes
-        self._large = proposer.sample(max(int(np.clip(fit, *_EPISODES)), least))
+        least = self._search.scores.episodes_for(weights)
+        #: Where rare events count, so many episodes tell two policies apart.
+        self._telling = least if least == self._search.objective.episodes else int(least / _SHARE)
+        self._large = proposer.sample(max(int(np.clip(fit, *_EPISODES)), self._telling))
         #: How many episodes the next search gets.
         self.episodes = least
         self._most_episodes = min(max(int(_SHARE * len(self._large)), least), len(self._large))
@@ -185,7 +187,7 @@ class Race:
 
     def tidied(self, seconds: float) -> Array:
         """The leader in a readable form that is about as good."""
-        sample, leader = self._large[:_FOR_TIDYING], self.leader
+        sample, leader = self._large[: max(_FOR_TIDYING, self._telling)], self.leader
         value = float(self._values(leader[None], sample)[0])
         spread = float(sample.regrets(self._arena.simulator, leader[None]).std())
         slack = _OF_GAP * allowed_gap(value, self._search.options.gap) + _OF_DEVIATION * spread
