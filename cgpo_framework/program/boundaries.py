@@ -9,7 +9,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from cgpo_framework.graph.expr import TRUE, Expr
+from cgpo_framework.graph.expr import TRUE, ZERO, Expr
 from cgpo_framework.graph.functions import where
 from cgpo_framework.graph.intervals import Array, Interval
 from cgpo_framework.graph.operations import OPERATIONS
@@ -52,6 +52,8 @@ def _at_most(a: Expr, b: Expr) -> Expr:
     if a is b:
         return TRUE
     for side, (this, other) in enumerate(((a, b), (b, a))):
+        if this.op == "sub" and other is ZERO and _can_be(this.args[1], this.args[0]):
+            return _at_most(*this.args[:: -1 if side else 1])  # a difference's sign is exact
         if this.kind is float and _can_be(this, other):
             one, two = (
                 _at_most(other, each) if side else _at_most(each, other) for each in _options(this)
