@@ -1,17 +1,19 @@
 """Building preconditions into rules, so that a search need not find its way around them.
 
 Legality is still proven for each policy, so this need not be complete. But a class's lower bound
-speaks of the rules as built here, so it must leave actions that are legal as they are: discrete
-ones exactly, and real ones but for their last digits.
+speaks of the rules as built here, so actions that are legal must stay exactly as they were asked.
+Limits that take only logic, counting or a comparison do so by themselves. All others round, and so
+they apply only where the preconditions themselves reject what was asked.
 """
 
 from __future__ import annotations
 
 import math
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 
 from cgpo_framework.graph.expr import FALSE, TRUE, ZERO, Expr
-from cgpo_framework.graph.functions import ceil, floor, maximum, minimum, total, where
+from cgpo_framework.graph.functions import all_of, ceil, floor, maximum, minimum, total, where
 from cgpo_framework.graph.traversal import conjuncts, inputs, prune, substitute, typed
 from cgpo_framework.graph.variables import box
 from cgpo_framework.model.constraint_forms import LinearTest, actions_in, demands, directions
@@ -31,48 +33,27 @@ def legalise(problem: Problem, rules: Sequence[Expr]) -> list[Expr]:
     return within_quotas(problem, *legal_parts(problem, rules))
 
 
-def legal_parts(problem: Problem, rules: Sequence[Expr]) -> tuple[list[Expr], list[Quota]]:
-    """The same, with the quotas kept apart."""
+def legal_parts(
+    problem: Problem, rules: Sequence[Expr], given: Sequence[Quota] = ()
+) -> tuple[list[Expr], list[Quota]]:
+    """The same, with the quotas kept apart. Those that are `given` are a part of what is asked."""
     builder = _Builder(problem, rules)
-    parts = [
-        (guard, test)
-        for constraint in problem.preconditions
-        for whole in conjuncts(constraint.holds)
-        if actions_in(whole) and all(node.value[0] != "draw" for node in inputs(whole))
-        for guard, test in ([(TRUE, whole)] if _is_on_one_boolean(whole) else demands(whole))
-        if actions_in(test)
-    ]
-    switches = []
-    for guard, test in sorted(parts, key=lambda part: len(actions_in(part[1])) > 1):
-        if _is_on_one_boolean(test):
-            builder.keep_boolean(~guard | test)
-        elif all(action.kind is bool for action in actions_in(test)):
-            switches += [(guard, side) for side in _inequalities(test)]
-        elif (form := LinearTest.of(test)) is not None and form.coefficients:
-            builder.keep_linear(guard, test, form)
-    counts = {test: _as_quota(problem, test) for guard, test in switches if guard is TRUE}
-    single = {test for test, quota in counts.items() if quota is not None and quota.most == 1}
-    # What other preconditions read must not be set only for a quota to take it back.
-    seen = {
-        action
-        for guard, test in switches
-        if counts.get(test) is None and any(-1 in x for x in builder.directions(test).values())
-        for action in actions_in(test)
-    }
-    for guard, test in switches:
-        if all(signs == {1} for signs in builder.directions(test).values()):
-            exact = test.op == "le" and (test.args[1] <= test.args[0]) in single
-            exact = exact and seen.isdisjoint(actions_in(test))
-            builder.switch_on(~guard | test, exact)
-    asked, quotas = list(builder.rules), []
-    for guard, test in switches:
-        if guard is TRUE and (quota := counts[test]) is not None:
-            quotas.append(quota)
-        else:
-            builder.switch_off(~guard | test, asked)
-    if problem.max_active is not None:
-        quotas.append(Quota(tuple(range(len(problem.actions))), problem.max_active))
-    return builder.rules, _without_implied(quotas)
+    quotas = builder.keep_all()
+    built = builder.unless_legal(rules)
+    if not given:
+        return built, quotas
+    # A quota can go last only if no limit would count the actions that it takes back.
+    is_apart = len(given) == 1 and all(len(actions_in(each)) == 1 for each in builder.kept)
+    if (is_apart or not builder.kept) and set(_without_implied([*given, *quotas])) <= set(given):
+        return built, list(dict.fromkeys(given))
+    return legal_parts(problem, within_quotas(problem, rules, given))
+
+
+def is_delicate(problem: Problem) -> bool:
+    """Whether a limit rounds, or an exactly-one shares actions with another precondition."""
+    builder = _Builder(problem, [each.expr for each in problem.actions])
+    builder.keep_all()
+    return bool(builder.rounded or builder.contested)
 
 
 def in_each_case(rule: Expr, change: Callable[[Expr], Expr]) -> Expr:
@@ -130,6 +111,75 @@ class _Builder:
             each.expr: [typed(each.kind, each.low), typed(each.kind, each.high)]
             for each in problem.actions
         }
+        #: The conditions that have been built into the rules, quotas apart.
+        self.kept: list[Expr] = []
+        #: The actions whose limits may be off by a last digit.
+        self.rounded: set[Expr] = set()
+        #: The exactly-ones that share an action with another condition on several Booleans.
+        self.contested: set[Expr] = set()
+
+    def keep_all(self) -> list[Quota]:
+        """Build in every precondition that can be, and return those that are quotas."""
+        problem = self.problem
+        parts = [
+            (guard, test)
+            for constraint in problem.preconditions
+            for whole in conjuncts(constraint.holds)
+            if actions_in(whole) and all(node.value[0] != "draw" for node in inputs(whole))
+            for guard, test in ([(TRUE, whole)] if _is_on_one_boolean(whole) else demands(whole))
+            if actions_in(test)
+        ]
+        switches = []
+        for guard, test in sorted(parts, key=lambda part: len(actions_in(part[1])) > 1):
+            if _is_on_one_boolean(test):
+                self.keep_boolean(~guard | test)
+            elif all(action.kind is bool for action in actions_in(test)):
+                switches += [(guard, side) for side in _inequalities(test)]
+            elif (form := LinearTest.of(test)) is not None and form.coefficients:
+                self.keep_linear(guard, test, form)
+        return self._keep_switches(list(dict.fromkeys(switches)))
+
+    def _keep_switches(self, switches: Sequence[tuple[Expr, Expr]]) -> list[Quota]:
+        """The same for the guarded tests on several Booleans."""
+        problem = self.problem
+        counts = {test: _as_quota(problem, test) for guard, test in switches if guard is TRUE}
+        quotas = [each for each in counts.values() if each is not None]
+        if problem.max_active is not None:
+            quotas.append(Quota(tuple(range(len(problem.actions))), problem.max_active))
+        quotas = _without_implied(quotas)
+        others = [(guard, test) for guard, test in switches if counts.get(test) is None]
+        readers = Counter(index for each in quotas for index in each.actions)
+        readers.update(self.place[action] for _, test in others for action in actions_in(test))
+        for guard, test in others:
+            if all(signs == {1} for signs in self.directions(test).values()):
+                mirror = counts.get(test.args[1] <= test.args[0]) if test.op == "le" else None
+                is_one = mirror is not None and mirror.most == 1
+                # Only this test and one quota may see an action that is set to be taken back.
+                if is_one and any(readers[self.place[each]] > 2 for each in actions_in(test)):
+                    self.contested.add(test)
+                self.switch_on(~guard | test, is_one and test not in self.contested)
+        asked = list(self.rules)
+        for guard, test in others:
+            self.switch_off(~guard | test, asked)
+        return quotas
+
+    def unless_legal(self, asked: Sequence[Expr]) -> list[Expr]:
+        """The rules, with rounded limits only where the asked actions break a condition.
+
+        Actions that conditions tie together are limited together, or not at all.
+        """
+        rules, left = list(self.rules), set(self.rounded)
+        reads = {each: set(actions_in(each)) for each in self.kept} if left else {}
+        while left:
+            tied, size = {left.pop()}, 0
+            while size < (size := len(tied)):
+                tied.update(*(each for each in reads.values() if not tied.isdisjoint(each)))
+            conditions = all_of(each for each in reads if reads[each] <= tied)
+            (holds,) = substitute([conditions], {each: self.value(each, asked) for each in tied})
+            for index in map(self.place.__getitem__, tied):
+                rules[index] = where(holds, asked[index], rules[index])
+            left -= tied
+        return rules
 
     def value(self, action: Expr, rules: Sequence[Expr] | None = None) -> Expr:
         index = self.place[action]
@@ -139,6 +189,7 @@ class _Builder:
         return directions(test, box(self.problem.actions) | self.problem.reach)
 
     def keep_boolean(self, condition: Expr) -> None:
+        self.kept.append(condition)
         for action in actions_in(condition):
             may, may_not = (substitute([condition], {action: x})[0] for x in (TRUE, FALSE))
             self.rules[self.place[action]] = (self.value(action) & may) | ~may_not
@@ -159,6 +210,7 @@ class _Builder:
 
     def switch_off(self, condition: Expr, asked: Sequence[Expr]) -> None:
         """Leave out each Boolean that would break the condition, given those before it."""
+        self.kept.append(condition)
         signs = self.directions(condition)
         actions = sorted(signs, key=self.place.__getitem__)
         values = {a: FALSE if signs[a] == {-1} else self.value(a, asked) for a in actions}
@@ -169,30 +221,31 @@ class _Builder:
 
     def keep_linear(self, guard: Expr, test: Expr, form: LinearTest) -> None:
         """Limit the actions in turn, each so that those after it can still keep the test."""
-        before = list(self.rules), {action: list(ends) for action, ends in self.ends.items()}
+        self.kept.append(~guard | test)
         whole = all(node.kind is not float for node in test.args)
-        alone = len(form.coefficients) == 1 and not set(test.args).isdisjoint(form.coefficients)
-        self._limit_all(guard, form, 0.0)
-        if whole or (
-            alone and (form.op != "lt" or float not in (a.kind for a in form.coefficients))
-        ):
+        sides = [side for side in test.args if actions_in(side)]
+        alone = len(sides) == 1 and sides[0] in form.coefficients
+        if whole or (alone and (form.op != "lt" or sides[0].kind is not float)):
+            self._limit_all(guard, form, 0.0)
             return
-        # A last digit breaks a precondition too, so see whether rounding can cross this one.
-        trial = _Builder(self.problem, [each.expr for each in self.problem.actions])
-        trial.ends = {action: list(ends) for action, ends in before[1].items()}
-        trial._limit_all(guard, form, 0.0)
-        chosen = {action: trial.value(action) for action in actions_in(test)}
-        if scale := rounding_scale(self.problem, guard, *substitute([test], chosen)):
-            self.rules, self.ends = list(before[0]), before[1]
-            self._limit_all(guard, form, scale)
-        if any(action.kind is not float for action in form.coefficients):
-            # A limit that is off by a last digit would cost a whole unit, so the test decides.
-            (holds,) = substitute([test], {a: self.value(a, before[0]) for a in actions_in(test)})
-            for index in map(self.place.__getitem__, form.coefficients):
-                self.rules[index] = where(holds, before[0][index], self.rules[index])
+        self.rounded.update(form.coefficients)
 
-    def _limit_all(self, guard: Expr, form: LinearTest, scale: float) -> None:
-        """`scale` is the size of the compared values if rounding must be allowed for, else 0."""
+        def miss(scale: float, spared: int) -> float:
+            """A last digit breaks a precondition too, so see whether rounding can cross it."""
+            trial = _Builder(self.problem, [each.expr for each in self.problem.actions])
+            trial.ends = {action: list(ends) for action, ends in self.ends.items()}
+            trial._limit_all(guard, form, scale, spared)
+            chosen = {action: trial.value(action) for action in actions_in(test)}
+            return rounding_scale(self.problem, guard, *substitute([test], chosen))
+
+        scale = miss(0.0, 0)
+        self._limit_all(guard, form, scale, int(bool(scale) and not miss(scale, 1)))
+
+    def _limit_all(self, guard: Expr, form: LinearTest, scale: float, spared: int = 0) -> None:
+        """`scale` is the size of the compared values if rounding must be allowed for, else 0.
+
+        The first `spared` actions may go right up to the limit even so.
+        """
         rank = {bool: 0, int: 1, float: 2}  # the finest action goes last, and takes up the rest
         actions = sorted(form.coefficients, key=lambda a: (rank[a.kind], self.place[a]))
         equal, margin = form.op == "eq", 0.0
@@ -217,7 +270,7 @@ class _Builder:
                 for side in (1, -1) if equal else (1,):
                     rest = [self._least(each, side * form.coefficients[each]) for each in later]
                     spent = [*used, *(each * side for each in rest)]
-                    bound = self._solved(form, spent, weight, margin)
+                    bound = self._solved(form, spent, weight, margin * (turn >= spared))
                     rule = self._limited(action, rule, side * weight, bound, form.op == "lt")
                     if len(actions) == 1 and guard is TRUE and weight.op == "const":
                         upper = weight.value > 0

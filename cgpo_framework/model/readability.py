@@ -7,9 +7,21 @@ The one exception is `_without_idle_rounding`.
 from collections.abc import Mapping, Sequence
 from functools import partial
 
+import numpy as np
+
 from cgpo_framework.graph.definedness import defined
 from cgpo_framework.graph.expr import FALSE, TRUE, Expr, apply
-from cgpo_framework.graph.traversal import conjuncts, enclose, prune, rebuild, walk
+from cgpo_framework.graph.functions import where
+from cgpo_framework.graph.printing import Printer
+from cgpo_framework.graph.traversal import (
+    conjuncts,
+    enclose,
+    inputs,
+    prune,
+    rebuild,
+    substitute,
+    walk,
+)
 from cgpo_framework.graph.variables import Variable
 from cgpo_framework.model.legality import in_each_case
 from cgpo_framework.model.problem import Problem
@@ -19,6 +31,11 @@ from cgpo_framework.model.quotas import to_action
 _ROUNDING = 1e-12
 #: Longer sums are not compared term by term.
 _MOST_TERMS = 200
+#: A range is cut into so many pieces at a time, which reaches single floats within `_ROUNDS`.
+_PIECES = 256
+_ROUNDS = 10
+#: With more undecided pieces than this, a test matters over a stretch and not at a few points.
+_MOST_OPEN = 4
 
 Box = Mapping[Expr, tuple[float, float]]
 
@@ -27,13 +44,64 @@ def readable(problem: Problem, rules: Sequence[Expr]) -> list[Expr]:
     """One rule per action, without the tests and clips that no reachable state needs."""
     rules = _without_idle_rounding(rules) if problem.preconditions else rules
     if defined(rules) is TRUE:  # else pruning could drop the very part that is undefined
-        pairs = zip(problem.actions, prune(rules, problem.reach), strict=True)
-        rules = [in_each_case(r, partial(_unclipped, a, problem.reach)) for a, r in pairs]
+        rules = _trimmed(problem, rules)
+        if problem.preconditions:
+            rules = _trimmed(problem, [_case_by_case(Printer(problem.states), r) for r in rules])
+            pairs = zip(problem.actions, rules, strict=True)
+            rules = [_without_idle_tests(a, problem.reach, r) for a, r in pairs]
     plain = []
     for action, rule in zip(problem.actions, rules, strict=True):
         new = in_each_case(rule, partial(_in_range, action))
         plain.append(new if defined([new]) is defined([rule]) else rule)
     return _as_people_write(plain)
+
+
+def _trimmed(problem: Problem, rules: Sequence[Expr]) -> list[Expr]:
+    pairs = zip(problem.actions, prune(rules, problem.reach), strict=True)
+    return [in_each_case(r, partial(_unclipped, a, problem.reach)) for a, r in pairs]
+
+
+def _case_by_case(text: Printer, rule: Expr) -> Expr:
+    """Move "as asked if that is legal" into the cases of what is asked, if that is shorter."""
+    if rule.op != "where" or rule.args[1].op != "where":
+        return rule
+    case = rule.args[1].args[0]
+    if case not in set(walk(rule.args[:1])):
+        return rule
+    sides = (_case_by_case(text, substitute([rule], {case: x})[0]) for x in (TRUE, FALSE))
+    return min(where(case, *sides), rule, key=lambda each: len(text(each)))
+
+
+def _without_idle_tests(action: Variable, reach: Box, rule: Expr) -> Expr:
+    """`min(x, 3)` for `3 if x == 3 else min(x, 3)`, since no float tells the two apart."""
+    if rule.op != "where":
+        return rule
+    test, (yes, no) = rule.args[0], (_without_idle_tests(action, reach, x) for x in rule.args[1:])
+    if yes.op == "const" and no.op != "const":
+        (differs,) = prune([to_action(action, no) != to_action(action, yes)], reach)
+        if differs is FALSE:
+            return yes
+        if _is_never(test & differs, reach):
+            return no
+    return where(test, yes, no)
+
+
+def _is_never(test: Expr, reach: Box) -> bool:
+    """Whether interval subdivision shows that a test on one real state fails at each float."""
+    order, states = walk([test]), inputs(test)
+    if [each.kind for each in states] != [float] or not np.isfinite(reach[states[0]]).all():
+        return False
+    low, high = np.array(reach[states[0]])[:, None]
+    for _ in range(_ROUNDS):
+        cuts = np.linspace(low, high, _PIECES + 1).clip(low, high)
+        # Each cut is a piece of its own, and so are the floats between two cuts.
+        low = np.append(cuts, np.nextafter(cuts[:-1], np.inf))
+        high = np.append(cuts, np.nextafter(cuts[1:], -np.inf))
+        is_open = (low <= high) & (enclose(order, {states[0]: (low, high)})[test][1] != 0)
+        low, high = low[is_open], high[is_open]
+        if not 0 < len(low) <= _MOST_OPEN:
+            break
+    return len(low) == 0
 
 
 def _without_idle_rounding(rules: Sequence[Expr]) -> list[Expr]:

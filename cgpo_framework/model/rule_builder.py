@@ -317,8 +317,7 @@ def build_template(
         for name, each in parameters.items()
         if each.expr in shared.endless and each is shared.parameters[name]  # not set by --box
     }
-    asked, quotas = legal_parts(problem, _with_endless(rules, endless))
-    quotas = list(dict.fromkeys([*given_quotas, *quotas]))
+    asked, quotas = legal_parts(problem, _with_endless(rules, endless), given_quotas)
     used = set(inputs(*asked))  # an equality may have left an action no choice
     return Template(
         policy,

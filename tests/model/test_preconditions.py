@@ -126,7 +126,7 @@ def test_the_text_of_many_actions_on_one_budget_stays_small(relation):
     assert len(str(template.policy(np.full(12, 0.5)[: len(template.parameters)]))) < 3_000
 
 
-def assert_legal_actions_stand(domain, tolerance):
+def assert_legal_actions_stand(domain):
     problem, rng = load_problem(domain, {}), np.random.default_rng(0)
     pool = Pool(problem)
     start, noise = pool.sample(rng, 20_000)
@@ -135,18 +135,18 @@ def assert_legal_actions_stand(domain, tolerance):
     legal = pool.planner.run(start, noise, plans).faults == 0
     built = pool.repairer.run(start, noise, plans, record=True).actions
     assert legal.any()
-    assert np.abs(built - plans)[legal].max() <= tolerance
+    assert np.array_equal(built[legal], plans[legal])
 
 
 @pytest.mark.parametrize("kind", [float, int])
 @pytest.mark.parametrize("name", NUMERIC)
 def test_legal_numbers_are_left_alone(name, kind):
-    assert_legal_actions_stand(numeric(name, kind), 1e-9)
+    assert_legal_actions_stand(numeric(name, kind))
 
 
 @pytest.mark.parametrize("condition", [*BOOLEAN.values(), *AWKWARD.values()])
 def test_legal_discrete_actions_are_left_alone(condition):
-    assert_legal_actions_stand(discrete(condition), 0)
+    assert_legal_actions_stand(discrete(condition))
 
 
 def test_what_a_rule_asks_for_stands_where_it_is_legal():
@@ -156,7 +156,19 @@ def test_what_a_rule_asks_for_stands_where_it_is_legal():
     domain.precondition(order + stock <= 8)
     domain.reward(order)
     result = cgpo.solve(domain, "C")
-    assert (result.status, result.policy.rules) == ("optimal", ("order = 8 - stock",))
+    assert result.status == "optimal"
+    assert result.policy.rules == ("order = 6 if 6 + stock <= 8 else 8 - stock",)
+    just_over = 2 + 2.0**-50  # 6 is legal here, and `8 - stock` is less
+    assert result.policy({"stock": just_over}) == {"order": 6}
+
+
+def test_each_case_is_tested_by_itself_and_only_if_its_limit_can_bind():
+    template = load_template(
+        load_problem(numeric("sum", float), {}), "a = 1 if x < 3 else 0.5*x; b, c = 0", {}
+    )
+    assert template.policy([]).rules[0] == (
+        "a = 1 if x < 3 else 0.5*x if 0.5*x + x <= 8 else min(0.5*x, 8 - x)"
+    )
 
 
 @pytest.mark.parametrize("policy", ["C", "S", "PWS1-S"])

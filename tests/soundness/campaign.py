@@ -25,6 +25,7 @@ from cgpo_plugins.provers.shared_pasts import SharedPasts
 from cgpo_plugins.provers.zonotopes import Zonotopes
 from tests.soundness import costs
 from tests.soundness.afterwards import check_exports, check_verify
+from tests.soundness.as_asked import check_as_asked
 from tests.soundness.factored import check_factored
 from tests.soundness.generator import generate, with_mixed_scales
 from tests.soundness.pasts import check_pasts
@@ -218,7 +219,10 @@ def _guarded(alone, objective, is_timed, is_open, seed):
         if alone:
             prover = next(each for each in (*ALONE, Chains) if each.name == alone)
             return check_alone(case_of(seed, wide), seed, prover)
-        return check(seed, 1.0, wide, objective or objective_of(seed), is_open or seed % 7 == 1)
+        is_open = is_open or seed % 7 == 1
+        words, wrong = check(seed, 1.0, wide, objective or objective_of(seed), is_open)
+        more, also_wrong = check_as_asked(seed)
+        return words + more, wrong + also_wrong
     except Exception:
         return ["crashed"], [traceback.format_exc(limit=-4)]
 

@@ -4,6 +4,7 @@ import attrs
 import pytest
 
 import cgpo_framework as cgpo
+from cgpo_framework.model import legality
 from cgpo_plugins.provers import parts, saved_sets, shared_pasts
 from cgpo_plugins.provers.cells import Cells
 from cgpo_plugins.provers.chains import factored
@@ -13,6 +14,7 @@ from cgpo_plugins.provers.reachable_sets import ReachableSets
 from cgpo_plugins.provers.stages import Chain
 from tests.soundness import afterwards, costs
 from tests.soundness.afterwards import check_exports, check_verify
+from tests.soundness.as_asked import check_as_asked
 from tests.soundness.campaign import check, faults, rivals
 from tests.soundness.factored import check_factored
 from tests.soundness.generator import generate
@@ -215,3 +217,22 @@ def test_the_campaign_notices_a_factored_form_that_drops_a_factor(monkeypatch):
         factored, "_parts", lambda node, old=factored._parts: [(x, 1.0) for x, _ in old(node)]
     )
     assert any(check_factored(seed)[1] for seed in range(20))
+
+
+def test_legal_actions_are_left_exactly_as_asked():
+    words, wrong = zip(*map(check_as_asked, range(100)), strict=True)
+    assert not any(wrong)
+    assert sum(map(bool, words)) > 80
+
+
+def test_the_campaign_notices_a_limit_that_moves_a_legal_action(monkeypatch):
+    monkeypatch.setattr(legality._Builder, "unless_legal", lambda self, _: self.rules)
+    assert any(check_as_asked(seed)[1] for seed in range(20))
+
+
+def test_the_campaign_notices_an_action_that_takes_room_in_another_quota(monkeypatch):
+    def always(self, condition, _, old=legality._Builder.switch_on):
+        old(self, condition, True)
+
+    monkeypatch.setattr(legality._Builder, "switch_on", always)
+    assert any(check_as_asked(seed)[1] for seed in range(0, 60, 3))
