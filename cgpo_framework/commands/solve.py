@@ -16,6 +16,7 @@ from cgpo_framework.commands.shared.loading import (
     load_problem,
     load_template,
 )
+from cgpo_framework.commands.shared.restating import as_stated
 from cgpo_framework.commands.shared.resuming import (
     carry_on,
     is_same_problem,
@@ -83,7 +84,7 @@ def solve(
                     "--policy."
                 )
             clocked = loaded if saved.problem.clock is None else with_clock(loaded)
-            template = attrs.evolve(saved.template, problem=clocked)
+            template = attrs.evolve(as_stated(saved).template or saved.template, problem=clocked)
         else:
             raise InputError(
                 "Give a policy class with --policy: one of "

@@ -12,6 +12,7 @@ import attrs
 import numpy as np
 
 from cgpo_framework.clock import Clock, Stop
+from cgpo_framework.commands.shared.restating import as_stated
 from cgpo_framework.commands.shared.running import Interrupted, begin_certifying, execute
 from cgpo_framework.engine.dead_ends import unkeepable
 from cgpo_framework.engine.demands import Demands
@@ -208,6 +209,7 @@ def _lower(saved: Result, bound: float, arguments: dict[str, Any]) -> Finding:
     accepted = bound - max(ABSOLUTE_GAP, 10 * TOLERANCE * abs(bound))
     if bound <= TOLERANCE and saved.loss.kind == "regret":
         return "confirmed", "a policy's own actions are a plan, so no regret is below 0"
+    saved = as_stated(saved)
     if saved.template is None or saved.weights is None:
         return "open", "the file has no class"
     earlier = (saved.lower_bound_by or "").removesuffix(RESUMED).split(", ")

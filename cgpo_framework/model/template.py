@@ -49,6 +49,8 @@ class Template:
     asked: tuple[Expr, ...] = attrs.field(
         default=attrs.Factory(lambda self: self.rules, takes_self=True)
     )
+    #: False for a class from a run file of format 2, whose rules may change a legal action.
+    keeps_legal_actions: bool = True
 
     @cached_property
     def simulator(self) -> Simulator:

@@ -84,7 +84,12 @@ def carry_on(loop: Loop, saved: Result) -> None:
         or saved.weights is None
         or class_fingerprint(saved.template) != class_fingerprint(search.template)
     ):
-        search.note("The saved run is of another class, so only its scenarios were taken over.")
+        old, how = saved.template, ""
+        if old is not None and old.name == search.template.name and not old.keeps_legal_actions:
+            how = ", or of this one as an earlier release built it"
+        search.note(
+            f"The saved run is of another class{how}, so only its scenarios were taken over."
+        )
         return
     weights = np.array(saved.weights)
     if saved.options.strict_epsilon not in (0, search.options.strict_epsilon):

@@ -10,7 +10,11 @@ FORMAT_VERSION = 3
 def _from_1(document: Json) -> Json:
     """Those runs minimised regret, returned the smallest bound, and simulated on one core."""
     policy = document["policy"]
-    template = policy["template"] and {**policy["template"], "quotas": []}
+    template = policy["template"] and {
+        **policy["template"],
+        "quotas": [],
+        "keeps_legal_actions": True,
+    }
     return {
         **document,
         "policy": {**policy, "template": template},
@@ -35,6 +39,9 @@ def _from_2(document: Json) -> Json:
     """Give the fields that version 3 added the values that those runs had."""
     for key in ("estimate", "returns"):
         document = {**document, key: document[key] and {**document[key], "undrawn": []}}
+    policy = document["policy"]
+    template = policy["template"] and {"keeps_legal_actions": False, **policy["template"]}
+    document = {**document, "policy": {**policy, "template": template}}
     return document
 
 

@@ -145,6 +145,7 @@ def encode_template(template: Template) -> Json:
         "parameters": parameters,
         "rules": [place[rule] for rule in template.asked],
         "quotas": [{"actions": list(each.actions), "most": each.most} for each in template.quotas],
+        "keeps_legal_actions": template.keeps_legal_actions,
         "nodes": nodes,
     }
 
@@ -376,12 +377,14 @@ def decode_template(name: str, found: Json, problem: Problem) -> Template:
         as_members_fold(within_quotas(problem, asked, quotas), set(exprs(parameters))),
         quotas,
         asked,
+        _typed(found["keeps_legal_actions"], bool, "keeps_legal_actions"),
     )
 
 
 def class_fingerprint(template: Template) -> str:
     """A digest of what a class means, whether or not its quotas are kept apart."""
-    return fingerprint(encode_template(attrs.evolve(template, quotas=(), asked=template.rules)))
+    plain = attrs.evolve(template, quotas=(), asked=template.rules, keeps_legal_actions=True)
+    return fingerprint(encode_template(plain))
 
 
 def _decode_quota(found: Json, problem: Problem) -> Quota:
