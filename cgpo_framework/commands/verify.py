@@ -21,11 +21,16 @@ from cgpo_framework.engine.records import RESUMED, SAVED
 from cgpo_framework.engine.search import Search
 from cgpo_framework.errors import InputError, SolverError, TimeLimitError
 from cgpo_framework.files import AnyPath
-from cgpo_framework.model.policy import Policy
 from cgpo_framework.options import Options
 from cgpo_framework.registry import registry
-from cgpo_framework.results.consistency import Finding, Verdict, checks_for
-from cgpo_framework.results.record import Alternative
+from cgpo_framework.results.consistency import (
+    Finding,
+    Verdict,
+    as_returned,
+    checks_for,
+    is_far,
+    total_of,
+)
 from cgpo_framework.results.result import Result, as_result
 from cgpo_framework.solvers.backends import Solvers
 from cgpo_framework.tolerances import ABSOLUTE_GAP, TOLERANCE, exceeds
@@ -75,7 +80,7 @@ def verify(
         if saved is None:
             checks.append(Check("all", "open", f"the file was not read ({clock.reason})"))
         else:
-            for claim, check in checks_for(saved).items():
+            for claim, check in checks_for(saved):
                 checks.append(Check(claim, *_in_time(clock, partial(check, saved))))
             if saved.dead_end is not None:
                 check = partial(_dead_end, options=options, clock=clock)
@@ -120,7 +125,7 @@ def _bounds(saved: Result, options: Options, clock: Clock, so_far: Verdict) -> I
         ("upper bound", saved, saved.upper_bound, _upper),
         ("lower bound", saved, lower, _lower),
         *(
-            ("alternative's bound", _with_policy(saved, each), each.upper_bound, _upper)
+            ("alternative's bound", as_returned(saved, each), each.upper_bound, _upper)
             for each in saved.alternatives
         ),
     ]
@@ -150,13 +155,6 @@ def _bounds(saved: Result, options: Options, clock: Clock, so_far: Verdict) -> I
         )
 
 
-def _with_policy(saved: Result, other: Alternative) -> Result:
-    policy = Policy(saved.problem, other.rules)
-    return attrs.evolve(
-        saved, policy=policy, upper_bound_by=other.upper_bound_by, proof=other.proof
-    )
-
-
 def _prepare(
     saved: Result, with_class: bool, demands: Demands, options: Options, clock: Clock
 ) -> Search:
@@ -167,7 +165,10 @@ def _prepare(
 
 
 def _upper(saved: Result, bound: float, arguments: dict[str, Any]) -> Finding:
-    accepted = bound + 10 * TOLERANCE * (1 + abs(bound))
+    if (total := total_of(saved.proof)) is not None and exceeds(bound, total):
+        bound = total  # the proof's words claim this much
+    slack = 10 * TOLERANCE * (1 + abs(bound))
+    accepted = bound + slack
     clock = Clock(arguments["time_limit"])
     earlier = [name.removesuffix(RESUMED) for name in saved.upper_bound_by]
     alone = _ALONE_IF_SAVED if any(each.evidence for each in saved.proof) else _ALONE
@@ -192,6 +193,8 @@ def _upper(saved: Result, bound: float, arguments: dict[str, Any]) -> Finding:
         if is_known and again.witnessed is not None and exceeds(again.witnessed, bound):
             what = "the policy" if is_statistic else "a replayed scenario"
             return "refuted", f"{what} has a {noun} of {again.witnessed:.9g}, above {bound:.9g}"
+        if saved.is_exact_mean and (false := _unless_exact(again, bound, slack)):
+            return false
         if again.upper_bound is not None and again.upper_bound <= accepted:
             return (
                 "confirmed",
@@ -203,6 +206,20 @@ def _upper(saved: Result, bound: float, arguments: dict[str, Any]) -> Finding:
         f"{best} was proven (stop reason: {again.stop_reason}), and no scenario refutes "
         f"{bound:.9g}",
     )
+
+
+def _unless_exact(again: Result, mean: float, slack: float) -> Finding | None:
+    """An exact mean is a claim from below too, so a bound on it is not enough."""
+    if again.is_exact_mean or again.problem.has_one_scenario:
+        if again.witnessed is not None and again.witnessed < mean - slack:
+            return (
+                "refuted",
+                f"the exact {again.loss.noun} is {again.witnessed:.9g}, not {mean:.9g}",
+            )
+        return None
+    if (found := again.estimate) and is_far(mean, found.value, found.confidence_interval):
+        return "refuted", f"new episodes give a mean of {found.value:.6g}, far from {mean:.9g}"
+    return "open", f"no exact mean was computed (stop reason: {again.stop_reason})"
 
 
 def _lower(saved: Result, bound: float, arguments: dict[str, Any]) -> Finding:

@@ -89,8 +89,8 @@ def sample_costs(policy: Policy, episodes: int, seed: int) -> Sample:
     return Sample.of(policy.problem, drawn, policy.simulator.run, inside=True)
 
 
-def estimate_loss(sample: Sample, objective: Objective) -> LossEstimate:
-    """Raises `InputError` if the episodes give no estimate."""
+def estimate_loss(sample: Sample, objective: Objective, adjusted: bool = True) -> LossEstimate:
+    """With its interval `adjusted` for rare events. Raises `InputError` if there is none."""
     if min(worth for _, worth in sample.sizes) < _LEAST_WORTH:
         raise InputError(
             "So little of the noise keeps the assumptions that its law among them could not be "
@@ -101,7 +101,10 @@ def estimate_loss(sample: Sample, objective: Objective) -> LossEstimate:
     wider = math.sqrt(1 + sum(count**2 / worth for count, worth in sample.sizes) / len(costs))
     with blamed(f"The objective's {objective.noun}"), np.errstate(all="ignore"):
         value = float(objective.of(costs)) if np.isfinite(costs).all() else math.nan
-        low, high = sample.interval(value, objective.interval) if math.isfinite(value) else (0, 0)
+        low = high = 0.0
+        if math.isfinite(value):
+            plain = objective.interval
+            low, high = sample.interval(value, plain) if adjusted else plain(costs)
     if not math.isfinite(abs(value) + high - low):
         raise InputError("Some episodes have no finite cost.")
     low, high = low - (wider - 1) * (value - low), high + (wider - 1) * (high - value)

@@ -21,6 +21,7 @@ from cgpo_framework.graph.printing import format_number
 from cgpo_framework.graph.variables import Variable
 from cgpo_framework.model.build import DEFAULT_P
 from cgpo_framework.model.policy import Policy
+from cgpo_framework.options import Options
 from cgpo_framework.results.explanation import WorstScenario
 from cgpo_framework.results.record import Alternative, PluginUse, Status
 from cgpo_framework.results.result import Result
@@ -119,12 +120,7 @@ def result_of(
         notes=tuple(notes),
         seconds=search.clock.elapsed,
         options=search.options,
-        tolerances={
-            "bound": TOLERANCE,
-            "violation": SHALLOWEST,
-            "absolute_gap": ABSOLUTE_GAP,
-            "relative_gap": search.options.gap,
-        },
+        tolerances=tolerances_of(search.options),
         solvers=tuple(search.solvers.used.values()),
         plugins=tuple(plugins),
         template=search.template if search.has_class else None,
@@ -135,6 +131,16 @@ def result_of(
         simulator=search.accelerator.used,
         proof=_saveable(best.proof),
     )
+
+
+def tolerances_of(options: Options) -> dict[str, float]:
+    """What a run with these options works to."""
+    return {
+        "bound": TOLERANCE,
+        "violation": SHALLOWEST,
+        "absolute_gap": ABSOLUTE_GAP,
+        "relative_gap": options.gap,
+    }
 
 
 def _finite(number: float) -> float | None:

@@ -5,14 +5,17 @@ from __future__ import annotations
 import math
 import re
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, Literal
 
 import attrs
 import numpy as np
 
-from cgpo_framework.engine.objectives import estimate_loss, load_objective, sample_costs
+from cgpo_framework.engine.acceleration import Accelerator
+from cgpo_framework.engine.objectives import Scores, estimate_loss, load_objective, sample_costs
 from cgpo_framework.engine.pool import Pool
-from cgpo_framework.engine.records import Scenario
+from cgpo_framework.engine.records import Lemma, Scenario
+from cgpo_framework.engine.returns import Estimate, Estimator, students_interval
 from cgpo_framework.engine.samples import MOST_EPISODES
 from cgpo_framework.engine.violations import broken_check
 from cgpo_framework.errors import InputError
@@ -25,8 +28,11 @@ from cgpo_framework.model.sampling import assumed_share
 from cgpo_framework.model.simulator import Simulator
 from cgpo_framework.model.uncertainty import UncertaintySet
 from cgpo_framework.registry import registry
+from cgpo_framework.results.assembly import tolerances_of
 from cgpo_framework.results.explanation import explain
+from cgpo_framework.results.record import Alternative
 from cgpo_framework.results.result import Result
+from cgpo_framework.results.violation_details import violation_details
 from cgpo_framework.tolerances import exceeds, gap_closed
 
 #: The confidence at which observations must support a coverage, if the file states none.
@@ -37,21 +43,48 @@ Finding = tuple[Verdict, str]
 _MOST_STATES = 100_000
 #: Two honest estimates are within so many widths of a 95 % interval, which is 5.5 standard errors.
 _WIDTHS = 2.0
+#: A search's simulator may differ in its last digits, and its estimate by this share of that width.
+_DRIFT = 0.05
 #: A sampled coverage is refuted only if a new sample leaves it this little chance.
 _DOUBT = 1e-6
 
 
-def checks_for(saved: Result) -> dict[str, Callable[[Result], Finding]]:
-    """The checks that apply to a result, by claim."""
-    checks: dict[str, Callable[[Result], Finding]] = {
-        "status": _status,
-        "coverage": _coverage,
-        "scenarios": _scenarios,
-        "witness": _witness,
-    }
-    if saved.estimate is not None:
-        checks["estimate"] = _estimate
-    return checks if saved.template is None else {**checks, "class": _membership}
+def checks_for(saved: Result) -> list[tuple[str, Callable[[Result], Finding]]]:
+    """The checks that apply to a result, each with its claim."""
+    checks: list[tuple[str, Callable[[Result], Finding], bool]] = [
+        ("status", _status, True),
+        ("coverage", _coverage, True),
+        ("scenarios", _scenarios, True),
+        ("witness", _witness, True),
+        ("estimate", _estimate, saved.estimate is not None),
+        ("mean return", _returns, saved.returns is not None),
+        ("proof", _lemmas, bool(saved.proof)),
+        ("class", _membership, saved.template is not None),
+    ]
+    return [(claim, check) for claim, check, applies in checks if applies] + [
+        ("alternative", partial(_alternative, other=each)) for each in saved.alternatives
+    ]
+
+
+def as_returned(saved: Result, other: Alternative) -> Result:
+    """The result, with an alternative's policy and figures in place of its own."""
+    own = attrs.asdict(other, recurse=False)
+    del own["reason"]
+    return attrs.evolve(saved, policy=Policy(saved.problem, own.pop("rules")), **own)
+
+
+def total_of(proof: Sequence[Lemma]) -> float | None:
+    """The bound that some lemmas add up to, if they have one."""
+    bounds = [each.bound for each in proof if each.about != "legality"]
+    return None if not bounds or None in bounds else sum(filter(None, bounds), 0.0)
+
+
+def is_far(
+    value: float, estimate: float, interval: tuple[float, float], widths: float = _WIDTHS
+) -> bool:
+    """Whether a value is further from its estimate than so many widths of the interval."""
+    reach = widths * (interval[1] - interval[0])
+    return exceeds(value, estimate + reach) or exceeds(estimate - reach, value)
 
 
 def _differ(a: Any, b: Any) -> bool:
@@ -89,6 +122,8 @@ def _status(saved: Result) -> Finding:
         ),
         "its objective is not of the kind that it says": registry().has("objective", name)
         and load_objective(saved.objective).kind != saved.loss.kind,
+        "its tolerances are not those of its bounds": saved.tolerances
+        != tolerances_of(saved.options),
         "its witness is above its upper bound": upper is not None
         and exceeds(floor if witnessed is None else witnessed, upper),
         "its lower bound is above its upper bound": upper is not None
@@ -176,9 +211,13 @@ def _scenarios(saved: Result) -> Finding:
 
 
 def _witness(saved: Result) -> Finding:
-    """For a statistic, the file claims no loss for its worst scenario beyond the table's own."""
+    """A statistic of many scenarios is no claim on the worst, beyond the table's own."""
     worst, policy, needs_plans = saved.worst_scenario, saved.policy, saved.loss.kind == "regret"
-    claimed = None if saved.loss.is_statistic else saved.witnessed
+    is_of_many = saved.loss.is_statistic and not saved.problem.has_one_scenario
+    is_estimated = is_of_many and not saved.is_exact_mean
+    if is_estimated and _differ(saved.witnessed, saved.estimate and saved.estimate.value):
+        return "refuted", f"the file's {saved.loss.noun} is neither exact nor its estimate"
+    claimed = None if is_of_many else saved.witnessed
     claimed = saved.witnessed_regret if needs_plans else claimed
     if worst is not None:
         start, noise, plan = worst.inputs(saved.problem)
@@ -204,9 +243,13 @@ def _witness(saved: Result) -> Finding:
     violation = broken_check(policy, scenario.start, scenario.noise) if regret == math.inf else None
     noun = "regret" if needs_plans else "cost"
     found = f"breaks {violation}" if violation else f"has a {noun} of {regret:.9g}"
-    is_claimed = math.isfinite(regret) and not saved.loss.is_statistic
+    is_claimed = math.isfinite(regret) and not is_of_many
     if violation != saved.violation or _differ(regret if is_claimed else None, claimed):
         return "refuted", f"replayed, the policy {found}, which is not what the file says"
+    if saved.violation_details and _figures(saved.violation_details) != _figures(
+        violation_details(policy, scenario)
+    ):
+        return "refuted", "the violation's size and values are not what a replay gives"
     if worst is not None:
         again, told = (attrs.asdict(each) for each in (explain(policy, scenario, violation), worst))
         for table in (again, told):  # words may change between releases
@@ -217,22 +260,136 @@ def _witness(saved: Result) -> Finding:
     return "confirmed", f"replayed by the simulator, the policy {found}"
 
 
+def _figures(text: str) -> list[str]:
+    """The numbers in a text. Its words may change between releases."""
+    return re.findall(r"-?\d[\d.]*(?:e[-+]\d+)?", text)
+
+
+def _replayed(
+    told: tuple[Any, Any], again: tuple[Any, Any], unadjusted: Callable[[], tuple[float, float]]
+) -> Finding:
+    """Compare two pairs of an estimate and its interval.
+
+    The same seed gives the same episodes, unless NumPy's generator has changed. If either figure
+    comes again, it has not. Format versions up to 2 have the `unadjusted` interval.
+    """
+    (value, interval), same = again, [not _differ(*pair) for pair in zip(told, again, strict=True)]
+    if value is None:
+        return "confirmed" if all(same) else "refuted", "it has no defined value"
+    found = f"{value:.6g} (95 % interval {interval[0]:.6g} to {interval[1]:.6g})"
+    if all(same):
+        return "confirmed", f"its episodes replay at {found}; it is no bound"
+    if same[0] and not _differ(told[1], unadjusted()):
+        return "confirmed", f"its episodes replay at {found}; the file's interval omits rare events"
+    is_false = any(same) or told[0] is None or is_far(told[0], value, interval)
+    return "refuted" if is_false else "open", f"its episodes give {found} instead"
+
+
+def _most_episodes(saved: Result) -> int:
+    return 1 if Estimator(saved.problem, 0).episodes == 1 else MOST_EPISODES
+
+
 def _estimate(saved: Result) -> Finding:
-    """The same seed gives the same episodes, unless NumPy's generator has changed."""
-    assert saved.estimate is not None
-    told, episodes = saved.estimate, min(max(saved.estimate.episodes, 1), MOST_EPISODES)
-    if not saved.is_exact_mean and _differ(told.value, saved.witnessed):
-        return "refuted", "the file gives two values for it"
+    told = saved.estimate
+    assert told is not None
+    if not 1 <= told.episodes <= _most_episodes(saved):
+        return "refuted", f"no run takes {told.episodes} episodes"
     try:
         objective = load_objective(saved.objective)
-        again = estimate_loss(sample_costs(saved.policy, episodes, saved.options.seed), objective)
+        sample = sample_costs(saved.policy, told.episodes, saved.options.seed)
+        again = estimate_loss(sample, objective)
     except InputError as error:
         return "open", str(error)
-    if not _differ(attrs.asdict(again), attrs.asdict(told)):
-        return "confirmed", f"its {episodes} episodes replay at {again.value:.6g}; it is no bound"
-    low, high = again.confidence_interval
-    is_near = abs(told.value - again.value) <= _WIDTHS * (high - low)
-    return "open" if is_near else "refuted", f"new episodes give {again.value:.6g} instead"
+    return _replayed(
+        (told.value, told.confidence_interval),
+        (again.value, again.confidence_interval),
+        lambda: estimate_loss(sample, objective, adjusted=False).confidence_interval,
+    )
+
+
+def _returns(saved: Result) -> Finding:
+    told = saved.returns
+    assert told is not None
+    if not 1 <= told.episodes <= _most_episodes(saved):
+        return "refuted", f"no run takes {told.episodes} episodes"
+    try:
+        samples = Estimator(saved.problem, saved.options.seed).samples(saved.policy, told.episodes)
+    except InputError as error:
+        return "open", str(error)
+    findings: list[Finding] = []
+    for own, sample in zip((told.policy, told.default), samples, strict=True):
+        again = Estimate.of(sample)
+        verdict, detail = _replayed(
+            (own.mean, own.confidence_interval),
+            (again.mean, again.confidence_interval),
+            partial(students_interval, -sample.defined),
+        )
+        if verdict == "confirmed" and _differ(own.violations, again.violations):
+            verdict, detail = "refuted", f"{100 * again.violations:.3g} % of its episodes violate"
+        findings.append((verdict, "with default actions, " * bool(findings) + detail))
+    return _gravest(findings)
+
+
+def _gravest(findings: Sequence[Finding]) -> Finding:
+    return min(findings, key=lambda each: ("refuted", "open", "confirmed").index(each[0]))
+
+
+def _lemmas(saved: Result) -> Finding:
+    """Their total is proven again along with the upper bound."""
+    bounds = {each.about: each.bound for each in saved.proof if each.about != "legality"}
+    total, upper, kind = total_of(saved.proof), saved.upper_bound, saved.loss.kind
+    forms = [["regret"], ["loss", "plans"]] if kind == "regret" else [["cost"], ["loss"]]
+    if sorted(bounds) not in forms + [["mean"]] * (kind == "mean"):
+        return "refuted", f"its lemmas do not bound the {saved.loss.noun}"
+    if saved.is_exact_mean and _differ([total, saved.witnessed], [upper, upper]):
+        return "refuted", "the file gives two values for its exact mean"
+    if total is not None and upper is not None and exceeds(total, upper):
+        return "refuted", f"its lemmas add up to {total:.9g}, above the upper bound"
+    if saved.scenarios and "plans" in bounds and not saved.options.strict_epsilon:
+        start, noise, earned = _stacked(saved.scenarios, "start", "noise", "plan_return")
+        reached = {"loss": -saved.policy.simulator.run(start, noise).returns, "plans": earned}
+        for about, bound in bounds.items():
+            if bound is not None and exceeds(reached[about].max(), bound):
+                return "refuted", f"a scenario is beyond the lemma on the {about}"
+    return "confirmed", "its lemmas add up to no more than the upper bound"
+
+
+def _alternative(saved: Result, other: Alternative) -> Finding:
+    subject = as_returned(saved, other)
+    is_of_many = saved.loss.is_statistic and not saved.problem.has_one_scenario
+    checks = [_score if is_of_many else _worst_so_far, _membership, *[_lemmas] * bool(other.proof)]
+    return _gravest([check(subject) for check in checks])
+
+
+def _worst_so_far(saved: Result) -> Finding:
+    """An alternative's witnessed loss."""
+    if (told := saved.witnessed) is None:
+        return "confirmed", "the file claims no witness"
+    pool = Pool(saved.problem, saved.loss.kind == "regret")
+    pool.restore(saved.scenarios)
+    worst = float(pool.regrets(saved.policy).max(initial=pool.floor))
+    found = f"in the saved scenarios, its {saved.loss.noun} is {worst:.9g}"
+    if exceeds(told, worst):
+        return "refuted", found
+    # A run without time for its returns had none to replay it in the latest scenarios.
+    return "open" if exceeds(worst, told) and saved.returns else "confirmed", found
+
+
+def _score(saved: Result) -> Finding:
+    """An alternative's statistic, on the episodes that the run chose by."""
+    if saved.witnessed is None or saved.witnessed == saved.upper_bound:
+        return "confirmed", "the file claims no more than its bound"
+    try:
+        objective, fast = load_objective(saved.objective), Accelerator(1, lambda note: None).of
+        scores = Scores(objective, saved.template, fast, 0, saved.options.seed)
+        for may_grow in (False, True):  # up to format version 2, it did not
+            again = estimate_loss(scores.sample(np.array(saved.weights), may_grow), objective)
+            (low, high), found = again.confidence_interval, f"its episodes give {again.value:.6g}"
+            if not is_far(saved.witnessed, again.value, (low, high), _DRIFT):
+                return "confirmed", f"{found}; it is no bound"
+    except InputError as error:
+        return "open", str(error)
+    return "refuted" if is_far(saved.witnessed, again.value, (low, high)) else "open", found
 
 
 def _membership(saved: Result) -> Finding:
