@@ -37,6 +37,7 @@ from cgpo_framework.graph.traversal import (
     walk,
 )
 from cgpo_framework.graph.variables import Variable, exprs, snap, spread
+from cgpo_framework.model.data import read_numbers
 from cgpo_framework.model.noise import ChanceInterval, Law, Noise
 from cgpo_framework.model.problem import Problem
 from cgpo_framework.model.rollout import Unknowns, unroll
@@ -124,6 +125,7 @@ __all__ = [
     "may_give_nan",
     "mean_and_margin",
     "quantile",
+    "read_numbers",
     "read_text",
     "rounded",
     "sample_returns",

@@ -1,5 +1,6 @@
 """The numbers that a user hands to a domain, checked where they come in."""
 
+import math
 import numbers
 from collections.abc import Mapping
 from typing import Any
@@ -9,35 +10,44 @@ import numpy as np
 from cgpo_framework import limits
 from cgpo_framework.errors import InputError, shorten, users_line
 
+#: `float` takes some of these, and gives a count of nanoseconds or a real part.
+_NOT_NUMBERS = np.datetime64, np.timedelta64, np.complexfloating, type(np.ma.masked)
+
 
 def _refused(cause: str, cure: str) -> InputError:
     return InputError(f"{users_line()}{cause}. {cure}.")
 
 
-def _numbers(what: str, values: Any) -> list[float]:
+def read_numbers(what: str, values: Any, may_vary: bool = False) -> list[Any]:
+    """One column of finite numbers. Messages call it `what`, such as "The series price".
+
+    With `may_vary`, its entries are left as they are, for `as_expr` to check.
+    """
     if isinstance(values, str | bytes | Mapping | set) or not hasattr(values, "__iter__"):
         given = f"{what} is {shorten(repr(values), 40)}"
-        raise _refused(given, "Give a list, an array or a pandas column, in the order of the steps")
+        raise _refused(given, "Give a list, an array or a pandas column")
     if getattr(values, "ndim", 1) != 1:
         raise _refused(f"{what} has the shape {np.shape(values)}", "Give one column")
+    if may_vary:
+        return list(values)
     found = []
-    for step, value in enumerate(values):
+    for place, value in enumerate(values):
         try:
-            found.append(float(value))
-        except (TypeError, ValueError):
+            found.append(np.nan if isinstance(value, _NOT_NUMBERS) else float(value))
+        except (TypeError, ValueError, OverflowError):
             found.append(np.nan)
-        if not np.isfinite(found[-1]):
+        if not math.isfinite(found[-1]):
             shown = (
                 "NaN" if isinstance(value, float) and value != value else shorten(f"'{value}'", 40)
             )
-            raise _refused(f"{what} has {shown} at position {step}", "Fill in a finite number")
+            raise _refused(f"{what} has {shown} at position {place}", "Fill in a finite number")
     return found
 
 
 def read_series(name: str, values: Any) -> tuple[list[float], type]:
     """The values, and their kind: whole only if they were given as integers."""
     values = list(values) if hasattr(values, "__next__") else values
-    data = _numbers(f"The series {name}", values)
+    data = read_numbers(f"The series {name}", values)
     if not data:
         raise _refused(f"The series {name} is empty", "Give a value for each step")
     is_whole = all(isinstance(each, numbers.Integral | np.bool_) for each in values)
@@ -50,7 +60,7 @@ def read_initial(initial: Any, steps: object) -> list[float]:
         cure = f"Give a whole number from 0 to {limits.HORIZON:,}"
         raise _refused(f"A delay cannot be of {shorten(repr(steps), 40)} steps", cure)
     is_one = isinstance(initial, numbers.Real | np.bool_)
-    found = _numbers("The delay's initial", [initial] * int(steps) if is_one else initial)
+    found = read_numbers("The delay's initial", [initial] * int(steps) if is_one else initial)
     if len(found) != steps:
         cause = f"A delay of {steps} steps has {len(found)} initial values"
         raise _refused(cause, "Give one number, or one for each step")

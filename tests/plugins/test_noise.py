@@ -1,6 +1,9 @@
 """What the conformance suite cannot see: parameters that vary, and intervals from data."""
 
+import re
+
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 
@@ -172,3 +175,42 @@ def test_laws_with_whole_parameters_are_drawn_and_verified(law):
     result = cgpo.certify(gamble("scipy", lambda a: {"distribution": law}), "a = 0.5")
     assert cgpo.verify(result).verdict == "confirmed"
     assert cgpo.simulate(result).mean == pytest.approx(law.mean(), abs=0.06)
+
+
+@pytest.mark.parametrize(
+    ("data", "words"),
+    [
+        (np.ones((500, 2)), "has the shape (500, 2). Give one column"),
+        ([(0, 98), (1, 103)], "has '(0, 98)' at position 0"),
+        (np.ma.masked_equal([98, 103, -9999], -9999), "has '--' at position 2"),
+        (np.arange(3).astype("M8[us]"), "at position 0"),
+        (np.arange(3).astype("M8[ns]"), "at position 0"),
+        (np.arange(3).astype("m8[ns]"), "at position 0"),
+        (np.array([1, 2j]), "at position 0"),
+        (["1,5", "2,5"], "has '1,5' at position 0"),
+        ({0: 98, 1: 103}, "Give a list"),
+    ],
+)
+def test_a_sample_refuses_the_data_that_a_series_does(data, words):
+    domain = cgpo.Domain("shop", horizon=1)
+    with pytest.raises(cgpo.InputError, match=re.escape(words)):
+        domain.series("price", data)
+    with pytest.raises(cgpo.InputError, match=re.escape(words)):
+        domain.noise("demand", "sample", data=data)
+
+
+def test_a_sample_may_be_a_table_with_one_column():
+    assert fitted.sample(pd.DataFrame({"demand": [3, 1, 2]})).law.args == (1, 2, 3)
+
+
+@pytest.mark.parametrize(
+    "parameters",
+    [
+        {"probabilities": {0: 0.3, 1: 0.7}},
+        {"probabilities": pd.DataFrame([[0.3, 0.7]])},
+        {"probabilities": [0.3, 0.7], "values": {8, 1}},
+    ],
+)
+def test_a_categorical_law_takes_no_keys_for_its_numbers(parameters):
+    with pytest.raises(cgpo.InputError, match=r"Give (a list|one column)"):
+        cgpo.Domain("shop", horizon=1).noise("demand", "categorical", **parameters)

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from itertools import accumulate
 
 from cgpo_framework import Expr, InputError, ceil, log, maximum, total, where
-from cgpo_framework.plugin import ChanceInterval, Law, Noise, Value, as_expr
+from cgpo_framework.plugin import ChanceInterval, Law, Noise, Value, as_expr, read_numbers
 from cgpo_plugins.noise.checks import within
 
 
@@ -53,8 +53,10 @@ def categorical(
     probabilities: Sequence[Value], values: Sequence[Value] | None = None, normalise: bool = False
 ) -> Noise:
     """One of `values` (0, 1, ... by default). With `normalise`, the probabilities are weights."""
-    chances = [within("probability", p) for p in probabilities]
-    outcomes = list(range(len(chances))) if values is None else list(values)
+    given = read_numbers("`probabilities`", probabilities, may_vary=True)
+    chances = [within("probability", p) for p in given]
+    listed = range(len(chances)) if values is None else values
+    outcomes = read_numbers("`values`", listed, may_vary=True)
     if not chances or len(outcomes) != len(chances):
         raise InputError(
             "A categorical distribution needs one probability for each value, and at least one."

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from cgpo_framework import InputError, sqrt
-from cgpo_framework.plugin import ChanceInterval, Law, Noise, Value, as_expr, quantile
+from cgpo_framework.plugin import ChanceInterval, Law, Noise, Value, as_expr, quantile, read_numbers
 from cgpo_plugins.noise.checks import constant, positive, within
 from cgpo_plugins.noise.discrete import categorical
 
@@ -143,11 +143,10 @@ def sample(data: Sequence[float], confidence: float = 0.95) -> Noise:
     from scipy.stats import beta as beta_law
     from scipy.stats import binom
 
-    values = np.sort(np.asarray(data, dtype=float).ravel())
-    if len(values) < 2 or not np.isfinite(values).all() or not 0 < confidence < 1:
-        raise InputError(
-            "A sample needs two or more finite numbers, and a confidence between 0 and 1."
-        )
+    is_one_column = getattr(data, "shape", ())[1:] == (1,)
+    values = np.sort(read_numbers("The sample", np.ravel(data) if is_one_column else data))
+    if len(values) < 2 or not 0 < confidence < 1:
+        raise InputError("A sample needs two or more numbers, and a confidence between 0 and 1.")
 
     def interval(p: float) -> ChanceInterval:
         ranks = np.arange(1, len(values) // 2 + 1)
