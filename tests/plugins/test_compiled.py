@@ -145,3 +145,23 @@ def test_a_backend_that_lies_cannot_make_a_bound_wrong(register):
     assert result.simulator == "flattering"
     assert result.lower_bound <= 3899.87 and result.upper_bound >= 3899.85
     assert result.witnessed_regret <= result.upper_bound
+
+
+@pytest.mark.parametrize(
+    ("provider", "parameters"),
+    [
+        *(("poisson", {"rate": rate}) for rate in (3, 200, 600, 1e5, 1e8, 1e11)),
+        *(("binomial", {"trials": 9 * 10**k, "p": 0.5}) for k in (0, 2, 3, 11)),
+        *(("binomial", {"trials": 10**13, "p": p}) for p in (1e-13, 2e-11, 1e-3)),
+    ],
+)
+def test_counts_of_any_size(provider, parameters):
+    domain = Domain("counts", horizon=1)
+    *fixed, varying = parameters
+    given = {key: parameters[key] for key in fixed}
+    given[varying] = parameters[varying] * domain.action("a", 0.5, 1.9)
+    domain.reward(domain.noise("n", provider, **given))
+    problem = load_problem(domain, {"p": 1 - 1e-6})
+    found, expected = assert_alike(Simulator(problem), *random_inputs(problem, 3_000))
+    assert np.abs(found.returns - expected.returns).max() <= 1
+    assert np.mean(found.returns == expected.returns) >= 0.999
