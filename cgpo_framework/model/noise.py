@@ -9,6 +9,7 @@ import attrs
 import numpy as np
 
 from cgpo_framework.errors import InputError, unknown
+from cgpo_framework.graph.counts import COUNTS, LARGEST, Count
 from cgpo_framework.graph.expr import Expr
 from cgpo_framework.graph.intervals import Array
 
@@ -52,7 +53,26 @@ class Law:
             return np.searchsorted(steps[:-1] / steps[-1], share, side="right") * 1.0
         if self.family == "empirical":
             return np.quantile(self.args, share, method="inverted_cdf")
+        if counted := self._as_count():
+            count, parameters, shift = counted
+            found = count.quantile(share, *parameters)
+            return shift + np.where(found < LARGEST, found, np.inf)[()]
         return self.scipy().ppf(share)
+
+    def _cdf(self, values: Array) -> Array:
+        """The distribution function of a "scipy.NAME" family."""
+        if counted := self._as_count():
+            count, parameters, shift = counted
+            found = count.cdf(np.clip(np.floor(values - shift), 0, LARGEST), *parameters)
+            return np.where(values < shift, 0.0, found)[()]
+        return self.scipy().cdf(values)
+
+    def _as_count(self) -> tuple[Count, tuple[float, ...], float] | None:
+        """One of the counts for which we do better than SciPy, its parameters and its shift."""
+        if (count := COUNTS.get(self.family.removeprefix("scipy."))) is None:
+            return None
+        shapes = self.scipy().dist.numargs
+        return count, self.args[:shapes], sum(self.args[shapes:])
 
     def sample(self, rng: np.random.Generator, shape: tuple[int, ...]) -> Array:
         """Independent draws."""
@@ -64,7 +84,7 @@ class Law:
         if self.family.startswith("scipy.") and self.whole and shares.size:
             first, last = self.quantile(np.array([shares.min(), shares.max()]))
             if last - first < shares.size:  # SciPy finds each whole quantile by a slow search
-                steps = self.scipy().cdf(np.arange(first, last))
+                steps = self._cdf(np.arange(first, last))
                 return first + np.searchsorted(steps, shares)
         return self.quantile(shares)
 
@@ -117,7 +137,7 @@ class Law:
             return steps[np.clip(np.ceil(values), 0, len(self.args)).astype(int)]
         if self.family == "empirical":
             return np.searchsorted(np.sort(self.args), values) / len(self.args)
-        return self.scipy().cdf(np.ceil(values) - 1 if self.whole else values)
+        return self._cdf(np.ceil(values) - 1 if self.whole else values)
 
     def mass(self, low: float, high: float) -> float:
         """The probability of [low, high]."""
@@ -129,12 +149,11 @@ class Law:
             return sum(p for i, p in enumerate(self.args) if low <= i <= high) / sum(self.args)
         if self.family == "empirical":
             return sum(low <= x <= high for x in self.args) / len(self.args)
-        law = self.scipy()
-        return float(law.cdf(high) - law.cdf(np.ceil(low) - 1 if self.whole else low))
+        return float(self._cdf(high) - self._cdf(np.ceil(low) - 1 if self.whole else low))
 
     def draws_differ(self) -> bool:
         """Whether SciPy's own draws belie its distribution function, as a circular law's can."""
-        if not self.family.startswith("scipy."):
+        if not self.family.startswith("scipy.") or self._as_count():
             return False
         law = self.scipy()
         if not any({"rvs", "_rvs"} & set(vars(each)) for each in _own_classes(law.dist)):
@@ -164,8 +183,7 @@ class Law:
         """Whether every outcome is an integer."""
         if not self.family.startswith("scipy."):
             return self.family == "categorical"
-        law = self.scipy()
-        return hasattr(law.dist, "pmf") and float(law.ppf(0.5)).is_integer()
+        return hasattr(self.scipy().dist, "pmf") and float(self.quantile(0.5)).is_integer()
 
     def scipy(self) -> Any:
         """The frozen SciPy distribution of a "scipy.NAME" family."""

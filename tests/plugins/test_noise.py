@@ -9,7 +9,7 @@ from scipy import stats
 
 import cgpo_framework as cgpo
 from cgpo_framework.graph.expr import variable
-from cgpo_framework.plugin import Tape, enclose, quantile, sample_returns, walk
+from cgpo_framework.plugin import Law, Tape, enclose, quantile, sample_returns, walk
 from cgpo_plugins.noise import fitted
 
 
@@ -214,3 +214,77 @@ def test_a_sample_may_be_a_table_with_one_column():
 def test_a_categorical_law_takes_no_keys_for_its_numbers(parameters):
     with pytest.raises(cgpo.InputError, match=r"Give (a list|one column)"):
         cgpo.Domain("shop", horizon=1).noise("demand", "categorical", **parameters)
+
+
+@pytest.mark.parametrize(
+    ("family", "parameters"),
+    [
+        ("poisson", (700,)),
+        ("nbinom", (3_000, 0.01)),
+        ("binom", (3_000, 0.7)),
+        ("poisson", (2e6,)),
+        ("poisson", (1e8,)),
+        ("binom", (1e7, 0.2)),
+        ("binom", (1e15, 1e-14)),
+        ("nbinom", (1e7, 0.3)),
+    ],
+)
+def test_large_counts_against_their_added_probabilities(family, parameters):
+    law = getattr(stats, family)(*parameters)
+    counts = np.arange(max(0, (law.mean() - 12 * law.std()) // 1), law.mean() + 12 * law.std())
+    ratios = {  # of each count's probability to the one before
+        "poisson": lambda k, rate: rate / k,
+        "binom": lambda k, n, p: (n - k + 1) / k * p / (1 - p),
+        "nbinom": lambda k, r, p: (r + k - 1) / k * (1 - p),
+    }[family](counts[1:], *parameters)
+    masses = np.cumprod([1, *ratios])
+    shares = np.concatenate([np.linspace(0.001, 0.999, 500), [1e-9, 1e-6, 1 - 1e-6, 1 - 1e-8]])
+    expected = counts[np.searchsorted(np.cumsum(masses) / masses.sum(), shares)]
+    share = variable(("share",))
+    assert np.array_equal(
+        Tape([quantile(family, share, *parameters)], [share])([shares])[0], expected
+    )
+    assert np.array_equal(Law(f"scipy.{family}", parameters).quantile(shares), expected)
+
+
+@pytest.mark.parametrize("rate", [lambda a: 1e11, lambda a: 2e11 * a], ids=["constant", "varying"])
+def test_a_count_at_a_huge_rate_is_all_but_normal(rate):
+    result = cgpo.certify(
+        gamble("poisson", lambda a: {"rate": rate(a)}), "a = 0.5", objective="worst", p=1 - 2e-6
+    )
+    expected = stats.norm.isf(1e-6) * 1e11**0.5
+    assert result.witnessed + 1e11 == pytest.approx(expected, abs=10)
+    returns = sample_returns(result.policy, 5_000, 0)[0]
+    assert stats.kstest((returns - 1e11) / 1e11**0.5, "norm").pvalue > 1e-3
+
+
+def worst_of(value, start):
+    domain = cgpo.Domain("worst", horizon=1)
+    x = domain.state("x", start)
+    domain.next(x, x)
+    domain.reward(-value(domain, x) - domain.action("a", 0, 1))
+    return domain
+
+
+@pytest.mark.parametrize("side", [1, -1])
+@pytest.mark.parametrize("furthest", [5, 500])
+def test_a_truncated_normal_whose_mean_is_far_outside_its_range(side, furthest):
+    def value(domain, x):
+        end = {"low" if side > 0 else "high": 0}
+        drawn = domain.noise("z", "truncated_normal", mean=side * x, variance=0.01, **end)
+        return cgpo.sqrt(side * drawn)  # it has no value unless the draw keeps to its range
+
+    result = cgpo.certify(worst_of(value, (-furthest, 1)), "a = 0", objective="worst")
+    assert result.upper_bound**2 == pytest.approx(stats.norm(1, 0.1).ppf(0.9975), abs=1e-3)
+
+
+def test_a_students_quantile_at_a_share_of_zero_is_minus_infinity():
+    def value(domain, df):
+        share = domain.noise("u", "uniform", low=0, high=0.4)
+        return -cgpo.clip(quantile("t", share, df), -100, 100)
+
+    result = cgpo.certify(worst_of(value, (2, 5)), "a = 0", objective="worst", p=1)
+    assert (result.witnessed, result.upper_bound) == (100, pytest.approx(100))
+    share = variable(("share",))
+    (found,) = Tape([quantile("t", share, 3)], [share])([np.array([0, 1e-300, 1e-9, 0.5, 1])])
+    assert np.array_equal(np.sort(found), found)

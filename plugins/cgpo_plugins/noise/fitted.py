@@ -13,6 +13,8 @@ from cgpo_plugins.noise.discrete import categorical
 
 #: No double has mass beyond so many deviations.
 _FAR = 40.0
+#: Where parameters vary, an open end lies at so many deviations: beyond the mean and the other end.
+_OPEN = 1e15
 
 
 def _law(name: str, **parameters: Value) -> Law:
@@ -34,8 +36,8 @@ def _family(name: str, has_ends: bool = False, **parameters: Value) -> Noise:
     return Noise(Law("uniform"), lambda u: quantile(name, u, *parameters.values()), interval)
 
 
-def _scaled(noise: Noise, scale: Value, shift: Value = 0.0) -> Noise:
-    return Noise(noise.law, lambda base: shift + scale * noise.shape(base), noise.interval)
+def _scaled(noise: Noise, scale: Value) -> Noise:
+    return Noise(noise.law, lambda base: scale * noise.shape(base), noise.interval)
 
 
 def poisson(rate: Value) -> Noise:
@@ -77,10 +79,11 @@ def truncated_normal(
     is_open = [end.op == "const" and math.isinf(end.value) for end in ends]
     if any(each.op != "const" for each in (centre, deviation, *ends)):
         a, b = (
-            math.copysign(_FAR, end.value) if endless else (end - centre) / deviation
+            math.copysign(_OPEN, end.value) if endless else end / deviation
             for end, endless in zip(ends, is_open, strict=True)
         )
-        return _scaled(_family("truncnorm", not any(is_open), a=a, b=b), deviation, centre)
+        standard = _family("truncated_normal", not any(is_open), mean=centre / deviation, a=a, b=b)
+        return _scaled(standard, deviation)
     a, b = ((end.value - centre.value) / deviation.value for end in ends)
     if not a < b:
         raise InputError("A truncated normal's range is empty. Make low less than high.")
