@@ -5,7 +5,7 @@ like any other broken constraint.
 """
 
 import math
-from collections.abc import Container, Mapping, Sequence
+from collections.abc import Callable, Container, Mapping, Sequence
 
 from cgpo_framework.errors import InputError
 from cgpo_framework.graph.expr import FALSE, TRUE, Expr, apply, as_expr
@@ -35,19 +35,24 @@ def _own_condition(node: Expr) -> Expr:
 
 def defined(roots: Sequence[Expr], known: dict[Expr, Expr] | None = None) -> Expr:
     """The condition under which every root has a value. `known` keeps each node's, for reuse."""
-    ok = {} if known is None else known
+    return where_used(roots, _own_condition, {} if known is None else known)
+
+
+def where_used(roots: Sequence[Expr], own: Callable[[Expr], Expr], ok: dict[Expr, Expr]) -> Expr:
+    """The condition that each node keeps its `own` one, unless no root depends on it just then."""
     for node in walk(roots, ok):
         parts = [ok[arg] for arg in node.args]
         if all(part is TRUE for part in parts):
-            ok[node] = _own_condition(node)
+            ok[node] = own(node)
         elif node.op == "where":
-            ok[node] = parts[0] & where(node.args[0], parts[1], parts[2])
+            ok[node] = all_of([parts[0], where(node.args[0], parts[1], parts[2]), own(node)])
         elif node.op in ("and", "or"):
             # One defined argument that settles the result excuses the others.
             settles = [arg if node.op == "or" else ~arg for arg in node.args]
-            ok[node] = all_of(parts) | any_of(p & s for p, s in zip(parts, settles, strict=True))
+            excused = any_of(p & s for p, s in zip(parts, settles, strict=True))
+            ok[node] = (all_of(parts) | excused) & own(node)
         else:
-            ok[node] = all_of([*parts, _own_condition(node)])
+            ok[node] = all_of([*parts, own(node)])
     return all_of(ok[root] for root in roots)
 
 

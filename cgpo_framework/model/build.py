@@ -18,6 +18,7 @@ from cgpo_framework.graph.variables import Variable, box, select
 from cgpo_framework.model.action_ranges import with_ranges
 from cgpo_framework.model.domain import Domain, Range, with_range
 from cgpo_framework.model.noise_checks import check_noise_constraints, doubts_on_data
+from cgpo_framework.model.noise_parameters import LABEL, parameters_in_range
 from cgpo_framework.model.problem import Constraint, Draw, Problem
 from cgpo_framework.model.sampling import assumed_share
 from cgpo_framework.model.timeline import check_series, clock_for
@@ -54,7 +55,9 @@ def finish(
     constraints = domain._preconditions, domain._invariants, domain._assumptions
     conditions = [each.holds for part in constraints for each in part]
     roots = [*conditions, domain._terminal, *moves.values(), _reward(domain, steps)]
-    found = iter(without_infinities(substitute(roots, timed)))
+    in_range = parameters_in_range(domain, roots)
+    found = iter(without_infinities(substitute([in_range, *roots], timed)))
+    in_range = next(found)
     preconditions, invariants, assumptions = (
         [Constraint(each.label, next(found)) for each in part] for part in constraints
     )
@@ -62,7 +65,7 @@ def finish(
     *transitions, reward = use_guards(list(found))
     on_states = [terminal, *(each.holds for each in invariants)]
     on_steps = (each.holds for each in (*preconditions, *assumptions))
-    used = inputs(*transitions, reward, *on_states, *on_steps)
+    used = inputs(*transitions, reward, *on_states, *on_steps, in_range)
     for node in used:
         if node not in domain._variables and node not in moves:
             raise InputError(
@@ -86,6 +89,7 @@ def finish(
     needed = set(used)
     bases = [base for base in bases if base.expr in needed]
     action_limits, preconditions = _constant_bounds(actions, preconditions)
+    preconditions += [Constraint(LABEL, in_range)] * (in_range is not TRUE)
     limited = domain.max_active is not None and domain.max_active < len(actions)
 
     def named(lists: dict[str, tuple[str, ...]]) -> dict[str, tuple[str, ...]]:

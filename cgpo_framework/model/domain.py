@@ -16,6 +16,7 @@ from cgpo_framework.errors import InputError, at_users_line, shorten, users_line
 from cgpo_framework.graph.expr import (
     FALSE,
     TIME,
+    TRUE,
     Expr,
     Value,
     as_expr,
@@ -59,6 +60,8 @@ class Domain:
         self._noise: dict[Expr, tuple[Noise, Expr]] = {}
         #: How each draw whose parameters vary was asked for.
         self._providers: dict[Expr, tuple[str, dict[str, Any]]] = {}
+        #: For each draw that has a condition on its parameters: its value, and that condition.
+        self._requirements: dict[Expr, tuple[Expr, Expr]] = {}
         self._transitions: dict[Expr, Expr] = {}
         self._reward: Expr | None = None
         self._terminal: Expr = FALSE
@@ -132,11 +135,13 @@ class Domain:
         *,
         then: Callable[[Expr], Value] | None = None,
         objects: Sequence[str] = (),
+        requires: Value = True,
         **parameters: Any,
     ) -> Expr:
         """Declare a draw, made afresh each step: `noise("rain", "normal", mean=5, variance=2)`.
 
         `then`, such as `floor`, is applied to the draw; results show the value after it.
+        `requires` must hold in each step that uses the draw, as its parameters' ranges must.
         """
         noise = provider
         if isinstance(provider, str):
@@ -147,6 +152,8 @@ class Domain:
             )
         base = self._add(_declare("draw", name, int if noise.law.whole else float, objects))
         value = as_expr(noise.shape(base))
+        if (valid := truth(requires) & noise.requires) is not TRUE:
+            self._requirements[base] = value, valid
         if isinstance(provider, str) and any(isinstance(x, Expr) for x in parameters.values()):
             self._providers[base] = provider, parameters
         self._noise[base] = noise, value if then is None else as_expr(then(value))

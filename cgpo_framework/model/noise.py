@@ -10,7 +10,7 @@ import numpy as np
 
 from cgpo_framework.errors import InputError, unknown
 from cgpo_framework.graph.counts import COUNTS, LARGEST, Count
-from cgpo_framework.graph.expr import Expr
+from cgpo_framework.graph.expr import Expr, Value
 from cgpo_framework.graph.intervals import Array
 
 #: A SciPy law is tried on so many draws, and may be off by so many standard errors.
@@ -224,11 +224,13 @@ class Noise:
 
     `shape` turns the base draw into the value that the domain sees, and may use states and
     actions. `interval(p)` must cover at least p; by default it is the central one.
+    `requires` is what parameters that vary must keep to, in each step that uses the draw.
     """
 
     law: Law
     shape: Callable[[Expr], Expr] = lambda base: base
     interval: Callable[[float], ChanceInterval] | None = None
+    requires: Value = attrs.field(default=True, kw_only=True)
 
     def chance_interval(self, p: float) -> ChanceInterval:
         """The interval for a per-draw probability p. At 1, it may be endless."""

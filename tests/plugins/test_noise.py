@@ -8,8 +8,9 @@ import pytest
 from scipy import stats
 
 import cgpo_framework as cgpo
+from cgpo_framework.commands.shared.loading import load_problem
 from cgpo_framework.graph.expr import variable
-from cgpo_framework.plugin import Law, Tape, enclose, quantile, sample_returns, walk
+from cgpo_framework.plugin import Law, Simulator, Tape, enclose, quantile, sample_returns, walk
 from cgpo_plugins.noise import fitted
 
 
@@ -288,3 +289,64 @@ def test_a_students_quantile_at_a_share_of_zero_is_minus_infinity():
     share = variable(("share",))
     (found,) = Tape([quantile("t", share, 3)], [share])([np.array([0, 1e-300, 1e-9, 0.5, 1])])
     assert np.array_equal(np.sort(found), found)
+
+
+#: Each law's parameters are valid at x = 1, and not at the x beside them.
+_RANGES = [
+    ("uniform", lambda x: {"low": 0, "high": x}, -1),
+    ("normal", lambda x: {"variance": x}, -1),
+    *(
+        (name, lambda x: {"scale": x}, bad)
+        for name in ("exponential", "gumbel", "laplace", "cauchy")
+        for bad in (-1, 0)
+    ),
+    *(
+        (name, parameters, -1)
+        for name in ("weibull", "pareto", "gompertz", "gamma")
+        for parameters in (lambda x: {"shape": 9 * x}, lambda x: {"shape": 2, "scale": x})
+    ),
+    ("kumaraswamy", lambda x: {"a": x, "b": 2}, -1),
+    ("beta", lambda x: {"a": 2, "b": x}, 0),
+    *((name, lambda x: {"p": x}, bad) for name in ("bernoulli", "geometric") for bad in (-1, 2)),
+    ("categorical", lambda x: {"probabilities": [x / 2, 0.5]}, 0.4),
+    ("categorical", lambda x: {"probabilities": [x, 1 - x]}, 2),
+    ("categorical", lambda x: {"probabilities": [x, x], "normalise": True}, 0),
+    ("poisson", lambda x: {"rate": x}, -1),
+    ("binomial", lambda x: {"trials": x, "p": 0.5}, 2.5),
+    ("negative_binomial", lambda x: {"successes": x, "p": 0.5}, 0),
+    *((name, lambda x: {"df": x}, 0) for name in ("student", "chi_square")),
+    ("truncated_normal", lambda x: {"mean": 0, "variance": x}, 0),
+    ("truncated_normal", lambda x: {"mean": 0, "variance": 1, "low": 0, "high": x}, -1),
+]
+
+
+@pytest.mark.parametrize(("provider", "parameters", "bad"), _RANGES)
+def test_what_is_refused_as_a_constant_is_illegal_where_it_varies(provider, parameters, bad):
+    with pytest.raises(cgpo.InputError):
+        cgpo.Domain("constant", horizon=1).noise("w", provider, **parameters(bad))
+    domain = cgpo.Domain("varying", horizon=1)
+    x, is_used = domain.action("x", -9, 9), domain.action("is_used", kind=bool)
+    domain.reward(cgpo.where(is_used, domain.noise("w", provider, **parameters(x)) == 0, 0))
+    problem = load_problem(domain, {})
+    plans = np.array([[[1, 1]], [[bad, 1]], [[bad, 0]]])
+    run = Simulator(problem).run(np.zeros(0), np.array([[problem.draws[0].high]]), plans)
+    assert list(run.faults > 0) == [False, True, False]
+
+
+def test_a_parameter_out_of_its_range_is_a_violation_that_a_run_file_keeps(tmp_path):
+    domain = worst_of(lambda d, x: d.noise("n", "binomial", trials=x, p=0.5), 2.5)
+    result = cgpo.certify(domain, "a = 0", out=tmp_path / "run.json")
+    assert result.status == "violation"
+    assert "parameters to be in their ranges" in result.guarantee
+    assert "x = 2.5" in result.guarantee
+    assert cgpo.certify(from_run=tmp_path / "run.json").status == "violation"
+
+
+def test_ranges_that_hold_in_any_state_add_no_constraint():
+    domain = cgpo.Domain("sure", horizon=1)
+    x, on = domain.action("x", -9, 9), domain.action("on", kind=bool)
+    p, q = cgpo.clip(x, 0, 1), cgpo.where(on, 0.3, 0.9)
+    domain.reward(domain.noise("a", "uniform", low=x - 1, high=x + 1))
+    domain.reward(domain.noise("b", "categorical", probabilities=[p, 1 - p]))
+    domain.reward(domain.noise("c", "categorical", probabilities=[q, cgpo.where(on, 0.7, 0.1)]))
+    assert cgpo.inspect(domain)["constraints"] == []

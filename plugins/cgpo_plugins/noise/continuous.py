@@ -14,14 +14,14 @@ _EXPONENTIAL = Law("scipy.expon")
 
 
 def uniform(low: Value = 0.0, high: Value = 1.0) -> Noise:
-    width = within("high - low", as_expr(high) - low)
-    return Noise(Law("uniform"), lambda u: low + width * u)
+    width = as_expr(high) - low
+    return Noise(Law("uniform"), lambda u: low + width * u, requires=within("high - low", width))
 
 
 def normal(mean: Value = 0.0, variance: Value = 1.0) -> Noise:
     """The second parameter is the variance, as in RDDL."""
-    deviation = sqrt(within("variance", variance))
-    return Noise(Law("normal"), lambda z: mean + deviation * z)
+    within("variance", variance)
+    return Noise(Law("normal"), lambda z: mean + sqrt(variance) * z)
 
 
 def _from_zero(p: float) -> ChanceInterval:
@@ -30,18 +30,18 @@ def _from_zero(p: float) -> ChanceInterval:
 
 
 def exponential(scale: Value = 1.0) -> Noise:
-    return Noise(_EXPONENTIAL, lambda e: positive("scale", scale) * e, _from_zero)
+    return Noise(_EXPONENTIAL, lambda e: scale * e, _from_zero, requires=positive(scale=scale))
 
 
 def weibull(shape: Value, scale: Value = 1.0) -> Noise:
-    if as_expr(shape).op == "const":
-        law = Law("scipy.weibull_min", (positive("shape", shape).value,))
-        return Noise(law, lambda w: positive("scale", scale) * w)
-    return Noise(_EXPONENTIAL, lambda e: positive("scale", scale) * e ** (1 / as_expr(shape)))
+    valid, power = positive(shape=shape, scale=scale), as_expr(shape)
+    if power.op == "const":
+        return Noise(Law("scipy.weibull_min", (power.value,)), lambda w: scale * w, requires=valid)
+    return Noise(_EXPONENTIAL, lambda e: scale * e ** (1 / power), requires=valid)
 
 
 def _shifted(family: str, mean: Value, scale: Value) -> Noise:
-    return Noise(Law(family), lambda x: mean + positive("scale", scale) * x)
+    return Noise(Law(family), lambda x: mean + scale * x, requires=positive(scale=scale))
 
 
 def gumbel(mean: Value = 0.0, scale: Value = 1.0) -> Noise:
@@ -60,20 +60,15 @@ def cauchy(mean: Value = 0.0, scale: Value = 1.0) -> Noise:
 
 def pareto(shape: Value, scale: Value = 1.0) -> Noise:
     """NumPy's and pyRDDLGym's Pareto, which starts at zero (the Lomax distribution)."""
-    return Noise(
-        _EXPONENTIAL,
-        lambda e: positive("scale", scale) * (exp(e / positive("shape", shape)) - 1),
-        _from_zero,
-    )
+    valid = positive(shape=shape, scale=scale)
+    return Noise(_EXPONENTIAL, lambda e: scale * (exp(e / shape) - 1), _from_zero, requires=valid)
 
 
 def gompertz(shape: Value, scale: Value = 1.0) -> Noise:
-    return Noise(
-        _EXPONENTIAL, lambda e: log(1 + e / positive("shape", shape)) / positive("scale", scale)
-    )
+    valid = positive(shape=shape, scale=scale)
+    return Noise(_EXPONENTIAL, lambda e: log(1 + e / shape) / scale, requires=valid)
 
 
 def kumaraswamy(a: Value, b: Value) -> Noise:
-    return Noise(
-        Law("uniform"), lambda u: (1 - u ** (1 / positive("b", b))) ** (1 / positive("a", a))
-    )
+    valid = positive(a=a, b=b)
+    return Noise(Law("uniform"), lambda u: (1 - u ** (1 / b)) ** (1 / a), requires=valid)

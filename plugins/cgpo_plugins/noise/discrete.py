@@ -7,9 +7,12 @@ left out as far as p allows. Otherwise it is a uniform number, and the proof cov
 from collections.abc import Sequence
 from itertools import accumulate
 
-from cgpo_framework import Expr, InputError, ceil, log, maximum, total, where
+from cgpo_framework import Expr, InputError, all_of, ceil, log, maximum, total, where
 from cgpo_framework.plugin import ChanceInterval, Law, Noise, Value, as_expr, read_numbers
 from cgpo_plugins.noise.checks import within
+
+#: Probabilities may add up to 1 but for so much, as in pyRDDLGym.
+_SLACK = 1e-5
 
 
 def _everything(p: float) -> ChanceInterval:
@@ -40,12 +43,15 @@ def _by_outcome(probabilities: Sequence[float], outcomes: Sequence[Value]) -> No
 
 def bernoulli(p: Value = 0.5) -> Noise:
     """True with probability p."""
-    chance = within("p", p, 0, 1)
+    chance, valid = as_expr(p), within("p", p, 0, 1)
     if chance.op == "const":
         return _by_outcome([1 - chance.value, chance.value], [False, True])
     # The outer tests keep a certain coin certain, even where a program blurs u < p.
     return Noise(
-        Law("uniform"), lambda u: (chance >= 1) | ((chance > 0) & (u < chance)), _everything
+        Law("uniform"),
+        lambda u: (chance >= 1) | ((chance > 0) & (u < chance)),
+        _everything,
+        requires=valid,
     )
 
 
@@ -54,7 +60,7 @@ def categorical(
 ) -> Noise:
     """One of `values` (0, 1, ... by default). With `normalise`, the probabilities are weights."""
     given = read_numbers("`probabilities`", probabilities, may_vary=True)
-    chances = [within("probability", p) for p in given]
+    chances, valid = list(map(as_expr, given)), all_of(within("probability", p) for p in given)
     listed = range(len(chances)) if values is None else values
     outcomes = read_numbers("`values`", listed, may_vary=True)
     if not chances or len(outcomes) != len(chances):
@@ -62,8 +68,9 @@ def categorical(
             "A categorical distribution needs one probability for each value, and at least one."
         )
     whole = total(chances)
+    valid &= whole > 0 if normalise else (whole >= 1 - _SLACK) & (whole <= 1 + _SLACK)
     if all(chance.op == "const" for chance in chances):
-        if whole.value <= 0 or (not normalise and abs(whole.value - 1) > 1e-5):
+        if not valid:
             raise InputError(f"The probabilities add up to {whole.value:g}. Make them add up to 1.")
         return _by_outcome([chance.value / whole.value for chance in chances], outcomes)
 
@@ -81,14 +88,16 @@ def categorical(
             value = where(test, outcome, value)
         return value
 
-    return Noise(Law("uniform"), shape, _everything)
+    return Noise(Law("uniform"), shape, _everything, requires=valid)
 
 
 def geometric(p: Value) -> Noise:
     """The number of trials up to the first success."""
-    chance = within("p", p, 0, 1, strict=True)
+    chance, valid = as_expr(p), within("p", p, 0, 1, strict=True)
     if chance.op == "const" and chance.value < 1:
         return Noise(Law("scipy.geom", (chance.value,)))
     return Noise(
-        Law("scipy.expon"), lambda e: where(chance >= 1, 1, maximum(1, ceil(-e / log(1 - chance))))
+        Law("scipy.expon"),
+        lambda e: where(chance >= 1, 1, maximum(1, ceil(-e / log(1 - chance)))),
+        requires=valid,
     )

@@ -4,11 +4,12 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
+import attrs
 import numpy as np
 
 from cgpo_framework import InputError, sqrt
 from cgpo_framework.plugin import ChanceInterval, Law, Noise, Value, as_expr, quantile, read_numbers
-from cgpo_plugins.noise.checks import constant, positive, within
+from cgpo_plugins.noise.checks import constant, positive, whole, within
 from cgpo_plugins.noise.discrete import categorical
 
 #: No double has mass beyond so many deviations.
@@ -37,44 +38,53 @@ def _family(name: str, has_ends: bool = False, **parameters: Value) -> Noise:
 
 
 def _scaled(noise: Noise, scale: Value) -> Noise:
-    return Noise(noise.law, lambda base: scale * noise.shape(base), noise.interval)
+    return attrs.evolve(noise, shape=lambda base: scale * noise.shape(base))
 
 
 def poisson(rate: Value) -> Noise:
-    return _family("poisson", rate=within("rate", rate))
+    within("rate", rate)
+    return _family("poisson", rate=rate)
 
 
 def binomial(trials: Value, p: Value) -> Noise:
-    return _family("binom", True, trials=trials, p=within("p", p, 0, 1))
+    within("trials", trials)
+    within("p", p, 0, 1)
+    valid = whole("trials", trials)
+    return attrs.evolve(_family("binom", True, trials=trials, p=p), requires=valid)
 
 
 def negative_binomial(successes: Value, p: Value) -> Noise:
-    return _family("nbinom", successes=successes, p=within("p", p, 0, 1))
+    positive(successes=successes)
+    within("p", p, 0, 1, strict=True)
+    return _family("nbinom", successes=successes, p=p)
 
 
 def gamma(shape: Value, scale: Value = 1.0) -> Noise:
-    return _scaled(_family("gamma", shape=positive("shape", shape)), positive("scale", scale))
+    positive(shape=shape)
+    valid = positive(scale=scale)
+    return attrs.evolve(_scaled(_family("gamma", shape=shape), scale), requires=valid)
 
 
 def beta(a: Value, b: Value) -> Noise:
-    return _family("beta", True, a=positive("a", a), b=positive("b", b))
+    positive(a=a, b=b)
+    return _family("beta", True, a=a, b=b)
 
 
 def student(df: Value) -> Noise:
-    return _family("t", df=positive("df", df))
+    positive(df=df)
+    return _family("t", df=df)
 
 
 def chi_square(df: Value) -> Noise:
-    if as_expr(df).op != "const":
-        return gamma(df / 2, 2)
-    return Noise(_law("chi2", df=positive("df", df)))
+    positive(df=df)
+    return Noise(_law("chi2", df=df)) if as_expr(df).op == "const" else gamma(df / 2, 2)
 
 
 def truncated_normal(
     mean: Value, variance: Value, low: Value = -math.inf, high: Value = math.inf
 ) -> Noise:
     """A normal, given that it lies in [low, high]."""
-    centre, deviation = as_expr(mean), sqrt(positive("variance", variance))
+    valid, centre, deviation = positive(variance=variance), as_expr(mean), sqrt(variance)
     ends = [as_expr(low), as_expr(high)]
     is_open = [end.op == "const" and math.isinf(end.value) for end in ends]
     if any(each.op != "const" for each in (centre, deviation, *ends)):
@@ -83,7 +93,7 @@ def truncated_normal(
             for end, endless in zip(ends, is_open, strict=True)
         )
         standard = _family("truncated_normal", not any(is_open), mean=centre / deviation, a=a, b=b)
-        return _scaled(standard, deviation)
+        return attrs.evolve(_scaled(standard, deviation), requires=valid)
     a, b = ((end.value - centre.value) / deviation.value for end in ends)
     if not a < b:
         raise InputError("A truncated normal's range is empty. Make low less than high.")

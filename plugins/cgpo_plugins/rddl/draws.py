@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, Protocol
 
-from cgpo_framework import Domain, Expr, InputError, minimum, total, where
+from cgpo_framework import Domain, Expr, InputError, all_of, minimum, total, where
 from cgpo_plugins.rddl.lifted import Binding, Lifted
 from cgpo_plugins.rddl.matrices import Matrix, cholesky
 from cgpo_plugins.rddl.source import bound_variables, children, error_at
@@ -40,6 +40,8 @@ _VECTORS = {
     "Dirichlet": (1,),
     "Multinomial": (0, 1),
 }
+#: Probabilities may add up to 1 but for so much, as in pyRDDLGym.
+_SLACK = 1e-5
 
 
 class Grounding(Protocol):
@@ -172,12 +174,16 @@ def _multinomial(draw: Callable[..., Expr], trials: Expr, chances: list[Expr]) -
     if trials.kind is float:
         raise InputError("Multinomial needs a whole number of trials.")
     whole, counts = total(chances), []
-    if whole.op == "const" and abs(whole.value - 1) > 1e-5:
-        raise InputError(f"The probabilities add up to {whole.value:g}. Make them add up to 1.")
+    valid = all_of([*(x >= 0 for x in chances), whole >= 1 - _SLACK, whole <= 1 + _SLACK])
+    if whole.op == "const" and not valid:
+        raise InputError(
+            f"The probabilities add up to {whole.value:g}. Make them add up to 1, with none "
+            "below 0."
+        )
     for place, chance in enumerate(chances[:-1]):
         rest = total(chances[place:])
         share = where(rest > 0, minimum(chance / rest, 1), 0)
-        counts.append(draw(place, "binomial", trials=trials, p=share))
+        counts.append(draw(place, "binomial", trials=trials, p=share, requires=valid))
         trials = trials - counts[-1]
     return [*counts, trials]
 

@@ -154,7 +154,7 @@ class Grounder:
         if head == "switch":
             return self._switch(rest[0], rest[1:], binding)
         if head == "randomvar":
-            return self._draws.scalar(node, rest[0], rest[1], binding)
+            return self.infinities.as_it_is(self._draws.scalar(node, rest[0], rest[1], binding))
         if head == "randomvector":
             return self._draws.vector(node, rest[0], *rest[1], binding)  # type: ignore[call-arg]
         if head == "pyfunc":

@@ -241,20 +241,21 @@ class Infinities:
             if hides and not self.is_total(other):
                 number = self._number(other)
                 zero = self._zero_if(number.finite, number.endless | number.nan)
-                return self._as_it_is(where(factor, other, zero))
+                return self.as_it_is(where(factor, other, zero))
         return self.follow(a * b)
 
     def remainder(self, value: Expr, divisor: Expr) -> Expr:
         """`fmod`, which is NaN for a divisor of zero."""
         rest, is_zero = self.follow(value % divisor), self._number(divisor).zero
-        return self._as_it_is(where(is_zero, self._zero_if(_FALSE, _TRUE), rest))
+        return self.as_it_is(where(is_zero, self._zero_if(_FALSE, _TRUE), rest))
 
     def sign(self, value: Expr, sign: Expr) -> Expr:
         """`sgn`, whose cast of NaN to an integer has no meaning."""
         has_sign = ~self._number(value).nan
-        return self._as_it_is(self.follow(sign) + floor(self._zero_if(has_sign, _FALSE)))
+        return self.as_it_is(self.follow(sign) + floor(self._zero_if(has_sign, _FALSE)))
 
-    def _as_it_is(self, value: Expr) -> Expr:
+    def as_it_is(self, value: Expr) -> Expr:
+        """Keep `follow` from rewriting a value."""
         return self._rewritten.setdefault(value, value)
 
     def _zero_if(self, holds: Expr, nan: Expr) -> Expr:

@@ -1,5 +1,7 @@
 """RDDL as rddlsim takes it, and the vectors and matrices of pyRDDLGym."""
 
+import contextlib
+
 import numpy as np
 import pytest
 from scipy import stats
@@ -166,3 +168,27 @@ def test_the_exported_clock_takes_no_name_of_the_domain(tmp_path):
     block = cgpo.export(cgpo.certify(file, "u = [1, -1, 0.5][t]"), "rddl")
     (tmp_path / "all.rddl").write_text(file.read_text() + block)
     assert list(make_env([tmp_path / "all.rddl"]).model.policy.cpfs) == ["u", "cgpo-step'"]
+
+
+@pytest.mark.parametrize(
+    ("vector", "start", "is_valid"),
+    [
+        ("Multinomial[?k](N, s(_))", (0.1, 0.2, 0.7), True),
+        ("Multinomial[?k](N, s(_))", (0.1, 0.2, 0.1), False),
+        ("Multinomial[?k](N, s(_))", (0.5, 0.7, -0.2), False),
+        ("(Discrete_{?j : k}(s(?j))) == ?k", (0.1, 0.2, 0.1), False),
+        ("Bernoulli(1 / s(?k))", (1, 2, 3), True),
+        ("Bernoulli(1 / s(?k))", (0.5, 2, 3), False),
+        ("if (n > 9) then Bernoulli(s(?k)) else false", (1, 2, 3), True),
+    ],
+)
+def test_parameters_that_pyrddlgym_refuses_are_a_violation(vector, start, is_valid, tmp_path):
+    given = " ".join(f"s({name}) = {float(x)};" for name, x in zip("abc", start, strict=True))
+    text = VECTORS.replace("VECTOR", vector).replace("MATRIX", "0.0").replace("s(c) = 0.7;", given)
+    (path := tmp_path / "draws.rddl").write_text(text)
+    env = make_env([path])
+    env.reset(seed=0)
+    with contextlib.nullcontext() if is_valid else pytest.raises(Exception, match="must"):
+        env.step({})
+    result = cgpo.certify(path, "u = False", objective="worst")
+    assert (result.status != "violation") == is_valid

@@ -1,0 +1,70 @@
+"""The ranges of the noise's varying parameters, as one more precondition."""
+
+import math
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from cgpo_framework.graph.definedness import where_used
+from cgpo_framework.graph.expr import TRUE, Expr
+from cgpo_framework.graph.functions import all_of, total
+from cgpo_framework.graph.intervals import Interval
+from cgpo_framework.graph.traversal import conjuncts, enclose, inputs, walk
+from cgpo_framework.graph.variables import Variable
+from cgpo_framework.model.domain import Domain
+
+LABEL = "the need for each draw's parameters to be in their ranges"
+#: A test is tried on each joint value of its Booleans and enums, if they have at most so many.
+_MOST_CASES = 4_096
+
+
+def parameters_in_range(domain: Domain, roots: Sequence[Expr]) -> Expr:
+    """The condition that each draw that the roots use in a step has valid parameters.
+
+    What holds in any state is left out, so that it costs neither the simulator nor the proofs.
+    """
+    own: dict[Expr, Expr] = {}
+    for base, (value, valid) in domain._requirements.items():
+        open_ = all_of(x for x in conjuncts(valid) if not _always_holds(x, domain._variables))
+        if open_ is not TRUE:
+            # A test of the value may keep only a part of it, so each part carries the condition.
+            parts = {base}
+            for node in walk([value]):
+                if not parts.isdisjoint(node.args):
+                    parts.add(node)
+            own |= dict.fromkeys(parts, open_)
+    return where_used(roots, lambda node: own.get(node, TRUE), {}) if own else TRUE
+
+
+def _always_holds(test: Expr, variables: Mapping[Expr, Variable]) -> bool:
+    if test.op in ("le", "lt"):
+        slack = _cancelled(test.args[1] - test.args[0])
+        test |= slack >= 0 if test.op == "le" else slack > 0
+    box: dict[Expr, Interval] = dict.fromkeys(inputs(test), (-math.inf, math.inf))
+    counts = {x: len(variables[x].values) for x in box if x in variables and variables[x].values}
+    counts |= {x: 2 for x in box if x.kind is bool}
+    box |= {x: (0.0, count - 1.0) for x, count in counts.items()}
+    if counts and math.prod(counts.values()) <= _MOST_CASES:
+        cases = np.indices(list(counts.values()), dtype=float).reshape(len(counts), -1)
+        box |= {x: (values, values) for x, values in zip(counts, cases, strict=True)}
+    return bool(np.all(enclose(walk([test]), box)[test][0]))
+
+
+def _cancelled(root: Expr) -> Expr:
+    """A sum with its like terms collected, since intervals cannot tell that p + (1 - p) is 1."""
+    weights, terms = defaultdict[Expr, float](float, {root: 1.0}), []
+    for node in reversed(walk([root])):
+        if not (weight := weights.pop(node, 0.0)):
+            continue
+        if node.op in ("add", "sub", "neg"):
+            signs = {"add": [1] * len(node.args), "sub": [1, -1], "neg": [-1]}[node.op]
+            for arg, sign in zip(node.args, signs, strict=True):
+                weights[arg] += sign * weight
+        elif node.op == "mul" and node.args[0].op == "const":
+            weights[node.args[1]] += weight * node.args[0].value
+        elif node.op == "mul" and node.args[1].op == "const":
+            weights[node.args[0]] += weight * node.args[1].value
+        else:
+            terms.append(weight * node)
+    return total(terms)
