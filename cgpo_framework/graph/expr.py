@@ -53,8 +53,9 @@ class Expr:
             return bool(self.value)
         raise InputError(
             f"{users_line()}An expression has no truth value yet, so Python's if, and, or, not, "
-            "min, max and chained comparisons cannot take it, nor can np.where or NumPy's "
-            "comparisons of whole arrays. Use where(), &, |, ~, minimum() and maximum()."
+            "min, max and chained comparisons cannot take it, nor can np.where, or np.maximum, "
+            "np.minimum, np.clip and comparisons of an array of expressions. Use &, |, ~ and "
+            "cgpo_framework's where(), clip(), minimum() and maximum(), which take arrays too."
         )
 
     def __float__(self) -> float:
@@ -72,11 +73,13 @@ class Expr:
 
     def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
         """NumPy's functions of expressions, element by element."""
-        function = _UFUNCS.get(ufunc.__name__)
-        if function is None or method != "__call__" or set(options) - {"out"}:
+        function = UFUNCS.get(ufunc.__name__)
+        is_plain = method == "__call__" and not set(options) - {"out"}
+        if function is None or not is_plain or _means_otherwise(ufunc.__name__, inputs):
             raise InputError(
                 f"{users_line()}An expression cannot take this use of np.{ufunc.__name__}. Write "
-                "it with the operators and with cgpo_framework's functions."
+                "it with the operators and with cgpo_framework's functions. On conditions, + "
+                "counts, and &, |, ^ and ~ are logical."
             )
         found = elementwise(function, *inputs)
         for out in options.get("out", ()):  # as in `array += x`
@@ -466,6 +469,15 @@ def _by_operator(function: Callable[..., Expr]) -> Callable[..., Expr]:
     return lambda first, *others: function(as_expr(first), *others)
 
 
+def _means_otherwise(ufunc: str, inputs: tuple[Any, ...]) -> bool:
+    """NumPy adds Booleans with `or`, and its bitwise functions take whole numbers apart."""
+    if ufunc == "add":
+        kinds = (x.kind if isinstance(x, Expr) else np.asarray(x).dtype.type for x in inputs)
+        return all(kind in (bool, np.bool_) for kind in kinds)
+    is_bitwise = ufunc.startswith("bitwise") or ufunc == "invert"
+    return is_bitwise and any(isinstance(x, Expr) and x.kind is not bool for x in inputs)
+
+
 def _method(node: Expr, op: str) -> Expr:
     return apply(op, node)
 
@@ -486,14 +498,15 @@ _NAMED = (
     "greater=gt greater_equal=ge equal=eq not_equal=ne logical_and=and_ bitwise_and=and_ "
     "logical_or=or_ bitwise_or=or_ logical_xor=xor bitwise_xor=xor logical_not=inv invert=inv"
 )
-_UFUNCS: dict[str, Callable[..., Expr]] = {
+#: By NumPy's names. `functions` adds those that must look into their arguments.
+UFUNCS: dict[str, Callable[..., Expr]] = {
     **{name: partial(apply, op) for name, op in _METHODS.items()},
     **{
         name: _by_operator(getattr(operator, function))
         for name, _, function in (pair.partition("=") for pair in _NAMED.split())
     },
-    **dict.fromkeys(("minimum", "fmin"), partial(apply, "min")),
-    **dict.fromkeys(("maximum", "fmax"), partial(apply, "max")),
+    "minimum": partial(apply, "min"),
+    "maximum": partial(apply, "max"),
     "clip": _by_operator(Expr.clip),
     "square": _by_operator(lambda x: x**2),
     "reciprocal": _by_operator(lambda x: 1 / x),

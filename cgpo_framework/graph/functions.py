@@ -1,10 +1,12 @@
 """The functions of the modelling language. Each takes numbers, expressions or arrays of them."""
 
 from collections.abc import Callable, Iterable
-from functools import reduce
+from functools import partial, reduce
 from typing import cast
 
-from cgpo_framework.graph.expr import Expr, Value, apply, as_expr, is_array
+from cgpo_framework.graph.expr import FALSE, UFUNCS, Expr, Value, apply, as_expr, is_array
+from cgpo_framework.graph.operations import OPERATIONS
+from cgpo_framework.graph.traversal import walk
 
 
 def where(condition: Value, then: Value, otherwise: Value) -> Expr:
@@ -49,6 +51,28 @@ def any_of(conditions: Iterable[Value]) -> Expr:
 def sign(value: Value) -> Expr:
     """-1, 0 or 1."""
     return where(apply("lt", 0, value), 1, where(apply("lt", value, 0), -1, 0))
+
+
+def _passing_over_nan(op: str, *values: Value) -> Expr:
+    """NumPy's fmin or fmax. An infinite argument has no value, but for fmax's log(0)."""
+    a, b = map(as_expr, values)
+    nan: dict[Expr, Expr] = {}
+    for node in walk([a, b]):
+        parts = [nan[arg] for arg in node.args]
+        if node.kind is bool or not parts:
+            nan[node] = FALSE
+        elif node.op == "where":
+            nan[node] = where(node.args[0], *parts[1:])
+        elif node.op == "pow":  # NaN ** 0 and 1 ** NaN are 1
+            nan[node] = parts[0] & (node.args[1] != 0)
+        else:
+            domain = OPERATIONS["sqrt" if node.op == "log" else node.op].domain
+            nan[node] = any_of([*parts, domain is not None and ~domain(*node.args)])
+    lost = [nan[x] | (x.args[0] <= 0 if (op, x.op) == ("max", "log") else False) for x in (a, b)]
+    return where(lost[0], b, where(lost[1], a, apply(op, a, b)))
+
+
+UFUNCS.update({f"f{op}": partial(_passing_over_nan, op) for op in ("min", "max")})
 
 
 def _function(op: str, doc: str) -> Callable[[Value], Expr]:
