@@ -86,9 +86,10 @@ class Variable:
         if isinstance(value, str):
             text = value.strip()
             if self.values:
-                if text.removeprefix("@") not in self.values:
+                name = text if text in self.values else text.removeprefix("@")
+                if name not in self.values:
                     raise unknown(f"value of {self.label}", text, self.values)
-                return float(self.values.index(text.removeprefix("@")))
+                return float(self.values.index(name))
             value = {"true": 1, "false": 0}.get(text.lower(), text.replace("\u2212", "-"))
         try:
             number = float(np.asarray(value, dtype=float).item())

@@ -121,3 +121,13 @@ def test_a_domains_notes_outlive_a_run_file(tmp_path):
     domain.note("The tank leaks.")
     cgpo.certify(domain, "sell = 0", out=tmp_path / "run.json")
     assert "The tank leaks." in cgpo.certify(from_run=tmp_path / "run.json").notes
+
+
+def test_an_enums_value_may_start_with_an_at_sign():
+    domain = cgpo.Domain("modes", horizon=2)
+    mode = domain.state("mode", "@x", kind=["x", "@x"])
+    pick = domain.action("pick", kind=["x", "@x"], default="@x")
+    domain.reward(domain.next(mode, pick) + mode)
+    result = cgpo.solve(domain, "C", objective="worst")
+    assert result.policy({"mode": "@x"}) == {"pick": "@x"}
+    assert cgpo.certify(domain, result.policy.rules, objective="worst").witnessed == -4
