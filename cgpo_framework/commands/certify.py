@@ -11,6 +11,7 @@ from cgpo_framework.commands.shared.loading import (
     ProblemLike,
     check_arguments,
     load_problem,
+    policy_texts,
 )
 from cgpo_framework.commands.shared.resuming import (
     is_same_problem,
@@ -59,14 +60,7 @@ def certify(
         loaded = load_problem(saved.problem if problem is None and saved else problem or (), chosen)
         require_solvable(loaded)
         given = saved.policy if saved else rules or ()
-        policy = Policy(
-            loaded,
-            given.rules
-            if isinstance(given, Policy)
-            else [given]
-            if isinstance(given, str)
-            else given,
-        )
+        policy = Policy(loaded, given.rules if isinstance(given, Policy) else policy_texts(given))
         search = Search(policy.problem, None, options, clock)
         search.candidate = policy, None
         if saved and problem is None:

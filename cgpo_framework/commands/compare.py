@@ -22,6 +22,7 @@ from cgpo_framework.commands.shared.loading import (
     check_arguments,
     load_problem,
     load_template,
+    policy_texts,
     read_options,
 )
 from cgpo_framework.commands.shared.running import Interrupted, execute
@@ -69,7 +70,7 @@ def compare(
     that folder gets the run files, a CSV and a report, and finished runs in it are reused.
     """
     check_arguments(arguments, SolveArguments)
-    names = list(dict.fromkeys([policies] if isinstance(policies, str) else policies))
+    names = list(dict.fromkeys(policy_texts(policies)))
     if not names or seeds < 1 or (jobs is not None and jobs < 1):
         raise InputError("compare needs at least one --policy, and --seeds and --jobs from 1 up.")
     limits.at_most("The number of runs", len(names) * seeds, limits.RUNS, "Give fewer --seeds.")

@@ -131,3 +131,18 @@ def test_an_enums_value_may_start_with_an_at_sign():
     result = cgpo.solve(domain, "C", objective="worst")
     assert result.policy({"mode": "@x"}) == {"pick": "@x"}
     assert cgpo.certify(domain, result.policy.rules, objective="worst").witnessed == -4
+
+
+@pytest.mark.parametrize("command", [cgpo.solve, cgpo.certify, cgpo.compare])
+@pytest.mark.parametrize("policy", [lambda state: {"order": 3}, {"order": 3}, [3]])
+def test_a_policy_that_is_not_text_gets_the_cure(command, policy):
+    with pytest.raises(cgpo.InputError, match="Give text, such as"):
+        command("inventory", policy)
+
+
+@pytest.mark.parametrize("options", [{}, {"instance": 1}])
+def test_an_environment_as_the_problem_gets_the_cure(options):
+    import gymnasium
+
+    with pytest.raises(cgpo.InputError, match="Write it as a Domain"):
+        cgpo.solve(gymnasium.make("CartPole-v1"), "C", **options)

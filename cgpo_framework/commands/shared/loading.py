@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import inspect
+import numbers
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, TypedDict
 
 import attrs
@@ -130,14 +131,39 @@ def _with_instance(problem: Any, instance: str | int | None) -> Any:
         return problem
     if isinstance(problem, Domain) or callable(problem):
         raise InputError("A Domain has no instances to pick from. Leave out instance=.")
-    return [*([problem] if isinstance(problem, str | os.PathLike) else problem), instance]
+    return [*_words(problem), str(instance)]
+
+
+def _words(problem: Any) -> list[str]:
+    words = list(problem) if isinstance(problem, Iterable) else [problem]
+    words = [problem] if isinstance(problem, str | Mapping) else words
+    for each in words:
+        if not isinstance(each, str | os.PathLike | numbers.Integral):
+            raise InputError(
+                f"A problem cannot be given as a {type(each).__name__}, since proofs read its "
+                "equations. Write it as a Domain, or give the paths of its .rddl files."
+            )
+    return list(map(str, words))
+
+
+def policy_texts(given: Any) -> list[str]:
+    """Rules or names of classes, from one text or several."""
+    is_several = isinstance(given, Iterable) and not isinstance(given, str | Mapping)
+    texts = list(given) if is_several else [given]
+    for each in texts:
+        if not isinstance(each, str):
+            raise InputError(
+                f"A policy cannot be given as a {type(each).__name__}, since proofs read its "
+                "rules. Give text, such as 'order = 5 - stock', or to solve a class, such as 'S'."
+            )
+    return texts
 
 
 def load_template(
     problem: Problem, policy: str | Sequence[str], given: Mapping[str, Any]
 ) -> Template:
     """The class that `policy` names, or the one that its holes span."""
-    parts = [policy] if isinstance(policy, str) else list(policy)
+    parts = policy_texts(policy)
     if not parts or (len(parts) > 1 and not all("=" in part for part in parts)):
         raise InputError(
             "Give one --policy class, or rules with holes. To try several classes, use compare."
@@ -180,9 +206,7 @@ def domain_from(
 def _domain(problem: Any, settings: Mapping[str, Any]) -> Domain:
     if isinstance(problem, Domain) or callable(problem):
         return domain_from(problem, settings, "The domain")
-    words = [
-        str(word) for word in ([problem] if isinstance(problem, str | os.PathLike) else problem)
-    ]
+    words = _words(problem)
     if not words:
         raise InputError(
             f"Name a PROBLEM: a file, or one of {', '.join(registry().names('domain'))}."
