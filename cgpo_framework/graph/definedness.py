@@ -45,12 +45,15 @@ def where_used(roots: Sequence[Expr], own: Callable[[Expr], Expr], ok: dict[Expr
         if all(part is TRUE for part in parts):
             ok[node] = own(node)
         elif node.op == "where":
-            ok[node] = all_of([parts[0], where(node.args[0], parts[1], parts[2]), own(node)])
+            ok[node] = parts[0] & where(node.args[0], parts[1], parts[2])
         elif node.op in ("and", "or"):
             # One defined argument that settles the result excuses the others.
-            settles = [arg if node.op == "or" else ~arg for arg in node.args]
-            excused = any_of(p & s for p, s in zip(parts, settles, strict=True))
-            ok[node] = (all_of(parts) | excused) & own(node)
+            several = sum(part is not TRUE for part in parts) > 1
+            ok[node] = all_of(parts) | any_of(
+                part & (arg if node.op == "or" else ~arg)
+                for part, arg in zip(parts, node.args, strict=True)
+                if several or part is TRUE
+            )
         else:
             ok[node] = all_of([*parts, own(node)])
     return all_of(ok[root] for root in roots)

@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -11,11 +11,10 @@ from cgpo_framework.graph.expr import TRUE, Expr
 from cgpo_framework.graph.functions import all_of, total
 from cgpo_framework.graph.intervals import Interval
 from cgpo_framework.graph.traversal import conjuncts, enclose, inputs, walk
-from cgpo_framework.graph.variables import Variable
 from cgpo_framework.model.domain import Domain
 
 LABEL = "the need for each draw's parameters to be in their ranges"
-#: A test is tried on each joint value of its Booleans and enums, if they have at most so many.
+#: A test is tried on each joint value of its finite variables, if they have at most so many.
 _MOST_CASES = 4_096
 
 
@@ -24,31 +23,40 @@ def parameters_in_range(domain: Domain, roots: Sequence[Expr]) -> Expr:
 
     What holds in any state is left out, so that it costs neither the simulator nor the proofs.
     """
-    own: dict[Expr, Expr] = {}
+    ok: dict[Expr, Expr] = {}
     for base, (value, valid) in domain._requirements.items():
-        open_ = all_of(x for x in conjuncts(valid) if not _always_holds(x, domain._variables))
+        open_ = all_of(x for x in conjuncts(valid) if not _always_holds(x, domain))
         if open_ is not TRUE:
+            where_used([value], lambda node: TRUE, ok)  # its parameters may be draws themselves
             # A test of the value may keep only a part of it, so each part carries the condition.
             parts = {base}
             for node in walk([value]):
-                if not parts.isdisjoint(node.args):
+                if node is base or not parts.isdisjoint(node.args):
                     parts.add(node)
-            own |= dict.fromkeys(parts, open_)
-    return where_used(roots, lambda node: own.get(node, TRUE), {}) if own else TRUE
+                    ok[node] &= open_
+    return where_used(roots, lambda node: TRUE, ok) if ok else TRUE
 
 
-def _always_holds(test: Expr, variables: Mapping[Expr, Variable]) -> bool:
+def _always_holds(test: Expr, domain: Domain) -> bool:
     if test.op in ("le", "lt"):
         slack = _cancelled(test.args[1] - test.args[0])
         test |= slack >= 0 if test.op == "le" else slack > 0
     box: dict[Expr, Interval] = dict.fromkeys(inputs(test), (-math.inf, math.inf))
-    counts = {x: len(variables[x].values) for x in box if x in variables and variables[x].values}
-    counts |= {x: 2 for x in box if x.kind is bool}
+    counts = {x: count for x in box if (count := _count_of_values(x, domain))}
     box |= {x: (0.0, count - 1.0) for x, count in counts.items()}
     if counts and math.prod(counts.values()) <= _MOST_CASES:
         cases = np.indices(list(counts.values()), dtype=float).reshape(len(counts), -1)
         box |= {x: (values, values) for x, values in zip(counts, cases, strict=True)}
     return bool(np.all(enclose(walk([test]), box)[test][0]))
+
+
+def _count_of_values(node: Expr, domain: Domain) -> int:
+    """For a Boolean, an enum or a categorical draw; else 0."""
+    if node in domain._noise:
+        law = domain._noise[node][0].law
+        return len(law.args) * (law.family == "categorical")
+    declared = domain._variables.get(node)
+    return 2 if node.kind is bool else len(declared.values) if declared else 0
 
 
 def _cancelled(root: Expr) -> Expr:

@@ -326,7 +326,7 @@ def test_what_is_refused_as_a_constant_is_illegal_where_it_varies(provider, para
         cgpo.Domain("constant", horizon=1).noise("w", provider, **parameters(bad))
     domain = cgpo.Domain("varying", horizon=1)
     x, is_used = domain.action("x", -9, 9), domain.action("is_used", kind=bool)
-    domain.reward(cgpo.where(is_used, domain.noise("w", provider, **parameters(x)) == 0, 0))
+    domain.reward(cgpo.where(is_used, domain.noise("w", provider, **parameters(x)) == 1, 0))
     problem = load_problem(domain, {})
     plans = np.array([[[1, 1]], [[bad, 1]], [[bad, 0]]])
     run = Simulator(problem).run(np.zeros(0), np.array([[problem.draws[0].high]]), plans)

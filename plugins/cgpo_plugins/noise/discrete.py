@@ -77,15 +77,12 @@ def categorical(
     def shape(u: Expr) -> Expr:
         # The last outcome with any probability takes what the others leave: none that has
         # probability zero can come up, not even on a boundary.
-        value, later = as_expr(outcomes[0]), as_expr(False)
-        tests = []
-        for chance, step in zip(
-            reversed(chances), reversed(list(accumulate(chances))), strict=True
-        ):
-            tests.append((chance > 0) & (~later | ((u * whole if normalise else u) < step)))
-            later = later | (chance > 0)
-        for test, outcome in zip(tests, reversed(outcomes), strict=True):
-            value = where(test, outcome, value)
+        entries = list(zip(chances, accumulate(chances), outcomes, strict=True))
+        *others, (chance, _, last) = (each for each in entries if each[0] is not as_expr(0))
+        value, later = as_expr(last), chance > 0
+        for chance, step, outcome in reversed(others):
+            is_hit = ~later | ((u * whole if normalise else u) < step)
+            value, later = where((chance > 0) & is_hit, outcome, value), later | (chance > 0)
         return value
 
     return Noise(Law("uniform"), shape, _everything, requires=valid)
