@@ -1,13 +1,37 @@
 """The `cgpo` command."""
 
+import errno
 import os
 import signal
 import sys
-from typing import NoReturn
+from typing import Any, NoReturn, TextIO
 
 from cgpo_framework import shutdown
 
 INTERNAL_ERROR = 70
+
+
+class _Output:
+    """A stream that drops its text once nobody reads it, so a command keeps its exit code.
+
+    Typer and Rich would exit with 1, which means "refuted".
+    """
+
+    def __init__(self, stream: TextIO | None) -> None:
+        self._stream = stream or open(os.devnull, "w")  # noqa: SIM115 (for the life of the process)
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._stream, name)
+
+    def write(self, text: str) -> int:
+        try:
+            self._stream.write(text)
+            self._stream.flush()
+        except OSError as error:
+            if error.errno not in (errno.EPIPE, errno.EINVAL):  # Windows reports the latter
+                raise
+            os.dup2(os.open(os.devnull, os.O_WRONLY), self._stream.fileno())
+        return len(text)
 
 
 def main() -> None:
@@ -19,6 +43,7 @@ def main() -> None:
         for stream in (sys.stdout, sys.stderr):
             if hasattr(stream, "reconfigure"):
                 stream.reconfigure(errors="backslashreplace")
+        sys.stdout, sys.stderr = _Output(sys.stdout), _Output(sys.stderr)
         with shutdown.promptly():
             from cgpo_framework.cli.app import app
 
