@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import _thread
 import contextlib
 import logging
 import multiprocessing
 import os
 import signal
+import threading
 import warnings
 from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import (
@@ -18,6 +20,8 @@ from concurrent.futures import (
     as_completed,
     wait,
 )
+from multiprocessing import get_context
+from multiprocessing.connection import Connection
 from typing import Any
 
 from cgpo_framework.errors import CgpoError, InputError
@@ -29,43 +33,72 @@ _WRAP_UP = 1.2
 _WORKER_SECONDS = 60
 
 
-def run_locally(function: Callable[[Any], Any], tasks: Sequence[Any], jobs: int) -> Finished:
-    """Yield each task's position and future as it ends.
+class _Worker:
+    """A pool of one process, because a crash breaks every future of a shared pool."""
 
-    Each has a pool of one process, because a crash breaks every future of a shared pool.
-    """
+    def __init__(self) -> None:
+        self._line: Connection | None = None
+        if "fork" in multiprocessing.get_all_start_methods():  # a fork sees registered plugins
+            self.pool = ProcessPoolExecutor(1, get_context("fork"), detach, (os.getpid(),))
+        else:
+            theirs, self._line = multiprocessing.Pipe(duplex=False)
+            self.pool = ProcessPoolExecutor(1, get_context("spawn"), _listen, (theirs,))
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # the child uses none of the parent's threads
+            self._pid = self.pool.submit(os.getpid).result()
+
+    def interrupt(self) -> None:
+        """As by Ctrl-C. On Windows `os.kill` would end the process, so there it is told."""
+        with contextlib.suppress(OSError):
+            if self._line is None:
+                os.kill(self._pid, signal.SIGINT)
+            else:
+                self._line.send(None)
+
+    def kill(self) -> None:
+        with contextlib.suppress(OSError):
+            os.kill(self._pid, getattr(signal, "SIGKILL", signal.SIGTERM))
+        self.pool.shutdown(cancel_futures=True)
+
+
+def _listen(line: Connection) -> None:
+    """In a spawned worker: turn the parent's word into an interrupt, which only a run heeds."""
+
+    def await_word() -> None:
+        with contextlib.suppress(EOFError, OSError):  # a parent that has gone means the same
+            line.recv()
+        _thread.interrupt_main()
+
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    threading.Thread(target=await_word, daemon=True).start()
+
+
+def run_locally(function: Callable[[Any], Any], tasks: Sequence[Any], jobs: int) -> Finished:
+    """Yield each task's position and future as it ends."""
     if multiprocessing.current_process().daemon:  # such a process may start no other
         yield from _in_turn(function, tasks)
         return
-    forks = "fork" in multiprocessing.get_all_start_methods()  # a fork sees registered plugins
-    context = multiprocessing.get_context("fork" if forks else None)
     waiting = list(enumerate(tasks))
-    running: dict[Future[Any], tuple[int, ProcessPoolExecutor, int]] = {}
+    running: dict[Future[Any], tuple[int, _Worker]] = {}
     try:
         while waiting or running:
             while waiting and len(running) < jobs:
                 index, task = waiting.pop(0)
-                pool = ProcessPoolExecutor(1, context, detach if forks else None, (os.getpid(),))  # type: ignore[arg-type]
-                with warnings.catch_warnings():
-                    warnings.simplefilter("ignore")  # the child uses none of the parent's threads
-                    pid = pool.submit(os.getpid).result()
-                running[pool.submit(function, task)] = index, pool, pid
+                worker = _Worker()
+                running[worker.pool.submit(function, task)] = index, worker
             for future in wait(running, return_when=FIRST_COMPLETED).done:
-                index, pool, _ = running.pop(future)
-                pool.shutdown()
+                index, worker = running.pop(future)
+                worker.pool.shutdown()
                 yield index, future
     except KeyboardInterrupt:  # each run hands in what it has
-        for _, _, pid in running.values():
-            with contextlib.suppress(OSError):
-                os.kill(pid, signal.SIGINT)
+        for _, worker in running.values():
+            worker.interrupt()
         for future in wait(running, timeout=_WRAP_UP).done:
             yield running[future][0], future
         raise
     finally:
-        for _, pool, pid in running.values():
-            with contextlib.suppress(OSError):
-                os.kill(pid, getattr(signal, "SIGKILL", signal.SIGTERM))
-            pool.shutdown(cancel_futures=True)
+        for _, worker in running.values():
+            worker.kill()
 
 
 def _in_turn(function: Callable[[Any], Any], tasks: Sequence[Any]) -> Finished:
