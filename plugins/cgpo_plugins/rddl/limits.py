@@ -5,7 +5,7 @@ NESTING = 1_000
 GROUND_FLUENTS = 2_000_000
 #: Counting those that a non-fluent may rule out, as most are in a large sparse problem.
 GROUND_TERMS = 1e9
-#: Counting only the others. So many take about a minute and a half, and 2 GB.
-SURE_TERMS = 1e7
+#: Counting only the others. So many take up to half a minute.
+SURE_TERMS = 2e6
 #: The rows of a matrix that varies. Its inverse has 2**n cofactors.
 MATRIX = 8

@@ -148,8 +148,8 @@ def test_the_work_of_inspect_does_not_grow_with_the_horizon(tmp_path, monkeypatc
 
 
 def test_too_large_a_problem_is_refused_before_it_is_grounded():
-    with pytest.raises(cgpo.InputError, match=r"173,108,628 terms .* the limit is 10,000,000"):
-        cgpo.inspect(repository.files(["RecSim_ippc2023", "5"]))
+    with pytest.raises(cgpo.InputError, match=r"5,587,368 terms .* the limit is 2,000,000"):
+        cgpo.inspect(repository.files(["RecSim_ippc2023", "4"]))
 
 
 def test_a_badly_scaled_matrix_is_not_taken_for_singular(tmp_path):
