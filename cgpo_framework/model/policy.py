@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
 from typing import Any
@@ -12,7 +13,7 @@ from cgpo_framework.graph.expr import FALSE, Expr
 from cgpo_framework.graph.operations import OPERATIONS
 from cgpo_framework.graph.tape import Tape
 from cgpo_framework.graph.traversal import inputs, typed
-from cgpo_framework.graph.variables import exprs
+from cgpo_framework.graph.variables import Variable, exprs
 from cgpo_framework.model.agent import Agent
 from cgpo_framework.model.layout import quota_text, rule_texts, shared_rules, wrapped
 from cgpo_framework.model.parsing import parse_rules, split_rules
@@ -20,6 +21,13 @@ from cgpo_framework.model.problem import Problem
 from cgpo_framework.model.quotas import Quota, departs, to_action, within_quotas
 from cgpo_framework.model.simulator import Simulator
 from cgpo_framework.model.timeline import with_clock
+
+
+def _reading(state: Variable, value: object) -> float:
+    """A state's value as a number. Clipping would turn a failed sensor's into a decision."""
+    if not math.isfinite(number := state.encode(value)):
+        raise InputError(f"{state.label} needs a finite number, not {value!r}. Check its source.")
+    return number
 
 
 class Policy(Agent):
@@ -109,7 +117,7 @@ class Policy(Agent):
         problem = self.problem
         if not problem.series or problem.clock not in state:
             return state
-        time = problem.states[-1].encode(state[problem.states[-1].name])
+        time = _reading(problem.states[-1], state[problem.states[-1].name])
         pairs = problem.series_by_time.items()
         return {**{x.value[1]: OPERATIONS[node.op].evaluate(time) for x, node in pairs}, **state}
 
@@ -124,7 +132,8 @@ class Policy(Agent):
                 raise InputError(
                     f"The state has no {name!r}, which the policy reads. Add it{cure}."
                 )
-            values.append(0.0 if key is None else each.encode(state[key]))
+            read = _reading if each.expr in self._read else Variable.encode
+            values.append(0.0 if key is None else read(each, state[key]))
         has_value, *actions = self._tape(values)
         if not has_value:
             raise InputError(

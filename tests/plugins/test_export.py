@@ -1,5 +1,6 @@
 import ctypes
 import itertools
+import math
 import random
 import re
 import shutil
@@ -11,6 +12,7 @@ import pytest
 
 import cgpo_framework as cgpo
 from cgpo_framework.results.wording import rounded
+from tests.support.exports import in_python
 from tests.support.gym import make_env
 from tests.support.problems import mixed
 
@@ -49,7 +51,8 @@ def test_python_agrees_exactly(run):
         assert list(map(type, theirs.values())) == list(map(type, ours.values()))
 
 
-def test_c_compiles_cleanly_and_agrees_exactly(run, tmp_path):
+def compiled(run, tmp_path):
+    """The C function of a policy for `mixed`, and the type of both its arguments."""
     if not shutil.which("cc"):
         pytest.skip("needs a C compiler")
     cgpo.export(run, "c", tmp_path / "policy.c")
@@ -59,7 +62,42 @@ def test_c_compiles_cleanly_and_agrees_exactly(run, tmp_path):
     struct = type(
         "Struct", (ctypes.Structure,), {"_fields_": list(zip("abcd", kinds, strict=True))}
     )
-    function = ctypes.CDLL(str(tmp_path / "policy.so")).cgpo_policy
+    return ctypes.CDLL(str(tmp_path / "policy.so")).cgpo_policy, struct
+
+
+def assert_no_decision(run, temp, tmp_path):
+    values = (temp, 1, False, "eco")
+    state = {each.name: value for each, value in zip(run.problem.states, values, strict=True)}
+    for policy in (run.policy, in_python(run)):
+        with pytest.raises(ValueError, match=r"needs a|no value"):
+            policy(state)
+    function, struct = compiled(run, tmp_path)
+    function(ctypes.byref(struct(temp, 1, 0, 0)), ctypes.byref(action := struct()))
+    least = -(2 ** (8 * ctypes.sizeof(ctypes.c_long) - 1))
+    assert math.isnan(action.a)
+    assert (action.b, action.c, action.d) == (least, -1, -1)
+
+
+@pytest.mark.parametrize("temp", [math.nan, math.inf, -math.inf])
+def test_a_failed_sensor_gives_no_decision(run, temp, tmp_path):
+    assert_no_decision(run, temp, tmp_path)
+
+
+def test_a_rule_without_a_value_gives_no_decision(tmp_path):
+    rules = "heat = min(1, sqrt(temp + 50)); units = 1; alarm = False; gear = 'low'"
+    assert_no_decision(cgpo.certify(mixed(), rules, solver="open"), -51, tmp_path)
+
+
+@pytest.mark.parametrize("name", [1, 2])
+def test_nan_is_neither_a_count_nor_true(run, name):
+    state = {**next(states(run)), run.problem.states[name].name: math.nan}
+    for policy in (run.policy, in_python(run)):
+        with pytest.raises(ValueError, match="needs a"):
+            policy(state)
+
+
+def test_c_compiles_cleanly_and_agrees_exactly(run, tmp_path):
+    function, struct = compiled(run, tmp_path)
     for state in states(run):
         numbers, action = [each.encode(state[each.name]) for each in run.problem.states], struct()
         function(ctypes.byref(struct(numbers[0], *map(int, numbers[1:]))), ctypes.byref(action))

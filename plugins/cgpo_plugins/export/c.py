@@ -1,10 +1,11 @@
 """C99, with no allocation and nothing beyond math.h."""
 
 import re
+import textwrap
 from collections.abc import Sequence
 
 from cgpo_framework import Expr, Result
-from cgpo_framework.plugin import Binding, Piece, Variable
+from cgpo_framework.plugin import Binding, Piece, Variable, as_expr
 from cgpo_plugins.export.common import CodePrinter, by_time, comment, identifiers, states_read
 
 _KEYWORDS = re.compile(
@@ -21,6 +22,14 @@ _NO_FUSING = """/* A fused multiply-add rounds differently, and could cross a th
 #else
 #pragma STDC FP_CONTRACT OFF
 #endif
+"""
+
+
+_NO_DECISION = """\
+/* If a state that is read is NaN or infinite, or the rules have no value in this state, there
+ * is no decision. Every real action is then NaN, every integer is CGPO_NO_INTEGER, and every
+ * Boolean or enum is -1. Test any one of them before you act. -ffast-math may remove the check. */
+#define CGPO_NO_INTEGER (-(long)(~0UL >> 1) - 1)
 """
 
 
@@ -76,13 +85,31 @@ def _struct(name: str, variables: Sequence[Variable], fields: dict[str, str]) ->
     return [*lines, *["    char unused;"] * (not variables), f"}} {name};", ""]
 
 
+def _refusal(
+    actions: Sequence[Variable], fields: dict[str, str], tests: Sequence[str]
+) -> list[str]:
+    """Unless all tests hold, give each action a value that no decision has."""
+    lines = textwrap.wrap(
+        f"if (!({' && '.join(tests)})) {{",
+        96,
+        initial_indent=" " * 4,
+        subsequent_indent=" " * 10,
+        break_long_words=False,
+        break_on_hyphens=False,
+    )
+    for each in actions:
+        marker = {float: "NAN", int: "CGPO_NO_INTEGER", bool: "-1"}[each.kind]
+        lines.append(f"        action->{fields[each.name]} = {'-1' if each.values else marker};")
+    return [*lines, "        return;", "    }"]
+
+
 def to_c(result: Result) -> str:
     problem = result.problem
     fields = identifiers(
         (each.name for each in (*problem.states, *problem.actions)), _KEYWORDS.fullmatch
     )
-    values = by_time(result, result.policy.outputs)
-    states = states_read(result, values)
+    has_value, *values = by_time(result, [result.policy.has_value, *result.policy.outputs])
+    states = states_read(result, [has_value, *values])
     code = _C(states, {state.name: f"s_{fields[state.name]}" for state in states})
     body = [
         f"    const int s_{name} = state->{name} != 0;"
@@ -91,6 +118,10 @@ def to_c(result: Result) -> str:
         for state in states
         for name in [fields[state.name]]
     ] or ["    (void)state;"]
+    tests = [f"isfinite(s_{fields[state.name]})" for state in states if state.kind is float]
+    if has_value is not as_expr(True):
+        tests.append(code.wrap(code.piece(has_value), Binding.AND))
+    body += _refusal(problem.actions, fields, tests) if tests else []
     for action, output in zip(problem.actions, values, strict=True):
         body.append(f"    action->{fields[action.name]} = ({_TYPES[action.kind]})({code(output)});")
     given = [each for each in problem.states if each.name not in problem.series]
@@ -108,6 +139,7 @@ def to_c(result: Result) -> str:
                 f"static const double CGPO_{name}[] = {{\n{lines}\n}};\n"
                 for name, lines in code.tables.values()
             ),
+            _NO_DECISION,
             "void cgpo_policy(const cgpo_state *state, cgpo_action *action)",
             "{",
             *body,

@@ -5,9 +5,11 @@ import keyword
 from collections.abc import Sequence
 
 from cgpo_framework import Expr, Result
-from cgpo_framework.plugin import Binding, Piece
+from cgpo_framework.plugin import Binding, Piece, as_expr
 from cgpo_plugins.export.common import CodePrinter, comment, identifiers, outputs, states_read
 
+#: A longer list of names gets a line for each.
+_LONGEST_LIST = 80
 _OURS = {"math", "operator", "state", "policy"}
 _GUARD = '''def _ieee(function, *arguments):
     """Give infinity or NaN, as the certified arithmetic does, where Python would raise."""
@@ -19,6 +21,21 @@ _GUARD = '''def _ieee(function, *arguments):
     except (ValueError, ZeroDivisionError):
         return math.nan
 '''
+
+
+_CHECK = """    for _name in {names}:
+        if not math.isfinite(float(state.get(_name, 0))):
+            raise ValueError(f"{{_name}} needs a finite number, not {{state[_name]!r}}.")"""
+_NO_VALUE = """    if not ({test}):
+        raise ValueError(f"The rules have no value in the state {{state}}.")"""
+
+
+def _finite(names: Sequence[str]) -> str:
+    """The lines that refuse NaN and infinity, which a test or a clip would hide."""
+    listed = ", ".join(map(ascii, names))
+    if len(listed) > _LONGEST_LIST:
+        listed = "".join(f"\n        {name!a}," for name in names) + "\n    "
+    return _CHECK.format(names=f"[{listed}]")
 
 
 class _Python(CodePrinter):
@@ -41,13 +58,17 @@ class _Python(CodePrinter):
 
 
 def to_python(result: Result) -> str:
-    states, problem = states_read(result, result.policy.outputs), result.problem
+    has_value, *values = result.policy.has_value, *outputs(result)
+    states, problem = states_read(result, [has_value, *values]), result.problem
     names = identifiers(
         (s.name for s in states),
         lambda text: keyword.iskeyword(text) or hasattr(builtins, text) or text in _OURS,
     )
     code = _Python(states, names)
-    body = []
+    numbers = [s.name for s in states if not s.values]
+    if problem.clock is not None and any(s.name in problem.series for s in states):
+        numbers = list(dict.fromkeys([*numbers, problem.clock]))
+    body = [_finite(numbers)] if numbers else []
     for state in states:
         value = f"state[{state.name!a}]"
         if state.expr in problem.series_by_time:  # a value that is given goes before the table's
@@ -60,8 +81,10 @@ def to_python(result: Result) -> str:
             else f"{'bool' if state.kind is bool else 'float'}({value})"
         )
         body.append(f"    {names[state.name]} = {reading}")
+    if has_value is not as_expr(True):
+        body.append(_NO_VALUE.format(test=code(has_value)))
     body.append("    return {")
-    for action, output in zip(result.problem.actions, outputs(result), strict=True):
+    for action, output in zip(result.problem.actions, values, strict=True):
         is_rounded = output.op == "round" and action.kind is int
         value = (
             f"round({code(output.args[0])})"
