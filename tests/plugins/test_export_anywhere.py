@@ -9,7 +9,8 @@ import numpy as np
 import pytest
 
 import cgpo_framework as cgpo
-from cgpo_framework.commands.shared.loading import load_template
+from cgpo_framework.commands.shared.loading import load_problem, load_template
+from cgpo_plugins.export import temporaries
 from tests.support.exports import in_c, in_pyrddlgym, in_python
 
 CASES = Path(__file__).parents[1] / "cases"
@@ -126,3 +127,40 @@ def test_a_huge_value_is_clipped_before_it_is_rounded(tmp_path):
         in_pyrddlgym(path.read_text(), cgpo.export(run, "rddl"), tmp_path),
     ):
         assert [act({"x": x})["a"] for x in (1, 50, 750)] == [3, 8, 8]
+
+
+@pytest.mark.parametrize("rules", [*RULES, "u, k, h = 1 if x > 2 else 2 if on else 0"])
+def test_temporaries_change_no_action(base, rules, tmp_path, monkeypatch):
+    for name in ("_SHORT_POLICY", "_MOST_GROWTH", "_SHORT_TERM"):
+        monkeypatch.setattr(temporaries, name, int(name == "_SHORT_TERM"))
+    policy = cgpo.Policy(base.problem, [rules, "at most 2 of [u, k, go, h]"])
+    run = attrs.evolve(base, policy=policy)
+    block = cgpo.export(run, "rddl")
+    assert "derived-fluent" in block
+    exports = [in_python(run), in_pyrddlgym(TEXT, block, tmp_path)]
+    exports += [in_c(run, tmp_path)] if shutil.which("cc") else []
+    for state, action in expected(run)[::3]:
+        assert [act(state) for act in exports] == [action] * len(exports), state
+
+
+def under_a_quota(base, count, most, kind):
+    domain = cgpo.Domain("quota", horizon=1)
+    for name in (f"o{i}" for i in range(count)):
+        x = domain.state("x", (0, 5), kind=int, objects=[name])
+        ends = () if kind is bool else (0, 9)
+        domain.reward(domain.action("a", *ends, kind=kind, default=kind(0), objects=[name]))
+        domain.next(x, x)
+    rules = ["a = x > 2" if kind is bool else "a = x - 2", f"at most {most} of [a]"]
+    problem = load_problem(domain, {})
+    return attrs.evolve(base, problem=problem, policy=cgpo.Policy(problem, rules))
+
+
+@pytest.mark.parametrize(("most", "kind"), [(1, bool), (3, bool), (3, float)])
+def test_a_quota_takes_text_in_proportion_to_its_actions(base, most, kind):
+    small, large = (under_a_quota(base, count, most, kind) for count in (30, 120))
+    for language in ("python", "c", "rddl", "latex", "dot"):
+        assert len(cgpo.export(large, language)) < 4.6 * len(cgpo.export(small, language))
+    act, names = in_python(large), [each.name for each in large.problem.states]
+    for stock in np.random.default_rng(0).choice([0, 4], (20, 120), p=[0.97, 0.03]):
+        chosen = list(act(dict(zip(names, stock, strict=True))).values())
+        assert np.array_equal(np.flatnonzero(chosen), np.flatnonzero(stock)[:most])

@@ -58,6 +58,11 @@ def in_pyrddlgym(text, block, folder):
         for name, (_, body) in model.policy.cpfs.items():
             with np.errstate(all="ignore"):
                 value = simulator._sample(body, subs)
+            if name in model.policy.derived_fluents:
+                kind = {"real": float, "int": int, "bool": bool}[model.policy.variable_ranges[name]]
+                assert np.can_cast(np.asarray(value).dtype, kind)
+                subs[name] = np.asarray(value, kind)[()]
+                continue
             assert np.can_cast(np.asarray(value).dtype, np.asarray(subs[name]).dtype)
             names = model.type_to_objects.get(model.variable_ranges[name])
             found[name] = names[value] if names else np.asarray(value).tolist()

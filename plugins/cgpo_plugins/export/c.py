@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from cgpo_framework import Expr, Result
 from cgpo_framework.plugin import Binding, Piece, Variable, as_expr
 from cgpo_plugins.export.common import CodePrinter, by_time, comment, identifiers, states_read
+from cgpo_plugins.export.temporaries import with_temporaries
 
 _KEYWORDS = re.compile(
     "alignas|alignof|asm|auto|bool|break|case|char|const|constexpr|continue|default|do|double|else|enum|errno|"
@@ -110,7 +111,9 @@ def to_c(result: Result) -> str:
     )
     has_value, *values = by_time(result, [result.policy.has_value, *result.policy.outputs])
     states = states_read(result, [has_value, *values])
-    code = _C(states, {state.name: f"s_{fields[state.name]}" for state in states})
+    parts, (has_value, *values) = with_temporaries([has_value, *values])
+    names = {state.name: f"s_{fields[state.name]}" for state in states}
+    code = _C([*states, *parts], names | {part.name: part.name for part in parts})
     body = [
         f"    const int s_{name} = state->{name} != 0;"
         if state.kind is bool
@@ -118,6 +121,10 @@ def to_c(result: Result) -> str:
         for state in states
         for name in [fields[state.name]]
     ] or ["    (void)state;"]
+    body += [
+        f"    const {'int' if part.kind is bool else 'double'} {part.name} = {code(value)};"
+        for part, value in parts.items()
+    ]
     tests = [f"isfinite(s_{fields[state.name]})" for state in states if state.kind is float]
     if has_value is not as_expr(True):
         tests.append(code.wrap(code.piece(has_value), Binding.AND))

@@ -3,6 +3,7 @@
 from cgpo_framework import Expr, Result
 from cgpo_framework.plugin import Printer, Variable
 from cgpo_plugins.export.common import comment
+from cgpo_plugins.export.temporaries import with_temporaries
 
 
 def _quoted(text: str) -> str:
@@ -11,7 +12,8 @@ def _quoted(text: str) -> str:
 
 def to_dot(result: Result) -> str:
     problem = result.problem
-    text = Printer(problem.states)
+    parts, rules = with_temporaries(result.policy.expressions)
+    text = Printer([*problem.states, *parts])
     nodes: list[str] = []
     edges: list[str] = []
 
@@ -27,7 +29,7 @@ def to_dot(result: Result) -> str:
             edges.append(f"  {name} -> {draw(branch, action)} [label={answer}];")
         return name
 
-    for action, rule in zip(problem.actions, result.policy.expressions, strict=True):
+    for action, rule in (*parts.items(), *zip(problem.actions, rules, strict=True)):
         draw(rule, action)
     lines = [f"{line} ." if line.endswith("\\") else line for line in comment(result, "//")]
     return "\n".join([*lines, "digraph policy {", *nodes, *edges, "}", ""])

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from cgpo_framework import Expr, Result, all_of
 from cgpo_framework.plugin import OPERATIONS, Binding, Piece, Printer, Variable, as_expr
 from cgpo_plugins.export.common import comment
+from cgpo_plugins.export.temporaries import with_temporaries
 
 _ESCAPES = str.maketrans(
     {
@@ -70,23 +71,28 @@ class _Latex(Printer):
 
 def to_latex(result: Result) -> str:
     problem = result.problem
-    text = _Latex(problem.states)
-    equations = []
-    for index, action in enumerate(problem.actions):
-        cases = result.policy.cases(index)
+    each_cases = [
+        [(all_of(tests), value) for tests, value in result.policy.cases(index)]
+        for index in range(len(problem.actions))
+    ]
+    roots = [node for cases in each_cases for case in cases for node in case]
+    parts, shortened = with_temporaries(roots)
+    short = dict(zip(roots, shortened, strict=True))
+    text = _Latex([*problem.states, *parts])
+    equations = [f"  {text.name(part)} &= {text(value)}" for part, value in parts.items()]
+    for action, cases in zip(problem.actions, each_cases, strict=True):
         lines = [
-            f"    {text(value, action)} & "
+            f"    {text(short[value], action)} & "
             + (
-                rf"\text{{{'else if' if place else 'if'} }} {text(all_of(tests))}"
-                if tests
+                rf"\text{{{'else if' if place else 'if'} }} {text(short[test])}"
+                if place < len(cases) - 1
                 else r"\text{otherwise}"
             )
-            for place, (tests, value) in enumerate(cases)
+            for place, (test, value) in enumerate(cases)
         ]
         block = "\\begin{cases}\n" + " \\\\\n".join(lines) + "\n  \\end{cases}"
-        equations.append(
-            f"  {text.name(action)} &= {block if len(cases) > 1 else text(cases[0][1], action)}"
-        )
+        only = text(short[cases[0][1]], action)
+        equations.append(f"  {text.name(action)} &= {block if len(cases) > 1 else only}")
     # TeX reads ^^M as a line end even in a comment.
     lines = [line.replace("^", "^ ") if "^^" in line else line for line in comment(result, "%")]
     return "\n".join([*lines, r"\begin{align*}", " \\\\\n".join(equations), r"\end{align*}", ""])

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from cgpo_framework import Expr, Result
 from cgpo_framework.plugin import Binding, Piece, as_expr
 from cgpo_plugins.export.common import CodePrinter, comment, identifiers, outputs, states_read
+from cgpo_plugins.export.temporaries import with_temporaries
 
 #: A longer list of names gets a line for each.
 _LONGEST_LIST = 80
@@ -49,7 +50,8 @@ class _Python(CodePrinter):
 
     def table(self, node: Expr) -> Piece:
         name, last = self.table_name(node)
-        return f"_{name}[int(min(max({self(node.args[0])}, 0), {last}))]", Binding.ATOM
+        # `max` keeps its first argument beside a NaN, which a case that is not taken may give.
+        return f"_{name}[int(min(max(0, {self(node.args[0])}), {last}))]", Binding.ATOM
 
     def divide(self, top: Piece, bottom: Piece) -> Piece:
         if bottom[0].replace(".", "").isdigit() and float(bottom[0]):
@@ -60,11 +62,12 @@ class _Python(CodePrinter):
 def to_python(result: Result) -> str:
     has_value, *values = result.policy.has_value, *outputs(result)
     states, problem = states_read(result, [has_value, *values]), result.problem
+    parts, (has_value, *values) = with_temporaries([has_value, *values])
     names = identifiers(
-        (s.name for s in states),
+        (s.name for s in (*states, *parts)),
         lambda text: keyword.iskeyword(text) or hasattr(builtins, text) or text in _OURS,
     )
-    code = _Python(states, names)
+    code = _Python([*states, *parts], names)
     numbers = [s.name for s in states if not s.values]
     if problem.clock is not None and any(s.name in problem.series for s in states):
         numbers = list(dict.fromkeys([*numbers, problem.clock]))
@@ -81,6 +84,7 @@ def to_python(result: Result) -> str:
             else f"{'bool' if state.kind is bool else 'float'}({value})"
         )
         body.append(f"    {names[state.name]} = {reading}")
+    body += [f"    {names[part.name]} = {code(value)}" for part, value in parts.items()]
     if has_value is not as_expr(True):
         body.append(_NO_VALUE.format(test=code(has_value)))
     body.append("    return {")

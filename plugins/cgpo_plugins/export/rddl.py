@@ -5,6 +5,8 @@ import re
 from collections.abc import Sequence
 from decimal import Decimal
 
+import attrs
+
 from cgpo_framework import Expr, Result, clip, where
 from cgpo_framework.plugin import (
     OPERATIONS,
@@ -20,6 +22,7 @@ from cgpo_framework.plugin import (
     walk,
 )
 from cgpo_plugins.export.common import by_time, comment, identifiers, outputs, states_read
+from cgpo_plugins.export.temporaries import with_temporaries
 
 _KEYWORDS = re.compile(
     "domain|instance|horizon|discount|objects?|init-state|requirements|termination|types|bool|int|real|"
@@ -37,6 +40,8 @@ _EXACT = 2.0**53
 _SAFE = 2.0**62
 #: The domain may have a non-fluent or an intermediate one that is named t.
 _CLOCK = Variable("state", "cgpo-step", int, 0.0, 0.0)
+_PART = "cgpo-part-"
+_TYPES = {float: "real", int: "int", bool: "bool"}
 _ROUNDING = ("floor", "ceil", "round")
 
 
@@ -125,8 +130,8 @@ def _without_tables(roots: Sequence[Expr]) -> list[Expr]:
     return list(roots)
 
 
-def _texts(result: Result, variables: Sequence[Variable]) -> list[str]:
-    """Each action's value, in the type that pyRDDLGym expects for it."""
+def _texts(result: Result, variables: Sequence[Variable]) -> tuple[dict[Variable, str], list[str]]:
+    """Each temporary's value, and each action's in the type that pyRDDLGym expects for it."""
     problem, texts = result.problem, []
     named = {s.expr: _by_value(s.expr, len(s.values)) for s in problem.states if s.values}
     clock = {s.expr: _CLOCK.expr for s in problem.states if s.name == problem.clock}
@@ -134,14 +139,24 @@ def _texts(result: Result, variables: Sequence[Variable]) -> list[str]:
         substitute(_without_tables(by_time(result, each)), named | clock)
         for each in (result.policy.expressions, outputs(result))
     )
-    printers = {in_reals: _Rddl(variables, in_reals) for in_reals in (False, True)}
-    for action, rule, value in zip(problem.actions, rules, values, strict=True):
-        value = _enum_rule(rule, len(action.values)) if action.values else value
-        in_reals = _overflows([value])
+    values = [
+        rule if action.values else value
+        for action, rule, value in zip(problem.actions, rules, values, strict=True)
+    ]
+    parts, shortened = with_temporaries(values, _PART)
+    all_in_reals = bool(parts) and _overflows(values)
+    printers = {in_reals: _Rddl([*variables, *parts], in_reals) for in_reals in (False, True)}
+    for action, value in zip(problem.actions, shortened, strict=True):
+        value = _enum_rule(value, len(action.values)) if action.values else value
+        in_reals = all_in_reals or _overflows([value])
         text = printers[in_reals](value, action)
         needs_rounding = in_reals and action.kind is int and not action.values
         texts.append(f"round[{text}]" if needs_rounding else text)
-    return texts
+    derived = {}
+    for part, value in parts.items():
+        kind = float if all_in_reals and part.kind is int else part.kind
+        derived[attrs.evolve(part, kind=kind)] = printers[all_in_reals](value)
+    return derived, texts
 
 
 def to_rddl(result: Result) -> str:
@@ -149,9 +164,10 @@ def to_rddl(result: Result) -> str:
     variables = [*problem.states, *problem.actions, _CLOCK]
     code = _Rddl(variables)
     groups: dict[str, list[tuple[Variable, str]]] = {}
-    for action, text in zip(problem.actions, _texts(result, variables), strict=True):
+    parts, texts = _texts(result, variables)
+    for action, text in zip(problem.actions, texts, strict=True):
         groups.setdefault(action.group or action.name, []).append((action, text))
-    cpfs = []
+    cpfs = [f"        {part.name} = {text};" for part, text in parts.items()]
     for group, members in groups.items():
         free = [f"?x{place + 1}" for place in range(len(members[0][0].objects))]
         lines = []
@@ -162,16 +178,19 @@ def to_rddl(result: Result) -> str:
         cpfs.append(
             f"        {head} = " + "\n            else ".join([*lines, members[-1][1]]) + ";"
         )
-    declared = ""
+    declared = [f"{part.name} : {{ derived-fluent, {_TYPES[part.kind]} }};" for part in parts]
     for each in states_read(result, by_time(result, result.policy.outputs)):
         if each.name == problem.clock:  # the block counts the steps itself
-            declared = f" {_CLOCK.name} : {{ state-fluent, int, default = 0 }}; "
+            declared.append(f"{_CLOCK.name} : {{ state-fluent, int, default = 0 }};")
             cpfs.append(f"        {_CLOCK.name}' = {_CLOCK.name} + 1;")
     name = identifiers([problem.name], _KEYWORDS.fullmatch, "_-")[problem.name]
     block = [
         f"policy {name}_policy {{",
         f"    domain = {name};",
-        f"    pvariables {{{declared}}};",
+        "    pvariables {"
+        + "".join(f"\n        {x}" for x in declared)
+        + "\n    " * bool(declared)
+        + "};",
         "    cpfs {",
         *cpfs,
         "    };",
