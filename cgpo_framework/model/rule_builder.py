@@ -22,6 +22,7 @@ from cgpo_framework.model.legality import legal_parts
 from cgpo_framework.model.parsing import parse_rules
 from cgpo_framework.model.problem import Problem
 from cgpo_framework.model.quotas import Quota, within_quotas
+from cgpo_framework.model.state_values import decision_range
 from cgpo_framework.model.template import Parameter, Template, by_position
 from cgpo_framework.model.timeline import known_values, with_clock
 
@@ -357,7 +358,9 @@ def _holes(shared: _Shared, name: str, action: Variable, position: Expr | None) 
             f"The position in ?{name}[...] cannot hold a hole. Write it on the states."
         )
     known = known_values(problem, [position])
-    ranges = {**problem.reach, **{node: (values, values) for node, values in known.items()}}
+    read = set(inputs(position)).difference(known)
+    ranges = {x.expr: decision_range(problem, x) for x in problem.states if x.expr in read}
+    ranges |= {node: (values, values) for node, values in known.items()}
     low, high = enclose(walk([position]), ranges)[position]
     first, last = float(np.min(low)), float(np.max(high))
     cure = f"Give a shorter --horizon, or a position with fewer values, as in ?{name}[t % 24]."
