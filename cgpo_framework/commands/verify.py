@@ -32,9 +32,11 @@ from cgpo_framework.results.consistency import (
     total_of,
 )
 from cgpo_framework.results.result import Result, as_result
+from cgpo_framework.results.wording import UNFINISHED
 from cgpo_framework.solvers.backends import Solvers
 from cgpo_framework.tolerances import ABSOLUTE_GAP, TOLERANCE, exceeds
 
+_HERE = f"; here, {UNFINISHED}"
 _ILLEGAL = 1e100  # the lower bound that says that no policy is legal
 #: Solvers alone get so many seconds for an upper bound; the fewer if its evidence can be checked.
 _ALONE, _ALONE_IF_SAVED = 30.0, 3.0
@@ -150,6 +152,8 @@ def _bounds(saved: Result, options: Options, clock: Clock, so_far: Verdict) -> I
             finding = "open", str(error)
         verdict, detail = finding or ("open", f"it was not checked ({clock.reason})")
         so_far = "refuted" if verdict == "refuted" else so_far
+        if subject.lower_bound_unchecked if check is _lower else subject.upper_bound_unchecked:
+            detail += f"; in the run, {UNFINISHED}"
         yield Check(
             claim, verdict, detail + f" (under --strict-epsilon {epsilon:g})" * bool(epsilon)
         )
@@ -198,7 +202,8 @@ def _upper(saved: Result, bound: float, arguments: dict[str, Any]) -> Finding:
         if again.upper_bound is not None and again.upper_bound <= accepted:
             return (
                 "confirmed",
-                f"{again.upper_bound:.9g} was proven {_by(again.upper_bound_by, earlier)}",
+                f"{again.upper_bound:.9g} was proven {_by(again.upper_bound_by, earlier)}"
+                + _HERE * again.upper_bound_unchecked,
             )
     best = "no bound" if again.upper_bound is None else f"only {again.upper_bound:.9g}"
     return (
@@ -260,7 +265,11 @@ def _lower(saved: Result, bound: float, arguments: dict[str, Any]) -> Finding:
             "that no policy is legal" if again.lower_bound is None else f"{again.lower_bound:.9g}"
         )
         by = _by((again.lower_bound_by or "replay").split(", "), earlier)
-        return "confirmed", f"{proven} was proven {by}, starting from the saved scenarios"
+        return (
+            "confirmed",
+            f"{proven} was proven {by}, starting from the saved scenarios"
+            + _HERE * again.lower_bound_unchecked,
+        )
     return (
         "open",
         f"only {reached:.9g} was proven (stop reason: {again.stop_reason}), and no "

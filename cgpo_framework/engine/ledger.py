@@ -95,7 +95,8 @@ class Ledger:
     def disprove(self, names: Iterable[str], evidence: str) -> None:
         """A replay contradicts a claim of these sources."""
         for excused in self.trust.blame(names, evidence):
-            self._lower_bounds.pop(excused, None)
+            kept = self._lower_bounds.items()
+            self._lower_bounds = {by: x for by, x in kept if excused not in by.split(", ")}
 
     def audit(self) -> None:
         """Replay the pool against the best certificate until one survives it."""

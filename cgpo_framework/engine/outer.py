@@ -87,7 +87,7 @@ class Outer:
                     self.ledger.disprove([answer.solver], evidence)
                     return rival
                 if not self.is_on_average or min(goal, least) == math.inf:
-                    self.ledger.raise_lower_bound(min(goal, least), answer.solver)
+                    self.ledger.raise_lower_bound(min(goal, least), ", ".join(answer.sources))
                 if best is None or not answer.finished or len(scenarios) < len(self.pool):
                     break
             if best_value <= goal + ABSOLUTE_GAP / 4 + 2 * self.programs.relative_gap * abs(goal):

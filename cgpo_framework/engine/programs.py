@@ -25,7 +25,7 @@ def claim_of(about: Subject, answer: Answer) -> Claim:
     """What a program on the whole episode has proven."""
     stopped = ", stopped early" * (not answer.finished)
     how = f"a program over the whole episode ({answer.solver}{stopped})"
-    return Claim.of(about, answer.bound, (answer.solver,), how, answer.finished)
+    return Claim.of(about, answer.bound, answer.sources, how, answer.finished)
 
 
 class Programs:

@@ -43,7 +43,7 @@ def bound_step(
         ((_, reached),) = sampled_ranges([where(counts, quantity, -_HUGE)], box)
         if not (abs(reached) < _HUGE and exceeds(reached, answer.bound)):
             is_usable = not (must_be_checked and answer.is_doubtful)
-            return Proof(answer.bound, (answer.solver,)) if is_usable else Proof(math.inf)
+            return Proof(answer.bound, answer.sources) if is_usable else Proof(math.inf)
         ledger.disprove(
             [answer.solver], f"a step reached {reached:.9g}, beyond its bound of {answer.bound:.9g}"
         )
@@ -59,5 +59,5 @@ def rule_out(
     with contextlib.suppress(SolverError):
         broken = broken_by_depth(alone, dict(box)) & given
         answer = programs.deepest(broken, box, "step program", seconds)
-        return (answer.solver,) if answer.bound <= SHALLOWEST else None
+        return answer.sources if answer.bound <= SHALLOWEST else None
     return None

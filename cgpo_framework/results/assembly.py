@@ -27,6 +27,7 @@ from cgpo_framework.results.record import Alternative, PluginUse, Status
 from cgpo_framework.results.result import Result
 from cgpo_framework.results.violation_details import violation_details
 from cgpo_framework.results.wording import LOW_COVERAGE, about_alternative, about_undrawn
+from cgpo_framework.solvers.answers import UNCHECKED
 from cgpo_framework.tolerances import ABSOLUTE_GAP, TOLERANCE
 
 #: A bound counts as loose when it is above its witness by this share of that.
@@ -96,6 +97,7 @@ def result_of(
     if search.is_on_average:
         witnessed = None if estimate is None else estimate.value
         witnessed = best.upper_bound if best.is_exact_mean else witnessed
+    lower_by = (search.ledger.lower_bound_by or "").split(", ")
     return Result(
         status=status,
         stop_reason=stop_reason,
@@ -114,8 +116,10 @@ def result_of(
         violation=best.violation,
         violation_details=details,
         dead_end=dead_end,
-        upper_bound_by=best.proved_by,
-        lower_bound_by=search.ledger.lower_bound_by,
+        upper_bound_by=_named(best.proved_by),
+        upper_bound_unchecked=UNCHECKED in best.proved_by,
+        lower_bound_by=", ".join(_named(lower_by)) or None,
+        lower_bound_unchecked=UNCHECKED in lower_by,
         assumptions=_assumptions(search),
         notes=tuple(notes),
         seconds=search.clock.elapsed,
@@ -143,6 +147,10 @@ def tolerances_of(options: Options) -> dict[str, float]:
     }
 
 
+def _named(sources: Sequence[str]) -> tuple[str, ...]:
+    return tuple(each for each in sources if each != UNCHECKED)
+
+
 def _finite(number: float) -> float | None:
     return number + 0.0 if math.isfinite(number) else None
 
@@ -153,7 +161,8 @@ def _alternative(reason: str, other: Certificate, floor: float) -> Alternative:
         rules=other.policy.rules,
         weights=None if other.weights is None else tuple(map(float, other.weights)),
         upper_bound=other.upper_bound + 0.0 if other.upper_bound < math.inf else None,
-        upper_bound_by=other.proved_by,
+        upper_bound_by=_named(other.proved_by),
+        upper_bound_unchecked=UNCHECKED in other.proved_by,
         witnessed=_finite(max(other.witnessed_regret, floor)),
         proof=_saveable(other.proof),
     )

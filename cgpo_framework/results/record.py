@@ -42,6 +42,7 @@ class Alternative:
     upper_bound_by: tuple[str, ...]
     witnessed: float | None
     proof: tuple[Lemma, ...] = ()
+    upper_bound_unchecked: bool = False
 
 
 @attrs.frozen(eq=False, repr=False, kw_only=True)
@@ -92,6 +93,9 @@ class RunRecord:
     simulator: str = REFERENCE
     #: The parts of the upper bound's proof.
     proof: tuple[Lemma, ...] = ()
+    #: Whether each bound rests on a program whose second solve did not finish.
+    upper_bound_unchecked: bool = False
+    lower_bound_unchecked: bool = False
 
     @property
     def is_exact_mean(self) -> bool:

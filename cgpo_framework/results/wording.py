@@ -20,6 +20,8 @@ from cgpo_framework.results.scenario_tables import scenario_table
 LOW_COVERAGE = 0.5
 #: What a coverage is, where there are assumptions.
 SAMPLED = f"a {100 * CONFIDENCE:g} % lower confidence bound from sampling"
+#: Why a bound is unchecked.
+UNFINISHED = "a second solve did not finish"
 
 
 def rounded(value: float | None, up: bool) -> str:
@@ -38,6 +40,13 @@ def _six_digits(value: float, up: bool) -> str:
 
 def guarantee(result: RunRecord) -> str:
     """What the result promises."""
+    flags = {"upper": result.upper_bound_unchecked, "lower": result.lower_bound_unchecked}
+    sides = " and the ".join(side for side, is_unchecked in flags.items() if is_unchecked)
+    doubt = f" For the {sides} bound, one solver's word is taken: {UNFINISHED}."
+    return _claims(result) + doubt * bool(sides)
+
+
+def _claims(result: RunRecord) -> str:
     if result.status == "violation":
         return (
             f"{_none_is_legal(result)}This policy is not safe to use: in a replayed scenario it "
@@ -182,7 +191,7 @@ def _witnessed(loss: Loss, value: float | None) -> str:
 
 def about_alternative(other: Alternative, loss: Loss) -> str:
     """A line on a policy that was not returned."""
-    bound = rounded(other.upper_bound, True)
+    bound = rounded(other.upper_bound, True) + f" ({UNFINISHED})" * other.upper_bound_unchecked
     tried = f"in the scenarios ({_witnessed(loss, other.witnessed)})"
     found = {
         "smaller_bound": f"Another policy has a smaller proven bound, {bound}, but did no better "
@@ -216,20 +225,22 @@ def _estimate(found: Estimate) -> str:
 def facts(result: RunRecord) -> list[tuple[str, str]]:
     """The headline figures, as label and text."""
 
-    def by(names: Sequence[str | None]) -> str:
-        return f"  (by {', '.join(filter(None, names))})" if any(names) else ""
+    def by(names: Sequence[str | None], is_unchecked: bool) -> str:
+        doubt = f"; {UNFINISHED}" * is_unchecked
+        return f"  (by {', '.join(filter(None, names))}{doubt})" if any(names) else ""
 
     loss, status = result.loss, f"stop reason: {result.stop_reason}, after {result.seconds:.1f} s"
     noun, upper = loss.noun[:1].upper() + loss.noun[1:], rounded(result.upper_bound, True)
+    upper += by(result.upper_bound_by, result.upper_bound_unchecked)
     rows = [("Status", f"{result.status}  ({status})")]
     if result.is_exact_mean:
-        rows.append((f"{noun}, exact", upper + by(result.upper_bound_by)))
+        rows.append((f"{noun}, exact", upper))
     else:
         if (found := result.estimate) is not None and found.episodes > 1:
             low, high = found.confidence_interval
             how = f"95 % interval {low:.6g} to {high:.6g}, from {found.episodes} episodes"
             rows.append((f"{noun}, estimated", f"{found.value:.6g}  ({how})"))
-        rows.append((f"{noun} upper bound", upper + by(result.upper_bound_by)))
+        rows.append((f"{noun} upper bound", upper))
     if not loss.is_statistic:
         rows.append((f"Witnessed {loss.noun}", rounded(result.witnessed, False)))
     if result.template is not None:
@@ -237,7 +248,10 @@ def facts(result: RunRecord) -> list[tuple[str, str]]:
             (
                 "Class lower bound",
                 rounded(result.lower_bound, False)
-                + by([result.lower_bound_by] * (result.lower_bound is not None)),
+                + by(
+                    [result.lower_bound_by] * (result.lower_bound is not None),
+                    result.lower_bound_unchecked,
+                ),
             )
         )
     warning = "  (warning: most episodes are not covered; see --confidence)"

@@ -11,6 +11,9 @@ from cgpo_framework.errors import SolverError
 from cgpo_framework.program.program import Program, ProgramSize, Solution, SolveOptions
 from cgpo_framework.tolerances import TOLERANCE
 
+#: Stands among a bound's sources if it rests on a program whose second solve did not finish.
+UNCHECKED = "an unchecked solve"
+
 
 def checked(solution: object, program: Program) -> Solution:
     """Make status, bound and incumbent agree, always in the safe direction."""

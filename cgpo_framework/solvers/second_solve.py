@@ -6,6 +6,7 @@ replay of their own solution can show that.
 
 from __future__ import annotations
 
+import math
 import time
 from collections import Counter
 from collections.abc import Callable
@@ -43,7 +44,7 @@ class Verdict:
 
     solver: str
     solution: Solution
-    #: Whether a second solve ran to its end.
+    #: Whether a second solve ran to its end, with a bound.
     checked: bool
 
 
@@ -138,7 +139,8 @@ class SecondSolves:
         started = time.monotonic()
         try:
             solution = running.collect()
-            return [Verdict(running.solver, solution, solution.status != "limit")]
+            has_ended = solution.status != "limit" and solution.bound < math.inf
+            return [Verdict(running.solver, solution, has_ended)]
         except (SolverError, TimeoutError):  # the unusual path is allowed to fail
             self._failures[running.solver] += 1
             return []

@@ -13,7 +13,7 @@ from cgpo_framework.errors import SolverError
 from cgpo_framework.graph.expr import Expr
 from cgpo_framework.program.lowering import Lowered
 from cgpo_framework.program.program import Program, Solution, SolveOptions
-from cgpo_framework.solvers.answers import Doubt, ProgramRun
+from cgpo_framework.solvers.answers import UNCHECKED, Doubt, ProgramRun
 from cgpo_framework.solvers.backends import Solvers
 from cgpo_framework.solvers.scaling import HOPELESS, is_poorly_scaled, magnitude, resolution
 from cgpo_framework.solvers.second_solve import SecondSolves
@@ -40,6 +40,13 @@ class Answer:
     overruled: tuple[str, float] | None = None
     #: Whether the program is nonlinear or poorly scaled, and no second solve ran to its end.
     is_doubtful: bool = False
+    #: Whether a second solve was due, and none ran to its end.
+    is_unchecked: bool = False
+
+    @property
+    def sources(self) -> tuple[str, ...]:
+        """What a bound that uses this answer rests on."""
+        return (self.solver, UNCHECKED) if self.is_unchecked else (self.solver,)
 
 
 class Supervisor:
@@ -102,6 +109,7 @@ class Supervisor:
             finished=solution.status != "limit",
             overruled=None if first[0] == name else first,
             is_doubtful=risky and not is_checked,
+            is_unchecked=for_proof and solution.bound < math.inf and not is_checked,
         )
 
     def _without_solver(self, lowered: Lowered, size: float) -> Answer | None:

@@ -41,7 +41,7 @@ def test_what_a_policy_has_seen_costs_nothing():
 
 def test_the_bound_falls_with_its_solver():
     search = proven(guessing(2), 2)
-    name, solver = search.ledger.lower_bound_by.split(", ")
+    name, solver = search.ledger.lower_bound_by.split(", ")[:2]
     search.ledger.disprove([solver], "a test says so")
     assert (name, search.lower_bound) == ("shared pasts", 0)
 

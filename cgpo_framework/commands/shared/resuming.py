@@ -20,6 +20,7 @@ from cgpo_framework.registry import registry
 from cgpo_framework.results.record import Alternative
 from cgpo_framework.results.result import Result
 from cgpo_framework.results.runfile.problems import class_fingerprint, problem_fingerprint
+from cgpo_framework.solvers.answers import UNCHECKED
 
 
 def with_saved_objective(
@@ -113,12 +114,16 @@ def carry_on(loop: Loop, saved: Result) -> None:
     returned = Alternative(
         "", saved.policy.rules, saved.weights, saved.upper_bound, saved.upper_bound_by, None
     )
-    for each in (*saved.alternatives, attrs.evolve(returned, proof=saved.proof)):
+    returned = attrs.evolve(
+        returned, proof=saved.proof, upper_bound_unchecked=saved.upper_bound_unchecked
+    )
+    for each in (*saved.alternatives, returned):
         search.ledger.record(
             _certificate(attrs.evolve(saved.template, problem=search.problem), each)
         )
     if saved.lower_bound is not None:
-        search.raise_lower_bound(saved.lower_bound, _resumed(saved.lower_bound_by))
+        by = [_resumed(saved.lower_bound_by), *[UNCHECKED] * saved.lower_bound_unchecked]
+        search.raise_lower_bound(saved.lower_bound, ", ".join(by))
 
 
 def _names(template: Template) -> list[str]:
@@ -131,6 +136,7 @@ def _certificate(template: Template, saved: Alternative) -> Certificate:
     if saved.upper_bound is None or not template.gives(weights, policy):
         return Certificate(template.policy(weights), weights)
     sources = tuple(map(_resumed, saved.upper_bound_by or [None]))
+    sources += (UNCHECKED,) * saved.upper_bound_unchecked
     return Certificate(policy, weights, saved.upper_bound, sources, proof=saved.proof)
 
 

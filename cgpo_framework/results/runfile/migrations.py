@@ -39,6 +39,9 @@ def _from_2(document: Json) -> Json:
     """Give the fields that version 3 added the values that those runs had."""
     for key in ("estimate", "returns"):
         document = {**document, key: document[key] and {**document[key], "undrawn": []}}
+    checked = {"upper_bound_unchecked": False}  # those runs kept no record of it
+    others = [{**checked, **each} for each in document["alternatives"]]
+    document = {**checked, "lower_bound_unchecked": False, **document, "alternatives": others}
     policy = document["policy"]
     template = policy["template"] and {"keeps_legal_actions": False, **policy["template"]}
     document = {**document, "policy": {**policy, "template": template}}
