@@ -40,12 +40,15 @@ _MOST_OPEN = 4
 Box = Mapping[Expr, tuple[float, float]]
 
 
-def readable(problem: Problem, rules: Sequence[Expr]) -> list[Expr]:
-    """One rule per action, without the tests and clips that no reachable state needs."""
+def readable(problem: Problem, rules: Sequence[Expr], by_cases: bool = True) -> list[Expr]:
+    """One rule per action, without the tests and clips that no reachable state needs.
+
+    With `by_cases`, tests of legality are simplified too. Run files before format 3 lack that step.
+    """
     rules = _without_idle_rounding(rules) if problem.preconditions else rules
     if defined(rules) is TRUE:  # else pruning could drop the very part that is undefined
         rules = _trimmed(problem, rules)
-        if problem.preconditions:
+        if by_cases and problem.preconditions:
             rules = _trimmed(problem, [_case_by_case(Printer(problem.states), r) for r in rules])
             pairs = zip(problem.actions, rules, strict=True)
             rules = [_without_idle_tests(a, problem.reach, r) for a, r in pairs]

@@ -85,12 +85,15 @@ class Template:
 
     def policy(self, weights: Sequence[float] | Array) -> Policy:
         """The policy with these weights, without the tests that no reachable state needs."""
+        return self._member(weights, by_cases=True)
+
+    def _member(self, weights: Sequence[float] | Array, by_cases: bool) -> Policy:
         numbers = snap(self.parameters, np.asarray(weights, dtype=float))
         values = {p.expr: typed(p.kind, x) for p, x in zip(self.parameters, numbers, strict=True)}
         for node, (position, holes) in self._tables.items():
             entries = [values[each].value for each in holes]
             values[node] = look_up(entries, position) if np.ptp(entries) else as_expr(entries[0])
-        rules = readable(self.problem, substitute(self.asked, values))
+        rules = readable(self.problem, substitute(self.asked, values), by_cases)
         return Policy.of(self.problem, rules, self.quotas)
 
     def gives(self, weights: Sequence[float] | Array, policy: Policy) -> bool:
@@ -99,7 +102,9 @@ class Template:
         def form(member: Policy) -> list[int]:
             return list(map(id, member.outputs))
 
-        own = self.policy(weights)
-        # A saved policy may still have a clip that is now left out.
-        tidied = Policy.of(self.problem, readable(self.problem, policy.expressions))
-        return form(own) in (form(policy), form(tidied))
+        for by_cases in (True, False):
+            # A saved policy may still have a clip that is now left out.
+            tidied = Policy.of(self.problem, readable(self.problem, policy.expressions, by_cases))
+            if form(self._member(weights, by_cases)) in (form(policy), form(tidied)):
+                return True
+        return False

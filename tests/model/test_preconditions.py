@@ -196,3 +196,12 @@ def test_a_test_that_several_preconditions_share_is_printed_once():
     )
     template = load_template(load_problem(domain, {}), "C", {})
     assert template.policy(np.ones(5)).rules[0].count("x > 2") == 1
+
+
+def test_rules_as_a_release_printed_them_are_still_of_their_class():
+    rules = "a = 3.7; b, c = 0"
+    template = load_template(load_problem(numeric("by cases", float), {}), rules, {})
+    text = "a = (min(max(x, 3.7), x) if x < 3 else min(x, 3.7)) if x >= 3 else "
+    text += "max(x, 3.7) if x < 3 else 3.7; b, c = 0"
+    assert template.gives([], Policy(template.problem, [text]))
+    assert not template.gives([], Policy(template.problem, [text.replace("3.7", "3.6")]))
