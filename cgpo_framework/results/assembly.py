@@ -22,6 +22,7 @@ from cgpo_framework.graph.variables import Variable
 from cgpo_framework.model.build import DEFAULT_P
 from cgpo_framework.model.policy import Policy
 from cgpo_framework.options import Options
+from cgpo_framework.results.coverage import observed_ceiling
 from cgpo_framework.results.explanation import WorstScenario
 from cgpo_framework.results.record import Alternative, PluginUse, Status
 from cgpo_framework.results.result import Result
@@ -193,6 +194,13 @@ def _warnings(search: Search, stop_reason: str) -> Iterator[str]:
         yield (
             "Warning: most episodes drawn from the noise's own law break the assumptions, and the "
             "bounds say nothing of those. Check that the set is the one to guard against."
+        )
+    elif problem.coverage < LOW_COVERAGE and (most := observed_ceiling(problem)) < LOW_COVERAGE:
+        yield (
+            f"Warning: the bounds cover only {problem.coverage:.2g} of all episodes, and the "
+            f"noise's observations support at most {most:.2g} over {problem.horizon} steps, "
+            "however wide the intervals. Give more observations, fit a distribution to them, or "
+            "shorten the horizon."
         )
     elif problem.coverage < LOW_COVERAGE:
         yield (

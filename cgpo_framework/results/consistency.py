@@ -23,20 +23,18 @@ from cgpo_framework.graph.intervals import Array
 from cgpo_framework.graph.tape import Tape
 from cgpo_framework.graph.variables import exprs, snap
 from cgpo_framework.model.policy import Policy
-from cgpo_framework.model.problem import Draw, Problem
+from cgpo_framework.model.problem import Problem
 from cgpo_framework.model.sampling import assumed_share
 from cgpo_framework.model.simulator import Simulator
 from cgpo_framework.model.uncertainty import UncertaintySet
 from cgpo_framework.registry import registry
 from cgpo_framework.results.assembly import tolerances_of
+from cgpo_framework.results.coverage import supported
 from cgpo_framework.results.explanation import explain
 from cgpo_framework.results.record import Alternative
 from cgpo_framework.results.result import Result
 from cgpo_framework.results.violation_details import violation_details
 from cgpo_framework.tolerances import exceeds, gap_closed
-
-#: The confidence at which observations must support a coverage, if the file states none.
-_USUAL_CONFIDENCE = 0.95
 
 Verdict = Literal["confirmed", "refuted", "open"]
 Finding = tuple[Verdict, str]
@@ -141,7 +139,7 @@ def _coverage(saved: Result) -> Finding:
         return "refuted", "a draw with real values is proven for whole ones only"
     if any(law.draws_differ() for law in {draw.law for draw in problem.draws}):
         return "refuted", "SciPy's draws of one law do not follow the quantiles that were used"
-    true = math.prod(map(_supported, problem.draws)) ** problem.horizon
+    true = math.prod(map(supported, problem.draws)) ** problem.horizon
     if problem.assumptions:  # on other episodes, and with the benefit of the doubt
         true *= assumed_share(problem, seed=1, confidence=_DOUBT)
     holds = problem.coverage <= true * (1 + 1e-7) and math.isclose(
@@ -152,21 +150,6 @@ def _coverage(saved: Result) -> Finding:
         f"the draws' distributions give {'at most ' * bool(problem.assumptions)}{true:.6g}, "
         f"and the file says {saved.coverage:.6g}",
     )
-
-
-def _supported(draw: Draw) -> float:
-    """The probability of a draw's interval; from observations, what they support of it."""
-    if draw.law.family != "empirical":
-        return draw.law.mass(draw.low, draw.high)
-    from scipy.stats import beta
-
-    stated = re.search(r"with confidence (0\.\d+|1)\.$", draw.caveat)
-    confidence = float(stated[1]) if stated else _USUAL_CONFIDENCE
-    inside = sum(draw.low <= x <= draw.high for x in draw.law.args)
-    if inside < 2:
-        return 0.0
-    # Wilks: the interval spans so many of the gaps between sorted observations.
-    return float(beta.ppf(1 - confidence, inside - 1, len(draw.law.args) + 2 - inside))
 
 
 def _first_false(problem: Problem, scenarios: Sequence[Scenario]) -> tuple[int, str] | None:

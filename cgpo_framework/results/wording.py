@@ -13,6 +13,7 @@ from cgpo_framework.errors import shorten
 from cgpo_framework.graph.traversal import walk
 from cgpo_framework.model.sampling import CONFIDENCE
 from cgpo_framework.model.template import Template
+from cgpo_framework.results.coverage import observed_ceiling
 from cgpo_framework.results.record import Alternative, RunRecord
 from cgpo_framework.results.scenario_tables import scenario_table
 
@@ -254,16 +255,14 @@ def facts(result: RunRecord) -> list[tuple[str, str]]:
                 ),
             )
         )
-    warning = "  (warning: most episodes are not covered; see --confidence)"
+    coverage = _six_digits(result.coverage, False)
     if result.problem.assumptions:
-        rows.append(("Coverage", f"at least {_six_digits(result.coverage, False)}  ({SAMPLED})"))
-    else:
-        rows.append(
-            (
-                "Coverage",
-                _six_digits(result.coverage, False) + warning * (result.coverage < LOW_COVERAGE),
-            )
-        )
+        coverage = f"at least {coverage}  ({SAMPLED})"
+    elif result.coverage < LOW_COVERAGE:
+        is_limited = observed_ceiling(result.problem) < LOW_COVERAGE
+        cure = "there are too few observations" if is_limited else "see --confidence"
+        coverage += f"  (warning: most episodes are not covered; {cure})"
+    rows.append(("Coverage", coverage))
     rows += [
         (
             "Not returned",

@@ -11,6 +11,7 @@ import pytest
 import cgpo_framework as cgpo
 from cgpo_framework.commands.shared.loading import load_problem, load_template
 from cgpo_framework.model.noise import Law
+from cgpo_framework.plugin import facts
 
 
 def one_step(highest_state, highest_action, reward):
@@ -118,3 +119,15 @@ def test_a_tiny_coverage_is_not_called_zero():
     domain = cgpo.Domain("long", horizon=50)
     domain.reward(domain.action("a", 0, 1) + domain.noise("w", "normal", mean=0, variance=1))
     assert "(probability 8.88178e-16)" in cgpo.certify(domain, "a = 1", p=0.5).guarantee
+
+
+@pytest.mark.parametrize(("count", "can_help"), [(100, False), (2000, True)])
+def test_wider_intervals_are_advised_only_where_they_can_help(count, can_help):
+    domain = cgpo.Domain("observed", horizon=30)
+    data = np.random.default_rng(0).normal(size=count)
+    domain.reward(domain.noise("z", "sample", data=data) - domain.action("a", 0, 1))
+    result = cgpo.certify(domain, "a = 0", objective="worst", p=0.9)
+    for text in (" ".join(result.notes), dict(facts(result))["Coverage"]):
+        assert ("--confidence" in text, "observations" in text) == (can_help, not can_help)
+    wide = cgpo.certify(domain, "a = 0", objective="worst", confidence=0.9)
+    assert (wide.coverage > 0.5) == can_help
