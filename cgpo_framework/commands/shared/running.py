@@ -35,6 +35,9 @@ class Interrupted(KeyboardInterrupt):
         super().__init__(reason)
         self.reason, self.result = reason, result
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.reason, self.result)
+
 
 def begin_certifying(loop: Loop) -> Iterator[str]:
     """The two iterations of a `certify` run."""

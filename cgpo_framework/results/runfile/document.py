@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copyreg
 import json
 import math
 from functools import cache
@@ -15,6 +16,7 @@ from cgpo_framework.errors import InputError, describe, shorten
 from cgpo_framework.files import AnyPath, read_text
 from cgpo_framework.model.policy import Policy
 from cgpo_framework.model.problem import Problem
+from cgpo_framework.model.template import Template
 from cgpo_framework.results.record import RunRecord
 from cgpo_framework.results.runfile.migrations import FORMAT_VERSION, migrate
 from cgpo_framework.results.runfile.problems import (
@@ -30,6 +32,12 @@ Record = TypeVar("Record", bound=RunRecord)
 FORMAT = "cgpo-run"
 _INSIDE_POLICY = ("template", "weights")
 _SIMPLE = frozenset({float, int, bool, str, type(None)})
+
+# Pickles and deep copies go through the document's forms. An expression cannot be copied as it is:
+# it is the one object with its structure, and its graph may be deeper than the call stack.
+copyreg.pickle(Problem, lambda x: (decode_problem, (encode_problem(x),)))
+copyreg.pickle(Template, lambda x: (decode_template, (x.name, encode_template(x), x.problem)))
+copyreg.pickle(Policy, lambda x: (Policy, (x.problem, x.rules), {"_steps": x._steps}))
 
 
 def _plain(value: Any) -> Any:
