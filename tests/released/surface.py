@@ -3,6 +3,7 @@
 import contextlib
 import inspect
 import json
+import operator
 import typing
 
 import attrs
@@ -13,9 +14,22 @@ import cgpo_framework.plugin
 import cgpo_framework.testing
 from cgpo_framework import hookspecs
 from cgpo_framework.cli.app import app
+from tests.released.plugins import contract
 
 #: docs/hooks.md lists their members one by one, and the rest are private whatever their names.
-_DOCUMENTED_ONLY = "Search", "EpisodePrograms"
+DOCUMENTED = {
+    "Search": (
+        "problem template has_class options rng objective loss_kind is_on_average clock.elapsed "
+        "clock.remaining clock.limit clock.check clock.is_past pool.add pool.add_all pool.arrays "
+        "pool.regrets pool.worst pool.sample pool.planner pool.repairer pool.needs_plans "
+        "pool.goals pool.floor pool.is_valid pool.inside regrets propose candidate certify fast "
+        "meanwhile maximise rule_out certify_part solve_outer improve_plan plan_is_settled "
+        "plan_ceiling bound_by_plans certificates best chosen upper_bound lower_bound target "
+        "closed faults raise_lower_bound note guarded bounders provers class_provers "
+        "has_exact_prover solver_is_automatic"
+    ).split(),
+    "EpisodePrograms": "policy seconds solve_plan solve_plans solve_loss".split(),
+}
 
 
 def arguments(function):
@@ -49,14 +63,39 @@ def _members(cls):
             )
 
 
+def _documented():
+    """The documented members of the objects that a prover is handed in a run."""
+    found = {}
+
+    class Looking(cgpo_framework.plugin.Prover):
+        priority = 99
+
+        def choose_programs(self, programs):
+            for name, thing in (("Search", self.search), ("EpisodePrograms", programs)):
+                for path in DOCUMENTED[name]:
+                    with contextlib.suppress(AttributeError):
+                        member = operator.attrgetter(path)(thing)
+                        found[f"cgpo_framework.plugin.{name}.{path}"] = (
+                            arguments(member) if inspect.ismethod(member) else []
+                        )
+            return iter(())
+
+    name = cgpo_framework.register(prover={"looking": Looking})
+    try:
+        cgpo_framework.solve(contract.build(steps=2), "C", solver="open")
+    finally:
+        cgpo_framework.unregister(name)
+    return found
+
+
 def surface():
     """For each name, hook, command and bundled contribution: its arguments or flags."""
-    found = {}
+    found = _documented()
     for module in (cgpo_framework, cgpo_framework.plugin, cgpo_framework.testing):
         for name in module.__all__:
             thing, path = getattr(module, name), f"{module.__name__}.{name}"
             found[path] = arguments(thing) if inspect.isfunction(thing) else []
-            if inspect.isclass(thing) and name not in _DOCUMENTED_ONLY:
+            if inspect.isclass(thing) and name not in DOCUMENTED:
                 found.update({f"{path}.{member}": each for member, each in _members(thing)})
     found.update({f"hook {name}": [] for name in vars(hookspecs) if name.startswith("cgpo_")})
     top = typer.main.get_command(app)

@@ -1,4 +1,8 @@
-"""A plugin of each kind, as `cgpo new-plugin` wrote it at 4a1ed01. Never edit `plugins/`."""
+"""A plugin of each kind, as `cgpo new-plugin` wrote it when that kind was first released.
+
+At 977666c the starters of 4a1ed01 were the same. `plugins/example/` is its example plugin. Never
+edit `plugins/`.
+"""
 
 import importlib
 
@@ -9,7 +13,8 @@ from cgpo_framework import testing
 
 @pytest.fixture(autouse=True)
 def installed(request, register):
-    register(importlib.import_module(f"tests.released.plugins.{request.cls.kind}"), "old")
+    module = request.cls.kind if request.cls.name.startswith("old-") else "example"
+    register(importlib.import_module(f"tests.released.plugins.{module}"), "old")
 
 
 class TestBounder(testing.BounderSuite):
@@ -62,3 +67,26 @@ class TestSolver(testing.SolverSuite):
 class TestTermination(testing.TerminationSuite):
     name = "old-termination"
     value = 5
+
+
+class TestObjective(testing.ObjectiveSuite):
+    name = "old-objective"
+
+
+class TestSimulator(testing.SimulatorSuite):
+    name = "old-simulator"
+
+
+class TestExampleClass(testing.PolicyClassSuite):
+    name = "sS"
+    unsupported = ("boolean", "enum")
+
+
+class TestExampleNoise(testing.NoiseSuite):
+    name = "triangular"
+    parameters = {"low": 1, "mode": 2, "high": 6}
+
+
+class TestExampleObjective(testing.ObjectiveSuite):
+    name = "cvar"
+    value = 0.2
