@@ -33,12 +33,16 @@ class Timed:
         return self.code not in (0, 2, 3, 4) or "Traceback" in self.errors
 
 
-def cgpo(*arguments, module="cgpo_framework", python=sys.executable, **options):
-    """Run a command with --json. Memory is the peak sum over the process and its solvers."""
+def cgpo(*arguments, module="cgpo_framework", python=sys.executable, installed=None, **options):
+    """Run a command with --json, from the folder where a commit is `installed`, if one is given.
+
+    Memory is the peak sum over the process and its solvers.
+    """
+    env = _ENVIRONMENT | ({"PYTHONPATH": str(installed)} if installed else {})
     with tempfile.TemporaryFile("w+") as out, tempfile.TemporaryFile("w+") as errors:
         started, peak = time.perf_counter(), 0
         command = [python, "-m", module, *map(str, arguments), "--json"]
-        process = psutil.Popen(command, stdout=out, stderr=errors, env=_ENVIRONMENT, **options)
+        process = psutil.Popen(command, stdout=out, stderr=errors, env=env, **options)
         done = threading.Event()
 
         def sample():
