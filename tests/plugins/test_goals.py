@@ -9,7 +9,7 @@ import cgpo_framework as cgpo
 from cgpo_framework import Domain, all_of, any_of, where
 from cgpo_framework.commands.shared.loading import load_problem
 from cgpo_framework.plugin import Tape, exprs
-from cgpo_plugins.search.goals import find_goals, with_partial_credit
+from cgpo_plugins.search.optimisers.goals import find_goals, with_partial_credit
 
 
 def lamps(reward, ends=None):

@@ -12,11 +12,11 @@ from cgpo_framework.commands.shared.loading import load_problem, load_template
 from cgpo_framework.engine.search import Search
 from cgpo_framework.options import Options
 from cgpo_framework.plugin import Program, Solution, SolverBackend
-from cgpo_plugins.search.cma import Strategy
-from cgpo_plugins.search.exploring import Explorer
-from cgpo_plugins.search.proposal import Proposer
+from cgpo_plugins.search.optimisers.cma import Strategy
+from cgpo_plugins.search.optimisers.landscape import Proposer
+from cgpo_plugins.search.optimisers.map_elites import Explorer
+from cgpo_plugins.search.optimisers.roles import Roles
 from cgpo_plugins.search.race import Race
-from cgpo_plugins.search.roles import Roles
 from tests.support import textbook
 from tests.support.problems import imitate
 

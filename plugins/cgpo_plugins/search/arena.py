@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from cgpo_framework.plugin import Array, FastSimulator, Search, snap
-from cgpo_plugins.search.judging import ILLEGAL, Cases
+from cgpo_plugins.search.fitness import ILLEGAL, Cases
 
 #: The goal of a scenario that has no legal plan yet.
 NO_PLAN = -ILLEGAL / 1e60

@@ -7,11 +7,11 @@ import numpy as np
 
 from cgpo_framework import Policy
 from cgpo_framework.plugin import Array, Search, SearchStrategy
+from cgpo_plugins.search.adversaries.refutation import Refuter, Subject
 from cgpo_plugins.search.arena import Arena
 from cgpo_plugins.search.certifying import Certifier
 from cgpo_plugins.search.conclusion import conclude
 from cgpo_plugins.search.improvement import MOST_EFFORT, Improver
-from cgpo_plugins.search.refutation import Refuter, Subject
 from cgpo_plugins.search.rounds import Rounds
 from cgpo_plugins.search.sampling import Sampling
 

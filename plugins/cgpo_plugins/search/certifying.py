@@ -7,10 +7,10 @@ import numpy as np
 
 from cgpo_framework import SolverError
 from cgpo_framework.plugin import Array, Certificate, allowed_gap
+from cgpo_plugins.search.fitness import ROUNDING, above
 from cgpo_plugins.search.improvement import Improver
-from cgpo_plugins.search.judging import ROUNDING, above
-from cgpo_plugins.search.proposal import Proposal
-from cgpo_plugins.search.tidying import to_digits
+from cgpo_plugins.search.optimisers.landscape import Proposal
+from cgpo_plugins.search.simplification.tidying import to_digits
 
 #: A proof may take as long as the run has so far, and at least so many seconds.
 _PROOF_SECONDS = 3.0

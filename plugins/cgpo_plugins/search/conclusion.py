@@ -4,9 +4,9 @@ import itertools
 from collections.abc import Callable, Iterator
 
 from cgpo_framework.plugin import Array
+from cgpo_plugins.search.adversaries.refutation import Subject
 from cgpo_plugins.search.certifying import Certifier
 from cgpo_plugins.search.improvement import MOST_EFFORT, Improver
-from cgpo_plugins.search.refutation import Subject
 
 #: So many leaders are refuted, with so much effort.
 _FINALISTS, _FINAL_EFFORT = 3, 2

@@ -7,12 +7,12 @@ from collections.abc import Iterator
 import numpy as np
 
 from cgpo_framework.plugin import Array, allowed_gap
+from cgpo_plugins.search.adversaries.refutation import Refuter, Subject
 from cgpo_plugins.search.arena import Arena
-from cgpo_plugins.search.judging import HUGE, ROUNDING, above
-from cgpo_plugins.search.proposal import Proposal, Proposer
-from cgpo_plugins.search.refutation import Refuter, Subject
-from cgpo_plugins.search.standard import Standard
-from cgpo_plugins.search.tidying import Tidier
+from cgpo_plugins.search.fitness import HUGE, ROUNDING, above
+from cgpo_plugins.search.optimisers.landscape import Proposal, Proposer
+from cgpo_plugins.search.simplification.acceptance import Standard
+from cgpo_plugins.search.simplification.tidying import Tidier
 
 #: Past this, rounds go on but grow no longer.
 MOST_EFFORT = 2**12

@@ -4,8 +4,8 @@ from collections.abc import Iterator
 
 from cgpo_framework import InputError, Policy
 from cgpo_framework.plugin import Search, SearchStrategy
+from cgpo_plugins.search.adversaries.refutation import Refuter, Subject
 from cgpo_plugins.search.arena import Arena
-from cgpo_plugins.search.refutation import Refuter, Subject
 
 
 class Paper(SearchStrategy):

@@ -11,14 +11,14 @@ from functools import cached_property, partial
 import numpy as np
 
 from cgpo_framework.plugin import Array, allowed_gap
-from cgpo_plugins.search.exploring import Explorer
-from cgpo_plugins.search.goals import find_goals
-from cgpo_plugins.search.judging import HUGE, ROUNDING, Cases, SampleJudge, statistic
-from cgpo_plugins.search.polishing import Polisher
-from cgpo_plugins.search.proposal import Proposer
-from cgpo_plugins.search.refutation import Refuter, Subject
-from cgpo_plugins.search.seeking import Seeker
-from cgpo_plugins.search.tidying import Tidier
+from cgpo_plugins.search.adversaries.refutation import Refuter, Subject
+from cgpo_plugins.search.fitness import HUGE, ROUNDING, Cases, SampleJudge, statistic
+from cgpo_plugins.search.optimisers.annealing import Seeker
+from cgpo_plugins.search.optimisers.goals import find_goals
+from cgpo_plugins.search.optimisers.landscape import Proposer
+from cgpo_plugins.search.optimisers.map_elites import Explorer
+from cgpo_plugins.search.optimisers.polishing import Polisher
+from cgpo_plugins.search.simplification.tidying import Tidier
 
 #: The large sample takes so many operations, within these numbers of episodes.
 _OPERATIONS, _EPISODES = 1e8, (128, 8_192)

@@ -7,13 +7,13 @@ from collections.abc import Iterator
 
 from cgpo_framework import SolverError
 from cgpo_framework.plugin import Array, Certificate
+from cgpo_plugins.search.adversaries.refutation import Refuter
 from cgpo_plugins.search.arena import Arena
 from cgpo_plugins.search.improvement import MOST_EFFORT
 from cgpo_plugins.search.lower_bounds import attempts
-from cgpo_plugins.search.proposal import Proposer
+from cgpo_plugins.search.optimisers.landscape import Proposer
 from cgpo_plugins.search.race import Race
-from cgpo_plugins.search.refutation import Refuter
-from cgpo_plugins.search.tidying import to_digits
+from cgpo_plugins.search.simplification.tidying import to_digits
 
 #: Shares of the time limit: for one search, for tidying, and for one loose proof.
 _FOR_SEARCH, _FOR_TIDYING, _FOR_PROOF = 0.12, 0.04, 0.15

@@ -18,7 +18,7 @@ import numpy as np
 
 from cgpo_framework import Expr, where
 from cgpo_framework.plugin import Array, Tape, Template, as_expr, exprs, inputs, substitute, walk
-from cgpo_plugins.search.judging import HUGE
+from cgpo_plugins.search.fitness import HUGE
 
 
 @attrs.frozen(eq=False)

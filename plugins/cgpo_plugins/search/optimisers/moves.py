@@ -3,7 +3,7 @@
 import numpy as np
 
 from cgpo_framework.plugin import Array
-from cgpo_plugins.search.scales import Scales
+from cgpo_plugins.search.optimisers.scales import Scales
 
 #: The share of trials that change every rule, if there is one action. With more, few such help.
 _EVERY_RULE = 0.4

@@ -6,7 +6,7 @@ They come from the states that are really visited, so a box may be as wide as it
 import numpy as np
 
 from cgpo_framework.plugin import Array
-from cgpo_plugins.search.roles import Roles
+from cgpo_plugins.search.optimisers.roles import Roles
 
 #: A feature that hardly varies is treated as if it did, by the root of this share of its size.
 _RIDGE = 1e-4

@@ -8,8 +8,8 @@ import math
 import numpy as np
 
 from cgpo_framework.plugin import Array
-from cgpo_plugins.search.judging import Judge, Work, is_progress
-from cgpo_plugins.search.moves import Moves
+from cgpo_plugins.search.fitness import Judge, Work, is_progress
+from cgpo_plugins.search.optimisers.moves import Moves
 
 #: With more coordinates, only the covariance's diagonal is learnt, which takes far fewer samples.
 _MOST_DENSE = 48

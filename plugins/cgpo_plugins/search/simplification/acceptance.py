@@ -3,8 +3,8 @@
 import numpy as np
 
 from cgpo_framework.plugin import Array
-from cgpo_plugins.search.judging import ILLEGAL, ROUNDING, Cases
-from cgpo_plugins.search.proposal import Proposer
+from cgpo_plugins.search.fitness import ILLEGAL, ROUNDING, Cases
+from cgpo_plugins.search.optimisers.landscape import Proposer
 
 #: Scenarios that each change is tried in beside the worst of the arena: fresh, and usual ones.
 _FRESH, _USUAL = 32, 32

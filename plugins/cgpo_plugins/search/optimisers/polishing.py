@@ -9,9 +9,9 @@ from collections.abc import Callable
 import numpy as np
 
 from cgpo_framework.plugin import Array
-from cgpo_plugins.search.cma import Strategy, numeric
-from cgpo_plugins.search.moves import Moves
-from cgpo_plugins.search.proposal import Proposer
+from cgpo_plugins.search.optimisers.cma import Strategy, numeric
+from cgpo_plugins.search.optimisers.landscape import Proposer
+from cgpo_plugins.search.optimisers.moves import Moves
 
 #: The first and the smallest step, in the units of `Scales`.
 _FIRST_STEP, _SMALLEST_STEP = 0.05, 1e-6

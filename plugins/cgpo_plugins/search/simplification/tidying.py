@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from cgpo_framework.plugin import Array
-from cgpo_plugins.search.proposal import Proposer
+from cgpo_plugins.search.optimisers.landscape import Proposer
 
 #: Of the objects' rules, so many of the commonest are tried for all.
 _VERSIONS = 16

@@ -10,9 +10,9 @@ from collections import Counter
 import numpy as np
 
 from cgpo_framework.plugin import Array, Episodes
-from cgpo_plugins.search.judging import HUGE, above
-from cgpo_plugins.search.marks import Marks
-from cgpo_plugins.search.proposal import Proposer
+from cgpo_plugins.search.fitness import HUGE, above
+from cgpo_plugins.search.optimisers.descriptors import Marks
+from cgpo_plugins.search.optimisers.landscape import Proposer
 
 #: A generation has so many policies at most, and at least; it holds about so many numbers.
 _POLICIES, _NUMBERS = (32, 256), 1_000_000

@@ -9,8 +9,8 @@ import math
 import numpy as np
 
 from cgpo_framework.plugin import Array
-from cgpo_plugins.search.judging import Judge, Work, is_progress
-from cgpo_plugins.search.moves import Moves
+from cgpo_plugins.search.fitness import Judge, Work, is_progress
+from cgpo_plugins.search.optimisers.moves import Moves
 
 #: The first generation is so many times the size of the others.
 _FIRST_DRAW = 6

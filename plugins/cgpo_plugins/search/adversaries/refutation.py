@@ -6,10 +6,10 @@ import attrs
 import numpy as np
 
 from cgpo_framework.plugin import Array, Episodes, FastSimulator, spread
+from cgpo_plugins.search.adversaries.beam import Beam, width_for
+from cgpo_plugins.search.adversaries.climbing import SURVIVORS, Climber, Point
 from cgpo_plugins.search.arena import NO_PLAN, Arena
-from cgpo_plugins.search.beam import Beam, width_for
-from cgpo_plugins.search.climbing import SURVIVORS, Climber, Point
-from cgpo_plugins.search.judging import ILLEGAL, ROUNDING, above
+from cgpo_plugins.search.fitness import ILLEGAL, ROUNDING, above
 
 #: The latest scenarios and plans that each search starts from.
 _RECENT = 16

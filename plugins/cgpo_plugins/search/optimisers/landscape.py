@@ -9,12 +9,12 @@ import numpy as np
 from cgpo_framework import InputError
 from cgpo_framework.plugin import Array, Episodes, draw_episodes
 from cgpo_plugins.search.arena import Arena
-from cgpo_plugins.search.cma import descend, numeric
-from cgpo_plugins.search.evolution import evolve, first_generation
-from cgpo_plugins.search.judging import ILLEGAL, ROUNDING, Cases, Judge, Work
-from cgpo_plugins.search.moves import Moves
-from cgpo_plugins.search.roles import Roles
-from cgpo_plugins.search.scales import Scales
+from cgpo_plugins.search.fitness import ILLEGAL, ROUNDING, Cases, Judge, Work
+from cgpo_plugins.search.optimisers.cma import descend, numeric
+from cgpo_plugins.search.optimisers.evolution import evolve, first_generation
+from cgpo_plugins.search.optimisers.moves import Moves
+from cgpo_plugins.search.optimisers.roles import Roles
+from cgpo_plugins.search.optimisers.scales import Scales
 
 #: A search for the least regret simulates the worst scenarios, and so many of the latest.
 _LATEST = 6

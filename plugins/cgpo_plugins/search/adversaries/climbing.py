@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from cgpo_framework.plugin import Array, Search, Variable
-from cgpo_plugins.search.judging import ROUNDING
+from cgpo_plugins.search.fitness import ROUNDING
 
 Point = list[Array]  # starts [n, 1, state], noise [n, step, draw] and plans [n, step, action]
 SURVIVORS = 6

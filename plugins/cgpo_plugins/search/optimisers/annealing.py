@@ -9,9 +9,9 @@ import attrs
 import numpy as np
 
 from cgpo_framework.plugin import Array, inputs
-from cgpo_plugins.search.goals import Goal, with_partial_credit
-from cgpo_plugins.search.judging import ROUNDING
-from cgpo_plugins.search.proposal import Proposer
+from cgpo_plugins.search.fitness import ROUNDING
+from cgpo_plugins.search.optimisers.goals import Goal, with_partial_credit
+from cgpo_plugins.search.optimisers.landscape import Proposer
 
 #: So many walkers each try so many changes in a generation, in so many episodes.
 _WALKERS, _TRIALS, _EPISODES = 8, 32, 8

@@ -1,0 +1,1 @@
+"""Searches for bad scenarios and good plans."""

@@ -1,0 +1,1 @@
+"""Optimisers of a policy's weights."""

@@ -1,0 +1,1 @@
+"""Turning good weights into a readable rule."""
