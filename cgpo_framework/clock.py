@@ -8,11 +8,12 @@ from __future__ import annotations
 
 import contextlib
 import ctypes
+import math
 import signal
 import sys
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 _GRACE = 0.4  # seconds past the limit, for a solver to hand in its bound
@@ -25,24 +26,50 @@ class Stop(BaseException):
 class Clock:
     """Counts from its creation."""
 
-    def __init__(self, limit: float) -> None:
+    def __init__(self, limit: float, now: Callable[[], float] = time.monotonic) -> None:
         self.limit = limit
         #: "interrupted" after Ctrl-C and "terminated" after SIGTERM.
         self.interruption: str | None = None
         #: Whether the time has changed the course of the run, so that its seed does not fix it.
         self.has_interfered = False
-        self._started = time.monotonic()
+        #: How often a deadline has cut some work short.
+        self.cuts = 0
+        #: The work that has been counted, in estimated seconds. It is the same on every machine.
+        self.work = 0.0
+        self._now, self._started, self._deadline = now, now(), math.inf
         self._armed = False
 
     @property
     def elapsed(self) -> float:
         """Seconds so far."""
-        return time.monotonic() - self._started
+        return self._now() - self._started
 
     @property
     def remaining(self) -> float:
         """Seconds left."""
         return max(0.0, self.limit - self.elapsed)
+
+    def count(self, seconds: float) -> None:
+        """Add work that is estimated from sizes, such as the operations of a simulation."""
+        self.work += seconds
+
+    @contextlib.contextmanager
+    def within(self, seconds: float) -> Iterator[None]:
+        """Give a block of work a deadline, which is never later than the enclosing one."""
+        outer, self._deadline = self._deadline, min(self._deadline, self.elapsed + seconds)
+        try:
+            yield
+        finally:
+            self._deadline = outer
+
+    @property
+    def allowance(self) -> float:
+        """Seconds left for the work at hand, such as a task's slice."""
+        return max(0.0, min(self._deadline, self.limit) - self.elapsed)
+
+    def is_late(self) -> bool:
+        """Whether the work at hand has used up its time, and so is to be cut short."""
+        return self.is_past(self._deadline)
 
     @property
     def is_overdue(self) -> bool:
@@ -58,6 +85,7 @@ class Clock:
         """Whether so many seconds have gone by. If so, the result tells of a step cut short."""
         past = self.elapsed > deadline
         self.has_interfered |= past
+        self.cuts += past
         return past
 
     def check(self) -> None:

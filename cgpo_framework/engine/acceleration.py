@@ -11,6 +11,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from cgpo_framework.clock import Clock
 from cgpo_framework.errors import describe
 from cgpo_framework.extensions import SimulatorBackend
 from cgpo_framework.graph.intervals import Array
@@ -19,6 +20,8 @@ from cgpo_framework.registry import registry
 
 #: What the reference simulator is called in a result.
 REFERENCE = "numpy"
+#: Measured seconds of compiled code: for a call, and for one operation in one episode.
+_PER_CALL, _PER_OPERATION = 2e-4, 1.5e-10
 
 
 def usable_cores() -> int:
@@ -31,8 +34,8 @@ def usable_cores() -> int:
 class Accelerator:
     """The simulator backends of one run."""
 
-    def __init__(self, threads: int | None, note: Callable[[str], None]) -> None:
-        self.threads = threads or usable_cores()
+    def __init__(self, threads: int | None, clock: Clock, note: Callable[[str], None]) -> None:
+        self.threads, self.clock = threads or usable_cores(), clock
         #: The backend that has compiled something, if any has.
         self.used = REFERENCE
         #: The estimated seconds that searches have spent in the reference simulator.
@@ -67,6 +70,7 @@ class Accelerator:
                 if not started or spent < self._cost(name, simulator):
                     return None
                 runner: Runner = registry().get("simulator", name).compile(simulator)
+                self.clock.count(self._cost(name, simulator))
                 self.used = name
                 return runner
             except Exception as error:
@@ -117,15 +121,16 @@ class FastSimulator:
     ) -> Episodes:
         """Simulate the batch. Of the paths, only `states`, `actions` and `alive` are recorded."""
         simulator, accelerator = self._simulator, self._accelerator
+        shapes = [start.shape[:-1], noise.shape[:-2], np.shape(plan)[:-2]]
+        episodes = math.prod(np.broadcast_shapes(*shapes, np.shape(weights)[:-1]))
+        seconds = simulator.seconds(episodes)
         if self._runner is None:
-            shapes = [start.shape[:-1], noise.shape[:-2], np.shape(plan)[:-2]]
-            episodes = math.prod(np.broadcast_shapes(*shapes, np.shape(weights)[:-1]))
-            seconds = simulator.seconds(episodes)
             self._spent += seconds
             accelerator.spent += seconds
             self._runner = accelerator.compile(simulator, self._spent)
             self._backend = accelerator.used
         if self._runner is not None:
+            accelerator.clock.count(_PER_CALL + _PER_OPERATION * simulator.cost * episodes)
             try:
                 return self._runner(start, noise, plan, weights, record, accelerator.threads)
             except MemoryError:
@@ -133,4 +138,5 @@ class FastSimulator:
             except Exception as error:
                 self._runner = None
                 accelerator.drop(self._backend, error)
+        accelerator.clock.count(seconds)
         return simulator.run(start, noise, plan, weights, record)

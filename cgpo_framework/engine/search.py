@@ -86,7 +86,7 @@ class Search:
         self.notes: Notes = notes
         self.solvers: Solvers = solvers
         self.supervisor: Supervisor = supervisor
-        self.accelerator = Accelerator(options.threads, notes.add)
+        self.accelerator = Accelerator(options.threads, clock, notes.add)
         self.estimator = Estimator(problem, options.seed)
         self.scores = Scores(
             self.objective, template, self.accelerator.of, self.estimator.episodes, options.seed
