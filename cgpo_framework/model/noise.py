@@ -1,7 +1,7 @@
 """Noise as a base draw that depends on nothing, and a function that shapes it."""
 
 from collections.abc import Callable
-from functools import partial
+from functools import lru_cache, partial
 from statistics import NormalDist
 from typing import Any
 
@@ -19,6 +19,8 @@ _TRIAL_DRAWS, _TRIAL_ERRORS = 50_000, 6
 _OFF_END = 1e-12
 #: The points of a table of quantiles. Its error is far below that of any estimate.
 _KNOTS = 4_096
+#: Freezing a SciPy distribution takes a millisecond, so this many are kept.
+_FROZEN = 2_048
 
 
 def _own_classes(family: Any) -> list[type]:
@@ -185,6 +187,7 @@ class Law:
             return self.family == "categorical"
         return hasattr(self.scipy().dist, "pmf") and float(self.quantile(0.5)).is_integer()
 
+    @lru_cache(_FROZEN)  # noqa: B019 (a law is a small value)
     def scipy(self) -> Any:
         """The frozen SciPy distribution of a "scipy.NAME" family."""
         from scipy import stats
