@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Literal
 
 import attrs
@@ -12,7 +12,7 @@ from cgpo_framework.errors import SolverError
 
 if TYPE_CHECKING:
     from cgpo_framework.engine.episode_programs import EpisodePrograms
-    from cgpo_framework.engine.records import Proof, Subject
+    from cgpo_framework.engine.records import Finding, Proof, Subject
     from cgpo_framework.engine.search import Search
     from cgpo_framework.graph.expr import Expr, Value
     from cgpo_framework.graph.intervals import Array, Interval
@@ -25,6 +25,13 @@ if TYPE_CHECKING:
 
 #: The largest regret or cost in any scenario; the expected cost; or another statistic of the cost.
 LossKind = Literal["regret", "worst", "mean", "statistic"]
+#: What a task works on: better weights, a printable policy made from those, worse scenarios, a
+#: policy's exact loss, or a bound.
+Product = Literal["candidates", "policy", "scenarios", "exact loss", "upper bound", "lower bound"]
+#: A slice that is expected to take fewer seconds is quick. It runs at once, and calls no solver.
+QUICK = 0.01
+#: A restarted task gets this multiple of its last time, which wastes half as much again at most.
+_RESTART_GROWTH = 3
 #: Resamples for an interval. Its ends are then good to about a twentieth of its width.
 _RESAMPLES = 1_000
 #: A large sample gets fewer, so that they hold so many costs; but at least a fifth as many.
@@ -141,12 +148,73 @@ class SimulatorBackend(ABC):
         """
 
 
+class Task(ABC):
+    """A search, refutation or proof, which the scheduler runs a slice at a time."""
+
+    gives: Product = "upper bound"
+    #: Whether there is one such task for each policy that may be returned, or one for the run.
+    is_per_policy: bool = True
+    #: The claims on its policy that it waits for, such as "legality".
+    needs: Collection[str] = ()
+    #: Whether it proves by solvers alone, as `--method paper` and the first try of `verify` do.
+    is_plain: bool = False
+    #: Its name in the hook, which the run fills in.
+    name: str = ""
+    #: The policy that it works on, if it `is_per_policy`.
+    policy: Policy
+
+    def __init__(self, search: Search) -> None:
+        self.search = search
+
+    @abstractmethod
+    def next_seconds(self) -> float | None:
+        """Roughly what the next slice takes, by counting; None if it has nothing to do now."""
+
+    @abstractmethod
+    def run(self, seconds: float) -> Iterable[Finding]:
+        """Do one slice, and yield what it finds. Stop early once `seconds` have passed."""
+
+
+class RestartedTask(Task):
+    """A task that cannot pause, such as a solver's program.
+
+    It is done after one attempt, unless the clock cuts that short. It then starts again later,
+    with more time.
+    """
+
+    _last: tuple[object, float | None] | None = None
+
+    @abstractmethod
+    def first_seconds(self) -> float | None:
+        """Roughly what an attempt takes if all goes well; None if the task does not apply."""
+
+    @abstractmethod
+    def attempt(self, seconds: float) -> Iterable[Finding]:
+        """Try from scratch. Test deadlines with `clock.is_past`, which notes the cut."""
+
+    def situation(self) -> object:
+        """What an attempt builds on. When that changes, the task is tried anew."""
+        return None
+
+    def next_seconds(self) -> float | None:
+        if self._last is None or self._last[0] != self.situation():
+            return self.first_seconds()
+        return self._last[1]
+
+    def run(self, seconds: float) -> Iterator[Finding]:
+        clock, situation = self.search.clock, self.situation()
+        cuts, self._last = clock.cuts, (situation, None)
+        yield from self.attempt(seconds)
+        if clock.cuts > cuts or clock.is_late():
+            self._last = situation, max(_RESTART_GROWTH * seconds, QUICK)
+
+
 class Prover:
-    """A proof technique for one run. Override any of its methods."""
+    """A proof technique for one run. Override any of its methods; each becomes a task."""
 
     #: Higher goes first.
     priority: int = 0
-    #: A slow one gets its `seconds` only after the others, and a brief try of the inner program.
+    #: A slow one first gets its `seconds` after the others have had theirs.
     is_slow: bool = False
     #: The values of `search.loss_kind` under which `bound_policy`, `bound_regret`, `bound_class`
     #: and `choose_programs` speak of that loss. Under any other, they are not called.
@@ -219,7 +287,7 @@ class Prover:
 class SearchStrategy(ABC):
     """Drives one run through the methods of `Search`."""
 
-    #: Whether `Search.certify` may use provers and separate bounds before the inner program.
+    #: Whether `Search.certify` may use all tasks, and not only the plain ones.
     shortcuts: bool = True
     #: The kinds of objective that it can minimise. A run under any other is refused.
     objectives: Collection[str] = ("regret",)

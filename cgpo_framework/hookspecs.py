@@ -4,7 +4,7 @@ A plugin is a module (or any object) with some of these functions, each marked `
 A hook takes no arguments and returns a dictionary from names to the things it contributes.
 Packages list their module in the entry-point group `cgpo`; a script calls `register`.
 A plugin that needs a later version of this contract sets `CGPO_API`: 2 has simulators and
-objectives.
+objectives, and 3 has tasks.
 """
 
 from __future__ import annotations
@@ -26,6 +26,7 @@ if TYPE_CHECKING:
         SearchStrategy,
         SimulatorBackend,
         SolverBackend,
+        Task,
     )
     from cgpo_framework.graph.expr import Value
     from cgpo_framework.model.domain import Domain
@@ -33,7 +34,7 @@ if TYPE_CHECKING:
     from cgpo_framework.model.rule_builder import RuleBuilder
     from cgpo_framework.results.result import Result
 
-API_VERSION = 2
+API_VERSION = 3
 
 hookspec = pluggy.HookspecMarker("cgpo")
 hookimpl = pluggy.HookimplMarker("cgpo")
@@ -103,8 +104,14 @@ def cgpo_simulators() -> Mapping[str, SimulatorBackend]:
 
 
 @hookspec
+def cgpo_tasks() -> Mapping[str, type[Task]]:
+    """Searches, refutations and proofs. The scheduler deals out the time among all of them."""
+    raise NotImplementedError
+
+
+@hookspec
 def cgpo_provers() -> Mapping[str, type[Prover]]:
-    """Proofs of their own kind, tried before the inner and the outer program."""
+    """Proof techniques with several uses. Each method that one overrides becomes a task."""
     raise NotImplementedError
 
 

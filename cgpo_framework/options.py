@@ -12,7 +12,10 @@ from cgpo_framework.errors import InputError, unknown
 from cgpo_framework.tolerances import DEFAULT_GAP
 
 DEFAULT_OBJECTIVE = "regret"
-PREFERENCES = "policy", "bound"
+#: "policy" is another name for "proven".
+PREFERENCES = "best", "proven", "bound", "policy"
+#: The rule that ends a run once nothing that it prints still improves.
+SETTLED = "settled"
 _MOST_THREADS = 1024
 
 
@@ -61,7 +64,7 @@ class Options:
     stop: tuple[str, ...] = ()
     objective: str = attrs.field(default=DEFAULT_OBJECTIVE, validator=_check_objective)
     solver_parameters: dict[str, str] = attrs.field(factory=dict)
-    prefer: str = attrs.field(default="policy", validator=_check_preference)
+    prefer: str = attrs.field(default="best", validator=_check_preference)
     #: None stands for all usable cores.
     threads: int | None = attrs.field(
         default=None,

@@ -3,20 +3,32 @@
 from cgpo_framework.commands.shared.loading import domain_from
 from cgpo_framework.engine.acceleration import FastSimulator
 from cgpo_framework.engine.episode_programs import EpisodePrograms
-from cgpo_framework.engine.records import Certificate, Proof, Scenario, Subject
+from cgpo_framework.engine.records import (
+    Candidate,
+    Certificate,
+    Claim,
+    Finding,
+    Proof,
+    Scenario,
+    Subject,
+)
 from cgpo_framework.engine.returns import mean_and_margin, sample_returns
 from cgpo_framework.engine.search import Search
 from cgpo_framework.errors import unknown
 from cgpo_framework.extensions import (
+    QUICK,
     Bounder,
     Objective,
     PolicyFamily,
     ProblemFormat,
+    Product,
     Prover,
     Reporter,
+    RestartedTask,
     SearchStrategy,
     SimulatorBackend,
     SolverBackend,
+    Task,
 )
 from cgpo_framework.files import read_text
 from cgpo_framework.graph.definedness import defined, may_give_nan
@@ -61,15 +73,19 @@ from cgpo_framework.tolerances import TOLERANCE, allowed_gap, gap_closed
 
 __all__ = [
     "OPERATIONS",
+    "QUICK",
     "TOLERANCE",
     "Array",
     "Binding",
     "Bounder",
+    "Candidate",
     "Certificate",
     "ChanceInterval",
+    "Claim",
     "EpisodePrograms",
     "Episodes",
     "FastSimulator",
+    "Finding",
     "Function",
     "Indicator",
     "Interval",
@@ -84,10 +100,12 @@ __all__ = [
     "Printer",
     "Problem",
     "ProblemFormat",
+    "Product",
     "Program",
     "Proof",
     "Prover",
     "Reporter",
+    "RestartedTask",
     "Row",
     "RuleBuilder",
     "Runner",
@@ -102,6 +120,7 @@ __all__ = [
     "Step",
     "Subject",
     "Tape",
+    "Task",
     "Template",
     "Unknowns",
     "Value",

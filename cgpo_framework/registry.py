@@ -64,6 +64,7 @@ KINDS = {
     "termination": _Kind("cgpo_termination_rules", "termination rule"),
     "bounder": _instances("cgpo_bounders", "bounder", extensions.Bounder),
     "simulator": _instances("cgpo_simulators", "simulator", extensions.SimulatorBackend),
+    "task": _subclasses("cgpo_tasks", "task", extensions.Task),
     "prover": _subclasses("cgpo_provers", "prover", extensions.Prover),
     "search": _subclasses("cgpo_search_strategies", "method", extensions.SearchStrategy),
     "observer": _Kind("cgpo_observers", "observer"),

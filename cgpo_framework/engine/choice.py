@@ -1,4 +1,4 @@
-"""Which of the certified policies a run returns.
+"""Which policy a run returns.
 
 A proof's slack says nothing about a policy. On long problems the smallest bound goes to the
 policy that is easiest to prove, which is usually the one that does nothing.
@@ -16,7 +16,7 @@ from cgpo_framework.engine.objectives import Scores
 from cgpo_framework.engine.records import Certificate
 from cgpo_framework.engine.returns import Estimator
 from cgpo_framework.model.policy import Policy
-from cgpo_framework.tolerances import exceeds
+from cgpo_framework.tolerances import allowed_gap, exceeds
 
 #: Each tie costs a simulation, so only the latest few are compared.
 _MOST_TIES = 6
@@ -46,41 +46,61 @@ def choose(
             return each
         return attrs.evolve(each, witnessed_regret=scores.of(each, replay))
 
+    def fresh(each: Certificate) -> Certificate:
+        return scored(ledger.replayed(each)) if replay else each
+
+    def is_clearly_better(one: Certificate, other: Certificate) -> bool:
+        error = 0.0 if scores is None else scores.error_between(one, other)
+        lead = other.witnessed_regret - one.witnessed_regret
+        return lead > max(allowed_gap(other.witnessed_regret, ledger.gap), error)
+
     while True:
         faults, best = ledger.trust.faults, ledger.best
         assert best is not None
         if ledger.closed:
             return Choice(best)
         certificates = [scored(each) for each in ledger.certificates]
-        found = _among(
-            certificates,
-            min(reversed(certificates), key=lambda each: each.rank),
-            prefer,
-            ledger.gap,
-            (lambda each: scored(ledger.replayed(each))) if replay else lambda each: each,
-            estimator.mean_return if replay else lambda policy: 0.0,
-        )
+        mean_return = estimator.mean_return if replay and scores is None else lambda policy: 0.0
+        chosen, others = _among_proven(certificates, prefer, ledger.gap, fresh, mean_return, scores)
+        unproven = _least_regret(certificates, fresh, _is_undecided)[:1]
+        if chosen is None:
+            chosen = (unproven or [min(certificates[::-1], key=lambda each: each.rank)])[0]
+        elif unproven:
+            least = others.get("less_loss", chosen)
+            if exceeds(least.witnessed_regret, unproven[0].witnessed_regret):
+                others["unproven"] = unproven[0]
+            attacked = [each for each in certificates if each.policy.rules in ledger.attacked]
+            for each in _least_regret(attacked, fresh, _is_undecided)[: prefer == "best"]:
+                if is_clearly_better(each, chosen):
+                    others = {"proven": chosen} | others
+                    chosen = each
         if ledger.trust.faults == faults:
-            return found
+            rules = chosen.policy.rules
+            return Choice(chosen, {k: x for k, x in others.items() if x.policy.rules != rules})
         ledger.audit()  # a replay has exposed a source, on which others may rest
 
 
-def _among(
+def _is_undecided(known: Certificate) -> bool:
+    return known.upper_bound == math.inf and not known.violation
+
+
+def _among_proven(
     certificates: list[Certificate],
-    tightest: Certificate,
     prefer: str,
     gap: float,
     replay: Replay,
     mean_return: Callable[[Policy], float],
-) -> Choice:
-    """The least witnessed loss among the policies with a bound, or else the `tightest`."""
+    scores: Scores | None,
+) -> tuple[Certificate | None, dict[str, Certificate]]:
+    """The least witnessed loss among the policies with a bound, or the smallest bound."""
     bounded = _least_regret(certificates, replay, lambda each: each.upper_bound < math.inf)
     if not bounded:
-        return Choice(tightest)
+        return None, {}
     least = bounded[0]
     if len(bounded) > 1:
         least = max(bounded, key=lambda each: (mean_return(each.policy), -each.upper_bound))
-    if exceeds(least.upper_bound, tightest.upper_bound):
+    tightest = min([*certificates[::-1], least], key=lambda each: each.rank)
+    if scores is None and exceeds(least.upper_bound, tightest.upper_bound):
         # A tight proof also finds a worse scenario than simulation does, which is no fair contest.
         near = least.witnessed_regret + gap * abs(least.witnessed_regret)
         if (
@@ -90,19 +110,12 @@ def _among(
             mean = mean_return(least.policy)
             if fresh.upper_bound < math.inf and mean_return(fresh.policy) >= mean - gap * abs(mean):
                 least = fresh
-    chosen, others = least if prefer == "policy" else tightest, {}
+    chosen, others = tightest if prefer == "bound" else least, {}
     if exceeds(chosen.upper_bound, tightest.upper_bound):
         others["smaller_bound"] = tightest
     if exceeds(chosen.witnessed_regret, least.witnessed_regret):
         others["less_loss"] = least
-
-    def is_promising(each: Certificate) -> bool:
-        undecided = each.upper_bound == math.inf and each.witness is not None and not each.violation
-        return undecided and exceeds(least.witnessed_regret, each.witnessed_regret)
-
-    for each in _least_regret(certificates, replay, is_promising)[:1]:
-        others["unproven"] = each
-    return Choice(chosen, others)
+    return chosen, others
 
 
 def _least_regret(

@@ -1,110 +1,51 @@
-"""What has been claimed about one policy, and what of it survives a replay."""
+"""The bound on a policy's loss that follows from a set of claims."""
 
 from __future__ import annotations
 
-import math
-from collections.abc import Callable, Iterable
+from collections.abc import Iterator, Sequence
 
 import attrs
 
-from cgpo_framework.engine.ledger import Ledger, beyond
-from cgpo_framework.engine.pool import Pool
 from cgpo_framework.engine.records import Certificate, Claim
-from cgpo_framework.engine.violations import broken_check
-from cgpo_framework.graph.intervals import Array
-from cgpo_framework.model.policy import Policy
-from cgpo_framework.tolerances import exceeds
 
 
-class Claims:
-    """A bound on the loss counts only together with a proof that the policy never violates."""
+def with_claims(
+    known: Certificate, own: Sequence[Claim], plans: Sequence[Claim] | None
+) -> Certificate:
+    """A certificate with the claims' bound, if that is tighter and violations are ruled out.
 
-    def __init__(
-        self,
-        policy: Policy,
-        weights: Array | None,
-        pool: Pool,
-        ledger: Ledger,
-        note: Callable[[str], None],
-    ) -> None:
-        self.policy = policy
-        #: Bounds on the objective's loss, and on minus the policy's return.
-        self.regrets: list[Claim] = []
-        self.losses: list[Claim] = []
-        #: Bounds on the regret that a second solve went past. They serve to expose their source.
-        self.overruled: list[Claim] = []
-        #: What rules violations out; None until something has.
-        self.legal: Claim | None = None
-        #: Whether the inner program has been solved to its end, which nothing can improve on.
-        self.is_solved = False
-        self._weights, self._earlier = weights, ledger.of(policy)
-        self._pool, self._ledger, self._note = pool, ledger, note
+    `own` are the claims on its policy. `plans` is None if the loss is a cost, and not a regret.
+    """
+    legal, proofs = [each for each in own if each.about == "legality"], list(_proofs(own, plans))
+    if not legal or not proofs:
+        return known
+    parts = min(proofs, key=lambda parts: (parts[0].about != "mean", _sum(parts)))
+    final = known.final or any(all(each.final for each in parts) for parts in proofs)
+    is_exact = parts[0].about == "mean"
+    if (not is_exact, _sum(parts)) >= (not known.is_exact_mean, known.upper_bound):
+        return attrs.evolve(known, final=final)
+    sources = {name for each in parts for name in each.by}
+    legality = min(legal, key=lambda each: len(set(each.by) - sources))
+    return attrs.evolve(
+        known,
+        upper_bound=_sum(parts),
+        proved_by=tuple(dict.fromkeys(name for each in (*parts, legality) for name in each.by)),
+        proof=tuple(each.lemma for each in (legality, *parts)),
+        final=final,
+    )
 
-    def start_over(self) -> None:
-        """Forget what may rest on a source that has been exposed."""
-        if self.legal is not None and not self._ledger.trust.holds(self.legal.by):
-            self.legal = None
-        self.losses, self.is_solved = [], False
 
-    def combine(self, plans: Iterable[Claim | None]) -> None:
-        """regret <= the plan's best return + the policy's worst loss."""
-        for plan in plans:
-            for loss in self.losses:
-                if plan is not None and plan.bound + loss.bound < math.inf:
-                    final = self._pool.problem.has_one_scenario and plan.final
-                    by = tuple(dict.fromkeys(plan.by + loss.by))
-                    lemmas = loss.lemmas + plan.lemmas
-                    self.regrets.append(Claim(plan.bound + loss.bound, by, final, lemmas))
-
-    def check(self) -> Certificate:
-        """Replay the pool, drop the claims that it disproves, and return what stands."""
-        trust = self._ledger.trust
-        index, regret = self._pool.worst(self.policy)
-        witness = self._pool[index]
-        if regret == math.inf:
-            if self.legal is not None and self.legal.by:
-                self._note(
-                    f"A replay found a violation too slight for {', '.join(self.legal.by)} to see."
-                )
-            broken = broken_check(self.policy, witness.start, witness.noise)
-            return Certificate(self.policy, witness=witness, violation=broken)
-
-        def reached(claim: Claim) -> float:
-            return -math.inf if claim.is_exact_mean else regret
-
-        for claim in self.regrets + self.overruled:
-            if exceeds(reached(claim), claim.bound) and self.legal is not None:
-                self._ledger.disprove(claim.by, beyond(regret, claim.bound))
-        self.regrets = [
-            each
-            for each in self.regrets
-            if not exceeds(reached(each), each.bound) and trust.holds(each.by)
-        ]
-        found = Certificate(self.policy, witness=witness, witnessed_regret=regret)
-        if self.legal is None or not trust.holds(self.legal.by) or not self.regrets:
-            return found
-        best = min(self.regrets, key=lambda claim: (not claim.is_exact_mean, claim.bound))
-        return attrs.evolve(
-            found,
-            upper_bound=max(best.bound, reached(best)),
-            proved_by=tuple(dict.fromkeys(best.by + self.legal.by)),
-            proof=self.legal.lemmas + best.lemmas,
-            final=any(claim.final for claim in self.regrets),
-        )
-
-    def record(self, found: Certificate) -> None:
-        """Enter a certificate in the ledger, with the policy's earlier bound if that is tighter."""
-        earlier = self._earlier
-        if (
-            earlier is not None
-            and earlier.upper_bound < found.upper_bound
-            and not found.violation
-            and self._ledger.trust.holds(earlier.proved_by)
+def _proofs(own: Sequence[Claim], plans: Sequence[Claim] | None) -> Iterator[list[Claim]]:
+    """Each set of claims whose bounds add up to one on the loss."""
+    for claim in own:
+        is_cost = claim.about in ("loss", "cost")
+        if (plans is None and (is_cost or claim.about == "mean")) or (
+            plans is not None and claim.about == "regret"
         ):
-            found = attrs.evolve(
-                found,
-                upper_bound=earlier.upper_bound,
-                proved_by=earlier.proved_by,
-                proof=earlier.proof,
-            )
-        self._ledger.record(attrs.evolve(found, weights=self._weights))
+            yield [claim]
+        elif plans is not None and is_cost:  # regret <= the worst cost + the best plan's return
+            yield from ([claim, plan] for plan in plans)
+
+
+def _sum(parts: Sequence[Claim]) -> float:
+    return float(sum(each.bound for each in parts))

@@ -2,26 +2,37 @@
 
 from __future__ import annotations
 
-import contextlib
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator
 from functools import cached_property
 
 import attrs
 
 from cgpo_framework.clock import Clock
-from cgpo_framework.engine.claims import Claims
-from cgpo_framework.engine.inner import Inner
+from cgpo_framework.engine.inner import SMALL, Inner
+from cgpo_framework.engine.ledger import Ledger, beyond
 from cgpo_framework.engine.plans import Plans
 from cgpo_framework.engine.programs import MARGINS, claim_of
 from cgpo_framework.engine.records import Claim, Subject
-from cgpo_framework.engine.trust import Trust
+from cgpo_framework.engine.techniques import Techniques
 from cgpo_framework.engine.violations import SHALLOWEST, broken_by_depth
-from cgpo_framework.graph.expr import FALSE, Expr
+from cgpo_framework.graph.definedness import may_give_nan
+from cgpo_framework.graph.expr import FALSE, TRUE, Expr
 from cgpo_framework.graph.traversal import enclose, walk
+from cgpo_framework.model.policy import Policy
 from cgpo_framework.model.rollout import Rollout
 from cgpo_framework.solvers.supervisor import Answer
+from cgpo_framework.tolerances import exceeds
 
+#: Measured seconds for each node of an episode, to unroll, bound and lower it for plan and policy.
+_PER_NODE = 3e-4
+#: The programs of a longer episode would take over a gigabyte.
+_MOST_NODES = 250_000
+#: Past so many steps, a program over the whole episode seldom closes its gap at once.
+_FEW_STEPS = 16
+#: The seconds to expect of a program on a small episode, and at least on a larger one.
+_IF_SMALL, _IF_LARGE = 0.1, 0.3
+_NO_CHECKS = "the absence of any constraint that it could break"
 #: A program that is started at all gets so many seconds.
 _SHORTEST = 0.05
 #: A proven range is used if it has at most this share of the propagated one's width. It is widened
@@ -36,60 +47,83 @@ def _widened(node: Expr, low: float, high: float) -> tuple[float, float]:
     return low - room, high + room
 
 
+@attrs.define(slots=False)
 class EpisodePrograms:
-    """One certification's programs. A caller picks which to solve, and cannot alter an answer."""
+    """One policy's programs. A caller picks which to solve, and cannot alter an answer."""
 
-    def __init__(
-        self, claims: Claims, inner: Inner, plans: Plans, clock: Clock, seconds: float
-    ) -> None:
-        self.policy = claims.policy
-        self.deadline = clock.elapsed + seconds
-        self._claims, self._inner, self._plans, self._clock = claims, inner, plans, clock
-        #: What is known of the policy's states beyond plain propagation, and who has proven it.
-        self._ranges: dict[Expr, tuple[float, float]] = {}
-        self._ranges_by: tuple[str, ...] = ()
+    policy: Policy
+    _inner: Inner
+    _plans: Plans
+    _techniques: Techniques
+    _ledger: Ledger
+    _clock: Clock
 
     @property
     def seconds(self) -> float:
-        """What is left of this certification's share of the time."""
-        return max(_SHORTEST, self.deadline - self._clock.elapsed)
+        """What is left of the time for the work at hand."""
+        return max(_SHORTEST, self._clock.allowance)
 
-    @contextlib.contextmanager
-    def within(self, seconds: float) -> Iterator[None]:
-        """Give the programs of a block only so much of the time."""
-        deadline, self.deadline = self.deadline, self._clock.elapsed + seconds
-        try:
-            yield
-        finally:
-            self.deadline = deadline
+    @property
+    def is_small(self) -> bool:
+        """Whether the episode is unrolled and bounded in a moment."""
+        return self._inner.size <= SMALL
+
+    @property
+    def expected_seconds(self) -> float | None:
+        """Roughly what a program takes if all goes well; None if it is too large to build."""
+        size = self._inner.size
+        if self.is_small and self._inner.problem.horizon <= _FEW_STEPS:
+            return _IF_SMALL
+        return max(_IF_LARGE, _PER_NODE * size) if size <= _MOST_NODES else None
 
     @cached_property
-    def episode(self) -> Rollout:
-        """The policy's episode."""
+    def may_overflow(self) -> bool:
+        """Whether an exponential may overflow into NaN, in which case no program is of use."""
+        episode, plan = self._episode, self._inner.rival
+        roots = [episode.value, episode.legal, plan.value, plan.legal]
+        return may_give_nan(roots, self._inner.unknowns.box)
+
+    @cached_property
+    def _episode(self) -> Rollout:
         return self._inner.rollout(self.policy)
 
-    def narrow(
-        self, boxes: Sequence[Mapping[Expr, tuple[float, float]]], by: tuple[str, ...]
-    ) -> None:
-        """Take a legal policy's proven states at each step, in place of any taken before.
+    def _narrowed(self) -> tuple[dict[Expr, tuple[float, float]], tuple[str, ...]]:
+        """The unknowns' box with a legal policy's proven states, and who has proven those.
 
         After an episode has ended its states run on outside them, so then they are of no use.
         """
-        inner, self._ranges = self._inner, {}
+        inner, ranges = self._inner, {}
+        boxes, by = self._techniques.enclose_states(self.policy)
         if inner.problem.terminal is FALSE and boxes:
-            spans = enclose(walk(self.episode.path), inner.unknowns.box)
+            spans = enclose(walk(self._episode.path), inner.unknowns.box)
             at_start = set(walk([inner.valid_scenario]))
-            for states, box in zip(self.episode.states, boxes[1:], strict=False):
+            for states, box in zip(self._episode.states, boxes[1:], strict=False):
                 for node, state in zip(states, inner.problem.states, strict=True):
                     (least, most), (low, high) = spans[node], box[state.expr]
                     is_inner = node.args and node not in at_start
                     if is_inner and high - low < _NARROWER * (most - least):
-                        self._ranges[node] = _widened(node, low, high)
-        self._ranges_by = by if self._ranges else ()
+                        ranges[node] = _widened(node, low, high)
+        return inner.unknowns.box | ranges, by if ranges else ()
 
-    def _claim(self, about: Subject, answer: Answer) -> Claim:
-        claim = claim_of(about, answer)
-        return attrs.evolve(claim, by=tuple(dict.fromkeys(claim.by + self._ranges_by)))
+    def _enter(self, about: Subject, answer: Answer, cited: tuple[str, ...], final: bool) -> None:
+        claim = claim_of(about, answer, self.policy)
+        by = tuple(dict.fromkeys(claim.by + cited))
+        self._ledger.enter(attrs.evolve(claim, by=by, final=final))
+
+    def propagate(self, with_plans: bool) -> None:
+        """Carry the bounders through the whole episode, for legality and for the return."""
+        box, propagate = self._inner.unknowns.box, self._techniques.propagate
+        if with_plans and not any(
+            x.by[0].endswith("bounder") for x in self._ledger.claims("plans")
+        ):
+            plan = self._inner.plan
+            if not may_give_nan([plan.value, plan.legal], box):
+                self._ledger.enter(propagate("plans", plan.value, box))
+        self._ledger.enter(propagate("loss", -self._episode.value, box, self.policy))
+        if not self._ledger.claims("legality", self.policy):
+            broken = propagate("legality", ~self._episode.legal, box, self.policy)
+            if broken.bound < 1:
+                self._ledger.enter(broken)
 
     def solve_plan(self, index: int, seconds: float | None = None) -> None:
         """Find the best plan in one scenario of the pool; by default, as a brief side job."""
@@ -104,59 +138,65 @@ class EpisodePrograms:
 
         Return the position in the pool of the scenario where the policy earns least.
         """
-        inner = self._inner
+        inner, (box, cited) = self._inner, self._narrowed()
         answer = inner.programs.maximise(
-            -self.episode.value,
+            -self._episode.value,
             inner.valid_scenario,
-            inner.unknowns.box | self._ranges,
+            box,
             "policy program",
             seconds,
             absolute=max(inner.programs.precision, inner.programs.relative_gap * regret),
         )
-        self._claims.losses.append(self._claim("loss", answer))
-        if answer.values is None:
-            return None
-        return inner.keep_without_plan(answer.values, self.policy)
+        index = (
+            None if answer.values is None else inner.keep_without_plan(answer.values, self.policy)
+        )
+        self._enter("loss", answer, cited, final=False)
+        return index
 
     def solve_violations(self) -> None:
         """Rule violations out, or put one into the pool."""
         inner = self._inner
-        broken = broken_by_depth(self.episode, inner.unknowns.box) & inner.valid_scenario
+        if self._episode.legal is TRUE:
+            self._ledger.enter(Claim("legality", policy=self.policy, how=_NO_CHECKS))
+            return
+        broken = broken_by_depth(self._episode, inner.unknowns.box) & inner.valid_scenario
         for slack in (None, *MARGINS):
             answer = inner.programs.deepest(
-                broken, inner.unknowns.box, "violation program", self.seconds / 2, slack
+                broken, inner.unknowns.box, "violation program", self.seconds, slack
             )
             if answer.values is not None:
                 inner.keep_without_plan(answer.values, self.policy)
             if slack is None and answer.bound <= SHALLOWEST:
-                self._claims.legal = claim_of("legality", answer).as_legality
+                self._ledger.enter(
+                    attrs.evolve(claim_of("legality", answer, self.policy), bound=0.0)
+                )
                 return
             if answer.values is None or inner.pool.worst(self.policy)[1] == math.inf:
                 return
 
-    def solve_regret(self, trust: Trust) -> Iterator[None]:
-        """The paper's inner program. Nothing in it constrains the policy's episode."""
-        inner, claims = self._inner, self._claims
-        rival = inner.rival
-        regret, legal = rival.value - self.episode.value, rival.legal & inner.valid_scenario
+    def solve_worst_case(self) -> Iterator[None]:
+        """The paper's inner program. Nothing in it constrains the policy's episode.
+
+        Until the caller stops it, it solves again off the boundaries, for a scenario that replays.
+        """
+        inner, (box, cited), rival = self._inner, self._narrowed(), self._inner.rival
+        loss, legal = rival.value - self._episode.value, rival.legal & inner.valid_scenario
+        overruled = None
         for slack in (None, *MARGINS):
             answer = inner.programs.maximise(
-                regret,
-                legal,
-                inner.unknowns.box | self._ranges,
-                "inner program",
-                self.seconds,
-                slack,
-                relative=True,
+                loss, legal, box, "inner program", self.seconds, slack, relative=True
             )
-            if slack is None:
-                claims.regrets.append(self._claim(inner.subject, answer))
-                claims.is_solved = answer.finished and answer.bound < math.inf
-            if answer.overruled is not None:
-                claims.overruled.append(Claim(answer.overruled[1], answer.overruled[:1]))
             if answer.values is not None:
                 start, noise, plan = inner.unknowns.arrays(answer.values)
                 inner.keep(start, noise, plan if inner.pool.needs_plans else None, self.policy)
+            if slack is None:
+                self._enter(inner.subject, answer, cited, final=answer.finished)
+            # A second solve went past the first one's bound. A replay may show which was wrong.
+            overruled, reached = overruled or answer.overruled, inner.pool.worst(self.policy)[1]
+            if overruled is not None and reached < math.inf and exceeds(reached, overruled[1]):
+                self._ledger.disprove(overruled[:1], beyond(reached, overruled[1]))
             yield
-            if slack is None and not (answer.finished and trust.holds([answer.solver])):
+            if slack is None and not (
+                answer.finished and self._ledger.trust.holds([answer.solver])
+            ):
                 return

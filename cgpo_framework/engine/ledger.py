@@ -13,8 +13,9 @@ from collections.abc import Callable, Iterable
 
 import attrs
 
+from cgpo_framework.engine.claims import with_claims
 from cgpo_framework.engine.pool import Pool
-from cgpo_framework.engine.records import RESUMED, Certificate
+from cgpo_framework.engine.records import RESUMED, Certificate, Claim, Subject
 from cgpo_framework.engine.trust import Trust
 from cgpo_framework.engine.violations import broken_check
 from cgpo_framework.model.policy import Policy
@@ -22,7 +23,7 @@ from cgpo_framework.tolerances import exceeds, gap_closed
 
 
 class Ledger:
-    """The upper bound of each policy, and the lower bounds of the class."""
+    """The claims of one run, the upper bound of each policy, and the class's lower bounds."""
 
     def __init__(self, pool: Pool, trust: Trust, gap: float) -> None:
         self.trust = trust
@@ -31,6 +32,19 @@ class Ledger:
         self._pool, self.gap = pool, gap
         self._certificates: dict[tuple[str, ...], Certificate] = {}
         self._lower_bounds: dict[str, float] = {}
+        #: The rules of the policies that every refutation has been tried on.
+        self.attacked: set[tuple[str, ...]] = set()
+        #: By the rules of their policy. Claims on the plans have none.
+        self._claims: dict[tuple[str, ...] | None, list[Claim]] = {}
+
+    def claims(self, about: Subject, policy: Policy | None = None) -> list[Claim]:
+        """The standing claims on one quantity, tightest first."""
+        found = (each for each in self._standing_on(policy) if each.about == about)
+        return sorted(found, key=lambda each: each.bound)
+
+    def _standing_on(self, policy: Policy | None) -> list[Claim]:
+        own = self._claims.get(None if policy is None else policy.rules, [])
+        return [each for each in own if self.trust.holds(each.by)]
 
     @property
     def certificates(self) -> list[Certificate]:
@@ -74,6 +88,21 @@ class Ledger:
     def _highest(self) -> float:
         return max(self._standing.values(), default=self._pool.floor)
 
+    def enter(self, claim: Claim) -> None:
+        """Keep a claim, replay the pool against it, and draw the bounds that follow."""
+        if claim.about == "least loss":
+            self.raise_lower_bound(claim.bound, ", ".join(claim.by))
+        elif claim.bound < math.inf and (policy := claim.policy) is not None:
+            self._claims[policy.rules] = [*self._standing_on(policy), claim]
+            self.refreshed(policy)
+        elif claim.bound < math.inf:
+            self._claims[None] = [*self._standing_on(None), claim]
+            self.audit()
+            # No episode costs less than minus what the best plan can earn.
+            stands = claim in self._standing_on(None) and math.isfinite(claim.bound)
+            if stands and not self._pool.needs_plans:
+                self.raise_lower_bound(-claim.bound, ", ".join(claim.by))
+
     def record(self, certificate: Certificate) -> None:
         """Keep a certificate in place of its policy's last."""
         key = certificate.policy.rules
@@ -93,13 +122,14 @@ class Ledger:
             self.on_change()
 
     def disprove(self, names: Iterable[str], evidence: str) -> None:
-        """A replay contradicts a claim of these sources."""
-        for excused in self.trust.blame(names, evidence):
-            kept = self._lower_bounds.items()
-            self._lower_bounds = {by: x for by, x in kept if excused not in by.split(", ")}
+        """A replay contradicts a claim of the first of these sources, which cites the rest."""
+        excused = set(self.trust.blame(names, evidence))
+        kept = self._lower_bounds.items()
+        self._lower_bounds = {by: x for by, x in kept if excused.isdisjoint(by.split(", "))}
 
     def audit(self) -> None:
         """Replay the pool against the best certificate until one survives it."""
+        self._test(None, {"plans": self._pool.arrays[2].max(initial=-math.inf)})
         while (best := self.best) is not None and best.violation is None:
             if self.replayed(best) is self.best:
                 break
@@ -118,24 +148,72 @@ class Ledger:
                     self._certificates[rules] = _without_bound(each)
             self._compare_bounds()
 
+    def refreshed(self, policy: Policy) -> Certificate:
+        """Record all that the pool and the claims now show of a policy."""
+        old = self.of(policy)
+        new = self._checked(old or Certificate(policy))
+        if old is None or (old.rank, old.final) != (new.rank, new.final):
+            self.record(new)
+        else:
+            self._certificates[policy.rules] = new
+        return self._certificates[policy.rules]
+
     def replayed(self, old: Certificate) -> Certificate:
-        """Bring a certificate's witness up to date, and drop its bound if that exposes it."""
-        index, regret = self._pool.worst(old.policy)
-        witness = self._pool[index]
-        reached = -math.inf if old.is_exact_mean else regret
-        checked = attrs.evolve(
-            old, witness=witness, witnessed_regret=regret, upper_bound=max(old.upper_bound, reached)
-        )
-        if regret == math.inf:
-            broken = broken_check(old.policy, witness.start, witness.noise)
-            checked = Certificate(old.policy, old.weights, witness=witness, violation=broken)
-        elif exceeds(reached, old.upper_bound):
-            self.disprove(old.proved_by, beyond(regret, old.upper_bound))
-            checked = _without_bound(checked)
-        elif not self.trust.holds(old.proved_by):
-            checked = _without_bound(checked)
+        """Bring a certificate up to date with the pool and the claims."""
+        checked = self._checked(old)
         self._certificates[old.policy.rules] = checked
         return checked
+
+    def _checked(self, old: Certificate) -> Certificate:
+        """It with its worst scenario, and with the tightest bound that survives a replay."""
+        pool, policy = self._pool, old.policy
+        index, loss = pool.worst(policy)
+        witness = pool[index]
+        if loss == math.inf:
+            for claim in self.claims("legality", policy):
+                if claim.by:
+                    self.trust.overlooked_violation(claim.by)
+            broken = broken_check(policy, witness.start, witness.noise)
+            return Certificate(policy, old.weights, witness=witness, violation=broken)
+        if self.claims("legality", policy):  # programs take that for granted
+            cost = -pool.returns(policy).min()
+            self._test(policy, {"loss": cost, "cost": cost, "regret": loss})
+        self._test(None, {"plans": pool.arrays[2].max(initial=-math.inf)})
+        found = attrs.evolve(old, witness=witness, witnessed_regret=loss)
+        if self._is_beyond(found) or not self.trust.holds(found.proved_by):
+            found = _without_bound(found)
+        plans = self._standing_on(None) if pool.needs_plans else None
+        derived = with_claims(found, self._standing_on(policy), plans)
+        if not self._is_beyond(derived):
+            found = derived
+        elif not self.trust.holds(derived.proved_by):
+            return self._checked(found)  # another claim may still stand
+        if found.is_exact_mean:
+            return found
+        return attrs.evolve(found, upper_bound=max(found.upper_bound, loss))
+
+    def _test(self, policy: Policy | None, reached: dict[str, float]) -> None:
+        """Drop each claim that a replay has gone beyond, and blame its maker."""
+        for claim in self._standing_on(policy):
+            if exceeds(value := reached.get(claim.about, -math.inf), claim.bound):
+                self.disprove(claim.by, beyond(value, claim.bound))
+                others = [each for each in self._standing_on(policy) if each is not claim]
+                self._claims[None if policy is None else policy.rules] = others
+
+    def _is_beyond(self, found: Certificate) -> bool:
+        """Whether the witness refutes the bound. If so, the makers of its parts are blamed.
+
+        The parts of a sum can each be within the tolerance while the sum is not.
+        """
+        loss, bound = found.witnessed_regret, found.upper_bound
+        if found.is_exact_mean or not exceeds(loss, bound):
+            return False
+        parts = [each.by for each in found.proof if each.about != "legality"]
+        is_resumed = any(each.endswith(RESUMED) for each in found.proved_by)
+        if self.trust.holds(found.proved_by):  # or else the fault has been found already
+            for names in [found.proved_by] if is_resumed or not parts else parts:
+                self.disprove(names, beyond(loss, bound))
+        return True
 
     def _compare_bounds(self) -> None:
         upper, best = self.upper_bound, self.best
@@ -150,9 +228,9 @@ class Ledger:
             )
 
 
-def beyond(regret: float, bound: float) -> str:
+def beyond(reached: float, bound: float) -> str:
     """The evidence against an upper bound."""
-    return f"a replay reached {regret:.9g}, beyond its bound of {bound:.9g}"
+    return f"a replay reached {reached:.9g}, beyond its bound of {bound:.9g}"
 
 
 def _without_bound(certificate: Certificate) -> Certificate:

@@ -7,16 +7,10 @@ from collections.abc import Callable, Iterator, Sequence
 
 from cgpo_framework.engine.records import Certificate, Iteration
 from cgpo_framework.engine.search import Search
+from cgpo_framework.options import SETTLED
 from cgpo_framework.registry import registry
 
 Rule = Callable[[Sequence[Iteration]], bool]
-_UPPER_PROOFS = (
-    "inner program",
-    "policy program",
-    "violation program",
-    "plan program",
-    "step program",
-)
 
 
 class Loop:
@@ -52,11 +46,9 @@ class Loop:
         search = self.search
         if search.has_class and search.closed:
             return "gap"
-        cut_short = search.solvers.ran_out_of_time
-        unfinished = search.certifier.skipped_a_proof or cut_short(*_UPPER_PROOFS)
-        if search.best is not None and not search.best.final and unfinished:
-            return "time_limit"
-        if not search.strategy.shortcuts and cut_short("outer program", *_UPPER_PROOFS):
+        if search.left_unfinished:
+            return search.left_unfinished
+        if not search.strategy.shortcuts and search.solvers.ran_out_of_time("outer program"):
             return "time_limit"
         return "exhausted" if search.has_class else "finished"
 
@@ -96,5 +88,5 @@ class Loop:
 
 def termination_rules(given: Sequence[str], gap: float) -> dict[str, Rule]:
     """The rules for NAME or NAME=VALUE texts, after the gap rule that is always on."""
-    texts = f"gap={gap!r}", *given
+    texts = f"gap={gap!r}", *(each for each in given if each != SETTLED)  # the scheduler sees to it
     return dict(registry().build("termination", text, "--stop") for text in texts)

@@ -38,6 +38,10 @@ _RARE = 100
 _EVENTS = 4
 #: But it spends at most so many operations on one candidate.
 _FOR_CANDIDATE = 1e6
+#: So many batches tell the error of any statistic.
+_BATCHES = 16
+#: So many standard errors make a 95 % interval, for that many batches.
+_ERRORS = 2.13
 #: A pool that is worth fewer independent episodes may be far off, with no sign of it.
 _LEAST_WORTH = 40
 #: Random streams of their own, so that the reported episodes have picked no winner.
@@ -127,6 +131,8 @@ class Scores:
         self._episodes, self._seed = episodes, seed
         self._scores: dict[tuple[str, ...], float | None] = {}
         self._estimates: dict[tuple[str, ...], LossEstimate] = {}
+        #: Each policy's statistic in each batch of the common episodes.
+        self._batches: dict[tuple[str, ...], Array] = {}
         #: The common episodes, by their number.
         self._common: dict[int, list[Batch]] = {}
 
@@ -163,6 +169,13 @@ class Scores:
                 self._scores[rules] = None
         found = self._scores.get(rules)
         return min(known.upper_bound, otherwise) if found is None else found
+
+    def error_between(self, one: Certificate, other: Certificate) -> float:
+        """The sampling error of the difference between two scores, by batch means."""
+        ours, theirs = (self._batches.get(each.policy.rules, 0.0) for each in (one, other))
+        if one.is_exact_mean or other.is_exact_mean:  # only the other is estimated
+            ours, theirs = theirs if one.is_exact_mean else ours, 0.0
+        return _ERRORS * float(np.std(ours - theirs)) / math.sqrt(_BATCHES - 1)
 
     def episodes_for(self, weights: Array) -> int:
         """The fewest episodes that a search from these weights needs, to meet their rare events."""
@@ -205,4 +218,7 @@ class Scores:
         if (sample := self.sample(known.weights)).broke.any():
             return math.inf
         with blamed(f"The objective's {self._objective.noun}"), np.errstate(all="ignore"):
+            if len(sample.costs) >= _BATCHES:
+                parts = np.array_split(sample.costs, _BATCHES)
+                self._batches[known.policy.rules] = np.array([*map(self._objective.of, parts)])
             return float(np.fmin(self._objective.of(sample.costs), math.inf))

@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from cgpo_framework.engine.records import Claim, Subject
 from cgpo_framework.engine.violations import DEPTH, SHALLOWEST
 from cgpo_framework.graph.expr import Expr
+from cgpo_framework.model.policy import Policy
 from cgpo_framework.options import Options
 from cgpo_framework.program.lowering import Slack, lower
 from cgpo_framework.solvers.supervisor import Answer, Supervisor
@@ -21,11 +22,11 @@ MARGINS = (
 _SHARE_OF_GAP, _WIDEST_GAP = 0.1, 1e-4
 
 
-def claim_of(about: Subject, answer: Answer) -> Claim:
+def claim_of(about: Subject, answer: Answer, policy: Policy | None = None) -> Claim:
     """What a program on the whole episode has proven."""
     stopped = ", stopped early" * (not answer.finished)
     how = f"a program over the whole episode ({answer.solver}{stopped})"
-    return Claim.of(about, answer.bound, answer.sources, how, answer.finished)
+    return Claim(about, answer.bound, policy, answer.sources, how, answer.finished)
 
 
 class Programs:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import Any, Literal
+from typing import Any, Literal, get_args
 
 import attrs
 
@@ -19,6 +19,8 @@ SAVED = "saved evidence"
 #: That the policy never violates; that and a bound on minus its return; a bound on plans' returns;
 #: or, for a legal policy, one on its regret, on its worst cost, or its exact mean cost.
 Subject = Literal["legality", "loss", "plans", "regret", "cost", "mean"]
+#: What a claim can be about: those, or the least loss of any policy of the class.
+Quantity = Literal[Subject, "least loss"]
 
 
 @attrs.frozen(eq=False)
@@ -118,38 +120,56 @@ class Iteration:
     witnessed: float | None = None
 
 
-@attrs.frozen
+@attrs.frozen(eq=False)
 class Claim:
-    """An upper bound on some quantity, and who proved it."""
+    """A proven bound on one quantity: from below on the "least loss", and else from above.
 
-    bound: float
-    by: tuple[str, ...]
+    A bound on a policy counts only together with a claim of its "legality", which has no bound.
+    """
+
+    about: Quantity
+    bound: float = 0.0
+    #: The policy that it speaks of. Claims on "plans" and on the "least loss" have none.
+    policy: Policy | None = None
+    #: The claimant, and then the sources that it cites. It falls if any of them is exposed.
+    by: tuple[str, ...] = ()
+    #: For the result's words. It follows "by", as in "dynamic programming over 40 states".
+    how: str = ""
     #: Whether more time could not improve it.
     final: bool = False
-    lemmas: tuple[Lemma, ...] = ()
+    #: What the claimant needs to check it without a search, as JSON data.
+    evidence: dict[str, Any] | None = None
 
-    @classmethod
-    def of(
-        cls, about: Subject, bound: float, by: tuple[str, ...], how: str, final: bool = False
-    ) -> Claim:
-        """A claim that is one lemma."""
-        lemma = Lemma(about, float(bound) + 0.0 if math.isfinite(bound) else None, by, how)
-        return cls(bound, by, final, (lemma,))
-
-    @classmethod
-    def proven(cls, about: Subject, name: str, proof: Proof, final: bool = False) -> Claim:
-        """A prover's answer."""
-        how = proof.how or f"the prover {name}"
-        claim = cls.of(about, proof.upper_bound, (name, *proof.rests_on), how, final)
-        return attrs.evolve(claim, lemmas=(attrs.evolve(claim.lemmas[0], evidence=proof.evidence),))
+    def __attrs_post_init__(self) -> None:
+        if self.about not in get_args(Quantity):
+            raise ValueError(f"A claim must be about one of {', '.join(get_args(Quantity))}.")
+        if (self.policy is None) == (self.scope == "policy"):
+            raise ValueError('A claim needs a policy, unless it is about "plans" or "least loss".')
 
     @property
-    def is_exact_mean(self) -> bool:
-        """Whether it is the mean cost itself, which a single scenario may well exceed."""
-        return any(each.about == "mean" for each in self.lemmas)
+    def scope(self) -> Literal["policy", "class", "any policy"]:
+        """Whom it speaks of."""
+        if self.about == "plans":
+            return "any policy"
+        return "class" if self.about == "least loss" else "policy"
 
     @property
-    def as_legality(self) -> Claim:
-        """The same proof, for having shown that the policy never violates."""
-        lemmas = (attrs.evolve(each, about="legality", bound=None) for each in self.lemmas)
-        return Claim(0.0, self.by, lemmas=tuple(lemmas))
+    def lemma(self) -> Lemma:
+        """It as a part of a saved proof."""
+        assert self.about != "least loss"
+        has_bound = self.about != "legality" and math.isfinite(self.bound)
+        bound = float(self.bound) + 0.0 if has_bound else None
+        return Lemma(self.about, bound, self.by, self.how, self.evidence)
+
+
+@attrs.frozen(eq=False)
+class Candidate:
+    """Weights of the class that may be better than any so far."""
+
+    weights: Array
+    #: A draft is left to the other tasks to refine and round. Any other may be returned as it is.
+    is_draft: bool = False
+
+
+#: What a task's slice yields. None marks a point at which it may be stopped.
+Finding = Candidate | Scenario | Claim | None

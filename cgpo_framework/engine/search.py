@@ -6,17 +6,18 @@ import contextlib
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager
-from functools import partial
-from typing import Any
+from functools import lru_cache, partial
+from typing import Any, TypeVar, get_args
 
 import numpy as np
 
 from cgpo_framework.clock import Clock
-from cgpo_framework.engine import steps
+from cgpo_framework.engine import adapters, steps
 from cgpo_framework.engine.acceleration import Accelerator, FastSimulator
-from cgpo_framework.engine.certification import Certifier
+from cgpo_framework.engine.agenda import RunAgenda, Standing, Tasks
 from cgpo_framework.engine.choice import Choice, choose
 from cgpo_framework.engine.demands import Demands
+from cgpo_framework.engine.episode_programs import EpisodePrograms
 from cgpo_framework.engine.inner import Inner
 from cgpo_framework.engine.ledger import Ledger
 from cgpo_framework.engine.notes import Notes
@@ -26,12 +27,21 @@ from cgpo_framework.engine.parts import as_proof, demands_on_part
 from cgpo_framework.engine.plans import Plans
 from cgpo_framework.engine.pool import Pool
 from cgpo_framework.engine.programs import Programs
-from cgpo_framework.engine.records import Certificate, Proof, Scenario
+from cgpo_framework.engine.records import Candidate, Certificate, Claim, Proof, Scenario, Subject
 from cgpo_framework.engine.returns import Estimator
+from cgpo_framework.engine.scheduler import Scheduler
 from cgpo_framework.engine.techniques import Techniques
 from cgpo_framework.engine.trust import Trust
 from cgpo_framework.errors import InputError, SolverError
-from cgpo_framework.extensions import Bounder, LossKind, Objective, Prover, SearchStrategy
+from cgpo_framework.extensions import (
+    Bounder,
+    LossKind,
+    Objective,
+    Product,
+    Prover,
+    SearchStrategy,
+    Task,
+)
 from cgpo_framework.graph.expr import TRUE, Expr
 from cgpo_framework.graph.intervals import Array
 from cgpo_framework.graph.variables import snap
@@ -39,14 +49,23 @@ from cgpo_framework.model.policy import Policy
 from cgpo_framework.model.problem import Problem
 from cgpo_framework.model.simulator import Simulator, Step
 from cgpo_framework.model.template import Template
-from cgpo_framework.options import Options
+from cgpo_framework.options import SETTLED, Options
 from cgpo_framework.registry import registry
 from cgpo_framework.solvers.backends import Solvers
 from cgpo_framework.solvers.supervisor import Supervisor
 from cgpo_framework.tolerances import allowed_gap
 
+Shared = TypeVar("Shared")
 #: A proof aims to use this share of the allowed gap, so that rounding cannot leave it open.
 _AIM = 0.9
+#: Of that, a lower bound may stay this share below a witness, and an upper one this share above.
+_BELOW_WITNESS, _ABOVE_WITNESS = 0.6, 0.25
+#: An upper bound may add up two programs, so it may also be off by so many times their precision.
+_PRECISIONS = 2.5
+#: The episodes of so many policies stay unrolled: the leader's and its contenders'.
+_UNROLLED = 3
+#: A solver gets nowhere with the best plan of a larger episode.
+_MOST_PLAN_NODES = 20_000
 _USUAL = Demands()
 
 
@@ -67,7 +86,18 @@ class Search:
         self.rng = np.random.default_rng(options.seed)
         #: The policy of the current iteration, with its weights.
         self.candidate: tuple[Policy, Array | None] | None = None
+        #: The weights that tasks have found and left to others to refine, oldest first.
+        self.drafts: list[Array] = []
+        #: Whether a prover has settled a policy at once, so that others are likely as cheap.
+        self.has_exact_prover = False
+        #: Why the scheduler last stopped with work left to do, if it did.
+        self.left_unfinished: str | None = None
+        #: What `verify` has read from the run file.
+        self.saved_proof = demands.saved_proof
         self._template, self._demands = template, demands
+        self._shared: dict[Callable[[Search], Any], Any] = {}
+        self._latest: Policy | None = None
+        self._least_witness, self._has_certified = math.inf, False
 
         self.objective: Objective = whole.objective if whole else load_objective(options.objective)
         #: What proofs speak of. In one scenario, every statistic of the cost is the worst cost.
@@ -94,26 +124,22 @@ class Search:
         ledger = Ledger(pool, trust, options.gap)
         self.ledger: Ledger = ledger
         self._programs = Programs(self.supervisor, options, demands.precision)
-        self._techniques = techniques = Techniques(
-            lambda kind: kind(self),
-            lambda: self.strategy.shortcuts,
-            demands.solvers_only,
-            trust,
-            notes,
-        )
+        self._techniques = Techniques(lambda kind: kind(self), self._may_prove, trust, notes)
         self.inner = inner = Inner(pool, self._programs, self.rng)
-        self._plans = plans = Plans(inner, techniques, trust, clock, notes)
-        self.certifier = Certifier(
-            inner,
-            plans,
-            techniques,
+        self._plans = plans = Plans(inner, ledger, clock)
+        #: The programs on a policy's whole episode.
+        self.programs: Callable[[Policy], EpisodePrograms] = lru_cache(_UNROLLED)(
+            lambda policy: EpisodePrograms(policy, inner, plans, self._techniques, ledger, clock)
+        )
+        self.tasks = Tasks(
+            self._tasks,
+            self._take,
+            self._is_enough,
+            pool,
             ledger,
             clock,
             notes,
-            options.gap,
-            self.loss_kind,
-            solvers.automatic,
-            demands.saved_proof,
+            not solvers.automatic,
         )
         method = registry().get("search", options.method)
         if self.objective.kind not in method.objectives:
@@ -158,16 +184,25 @@ class Search:
         return self._techniques.knowing(self.loss_kind, self.problem.assumptions)
 
     @property
-    def has_exact_prover(self) -> bool:
-        """Whether a prover has settled a policy, so that others are likely as cheap to settle."""
-        return self.certifier.has_exact_prover
-
-    @property
     def solver_is_automatic(self) -> bool:
         """Whether the choice of solver is ours."""
         return self.solvers.automatic
 
+    def shared(self, make: Callable[[Search], Shared]) -> Shared:
+        """The one `make(search)` of this run, for state that several tasks work on."""
+        if make not in self._shared:
+            self._shared[make] = make(self)
+        return self._shared[make]  # type: ignore[no-any-return]
+
     # Where the run stands
+
+    def claims(self, about: Subject, policy: Policy | None = None) -> list[Claim]:
+        """What stands proven of a policy or of the "plans", by any task; tightest first."""
+        return self.ledger.claims(about, policy)
+
+    def certificate(self, policy: Policy) -> Certificate:
+        """All that is known of a policy."""
+        return self.ledger.of(policy) or Certificate(policy)
 
     @property
     def certificates(self) -> list[Certificate]:
@@ -206,6 +241,13 @@ class Search:
         spare = 0.0 if upper == math.inf else _AIM * allowed_gap(upper, self.options.gap)
         return min(self._demands.wanted_lower, upper - spare)
 
+    @property
+    def goal(self) -> float:
+        """The target; or less, if a policy's witness shows that no proof can get that far."""
+        if (least := self._least_witness) == math.inf:
+            return self.target
+        return min(self.target, least - _BELOW_WITNESS * allowed_gap(least, self.options.gap))
+
     def choice(self, replay: bool = True) -> Choice:
         """The policy to return as things stand, judged on all the scenarios if `replay` is on."""
         assert self.best is not None
@@ -234,11 +276,14 @@ class Search:
         weights = snap(self.template.parameters, np.asarray(weights, dtype=float))
         policy = self.template.policy(weights)
         self.candidate = policy, weights
-        if self.upper_bound == math.inf and self.ledger.of(policy) is None:
-            self.ledger.record(
-                Certificate(policy, weights)
-            )  # better than nothing, if time runs out
+        self._latest = policy
+        if self.ledger.of(policy) is None:
+            self.ledger.record(Certificate(policy, weights))
         return policy
+
+    def episodes_for(self, weights: Array) -> int:
+        """The fewest episodes that tell policies like this one apart, given their rare events."""
+        return self.scores.episodes_for(weights)
 
     @contextlib.contextmanager
     def meanwhile(self, step: Callable[[], bool] | None) -> Iterator[None]:
@@ -253,6 +298,92 @@ class Search:
         finally:
             self.solvers.while_waiting = None
 
+    # Scheduling
+
+    def schedule(self) -> Iterator[str]:
+        """Run all tasks under the scheduler, as iterations. The candidate is then the leader."""
+        self._begin_certifying()
+        agenda = RunAgenda(self.tasks, self._standing, get_args(Product), self.is_on_average)
+        scheduler = Scheduler(agenda, self.clock, SETTLED in self.options.stop)
+        for name in scheduler.iterations():
+            self.candidate = agenda.standing.leader.policy, agenda.standing.leader.weights
+            yield name
+        self.left_unfinished = scheduler.stop_reason
+        if self.tasks.error is not None and not (self.has_class or self.chosen.final):
+            raise self.tasks.error
+
+    def _begin_certifying(self) -> Policy:
+        assert self.candidate is not None, "call propose() first"
+        self._has_certified = True
+        if self.ledger.of(self.candidate[0]) is None:
+            self.ledger.record(Certificate(*self.candidate))
+        return self.candidate[0]
+
+    def _may_prove(self) -> bool:
+        return self.strategy.shortcuts and not self._demands.solvers_only
+
+    def _tasks(self, policy: Policy | None) -> Iterator[Task]:
+        """New tasks for a policy, or for the run: the plugins' own, and those of the adapters."""
+        makers: list[tuple[str, type[Task], tuple[Any, ...]]] = [
+            ("refutation", adapters.Refutation, ()),
+            *((name, kind, ()) for name, kind in registry().all("task").items()),
+            *(
+                (name, kind, (prover,))
+                for kind in adapters.ADAPTERS
+                for name, prover in self.provers.items()
+                if adapters.overrides(prover, Prover, kind.method)
+            ),
+        ]
+        for name, kind, more in makers:
+            if kind.is_per_policy == (policy is not None) and (kind.is_plain or self._may_prove()):
+                with self.notes.guarded(f"task {name}"):
+                    task = kind(self, *more)
+                    task.name = name
+                    if policy is not None:
+                        task.policy = policy
+                    yield task
+
+    def _take(self, found: Candidate) -> None:
+        if found.is_draft:
+            self.drafts.append(snap(self.template.parameters, np.asarray(found.weights, float)))
+        else:
+            self.propose(found.weights)
+
+    def _is_enough(self, known: Certificate) -> bool:
+        """Whether its bound has met its witness, or closes the gap, or is all that is wanted."""
+        gap, witness, lower = self.options.gap, known.witnessed_regret, self.lower_bound
+        near = max(_PRECISIONS * self._programs.precision, _ABOVE_WITNESS * gap * abs(witness))
+        wanted = max(self._demands.wanted_upper, self.pool.floor)
+        if self.has_class:
+            wanted = lower + _AIM * allowed_gap(lower, gap)
+        return known.upper_bound <= max(witness + near, wanted)
+
+    def _standing(self) -> Standing:
+        """The policy that would be returned, and the others that are worth a proof."""
+        if len(self.certificates) == 1:  # there is nothing to choose, so nothing to score
+            leader = self.ledger.refreshed(self.certificates[0].policy)
+            others, loss = [], math.inf if leader.violation else leader.witnessed_regret
+        else:
+            choice = self.choice()
+            leader = self.ledger.refreshed(choice.chosen.policy)
+            others, loss = [x for x in [choice.others.get("unproven")] if x], self._loss(leader)
+            latest = self.ledger.refreshed(self._latest or leader.policy)
+            is_near = self._loss(latest) <= loss + allowed_gap(loss, self.options.gap)
+            # An exact mean and an estimate cannot be compared so closely.
+            if is_near or leader.is_exact_mean or leader.upper_bound == math.inf:
+                others.append(latest)
+        found = {x.policy.rules: self.certificate(x.policy) for x in others}
+        found.pop(leader.policy.rules, None)
+        if not self.is_on_average:
+            self._least_witness = min([loss, *map(self._loss, found.values())])
+        goal = self.goal if self.has_class else -math.inf
+        return Standing(leader, loss, tuple(found.values()), self.lower_bound, goal)
+
+    def _loss(self, known: Certificate) -> float:
+        if known.violation:
+            return math.inf
+        return self.scores.of(known) if self.is_on_average else known.witnessed_regret
+
     # Proving
 
     def certify(
@@ -262,18 +393,23 @@ class Search:
 
         A `quick` certification calls no solver, and a `loose` one stops at any finite bound.
         """
-        assert self.candidate is not None, "call propose() first"
-        policy, weights = self.candidate
-        if (earlier := self.ledger.of(policy)) is not None and earlier.final:
-            return earlier
-        if self.has_class:
-            self._bound_by_plans()
-        closing = self.lower_bound + _AIM * allowed_gap(self.lower_bound, self.options.gap)
-        wanted = max(self._demands.wanted_upper, self.pool.floor)
-        good_enough = closing if self.has_class else wanted
-        seconds = self.clock.remaining if seconds is None else seconds
-        self.certifier.certify(policy, weights, seconds, good_enough, quick, loose)
-        return self.ledger.of(policy) or Certificate(policy, weights)
+        policy = self._begin_certifying()
+
+        def standing() -> Standing:
+            known = self.ledger.refreshed(policy)
+            return Standing(known, known.witnessed_regret)
+
+        proofs: list[Product] = ["exact loss", "upper bound"]
+        agenda = RunAgenda(self.tasks, standing, proofs, self.is_on_average, loose)
+        scheduler, self.tasks.error = Scheduler(agenda, self.clock), None
+        with self.clock.within(math.inf if seconds is None else seconds):
+            for _ in scheduler.iterations():
+                if quick:
+                    return self.certificate(policy)
+        self.left_unfinished = scheduler.stop_reason
+        if self.tasks.error is not None and not self.certificate(policy).final:
+            raise self.tasks.error
+        return self.certificate(policy)
 
     def certify_part(
         self,
@@ -293,7 +429,7 @@ class Search:
         part.inner.seed_pool(seconds)
         with contextlib.suppress(SolverError):  # the bounds before it still stand
             part.certify(deadline - self.clock.elapsed)
-        found = part.ledger.of(policy) or Certificate(policy)
+        found = part.certificate(policy)
         return as_proof(found), found.witness
 
     def raise_lower_bound(self, bound: float, by: str) -> None:
@@ -344,25 +480,21 @@ class Search:
 
     def bound_by_plans(self, seconds: float) -> None:
         """In a problem with one scenario, raise the lower bound on a cost to the best plan's."""
-        if self.problem.has_one_scenario and not self.pool.needs_plans:
+        is_useful = self.problem.has_one_scenario and not self.pool.needs_plans
+        if is_useful and self.inner.size <= _MOST_PLAN_NODES:
             with contextlib.suppress(SolverError):
-                self._plans.bound_only_scenario(seconds)
-            self._bound_by_plans()
-
-    def _bound_by_plans(self) -> None:
-        """No episode costs less than minus what the best plan can earn."""
-        for plans in () if self.pool.needs_plans else (self._plans.ceiling, self._plans.solved):
-            if plans is not None and math.isfinite(plans.bound):
-                self.raise_lower_bound(-plans.bound, ", ".join(plans.by))
+                self._plans.improve(0, seconds=seconds)
 
     def plan_is_settled(self, index: int) -> bool:
-        """Whether a solver has found the best plan in this scenario."""
+        """Whether the best plan in this scenario is known."""
         return self._plans.is_settled(index)
 
     @property
     def plan_ceiling(self) -> float:
         """No plan earns more than this in any scenario."""
-        return self._plans.ceiling.bound
+        if not self._has_certified and self.candidate is not None:
+            self.certify(quick=True)
+        return self._plans.ceiling
 
     # Telling the user
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping, Sized
+from collections.abc import Callable, Mapping, Sequence, Sized
 from functools import cached_property
 
 from cgpo_framework.engine.notes import Notes
@@ -11,7 +11,10 @@ from cgpo_framework.engine.records import Claim, Subject
 from cgpo_framework.engine.trust import Trust
 from cgpo_framework.extensions import Bounder, LossKind, Prover
 from cgpo_framework.graph.expr import Expr
+from cgpo_framework.model.policy import Policy
 from cgpo_framework.registry import registry
+
+Box = Mapping[Expr, tuple[float, float]]
 
 
 class Techniques:
@@ -20,23 +23,12 @@ class Techniques:
     def __init__(
         self,
         make: Callable[[type[Prover]], Prover],
-        shortcuts: Callable[[], bool],
-        solvers_only: bool,
+        may_prove: Callable[[], bool],
         trust: Trust,
         notes: Notes,
     ) -> None:
-        self._make, self._shortcuts, self._solvers_only = make, shortcuts, solvers_only
-        self._trust, self._notes = trust, notes
-
-    @property
-    def shortcuts(self) -> bool:
-        """Whether the run's method allows anything before the inner program."""
-        return self._shortcuts()
-
-    @property
-    def may_prove(self) -> bool:
-        """Whether an upper bound may rest on a prover."""
-        return self.shortcuts and not self._solvers_only
+        """`may_prove` tells whether an upper bound may rest on a prover."""
+        self._make, self._may_prove, self._trust, self._notes = make, may_prove, trust, notes
 
     @cached_property
     def bounders(self) -> dict[str, Bounder]:
@@ -57,10 +49,14 @@ class Techniques:
             if kind in each.objectives and (each.heeds_assumptions or not len(assumptions))
         }
 
-    def by_speed(self, slow: bool | None) -> dict[str, Prover]:
-        """The slow provers or the others, or with None all; none, if no bound may rest on them."""
-        provers = self.provers if self.may_prove else {}
-        return {name: each for name, each in provers.items() if slow in (None, each.is_slow)}
+    def enclose_states(self, policy: Policy) -> tuple[Sequence[Box], tuple[str, ...]]:
+        """A legal policy's states at each step, by the first prover that has them; and by whom."""
+        for name, prover in self.provers.items() if self._may_prove() else ():
+            with self._notes.guarded(f"prover {name}"):
+                boxes, rests_on = prover.enclose_states(policy) or ([], ())
+                if boxes and self._trust.holds(rests_on):
+                    return boxes, (name, *rests_on)
+        return [], ()
 
     @cached_property
     def _provers(self) -> dict[str, Prover]:
@@ -71,16 +67,15 @@ class Techniques:
         return found
 
     def propagate(
-        self, about: Subject, quantity: Expr, box: Mapping[Expr, tuple[float, float]]
+        self, about: Subject, quantity: Expr, box: Box, policy: Policy | None = None
     ) -> Claim:
         """The best upper bound that the bounders give."""
-        best = Claim(math.inf, ())
+        best = Claim(about, math.inf, policy)
         for name, bounder in self.bounders.items():
-            if self._solvers_only or not self._trust.holds([f"{name} bounder"]):
-                continue
-            with self._notes.guarded(f"bounder {name}"):
-                high = float(bounder.compile([quantity])(box)[0][1])
-                if high < best.bound:
-                    how = f"{name} bounds carried through the whole episode"
-                    best = Claim.of(about, high, (f"{name} bounder",), how)
+            if self._trust.holds([f"{name} bounder"]):
+                with self._notes.guarded(f"bounder {name}"):
+                    high = float(bounder.compile([quantity])(box)[0][1])
+                    if high < best.bound:
+                        how = f"{name} bounds carried through the whole episode"
+                        best = Claim(about, high, policy, (f"{name} bounder",), how)
         return best

@@ -26,9 +26,14 @@ class Trust:
             for name in names
         )
 
-    def blame(self, names: Iterable[str], evidence: str) -> list[str]:
-        """Expose the likeliest sources of a false claim, and say so.
+    def overlooked_violation(self, names: Iterable[str]) -> None:
+        """Say that a policy violates, though these ruled that out to within their tolerance."""
+        self._note(f"A replay found a violation too slight for {', '.join(names)} to see.")
 
+    def blame(self, names: Iterable[str], evidence: str) -> list[str]:
+        """Expose the maker of a false claim, who is named first, and say so.
+
+        The sources that it cites keep their standing, since it may have misused them.
         Return the solvers that are excused, since --strict-epsilon told them to overlook it.
         """
         names = list(names)
@@ -44,9 +49,8 @@ class Trust:
                     "dropped."
                 )
             return solvers
-        for name in solvers or names:
-            if name not in self._exposed:
-                self._exposed.add(name)
-                self._note(f"Solver fault in {name}: {evidence}. Its bounds were dropped.")
-                self._solvers.distrust(name, "a replay contradicted it")
+        if names and (name := names[0]) not in self._exposed:
+            self._exposed.add(name)
+            self._note(f"Solver fault in {name}: {evidence}. Its bounds were dropped.")
+            self._solvers.distrust(name, "a replay contradicted it")
         return []

@@ -98,7 +98,7 @@ def result_of(
     if search.is_on_average:
         witnessed = None if estimate is None else estimate.value
         witnessed = best.upper_bound if best.is_exact_mean else witnessed
-    lower_by = (search.ledger.lower_bound_by or "").split(", ")
+    lower_by = ((search.has_class and search.ledger.lower_bound_by) or "").split(", ")
     return Result(
         status=status,
         stop_reason=stop_reason,

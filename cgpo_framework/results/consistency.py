@@ -11,6 +11,7 @@ from typing import Any, Literal
 import attrs
 import numpy as np
 
+from cgpo_framework.clock import Clock
 from cgpo_framework.engine.acceleration import Accelerator
 from cgpo_framework.engine.objectives import Scores, estimate_loss, load_objective, sample_costs
 from cgpo_framework.engine.pool import Pool
@@ -363,7 +364,10 @@ def _score(saved: Result) -> Finding:
     if saved.witnessed is None or saved.witnessed == saved.upper_bound:
         return "confirmed", "the file claims no more than its bound"
     try:
-        objective, fast = load_objective(saved.objective), Accelerator(1, lambda note: None).of
+        objective, fast = (
+            load_objective(saved.objective),
+            Accelerator(1, Clock(1), lambda note: None).of,
+        )
         scores = Scores(objective, saved.template, fast, 0, saved.options.seed)
         for may_grow in (False, True):  # up to format version 2, it did not
             again = estimate_loss(scores.sample(np.array(saved.weights), may_grow), objective)

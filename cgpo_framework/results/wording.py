@@ -198,7 +198,9 @@ def about_alternative(other: Alternative, loss: Loss) -> str:
         "smaller_bound": f"Another policy has a smaller proven bound, {bound}, but did no better "
         f"{tried}. --prefer bound returns it.",
         "less_loss": f"Another policy did better {tried}, but has a looser bound, {bound}. "
-        "--prefer policy returns it.",
+        "--prefer proven returns it.",
+        "proven": f"The best policy with a proof has the bound {bound}, and did worse {tried}. "
+        "--prefer proven returns it.",
         "unproven": f"Another policy did better {tried}, but no proof of its legality and a bound "
         "was found.",
     }

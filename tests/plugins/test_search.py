@@ -1,5 +1,6 @@
 """The default method on problems of some size."""
 
+import itertools
 import time
 
 import numpy as np
@@ -12,11 +13,13 @@ from cgpo_framework.commands.shared.loading import load_problem, load_template
 from cgpo_framework.engine.search import Search
 from cgpo_framework.options import Options
 from cgpo_framework.plugin import Program, Solution, SolverBackend
+from cgpo_plugins.search.adversaries.attack import Attack
+from cgpo_plugins.search.arena import Arena
 from cgpo_plugins.search.optimisers.cma import Strategy
-from cgpo_plugins.search.optimisers.landscape import Proposer
-from cgpo_plugins.search.optimisers.map_elites import Explorer
+from cgpo_plugins.search.optimisers.landscape import Landscape
+from cgpo_plugins.search.optimisers.map_elites import map_elites
 from cgpo_plugins.search.optimisers.roles import Roles
-from cgpo_plugins.search.race import Race
+from cgpo_plugins.search.sample_race import SampleRace
 from tests.support import textbook
 from tests.support.problems import imitate
 
@@ -145,7 +148,10 @@ def test_certify_finds_the_scenario_in_which_a_policy_is_stuck_and_a_plan_is_not
     policy = cgpo.Policy(problem, ["move(x) = 8 - location(x)", "move(y) = 1 - 0.05*location(y)"])
     search = Search(problem, None, Options(solver="open"), Clock(600))
     search.inner.seed_pool(1)
-    search.strategy.refute(policy)
+    attack = Attack(search)
+    attack.policy = policy
+    while attack.next_seconds() is not None:
+        list(attack.run(600))
     search.solvers.close()
     assert search.pool.worst(policy)[1] >= 80
 
@@ -163,12 +169,9 @@ def test_a_prize_behind_a_chain_of_costly_moves_is_found():
     problem = load_problem(domain, {})
     search = Search(problem, load_template(problem, "PWS1-C", {}), Options(), Clock(600))
     search.inner.seed_pool(1.0)
-    search.strategy.arena.publish()
-    proposer = Proposer(search.strategy.arena, search.rng)
-    explorer = Explorer(proposer, search.template.defaults)
-    for _ in range(150):
-        explorer.step()
-    assert proposer.means(explorer.best[:1])[0] == pytest.approx(7 * 10 - 5, abs=1)
+    landscape = Landscape(Arena(search))
+    *_, best = itertools.islice(map_elites(landscape, search.template.defaults), 150)
+    assert landscape.means(best[None])[0] == pytest.approx(7 * 10 - 5, abs=1)
 
 
 @pytest.mark.parametrize(("level", "is_stuck"), [(0, True), (16, False)])
@@ -177,9 +180,9 @@ def test_a_run_that_starts_from_a_good_policy_does_not_count_as_stuck(level, is_
     template = load_template(problem, "order = ?S - stock - q1", {})
     search = Search(problem, template, Options(objective="mean"), Clock(60))
     search.inner.seed_pool(1.0)
-    arena, refuter = search.strategy.arena, search.strategy.refuter
-    arena.publish()
-    assert Race(Proposer(arena, search.rng), refuter, np.array([level * 1.0])).is_stuck == is_stuck
+    race = SampleRace(search)
+    race.enter(np.array([level * 1.0]))
+    assert race.is_stuck == is_stuck
 
 
 @pytest.mark.parametrize("objective", ["mean", "worst"])

@@ -19,7 +19,7 @@ from cgpo_framework.model.problem import Problem
 from cgpo_framework.model.rule_builder import build_template
 from cgpo_framework.model.settings import read_settings
 from cgpo_framework.model.template import Template
-from cgpo_framework.options import Options
+from cgpo_framework.options import SETTLED, Options
 from cgpo_framework.registry import blamed, registry
 
 Word = str | os.PathLike[str]
@@ -91,6 +91,8 @@ def read_options(given: Mapping[str, Any]) -> Options:
     }
     stop = found.get("stop", ())
     found["stop"] = (stop,) if isinstance(stop, str) else tuple(stop)
+    if "time_limit" not in found and SETTLED not in found["stop"]:
+        found["stop"] += (SETTLED,)
     found["solver_parameters"] = {
         key: str(value) for key, value in found.get("solver_parameters", {}).items()
     }

@@ -13,7 +13,7 @@ from cgpo_framework.commands.shared.loading import (
     read_options,
 )
 from cgpo_framework.engine.loop import Loop
-from cgpo_framework.engine.records import Certificate, Iteration
+from cgpo_framework.engine.records import Iteration
 from cgpo_framework.engine.search import Search
 from cgpo_framework.errors import SolverError, TimeLimitError
 from cgpo_framework.files import AnyPath, check_writable
@@ -40,21 +40,9 @@ class Interrupted(KeyboardInterrupt):
 
 
 def begin_certifying(loop: Loop) -> Iterator[str]:
-    """The two iterations of a `certify` run."""
-    search = loop.search
-    assert search.candidate is not None
-    policy = search.candidate[0]
-    search.ledger.record(Certificate(policy))
-
-    def steps() -> Iterator[str]:
-        search.certify(quick=True)  # a long refutation must not leave the result without a bound
-        search.strategy.refute(policy)
-        yield "simulation"
-        search.certify()
-        yield "proof"
-
-    loop.rules = {}
-    return steps()
+    """The iterations of a `certify` run, which has no gap to close."""
+    loop.rules.pop("gap")
+    return loop.search.schedule()
 
 
 def execute(

@@ -19,6 +19,7 @@ _MOST_OPEN = 400_000  # boxes, which keeps the tree within some 150 MB
 _CANDIDATE_SPLITS = 6  # parameters to try for each box, since each costs two bounds
 _BATCH_ELEMENTS = 16_000  # boxes times scenarios in one call of the bounder
 _WORK_PER_EFFORT = 1.5e7  # elements, which keeps step with a search of the same effort
+_PER_ELEMENT = 1.5e-8  # measured seconds
 _PER_CALL = 500  # what a call into NumPy costs, in elements
 
 
@@ -57,11 +58,12 @@ class BranchAndBound(Prover):
             return None
         tries = max(1, min(count, _CANDIDATE_SPLITS))
         cost = search.template.simulator.cost * (1 if self.whole.all() else 4 + count)
-        self.credit += effort * _WORK_PER_EFFORT
+        self.credit = min(self.credit, 0.0) + effort * _WORK_PER_EFFORT
         # On a long episode even the smallest batch is dear, so it waits until the effort covers it.
         least = max(0.0, cost * _PER_CALL / 2 - _WORK_PER_EFFORT)
         while len(self.bounds) and self.credit > least and len(self.bounds) < _MOST_OPEN:
-            search.clock.check()
+            if search.clock.is_late():
+                break
             size = max(4, _BATCH_ELEMENTS // (2 * tries * min(len(search.pool), _MOST_SCENARIOS)))
             # Lowest bound first; among equals the newest, which dives towards good policies.
             order = len(self.bounds) - 1 - np.argsort(self.bounds[::-1], kind="stable")
@@ -81,7 +83,9 @@ class BranchAndBound(Prover):
                 tries,
                 target,
             )
-            self.credit -= cost * (_PER_CALL + 2 * tries * len(batch) * len(scenarios)) / 2
+            work = cost * (_PER_CALL + 2 * tries * len(batch) * len(scenarios)) / 2
+            self.credit -= work
+            search.clock.count(work * _PER_ELEMENT)
             low, high, bounds = (
                 np.concatenate([old[rest], new])
                 for old, new in ((self.low, low), (self.high, high), (self.bounds, bounds))

@@ -78,7 +78,9 @@ class DynamicProgramming(Prover):
         if self.relaxation is not None:
             for bound in self.relaxation.advance(target, effort * _WORK_PER_EFFORT):
                 self.search.raise_lower_bound(bound, "table relaxation")
-                self.search.clock.check()
+                self.search.clock.count(self.relaxation.node_work * _PER_ENTRY)
+                if self.search.clock.is_late():
+                    break
 
     def policy_seconds(self, policy: Policy) -> float:
         if self.tables is None:

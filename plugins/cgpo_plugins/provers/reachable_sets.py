@@ -25,8 +25,8 @@ _LOSS = 0.01
 #: Widenings to try for such a box, and programs for legality when one for all steps has failed.
 _GUESSES, _MOST_PROGRAMS = 3, 64
 #: Affine arithmetic takes 50 microseconds a node. It gets so many nodes, and beside the solvers
-#: more for each second of the time limit.
-_TIGHT_NODES, _TIGHT_NODES_PER_SECOND = 4_000, 500
+#: more for each second that it has.
+_TIGHT_NODES, _TIGHT_NODES_PER_SECOND = 4_000, 5_000
 #: The policies whose first sweep is kept.
 _REMEMBERED = 8
 
@@ -164,7 +164,7 @@ class ReachableSets(Prover):
             if (proof := self._proof(one, path)) is not None:
                 self._tries[policy.rules] = one, path, proof
                 return proof
-        nodes = _TIGHT_NODES + int(_TIGHT_NODES_PER_SECOND * self.search.clock.limit)
+        nodes = _TIGHT_NODES + int(_TIGHT_NODES_PER_SECOND * seconds)
         one = self._step(policy, nodes)
         one.deadline = deadline - seconds / 5  # the rest is for legality
         path = self._path(one, path)

@@ -29,9 +29,9 @@ from cgpo_framework.plugin import (
 _DUE = 2
 #: The most nodes in all the tree's episodes. Larger programs seldom get their bound above 0.
 _MOST_NODES = 40_000
-#: A tree may take this share of the time left, and its programs so many branches.
-_SHARE, _BRANCHES = 0.1, 200
-#: A saved tree has its plans, and may take this share.
+#: A tree's programs may take so many branches.
+_BRANCHES = 200
+#: A saved tree has its plans, and may take this share of the time left.
 _SHARE_AGAIN = 0.3
 #: It gives up after so many trees in a row that have not raised the bound.
 _MISSES = 2
@@ -63,7 +63,7 @@ class SharedPasts(Prover):
         if depth > self._depth and self._misses < _MISSES and search.lower_bound < target:
             before, self._depth = search.lower_bound, depth
             worst = search.pool.worst(search.candidate[0])[0] if search.candidate else -1
-            self.prove(search.pool[worst], depth, _SHARE * search.clock.remaining, _BRANCHES)
+            self.prove(search.pool[worst], depth, search.clock.allowance, _BRANCHES)
             self._misses = 0 if search.lower_bound > before else self._misses + 1
 
     def _prove_again(self, most: int, target: float) -> None:

@@ -45,7 +45,9 @@ class Zonotopes(Prover):
         if suits and (seconds or is_cheap):
             self._latest.clear()
             deadline = math.inf if is_cheap else self.search.clock.elapsed + seconds
-            self._latest[policy.rules] = self._prove(policy, deadline)
+            proof = self._prove(policy, deadline)
+            if proof is not None or not self.search.clock.is_past(deadline):  # or else try again
+                self._latest[policy.rules] = proof
         found = self._latest.get(policy.rules)
         return found and found[1]
 

@@ -9,8 +9,8 @@ from functools import cached_property
 
 import numpy as np
 
-from cgpo_framework.plugin import Array, FastSimulator, Search, snap
-from cgpo_plugins.search.fitness import ILLEGAL, Cases
+from cgpo_framework.plugin import Array, Certificate, FastSimulator, Search, snap
+from cgpo_plugins.search.fitness import ILLEGAL, ROUNDING, Cases, above
 
 #: The goal of a scenario that has no legal plan yet.
 NO_PLAN = -ILLEGAL / 1e60
@@ -18,6 +18,8 @@ NO_PLAN = -ILLEGAL / 1e60
 _OPERATIONS, _SCENARIOS = 3e5, (24, 160)
 #: Up to so many nodes in an episode, a solver finds a good plan at once, within so many branches.
 _SMALL, _PLAN_NODES = 3_000, 30
+#: A figure that is higher by this share is news.
+_NEWS = 1e-3
 #: States to keep of those that a policy visits.
 _MOST_STATES = 512
 
@@ -38,6 +40,24 @@ class Arena:
         #: Each scenario's position in the pool, and the pool's scenarios as they were last seen.
         self.in_pool: dict[int, int] = {}
         self._seen: list[object] = []
+        #: Goes up with every change, for those who keep figures that depend on the scenarios.
+        self.version = 0
+        self.pull()
+
+    @property
+    def is_assuming(self) -> bool:
+        """Whether a guess at the plans' returns stands in for them."""
+        return self.pool.needs_plans and self.assumed is not None
+
+    def assume(self, goal: float) -> None:
+        """Suppose that plans earn this everywhere, which spares searching for them."""
+        if self.pool.needs_plans:
+            self.assumed, self.version = goal, self.version + 1
+
+    def stop_assuming(self) -> None:
+        """Go on with real plans."""
+        if self.is_assuming:
+            self.assumed, self.version = None, self.version + 1
 
     @cached_property
     def planner(self) -> FastSimulator:
@@ -75,17 +95,12 @@ class Arena:
             self.publish()
             if place in self.in_pool:
                 self.search.improve_plan(self.in_pool[place], _PLAN_NODES)
-        self.publish()
+        self.pull()
 
     @property
     def room(self) -> int:
         """How many scenarios a generation of policies can be tried in at little cost."""
         return int(np.clip(_OPERATIONS / self.search.template.simulator.cost, *_SCENARIOS))
-
-    def values(self, weights: Array) -> Array:
-        """Each policy's worst regret; infinite if it violates."""
-        worst = self.cases.regrets(self.simulator, weights).max(axis=1, initial=self.pool.floor)
-        return np.where(worst >= ILLEGAL, np.inf, worst)
 
     def add(self, start: Array, noise: Array, plans: Array) -> list[int]:
         """Keep a row of scenarios, or better plans for them; return their positions."""
@@ -105,19 +120,32 @@ class Arena:
             self.add(cases.start, cases.noise, run.actions)
 
     def publish(self) -> None:
-        """Give the pool all that is new, and take over what it has from provers and solvers."""
+        """Give the pool all that is new."""
         for planned in (True, False):
             places = [i for i in self._unpublished if (self._rows[i][2] > NO_PLAN) == planned]
             if places:
                 cases, plans = self.cases[places], np.array([self.plans[i] for i in places])
                 self.pool.add_all(cases.start, cases.noise, plans if planned else None)
         self._unpublished = {}
+        self.pull()
+
+    def report_on(self, known: Certificate) -> None:
+        """Publish, if a policy of the run does clearly worse here than its witness says."""
+        if self._unpublished and known.weights is not None and not self.is_assuming:
+            loss = self.cases.losses(self.simulator, known.weights[None]).max()
+            if not known.violation and loss > above(known.witnessed_regret, _NEWS) + ROUNDING:
+                self.publish()
+
+    def pull(self) -> None:
+        """Take over the scenarios and plans that the pool has from provers and solvers."""
         self._seen += [None] * (len(self.pool) - len(self._seen))
         for index, each in enumerate(self.pool):
             if self._seen[index] is not each:
                 self._seen[index], plan = each, self.idle if each.plan is None else each.plan
                 goal = max(each.plan_return, NO_PLAN)
                 self.in_pool[self._keep(each.start, each.noise, plan, goal, False)] = index
+                if self.assumed is not None and goal > above(self.assumed, _NEWS) + ROUNDING:
+                    self.stop_assuming()
 
     def visited(self, weights: Array, usual: Cases, rng: np.random.Generator) -> Array:
         """Some states that a policy passes through, and some that the latest plans do."""
@@ -140,7 +168,7 @@ class Arena:
             self.plans.append(plan)
         if goal > self._rows[index][2]:
             self._rows[index], self.plans[index] = (*self._rows[index][:2], goal), plan.copy()
-            self._cases = None
+            self._cases, self.version = None, self.version + 1
             if is_news:
                 self._unpublished[index] = None
         return index

@@ -1,15 +1,16 @@
 """What an optimiser minimises, and the best weights that it has tried so far."""
 
 import math
-from collections.abc import Generator
+from collections.abc import Iterator
 
 import attrs
 import numpy as np
 
 from cgpo_framework.plugin import Array, FastSimulator, Objective
 
-#: An optimiser at work. It yields after each generation, so that it can run beside a proof.
-Work = Generator[None, None, None]
+#: The one interface of all optimisers: it yields its best weights after each generation, and
+#: ends when it has converged. So whoever runs it can pause it, and carry on later.
+Optimiser = Iterator[Array]
 #: The loss of an episode for each check that it fails.
 ILLEGAL = 1e200
 #: No real return is this large.
@@ -40,11 +41,11 @@ class Cases:
         pairs = zip(*(attrs.astuple(each, recurse=False) for each in (self, other)), strict=True)
         return Cases(*map(np.concatenate, pairs))
 
-    def regrets(self, simulator: FastSimulator, weights: Array) -> Array:
-        """[policy, scenario]. A regret is negative where the policy beats the goal."""
+    def losses(self, simulator: FastSimulator, weights: Array) -> Array:
+        """[policy, scenario]: how far it falls short of the goal; negative where it beats that."""
         if len(self) > _MANY_CASES and len(weights) > 1:
             distinct, places = np.unique(weights, axis=0, return_inverse=True)
-            return np.concatenate([self.regrets(simulator, x[None]) for x in distinct])[
+            return np.concatenate([self.losses(simulator, x[None]) for x in distinct])[
                 places.ravel()
             ]
         run = simulator.run(self.start, self.noise, weights=weights[:, None, :])
@@ -101,7 +102,7 @@ class Judge:
 
     def __call__(self, weights: Array) -> Array:
         """[policy, 2]: the mark that counts, and the mean regret."""
-        marks = self._marks(weights, self._cases.regrets(self._simulator, weights))
+        marks = self._marks(weights, self._cases.losses(self._simulator, weights))
         leader = np.argmin(marks @ (1, TIE))
         if marks[leader] @ (1, TIE) < self.marks @ (1, TIE):
             self.best, self.marks = weights[leader].copy(), marks[leader].copy()

@@ -4,8 +4,7 @@ from collections.abc import Iterator
 
 from cgpo_framework import InputError, Policy
 from cgpo_framework.plugin import Search, SearchStrategy
-from cgpo_plugins.search.adversaries.refutation import Refuter, Subject
-from cgpo_plugins.search.arena import Arena
+from cgpo_plugins.search.adversaries.refutation import Refuter, Target
 
 
 class Paper(SearchStrategy):
@@ -35,7 +34,7 @@ class Paper(SearchStrategy):
 
     def refute(self, policy: Policy) -> None:
         """Simulation plays no part in the method. It only checks the solver's last word."""
-        search, arena = self.search, Arena(self.search)
-        arena.publish()
-        Refuter(arena, search.rng).attack(Subject(search.fast(policy.simulator)), whole=True)
-        arena.publish()
+        refuter = self.search.shared(Refuter)
+        refuter.arena.pull()
+        refuter.attack(Target(self.search.fast(policy.simulator)), whole=True)
+        refuter.arena.publish()

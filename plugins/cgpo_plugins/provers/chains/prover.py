@@ -24,8 +24,10 @@ _MISSES, _AFTER_MISSES = 2, 0.05
 _PER_OPERATION = 1e-9
 #: Stepping back seldom takes more steps than this before the rest can be told.
 _USUAL_STEPS = 100
-#: Operations for each unit of effort, and the share of the time limit that one call may take.
-_WORK_PER_EFFORT, _SHARE = 5e8, 0.2
+#: The same in a box of policies, whose tables must be filled and cut too.
+_PER_TREE_OPERATION = 4e-9
+#: Operations for each unit of effort.
+_WORK_PER_EFFORT = 5e7
 
 
 class Chains(Prover):
@@ -36,7 +38,7 @@ class Chains(Prover):
         super().__init__(search)
         self._last: tuple[tuple[str, ...], Reached | None] = (), None
         self._factored: tuple[Array | None, Factored | None] = None, None
-        self._misses, self._credit = 0, 0.0
+        self._misses = 0
 
     def policy_seconds(self, policy: Policy) -> float:
         if (reached := self._reached(policy)) is None:
@@ -64,12 +66,12 @@ class Chains(Prover):
         search = self.search
         if (tree := self._tree) is None:
             return None
-        self._credit = max(self._credit, tree.work) + effort * _WORK_PER_EFFORT
-        deadline, found = search.clock.elapsed + _SHARE * search.clock.limit, None
-        while found is None and tree.is_open(target) and tree.work < self._credit:
-            if search.clock.is_past(deadline):
-                break
+        before, found = tree.work, None
+        while found is None and tree.is_open(target) and not search.clock.is_late():
             found = tree.advance(target)
+            if tree.work > before + effort * _WORK_PER_EFFORT:
+                break
+        search.clock.count((tree.work - before) * _PER_TREE_OPERATION)
         search.raise_lower_bound(tree.lower_bound, self.name)
         return found
 

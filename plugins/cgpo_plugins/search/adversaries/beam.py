@@ -1,4 +1,4 @@
-"""Plans built forwards, a step at a time, for rewards that only a long sequence of actions earns.
+"""Beam search for plans, for rewards that only a long sequence of actions earns.
 
 Varying a whole plan finds nothing until it is nearly right. This keeps a beam of episodes instead:
 the best that has reached each cell of states, with room for those whose states are rare.
@@ -17,6 +17,8 @@ from cgpo_plugins.search.arena import Arena
 #: At an effort of 1, the beam holds so many numbers over all steps, which takes about 0.4 s. A
 #: step costs as much as so many more. The effort counts up to a limit, and so do a step's numbers.
 _NUMBERS, _PER_STEP, _MOST_EFFORT, _IN_MEMORY = 700_000, 10, 16, 200_000
+#: Measured seconds for each of those numbers.
+_PER_NUMBER = 0.4 / _NUMBERS
 #: A narrower beam finds less than varying whole plans does.
 _LEAST_WIDTH = 32
 #: Each episode of the beam is continued in so many ways.
@@ -41,9 +43,13 @@ _AT_END, _NEARBY, _FINEST = 0.5, 0.25, 1e-3
 _NARROW = 8
 
 
+def _numbers(problem: Problem) -> int:
+    return _PER_STEP + len(problem.states) + len(problem.actions) + len(problem.draws)
+
+
 def width_for(problem: Problem, effort: float) -> int:
     """The beam's width at an effort; 0 if one that is worth having would take too long."""
-    numbers = _PER_STEP + len(problem.states) + len(problem.actions) + len(problem.draws)
+    numbers = _numbers(problem)
     width = min(effort, _MOST_EFFORT) * _NUMBERS / (numbers * problem.horizon)
     return int(min(width, _IN_MEMORY / numbers)) * (width >= _LEAST_WIDTH)
 
@@ -79,9 +85,7 @@ class Beam:
         self._planner, self._policy = arena.planner.one_step, policy.one_step
         self._weights, self._width, self._cells = weights, width, _FIRST_CELLS
 
-    def run(
-        self, start: Array, noise: Array, is_free: bool, deadline: float
-    ) -> tuple[Array, Array] | None:
+    def run(self, start: Array, noise: Array, is_free: bool) -> tuple[Array, Array] | None:
         """The noise and the plan; None if no plan is legal. Noise that `is_free` is chosen too."""
         problem, zero = self._problem, np.zeros(1)
         rest = np.array([[each.rest for each in problem.actions]])
@@ -89,12 +93,13 @@ class Beam:
         beam, history = _Rows(start[None], own, zero, rest, noise[:1], zero), []
         for time in range(problem.horizon):
             self._clock.check()
-            if self._width > _NARROW and self._clock.is_past(deadline):
+            if self._width > _NARROW and self._clock.is_late():
                 self._width = _NARROW
             tried = self._continued(beam, noise[time], problem.discount**time)
             if not len(tried.score):
                 return None
             beam = tried[self._chosen(tried)]
+            self._clock.count(_PER_NUMBER * self._width * _numbers(problem))
             history.append((beam.noise, beam.action, beam.parent))
         row, steps = int(np.argmax(beam.score)), []
         for drawn, actions, parents in reversed(history):

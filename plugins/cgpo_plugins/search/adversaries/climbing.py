@@ -15,8 +15,10 @@ _NUMBERS = 500_000
 _MERGES = (2, 3, 4, 6, 9, 14, 22, 32)
 #: At an effort of 1: the most generations, those without progress, and the gain that is progress.
 _GENERATIONS, _PATIENCE, _PROGRESS = 40, 3, 1e-3
-#: A run makes hundreds of climbs, so one takes at most these shares of the time left and the limit.
-_TIME_SHARES = 0.25, 0.01
+#: A run makes hundreds of climbs, so one takes at most so many counted seconds for each effort.
+_SECONDS = 0.15
+#: Measured seconds to vary a generation, beside simulating it; and more for each of its numbers.
+_PER_GENERATION, _PER_NUMBER = 1e-3, 1e-8
 #: The share of trials that vary the best survivor; of the rest, that share the next, and so on.
 _OF_LEADER = 0.6
 #: The shares of changes that last one step, and that give all their variables the same place.
@@ -45,9 +47,7 @@ class Climber:
     ) -> tuple[Point, Array]:
         """The survivors, best first, and their scores. Parts that do not move have one row."""
         clock = self.search.clock
-        of_rest, of_limit = _TIME_SHARES
-        seconds = min(of_rest * clock.remaining, of_limit * clock.limit * effort**0.5)
-        deadline, turns = clock.elapsed + seconds, int(_GENERATIONS * effort)
+        most_work, turns = clock.work + _SECONDS * effort, int(_GENERATIONS * effort)
         rows = list(moving)
         moving = [place for place in moving if self._ranges[place][1].any()]
 
@@ -75,7 +75,7 @@ class Climber:
                 break
             risen = scores[0] - record > _PROGRESS / effort * abs(scores[0]) + ROUNDING
             record, idle = (scores[0], 0) if risen else (record, idle + 1)
-            if idle > _PATIENCE * effort**0.5 or clock.is_past(deadline):
+            if idle > _PATIENCE * effort**0.5 or clock.work > most_work or clock.is_late():
                 break
             parents = np.minimum(self.rng.geometric(_OF_LEADER, self.batch) - 1, len(keep) - 1)
             trials = taken(point, parents)
@@ -83,6 +83,7 @@ class Climber:
             for number, place in enumerate(moving):
                 self._mutate(place, trials[place], (which == number) | (which == len(moving)))
             new = judged(trials)
+            clock.count(_PER_GENERATION + _PER_NUMBER * sum(trials[x].size for x in rows))
             order = np.argsort(-new, kind="stable")
             helped = order[(new[order] > scores[0]) & (parents[order] == 0)]
             found = taken(trials, order[:SURVIVORS]), new[order[:SURVIVORS]]

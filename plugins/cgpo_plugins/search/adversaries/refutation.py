@@ -1,11 +1,12 @@
 """Refuting policies: a search for bad scenarios and good plans, by simulation alone."""
 
+from collections.abc import Callable
 from functools import partial
 
 import attrs
 import numpy as np
 
-from cgpo_framework.plugin import Array, Episodes, FastSimulator, spread
+from cgpo_framework.plugin import Array, Episodes, FastSimulator, Search, spread
 from cgpo_plugins.search.adversaries.beam import Beam, width_for
 from cgpo_plugins.search.adversaries.climbing import SURVIVORS, Climber, Point
 from cgpo_plugins.search.arena import NO_PLAN, Arena
@@ -25,12 +26,14 @@ _WITH_RECENT = 0.5
 _AFRESH = 6
 #: It goes in stages, in which the policy's loss has these weights. The last gives the regret.
 _LOSS_WEIGHTS = 2.0, 1.0
-#: A beam search takes at most this share of the time limit, and is given up after so many misses.
-_FOR_BEAM, _BEAM_MISSES = 0.06, 2
+#: A beam search is given up after so many misses in a row.
+_BEAM_MISSES = 2
+#: So many good policies are kept as rivals.
+_KEPT_RIVALS = 12
 
 
 @attrs.frozen(eq=False)
-class Subject:
+class Target:
     """A policy to refute: a simulator of its own, or the class's with its weights."""
 
     simulator: FastSimulator
@@ -47,39 +50,48 @@ class Subject:
 class Refuter:
     """Adds what it finds to the arena."""
 
-    def __init__(self, arena: Arena, rng: np.random.Generator) -> None:
-        self.arena, self.rng, self.problem = arena, rng, arena.problem
-        self.climber = Climber(arena.search, rng)
+    def __init__(self, search: Search) -> None:
+        self.arena, self.rng, self.problem = Arena(search), search.rng, search.problem
+        self.climber = Climber(search, self.rng)
+        #: The weights that have had a whole attack.
+        self.attacked: set[bytes] = set()
         #: Good weights of the class. Their actions make plans that suit any scenario.
         self.rivals: list[Array] = []
         #: How often in a row a beam search has added nothing, by whether it chose the noise too.
         self._misses = {False: 0, True: 0}
 
-    def regrets(self, subject: Subject) -> Array:
+    def losses(self, target: Target) -> Array:
         """In each scenario of the arena; infinite where the policy violates."""
         cases = self.arena.cases
-        return cases.goals + subject.losses([cases.start[:, None], cases.noise])
+        return cases.goals + target.losses([cases.start[:, None], cases.noise])
 
-    def attack(self, subject: Subject, effort: float = 1, whole: bool = False) -> None:
-        """Try each way in turn, until one finds a clearly worse scenario; or the `whole` lot."""
-        before = self.regrets(subject).max()
-        floor = self.arena.pool.floor
-        bar = above(max(before, floor), _CLEARLY) + _VISIBLE
-        if self.problem.has_one_scenario:
-            ways = [self._best_plan] * self.arena.pool.needs_plans
-        elif self.arena.assumed is not None:
-            ways = [self._least_return]
-        else:
-            ways = [self._least_return, self._most_behind, self._best_plan, self._most_regret]
-        # Each climb ends on one peak, so more effort goes to more climbs as much as longer ones.
-        for way in ways * round(effort**0.5):
-            found = self.regrets(subject).max()
+    def add_rival(self, weights: Array) -> None:
+        """Measure policies against this one from now on."""
+        if not any(np.array_equal(each, weights) for each in self.rivals):
+            self.rivals = [*self.rivals[1 - _KEPT_RIVALS :], weights]
+
+    def attack(self, target: Target, whole: bool = False) -> None:
+        """Try each climb in turn, until one finds a clearly worse scenario; or the `whole` lot."""
+        bar = above(max(self.losses(target).max(), self.arena.pool.floor), _CLEARLY) + _VISIBLE
+        for climb in self._climbs():
+            found = self.losses(target).max()
             if found == np.inf or (not whole and found > bar):
                 return
-            way(subject, effort**0.5)
+            climb(target, 1)
             self.arena.search.clock.check()
 
-    def climb_afresh(self, subject: Subject) -> None:
+    def all_ways(self) -> list[Callable[[Target, float], None]]:
+        """The climbs and the beam search, each of which takes a target and an effort."""
+        return [*self._climbs(), self.build_plans]
+
+    def _climbs(self) -> list[Callable[[Target, float], None]]:
+        if self.problem.has_one_scenario:
+            return [self._best_plan] if self.arena.pool.needs_plans else []
+        if self.arena.assumed is not None:
+            return [self._least_return]
+        return [self._least_return, self._most_behind, self._best_plan, self._most_regret]
+
+    def climb_afresh(self, target: Target) -> None:
         """Vary scenario and plan from new ones alone. Beside the known worst, those die out.
 
         The policy's loss counts for more at first. Otherwise the climb settles in easy scenarios,
@@ -88,98 +100,95 @@ class Refuter:
         if self.problem.has_one_scenario:
             return
         if not self.arena.pool.needs_plans:
-            self._least_return(subject, _AFRESH)
+            self._least_return(target, _AFRESH)
             return
-        if self._has_best_plan(subject):
+        if self._has_best_plan(target):
             return
         start, noise = self.arena.pool.sample(self.rng, self.climber.batch)
-        point = [start[:, None], noise, self._own_plans(subject, start, noise)]
-        known = self.regrets(subject).max()
+        point = [start[:, None], noise, self._own_plans(target, start, noise)]
+        known = self.losses(target).max()
         for weight in _LOSS_WEIGHTS:
-            regret = partial(self._regrets_at, subject, weight)
+            regret = partial(self._regrets_at, target, weight)
             point, found = self.climber.climb(point, regret, (0, 1, 2), _AFRESH)
             if not len(found):
                 return
         if found[0] > known + _NEW * (1 + abs(known)):
             self.arena.add(point[0][:1, 0], point[1][:1], point[2][:1])
 
-    def build_plans(self, subject: Subject, effort: float) -> None:
+    def build_plans(self, target: Target, effort: float) -> None:
         """Search a step at a time: in the worst scenario, and then with the noise free as well."""
-        arena, clock, width = self.arena, self.arena.search.clock, width_for(self.problem, effort)
+        arena, width = self.arena, width_for(self.problem, effort)
         if arena.is_small or arena.assumed is not None or not (width and self.problem.states):
             return
         for is_free in (False, True)[: 1 + any(x.low < x.high for x in self.problem.draws)]:
-            regrets = self.regrets(subject)
+            regrets = self.losses(target)
             case = arena.cases[[int(np.argmax(regrets))]]
-            is_best = self._has_best_plan(subject)
+            is_best = self._has_best_plan(target)
             if regrets.max() == np.inf or is_best or self._misses[is_free] >= _BEAM_MISSES:
                 continue
-            deadline = clock.elapsed + _FOR_BEAM * clock.limit
-            beam = Beam(arena, subject.simulator, subject.weights, width, self.rng)
-            if found := beam.run(case.start[0], case.noise[0], is_free, deadline):
+            beam = Beam(arena, target.simulator, target.weights, width, self.rng)
+            if found := beam.run(case.start[0], case.noise[0], is_free):
                 arena.add(case.start, found[0][None], found[1][None])
-            is_hit = self.regrets(subject).max() > regrets.max() + _NEW * (1 + abs(regrets.max()))
+            is_hit = self.losses(target).max() > regrets.max() + _NEW * (1 + abs(regrets.max()))
             self._misses[is_free] = 0 if is_hit else self._misses[is_free] + 1
             if is_hit:
-                self._best_plan(subject, 1)
+                self._best_plan(target, 1)
 
-    def _has_best_plan(self, subject: Subject) -> bool:
+    def _has_best_plan(self, target: Target) -> bool:
         """Whether the plan in the worst scenario earns all that any plan can."""
-        goal = self.arena.cases.goals[np.argmax(self.regrets(subject))]
+        goal = self.arena.cases.goals[np.argmax(self.losses(target))]
         return bool(goal >= self.arena.search.plan_ceiling - ROUNDING)
 
-    def _least_return(self, subject: Subject, effort: float) -> None:
+    def _least_return(self, target: Target, effort: float) -> None:
         """A low return is a high regret, unless plans do badly there too."""
-        point, losses = self.climber.climb(self._seeds(), subject.losses, (0, 1), effort)
-        cases, regret = self.arena.cases, self.regrets(subject).max()
+        point, losses = self.climber.climb(self._seeds(), target.losses, (0, 1), effort)
+        cases, regret = self.arena.cases, self.losses(target).max()
         if len(losses) and losses[0] + cases.goals.max() > regret + ROUNDING:
-            self._enter(subject, point, effort)
+            self._enter(target, point, effort)
 
-    def _most_behind(self, subject: Subject, effort: float) -> None:
+    def _most_behind(self, target: Target, effort: float) -> None:
         """Where another policy does better. Unlike a plan, it adapts as the scenario is varied."""
         if not self.rivals:
             return
         rivals = np.array(self.rivals)
-        leads = self.arena.cases.regrets(self.arena.simulator, rivals) - self.regrets(subject)
+        leads = self.arena.cases.losses(self.arena.simulator, rivals) - self.losses(target)
         rivals = rivals[np.argsort(leads.min(axis=1), kind="stable")[:_MOST_RIVALS], None]
 
         def lead(point: Point) -> Array:
             run = self.arena.simulator.run(point[0][:, 0], point[1], weights=rivals)
-            return np.where(run.faults > 0, NO_PLAN, run.returns).max(axis=0) + subject.losses(
-                point
-            )
+            return np.where(run.faults > 0, NO_PLAN, run.returns).max(axis=0) + target.losses(point)
 
         point, found = self.climber.climb(self._seeds(), lead, (0, 1), effort)
-        if len(found) and found[0] > max(0.0, self.regrets(subject).max() / 2):
-            self._enter(subject, point, effort)
+        if len(found) and found[0] > max(0.0, self.losses(target).max() / 2):
+            self._enter(target, point, effort)
 
-    def _best_plan(self, subject: Subject, effort: float) -> None:
-        worst = int(np.argmax(self.regrets(subject)))
-        self._enter(subject, self._point([worst]), effort)
+    def _best_plan(self, target: Target, effort: float) -> None:
+        worst = int(np.argmax(self.losses(target)))
+        self._enter(target, self._point([worst]), effort)
 
-    def _most_regret(self, subject: Subject, effort: float) -> None:
+    def _most_regret(self, target: Target, effort: float) -> None:
         """Vary scenario and plan together."""
-        regrets = self.regrets(subject)
+        regrets = self.losses(target)
         seeds = self._point(np.argsort(-regrets, kind="stable")[:SURVIVORS].tolist())
         start, noise = self.arena.pool.sample(self.rng, self.climber.batch // 2)
-        fresh = start[:, None], noise, self._own_plans(subject, start, noise)
-        regret = partial(self._regrets_at, subject, 1.0)
+        fresh = start[:, None], noise, self._own_plans(target, start, noise)
+        regret = partial(self._regrets_at, target, 1.0)
         point = [np.concatenate(pair) for pair in zip(seeds, fresh, strict=True)]
         point, found = self.climber.climb(point, regret, (0, 1, 2), effort)
         if len(found) and found[0] > regrets.max() + _NEW * (1 + abs(regrets.max())):
             self.arena.add(point[0][:1, 0], point[1][:1], point[2][:1])
 
-    def _regrets_at(self, subject: Subject, weight: float, point: Point) -> Array:
-        return self._plan_returns(point) + weight * subject.losses(point)
+    def _regrets_at(self, target: Target, weight: float, point: Point) -> Array:
+        return self._plan_returns(point) + weight * target.losses(point)
 
-    def _enter(self, subject: Subject, point: Point, effort: float) -> None:
+    def _enter(self, target: Target, point: Point, effort: float) -> None:
         """Add the first scenario of a point, with as good a plan as simulation finds."""
         arena, problem = self.arena, self.problem
         start, noise = point[0][:1, 0], point[1][:1]
-        plans = [self._own_plans(subject, start, noise)]
+        plans = [self._own_plans(target, start, noise)]
         if arena.assumed is None:
             if self.rivals:
-                others = Subject(arena.simulator, np.array(self.rivals))
+                others = Target(arena.simulator, np.array(self.rivals))
                 plans.append(self._own_plans(others, start, noise))
             steady = spread(problem.actions, self.rng.random((_STEADY, 1, len(problem.actions))))
             plans += [each[:1] for each in point[2:]]
@@ -209,9 +218,9 @@ class Refuter:
         cases = self.arena.cases[places]
         return [cases.start[:, None], cases.noise, np.array([self.arena.plans[i] for i in places])]
 
-    def _own_plans(self, subject: Subject, start: Array, noise: Array) -> Array:
+    def _own_plans(self, target: Target, start: Array, noise: Array) -> Array:
         low, high = ([getattr(a, end) for a in self.problem.actions] for end in ("low", "high"))
-        return np.clip(np.nan_to_num(subject.run(start, noise, record=True).actions), low, high)
+        return np.clip(np.nan_to_num(target.run(start, noise, record=True).actions), low, high)
 
     def _plan_returns(self, point: Point) -> Array:
         run = self.arena.planner.run(point[0][:, 0], point[1], point[2])

@@ -1,4 +1,4 @@
-"""A search for policies that meet goals which pay all or nothing, by annealing on partial credit.
+"""Simulated annealing on partial credit, for goals that pay all or nothing.
 
 Meeting one part of a goal often undoes another, so a walker must be able to step aside and back.
 """
@@ -9,9 +9,9 @@ import attrs
 import numpy as np
 
 from cgpo_framework.plugin import Array, inputs
-from cgpo_plugins.search.fitness import ROUNDING
+from cgpo_plugins.search.fitness import ROUNDING, Optimiser
 from cgpo_plugins.search.optimisers.goals import Goal, with_partial_credit
-from cgpo_plugins.search.optimisers.landscape import Proposer
+from cgpo_plugins.search.optimisers.landscape import Landscape
 
 #: So many walkers each try so many changes in a generation, in so many episodes.
 _WALKERS, _TRIALS, _EPISODES = 8, 32, 8
@@ -26,14 +26,22 @@ _MOVED = 3
 _RESCALE = 25
 
 
-class Seeker:
+def anneal(landscape: Landscape, goals: list[Goal], weights: Array) -> Optimiser:
+    """Walk from these weights, without end."""
+    walkers = _Walkers(landscape, goals, weights)
+    while True:
+        walkers.step()
+        yield walkers.best
+
+
+class _Walkers:
     """Each `step` is a generation. `best` has the highest true return in its few episodes."""
 
-    def __init__(self, proposer: Proposer, goals: list[Goal], weights: Array) -> None:
-        self._proposer, self._roles, self._rng = proposer, proposer.roles, proposer.rng
-        problem, self._cases = proposer.search.problem, proposer.sample(_EPISODES)
-        lenient = attrs.evolve(proposer.template, problem=with_partial_credit(problem, goals))
-        self._lenient = proposer.search.fast(lenient.simulator)
+    def __init__(self, landscape: Landscape, goals: list[Goal], weights: Array) -> None:
+        self._landscape, self._roles, self._rng = landscape, landscape.roles, landscape.rng
+        problem, self._cases = landscape.search.problem, landscape.sample(_EPISODES)
+        lenient = attrs.evolve(landscape.template, problem=with_partial_credit(problem, goals))
+        self._lenient = landscape.search.fast(lenient.simulator)
         steps = (problem.discount ** np.arange(problem.horizon)).sum()
         self._heats = np.geomspace(*_HEATS, _WALKERS) * steps * min(x.per_part for x in goals)
         self._walkers = np.tile(weights, (_WALKERS, 1))
@@ -44,7 +52,7 @@ class Seeker:
 
     def step(self) -> None:
         if self._generations % _RESCALE == 0:
-            self._moves = self._proposer.moves_near(self._walkers, self._cases)
+            self._moves = self._landscape.moves_near(self._walkers, self._cases)
         self._generations += 1
         trials = self._vary(np.repeat(self._walkers, _TRIALS, axis=0))
         costs = self._with_credit(trials).reshape(_WALKERS, _TRIALS)
@@ -74,20 +82,20 @@ class Seeker:
     @cached_property
     def _chances(self) -> Array:
         """For each parameter, its weight as the threshold that a trial reacts with."""
-        problem, roles = self._proposer.search.problem, self._roles
+        problem, roles = self._landscape.search.problem, self._roles
         is_test, read = roles.tested >= 0, [set(inputs(each)) for each in problem.transitions]
         pairs = zip(roles.owner, roles.tested, strict=True)
         is_moved = is_test & np.array([problem.actions[a].expr in read[s] for a, s in pairs])
         return _MOVED * is_moved / max(is_moved.sum(), 1) + is_test / max(is_test.sum(), 1)
 
     def _with_credit(self, policies: Array) -> Array:
-        return self._cases.regrets(self._lenient, policies).mean(axis=1)
+        return self._cases.losses(self._lenient, policies).mean(axis=1)
 
     def _settle(self) -> None:
         """Clear the rules that never acted, which would when another makes way. Keep the best."""
-        cases, simulator = self._cases, self._proposer.arena.simulator
+        cases, simulator = self._cases, self._landscape.arena.simulator
         run = simulator.run(cases.start, cases.noise, weights=self._walkers[:, None], record=True)
-        self._walkers = self._proposer.without_idle(self._walkers, run)[0]
+        self._walkers = self._landscape.without_idle(self._walkers, run)[0]
         means = np.where(run.faults > 0, -np.inf, run.returns).mean(axis=1)
         if means.max() > self._most:
             self.best, self._most = self._walkers[means.argmax()].copy(), means.max()

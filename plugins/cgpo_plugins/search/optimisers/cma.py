@@ -8,7 +8,7 @@ import math
 import numpy as np
 
 from cgpo_framework.plugin import Array
-from cgpo_plugins.search.fitness import Judge, Work, is_progress
+from cgpo_plugins.search.fitness import Judge, Optimiser, is_progress
 from cgpo_plugins.search.optimisers.moves import Moves
 
 #: With more coordinates, only the covariance's diagonal is learnt, which takes far fewer samples.
@@ -21,7 +21,7 @@ _COARSE = 8
 _BLOCK, _MOST_BLOCKS = 32, 8
 #: The gain that counts as progress at an effort of 1: before the last blend, and in it.
 _ROUGH, _FINE = 1e-2, 1e-3
-#: A new blend has another optimum, so the steps are made this much longer again.
+#: The step size grows by this factor when the objective's weighting changes, and so its optimum.
 _REOPENED = 3
 
 
@@ -34,7 +34,7 @@ def numeric(moves: Moves, weights: Array) -> Array:
 
 def descend(
     judge: Judge, moves: Moves, origin: Array, step: float, effort: float, tied: bool = False
-) -> Work:
+) -> Optimiser:
     """Search around some weights. If `tied`, all objects' rules move alike."""
     roles, chosen = moves.roles, numeric(moves, origin)
     basis = moves.scales.basis(chosen)
@@ -47,7 +47,7 @@ def descend(
     for blend in judge.blends:
         record, idle = math.inf, 0
         while idle < patience and strategy.reach > _SMALLEST_STEP and not judge.is_content:
-            yield
+            yield judge.best
             points = strategy.ask(moves.rng)
             trials = np.tile(origin, (size, 1))
             trials[:, chosen] += points @ basis

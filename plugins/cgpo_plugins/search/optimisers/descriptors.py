@@ -1,4 +1,7 @@
-"""Where policies get. A *mark* is a state in a band of values, or two that an episode ends in."""
+"""Behaviour descriptors for a MAP-Elites search.
+
+A *mark* is a state in a band of values, or a pair of those that an episode ends in.
+"""
 
 import numpy as np
 

@@ -1,6 +1,6 @@
-"""A global search over weights of every sort.
+"""Differential evolution (Storn and Price, 1997), for weights of every sort.
 
-It is differential evolution plus moves that know the rules' structure. SciPy's version has no
+It also has moves that know the rules' structure. SciPy's version has no
 such moves, and importing it takes longer than most whole searches.
 """
 
@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from cgpo_framework.plugin import Array
-from cgpo_plugins.search.fitness import Judge, Work, is_progress
+from cgpo_plugins.search.fitness import Judge, Optimiser, is_progress
 from cgpo_plugins.search.optimisers.moves import Moves
 
 #: The first generation is so many times the size of the others.
@@ -44,7 +44,7 @@ def first_generation(moves: Moves, seeds: Array, count: int) -> Array:
     return people
 
 
-def evolve(judge: Judge, moves: Moves, seeds: Array, effort: float) -> Work:
+def evolve(judge: Judge, moves: Moves, seeds: Array, effort: float) -> Optimiser:
     """Search until there is no more progress."""
     rng, free = moves.rng, int(moves.roles.active(seeds[0])[moves.free].sum())
     size = _BLOCK * int(np.clip((2 + (free > _VERY_FEW)) * math.sqrt(effort), 2, 16))
@@ -59,7 +59,7 @@ def evolve(judge: Judge, moves: Moves, seeds: Array, effort: float) -> Work:
         record, idle, merged = math.inf, 0, people[:0]
         last = blend == judge.blends[-1]
         for _ in range(_LONGEST * patience):
-            yield
+            yield judge.best
             scores = marks @ (1, blend)
             ranking = np.argsort(scores, kind="stable")
             least, share = (

@@ -1,8 +1,7 @@
-"""A search for policies that get somewhere new, for rewards that only a chain of actions earns.
+"""MAP-Elites (Mouret and Clune, 2015), for rewards that only a chain of actions earns.
 
 Until the last link is there, each one only costs, so a search on the return stays at doing nothing.
-This one keeps elites for each mark, and varies those of the rarest marks (after MAP-Elites, by
-Mouret and Clune).
+This one keeps elites for each mark, a behaviour descriptor, and varies those of the rarest.
 """
 
 from collections import Counter
@@ -10,9 +9,9 @@ from collections import Counter
 import numpy as np
 
 from cgpo_framework.plugin import Array, Episodes
-from cgpo_plugins.search.fitness import HUGE, above
+from cgpo_plugins.search.fitness import HUGE, Optimiser, above
 from cgpo_plugins.search.optimisers.descriptors import Marks
-from cgpo_plugins.search.optimisers.landscape import Proposer
+from cgpo_plugins.search.optimisers.landscape import Landscape
 
 #: A generation has so many policies at most, and at least; it holds about so many numbers.
 _POLICIES, _NUMBERS = (32, 256), 1_000_000
@@ -37,13 +36,21 @@ _PER_USE = 1e-7
 _MOST_NEWS, _LOOKS = 32, 3
 
 
-class Explorer:
-    """Each `step` is a generation. `best` has the highest mean returns in its few episodes."""
+def map_elites(landscape: Landscape, weights: Array) -> Optimiser:
+    """Explore from these weights, without end."""
+    archive = _Archive(landscape, weights)
+    while True:
+        archive.step()
+        yield archive.best
 
-    def __init__(self, proposer: Proposer, weights: Array) -> None:
-        self._proposer, self._roles, self._rng = proposer, proposer.roles, proposer.rng
-        problem = proposer.search.problem
-        self._all_cases = proposer.sample(_FOR_BEST)
+
+class _Archive:
+    """The elites. Each `step` is a generation."""
+
+    def __init__(self, landscape: Landscape, weights: Array) -> None:
+        self._landscape, self._roles, self._rng = landscape, landscape.roles, landscape.rng
+        problem = landscape.search.problem
+        self._all_cases = landscape.sample(_FOR_BEST)
         self._cases = self._all_cases[:_EPISODES]
         numbers = len(self._cases) * problem.horizon * len(problem.states) + len(weights)
         self._count = int(np.clip(_NUMBERS / numbers, *_POLICIES))
@@ -61,15 +68,14 @@ class Explorer:
 
     @property
     def best(self) -> Array:
-        """The distinct elites, best first."""
-        first = np.unique(-self._scores[0], return_index=True)[1]
-        return np.array([self._elites[0][x] for x in first if np.isfinite(self._scores[0, x])])
+        """The elite with the highest mean return."""
+        return self._elites[0][int(np.argmax(self._scores[0]))]
 
     def step(self) -> None:
         rng, count, owners = self._rng, self._count, self._roles.owner
         (marks, parents), (_, others) = self._parents(), self._parents()
         if self._generations % _RESCALE == 0:
-            self._moves = self._proposer.moves_near(parents, self._cases)
+            self._moves = self._landscape.moves_near(parents, self._cases)
         self._generations += 1
         taken = rng.random((count, owners.max() + 1)) < 0.5 * (rng.random((count, 1)) < _CROSSED)
         trials: Array = np.where(taken[:, owners], others, parents)
@@ -101,7 +107,7 @@ class Explorer:
         return self._rng.choice(len(chances), self._count, p=chances / chances.sum())
 
     def _run(self, policies: Array) -> Episodes:
-        cases, simulator = self._cases, self._proposer.arena.simulator
+        cases, simulator = self._cases, self._landscape.arena.simulator
         return simulator.run(cases.start, cases.noise, weights=policies[:, None], record=True)
 
     def _judge(self, policies: Array) -> None:
@@ -125,12 +131,12 @@ class Explorer:
 
     def _admit(self, policies: Array, has: Array, scores: Array) -> None:
         """Make elites of those that earn it, without the rules that never acted."""
-        arena = self._proposer.arena
-        pruned, uses = self._proposer.without_idle(policies, self._run(policies))
+        arena = self._landscape.arena
+        pruned, uses = self._landscape.without_idle(policies, self._run(policies))
         if len(self._all_cases) > 1:
-            scores[0] = -self._all_cases[:_FOR_ELITE].regrets(arena.simulator, pruned).mean(axis=1)
+            scores[0] = -self._all_cases[:_FOR_ELITE].losses(arena.simulator, pruned).mean(axis=1)
             if (top := scores[0] > above(self._scores[0].max(initial=-HUGE), _CLEARLY)).any():
-                scores[0, top] = -self._all_cases.regrets(arena.simulator, pruned[top]).mean(axis=1)
+                scores[0, top] = -self._all_cases.losses(arena.simulator, pruned[top]).mean(axis=1)
         kept = [each.copy() for each in pruned]
         for side, score in enumerate(scores - _PER_USE * uses.sum(axis=1)):
             table = np.where(has, score[:, None], -np.inf)

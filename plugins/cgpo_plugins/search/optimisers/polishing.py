@@ -10,7 +10,7 @@ import numpy as np
 
 from cgpo_framework.plugin import Array
 from cgpo_plugins.search.optimisers.cma import Strategy, numeric
-from cgpo_plugins.search.optimisers.landscape import Proposer
+from cgpo_plugins.search.optimisers.landscape import Landscape
 from cgpo_plugins.search.optimisers.moves import Moves
 
 #: The first and the smallest step, in the units of `Scales`.
@@ -22,9 +22,9 @@ _SIZE, _LARGE, _MANY = 32, 128, 24
 class Polisher:
     """Moves the numbers of one policy, and leaves its shape alone."""
 
-    def __init__(self, proposer: Proposer, origin: Array) -> None:
-        roles, self._rng, self._origin = proposer.roles, proposer.rng, origin
-        moves = Moves(proposer.scales(origin, self._rng), roles.free, self._rng)
+    def __init__(self, landscape: Landscape, origin: Array) -> None:
+        roles, self._rng, self._origin = landscape.roles, landscape.rng, origin
+        moves = Moves(landscape.scales(origin, self._rng), roles.free, self._rng)
         self._snap, self._chosen = roles.snap, numeric(moves, origin)
         self.count = len(self._chosen)
         self.has_many_numbers = self.count > _MANY

@@ -1,29 +1,36 @@
 """Among equally good policies, the readable one: few cases, round numbers, roomy thresholds."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
+from typing import Protocol
 
 import numpy as np
 
 from cgpo_framework.plugin import Array
-from cgpo_plugins.search.optimisers.landscape import Proposer
+from cgpo_plugins.search.optimisers.landscape import Landscape
 
 #: Of the objects' rules, so many of the commonest are tried for all.
 _VERSIONS = 16
 #: Whatever else happens, no number keeps more digits than this.
 _MOST_DIGITS = 8
+#: Rounding that moves a number by more than this share is tested strictly. A tolerance relative to
+#: the loss would allow far too much where most of the loss is the same for every rule.
+_COARSE = 0.005
+
+
+class Acceptance(Protocol):
+    def __call__(self, trials: Array, is_strict: Array | bool = False) -> Array:
+        """Which rows of weights are about as good as the original; or if strict, as good."""
 
 
 class Tidier:
-    """Changes weights only in ways that are `acceptable`, which tells for each row of trials."""
+    """Changes weights only in ways that are `acceptable`."""
 
-    def __init__(
-        self, proposer: Proposer, weights: Array, acceptable: Callable[[Array], Array]
-    ) -> None:
-        self.search, self.roles, self._acceptable = proposer.search, proposer.roles, acceptable
-        self.defaults = proposer.template.defaults
+    def __init__(self, landscape: Landscape, weights: Array, acceptable: Acceptance) -> None:
+        self.search, self.roles, self._acceptable = landscape.search, landscape.roles, acceptable
+        self.defaults = landscape.template.defaults
         self.weights: Array = np.where(self.roles.active(weights), weights, self.defaults)
-        scales = proposer.scales(weights, proposer.rng)
+        scales = landscape.scales(weights, landscape.rng)
         self.pivots = np.array([scales.centre, *scales.states[:3]])
 
     def run(self, seconds: float) -> Array:
@@ -44,9 +51,9 @@ class Tidier:
         self._round_all()
         return roles.snap(to_digits(self.weights))
 
-    def _take_first(self, trials: Array) -> bool:
+    def _take_first(self, trials: Array, is_strict: Array | bool = False) -> bool:
         trials = self.roles.snap(trials)
-        good = self._acceptable(trials)
+        good = self._acceptable(trials, is_strict)
         if good.any():
             self.weights = trials[np.argmax(good)]
         return bool(good.any())
@@ -83,8 +90,9 @@ class Tidier:
 
     def _round_all(self) -> None:
         """All numbers to as few digits as will do, which is quick however many they are."""
-        trials = [to_digits(self.weights, digits) for digits in range(1, _MOST_DIGITS)]
-        self._take_first(np.where(self.roles.choice, self.weights, trials))
+        rounded = [to_digits(self.weights, digits) for digits in range(1, _MOST_DIGITS)]
+        trials = np.where(self.roles.choice, self.weights, rounded)
+        self._take_first(trials, _is_coarse(trials, self.weights).any(axis=1))
 
     def _following(self, trials: Array, pivot: Array) -> Array:
         states = np.tile(pivot, (len(trials), 1))
@@ -106,7 +114,10 @@ class Tidier:
         variants = [trials]
         if self.roles.slope[index]:
             variants += [self._following(trials, pivot) for pivot in self.pivots]
-        self._take_first(np.stack(variants, axis=1).reshape(-1, len(self.weights)))
+        trials = np.stack(variants, axis=1).reshape(-1, len(self.weights))
+        self._take_first(
+            trials, _is_coarse(trials[:, index], value) & ~np.isin(trials[:, index], plain)
+        )
 
     def _centre(self, index: int) -> None:
         """Drop a threshold that does not matter; else take a round value well inside its room."""
@@ -126,6 +137,10 @@ class Tidier:
         middle, room = (ends[0] + ends[1]) / 2, ends[1] - ends[0]
         roomy = [each for each in (0.0, *_roundings(middle)) if abs(each - middle) <= room / 4]
         self._take_first(self._with(index, [*roomy, *_roundings(value)]))
+
+
+def _is_coarse(rounded: Array, values: Array) -> Array:
+    return np.abs(rounded - values) > _COARSE * np.abs(values)
 
 
 def to_digits(values: Array, digits: int = _MOST_DIGITS) -> Array:

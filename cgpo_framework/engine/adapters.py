@@ -1,0 +1,266 @@
+"""Tasks made from the methods of a `Prover` or a `SearchStrategy`."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+from collections.abc import Iterator
+from typing import Any, ClassVar
+
+from cgpo_framework.engine.records import RESUMED, SAVED, Candidate, Claim, Finding, Proof, Subject
+from cgpo_framework.errors import InputError
+from cgpo_framework.extensions import QUICK, Prover, RestartedTask, SearchStrategy, Task
+
+#: An exact proof of so many seconds beats any refutation by simulation, so it is run at once.
+_QUICKLY_EXACT = 0.15
+#: A prover gives no estimate of its time. This is the guess, and this the one for a slow prover.
+_USUAL_SECONDS, _SLOW_SECONDS = 0.15, 0.7
+#: A saved lemma may take this share of the time left.
+_FOR_CHECK = 0.7
+#: The effort on a class's lower bound doubles up to this, while a slice counts for under a second.
+_MOST_EFFORT = 2**12
+
+
+class _ByProver(RestartedTask):
+    """One method of a prover, under the prover's name."""
+
+    method: ClassVar[str]
+    #: Orders a prover's methods, since later ones build on the earlier.
+    delay = 0.0
+
+    def __init__(self, search: Any, prover: Prover) -> None:
+        super().__init__(search)
+        self.prover = prover
+
+    def first_seconds(self) -> float | None:
+        return (_SLOW_SECONDS if self.prover.is_slow else _USUAL_SECONDS) + self.delay
+
+    def claims(self, about: Subject, proof: Proof | None, final: bool = False) -> Iterator[Claim]:
+        """A prover's bound on a policy's side alone, or its exact loss, comes with legality."""
+        if proof is None:
+            return
+        policy, by = None if about == "plans" else self.policy, (self.name, *proof.rests_on)
+        how = proof.how or f"the prover {self.name}"
+        if about == "loss" or final:
+            yield Claim("legality", 0.0, policy, by, how, evidence=proof.evidence)
+        yield Claim(about, proof.upper_bound, policy, by, how, final, proof.evidence)
+
+    @property
+    def worst_case(self) -> Subject:
+        """What a bound on the worst case speaks of, in this run."""
+        return "regret" if self.search.pool.needs_plans else "cost"
+
+
+class ExactLoss(_ByProver):
+    """`bound_policy`: at once if it is quick, and else when its turn comes."""
+
+    method, gives = "bound_policy", "exact loss"
+    _seconds: float | None = QUICK / 5
+
+    def next_seconds(self) -> float | None:
+        search = self.search
+        # A user who names a solver wants its word, but no solver knows the mean.
+        may_settle = search.loss_kind == "mean" or search.solver_is_automatic
+        knows = self.name in search.class_provers and search.loss_kind != "statistic"
+        return self._seconds if may_settle and knows else None
+
+    def attempt(self, seconds: float) -> Iterator[Finding]:
+        is_first, self._seconds = (self._seconds or 0) < QUICK, None
+        if is_first and (expected := self.prover.policy_seconds(self.policy)) > _QUICKLY_EXACT:
+            self._seconds = expected
+        elif (proof := self.prover.bound_policy(self.policy)) is not None:
+            self.search.has_exact_prover |= is_first
+            if proof.upper_bound < math.inf:
+                about = "mean" if self.search.loss_kind == "mean" else self.worst_case
+                yield from self.claims(about, proof, final=True)
+
+
+class QuickLoss(_ByProver):
+    """`bound_loss`, without a solver."""
+
+    method = "bound_loss"
+
+    def first_seconds(self) -> float | None:
+        return None if self.search.problem.has_one_scenario else QUICK / 2
+
+    def attempt(self, seconds: float) -> Iterator[Finding]:
+        return self.claims("loss", self.prover.bound_loss(self.policy, 0.0))
+
+
+class TimedLoss(_ByProver):
+    """`bound_loss`, with time: for legality if that is open, and then for a tighter bound."""
+
+    method, delay = "bound_loss", 0.02
+
+    def first_seconds(self) -> float | None:
+        return None if self.search.problem.has_one_scenario else super().first_seconds()
+
+    def situation(self) -> object:
+        return bool(self.search.claims("legality", self.policy))
+
+    def attempt(self, seconds: float) -> Iterator[Finding]:
+        return self.claims("loss", self.prover.bound_loss(self.policy, seconds))
+
+
+class WorstCase(_ByProver):
+    """`bound_regret`, again whenever the same prover has tightened the policy's side."""
+
+    method, needs, delay = "bound_regret", ("legality",), 0.03
+
+    def first_seconds(self) -> float | None:
+        knows = ("regret" if self.search.pool.needs_plans else "worst") in self.prover.objectives
+        return super().first_seconds() if knows else None
+
+    def situation(self) -> object:
+        claims = self.search.claims("loss", self.policy)
+        return next((each.bound for each in claims if each.by[0] == self.name), None)
+
+    def attempt(self, seconds: float) -> Iterator[Finding]:
+        return self.claims(self.worst_case, self.prover.bound_regret(self.policy, seconds))
+
+
+class QuickPlans(_ByProver):
+    """`bound_plans`, without a solver. It bounds a regret from above, and a cost from below."""
+
+    method, is_per_policy = "bound_plans", False
+
+    def __init__(self, search: Any, prover: Prover) -> None:
+        super().__init__(search, prover)
+        self.gives = "upper bound" if search.pool.needs_plans else "lower bound"
+
+    def first_seconds(self) -> float | None:
+        return QUICK / 2 if self.search.has_class or self.search.pool.needs_plans else None
+
+    def attempt(self, seconds: float) -> Iterator[Finding]:
+        return self.claims("plans", self.prover.bound_plans(0.0))
+
+
+class TimedPlans(QuickPlans):
+    """`bound_plans`, with time. The best scenario's plan says little about a cost in the others."""
+
+    delay = 0.01
+
+    def first_seconds(self) -> float | None:
+        pool = self.search.pool
+        is_useful = pool.needs_plans or pool.problem.has_one_scenario
+        ceiling = next((each.bound for each in self.search.claims("plans")), math.inf)
+        is_open = pool.arrays[2].max(initial=-math.inf) < ceiling
+        return _ByProver.first_seconds(self) if is_useful and is_open else None
+
+    def attempt(self, seconds: float) -> Iterator[Finding]:
+        return self.claims("plans", self.prover.bound_plans(seconds))
+
+
+class ChosenPrograms(_ByProver):
+    """`choose_programs`, just before the inner program. Only solvers make claims in it."""
+
+    method, needs, is_plain = "choose_programs", ("legality",), True
+
+    def first_seconds(self) -> float | None:
+        search = self.search
+        expected = search.programs(self.policy).expected_seconds
+        applies = search.strategy.shortcuts and search.loss_kind in self.prover.objectives
+        return expected - QUICK if applies and expected is not None else None
+
+    def attempt(self, seconds: float) -> Iterator[Finding]:
+        if not (programs := self.search.programs(self.policy)).may_overflow:
+            yield from self.prover.choose_programs(programs)
+
+
+class SavedEvidence(_ByProver):
+    """`check`, for `verify`. Only what the prover makes of the evidence counts, and no figure."""
+
+    method = "check"
+
+    def first_seconds(self) -> float | None:
+        return QUICK / 10 if self.search.saved_proof else None
+
+    def attempt(self, seconds: float) -> Iterator[Finding]:
+        search = self.search
+        usable = ["loss", "plans", "regret"] if search.pool.needs_plans else ["loss"]
+        usable += ["cost"] * ("worst" in self.prover.objectives and not search.pool.needs_plans)
+        # Legality goes last, since a bound on the loss settles it.
+        for lemma in sorted(search.saved_proof, key=lambda each: each.about == "legality"):
+            about = "loss" if lemma.about == "legality" else lemma.about
+            is_own = bool(lemma.by) and lemma.by[0].removesuffix(RESUMED) == self.name
+            is_known = lemma.about == "legality" and search.claims("legality", self.policy)
+            if not (lemma.evidence and is_own and about in usable) or is_known:
+                continue
+            proof = None
+            with contextlib.suppress(InputError):  # such as a number that no expression can hold
+                seconds = _FOR_CHECK * search.clock.allowance
+                proof = self.prover.check(about, self.policy, lemma.evidence, seconds)
+            if proof is not None:
+                cited = (*proof.rests_on, SAVED)
+                yield from self.claims(
+                    about, Proof(proof.upper_bound, cited, proof.how, proof.evidence)
+                )
+
+
+class ClassBound(Task):
+    """`bound_class`, with an effort that doubles."""
+
+    method, gives, is_per_policy = "bound_class", "lower bound", False
+
+    def __init__(self, search: Any, prover: Prover) -> None:
+        super().__init__(search)
+        self.prover = prover
+        self._effort, self._lowest_target = 1, math.inf
+        self._idle_in: object = None
+
+    def _situation(self) -> object:
+        return self.search.pool.goals.tobytes(), self.search.goal
+
+    def next_seconds(self) -> float | None:
+        applies = self.search.has_class and self.name in self.search.class_provers
+        return 2 * QUICK if applies and self._idle_in != self._situation() else None
+
+    def run(self, seconds: float) -> Iterator[Finding]:
+        search, target = self.search, self.search.goal
+        if self._lowest_target <= search.lower_bound < target:
+            # It has thrown away all that was above an earlier target, and the witness has risen.
+            self.prover, self._lowest_target = type(self.prover)(search), math.inf
+        self._lowest_target = min(self._lowest_target, target)
+        work, lower = search.clock.work, search.lower_bound
+        found = self.prover.bound_class(target, self._effort)
+        if found is not None:  # no sample could confirm a gain in the exact mean
+            yield Candidate(found, is_draft=not search.is_on_average)
+        elif self._effort == _MOST_EFFORT and (work, lower) == (
+            search.clock.work,
+            search.lower_bound,
+        ):
+            self._idle_in = self._situation()
+        elif search.clock.work - work < 1 and not search.clock.is_late():
+            self._effort = min(2 * self._effort, _MOST_EFFORT)
+
+
+class Refutation(RestartedTask):
+    """`SearchStrategy.refute`."""
+
+    gives, is_plain = "scenarios", True
+
+    def first_seconds(self) -> float | None:
+        return QUICK if overrides(self.search.strategy, SearchStrategy, "refute") else None
+
+    def attempt(self, seconds: float) -> Iterator[Finding]:
+        self.search.strategy.refute(self.policy)
+        yield None
+
+
+#: One for each use of a prover's method.
+ADAPTERS = (
+    SavedEvidence,
+    ExactLoss,
+    QuickLoss,
+    QuickPlans,
+    TimedPlans,
+    TimedLoss,
+    WorstCase,
+    ChosenPrograms,
+    ClassBound,
+)
+
+
+def overrides(thing: object, base: type, method: str) -> bool:
+    """Whether an object has a method of its own in place of its base class's."""
+    return getattr(getattr(thing, method), "__func__", None) is not getattr(base, method)

@@ -1,0 +1,242 @@
+"""The tasks of one run: which have work to offer, and what becomes of their findings."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator
+from typing import cast
+from weakref import WeakSet
+
+import attrs
+
+from cgpo_framework.clock import Clock
+from cgpo_framework.engine.ledger import Ledger
+from cgpo_framework.engine.notes import Notes
+from cgpo_framework.engine.pool import Pool
+from cgpo_framework.engine.records import Candidate, Certificate, Claim, Finding, Scenario, Subject
+from cgpo_framework.engine.scheduler import Offer
+from cgpo_framework.errors import SolverError
+from cgpo_framework.extensions import QUICK, Product, Task
+from cgpo_framework.model.policy import Policy
+from cgpo_framework.tolerances import allowed_gap
+
+#: A bound has gained once it has come this share of the way to its witness.
+_PROGRESS = 0.05
+#: The policy matters most to a user, so the search for it gets this multiple of a bound's time.
+_WORTH_OF_SEARCH = 2.0
+#: The worst case says little about a statistic, so work on it then gets this multiple.
+_WORTH_OF_WORST_CASE = 0.25
+#: The tasks of so many policies are kept, so that one which leads again need not start over.
+_REMEMBERED = 8
+
+
+@attrs.frozen(eq=False)
+class Standing:
+    """The figures that a run would print now, and the policies that it might return."""
+
+    leader: Certificate
+    #: Its witnessed loss, or its score under a statistic.
+    loss: float
+    #: Others that could be returned if they had a bound.
+    contenders: tuple[Certificate, ...] = ()
+    lower_bound: float = -math.inf
+    #: The lower bound past which there is nothing more to prove.
+    goal: float = -math.inf
+
+    def gains_over(self, old: Standing, gap: float) -> Iterator[Product]:
+        """The products whose figures have moved enough to matter."""
+        leader, before = self.leader, old.leader
+        is_same = leader.policy.rules == before.policy.rules
+        if abs(self.loss - old.loss) > allowed_gap(min(self.loss, old.loss), gap):
+            yield "scenarios" if is_same and not leader.is_exact_mean else "policy"
+        if is_same and _is_progress(
+            before.upper_bound, leader.upper_bound, leader.witnessed_regret
+        ):
+            yield "upper bound"
+        if _is_progress(-old.lower_bound, -self.lower_bound, -min(self.goal, self.loss)):
+            yield "lower bound"
+
+
+def _is_progress(old: float, new: float, goal: float) -> bool:
+    return new < old and (old == math.inf or old - new > _PROGRESS * (old - goal))
+
+
+@attrs.define(eq=False)
+class Tasks:
+    """Makes and runs the tasks of one run."""
+
+    #: New tasks for one policy, or with None, for the run.
+    make: Callable[[Policy | None], Iterable[Task]]
+    take: Callable[[Candidate], None]
+    #: Whether a certificate's bound is all that the run needs of it.
+    is_enough: Callable[[Certificate], bool]
+    pool: Pool
+    ledger: Ledger
+    clock: Clock
+    notes: Notes
+    #: Whether the user has named the solver, so that its refusal of a program ends the run.
+    needs_its_solver: bool
+    #: The seconds that each task has had, by its name.
+    seconds: dict[str, float] = attrs.field(factory=lambda: defaultdict(float), init=False)
+    #: The latest error of a solver that turned a task's program down.
+    error: SolverError | None = attrs.field(default=None, init=False)
+    _made: dict[tuple[str, ...] | None, list[Task]] = attrs.field(factory=dict, init=False)
+    _started: WeakSet[Task] = attrs.field(factory=WeakSet, init=False)
+    _failed: WeakSet[Task] = attrs.field(factory=WeakSet, init=False)
+    _faults: int = attrs.field(default=0, init=False)
+
+    def ready(self, policy: Policy | None) -> Iterator[tuple[Task, float]]:
+        """A policy's tasks or the run's that have work to do, with their next slices' seconds."""
+        for task in self._of(policy):
+            has_needs = all(self.ledger.claims(cast(Subject, x), policy) for x in task.needs)
+            if has_needs and task not in self._failed and self.ledger.trust.holds([task.name]):
+                seconds = None
+                with self._guarded(task):
+                    seconds = task.next_seconds()
+                if seconds is not None:  # only a first slice can be quick, or it might never end
+                    yield task, max(seconds, QUICK * (task in self._started))
+
+    @contextlib.contextmanager
+    def _guarded(self, task: Task) -> Iterator[None]:
+        """A task that fails is left out from then on, with a note."""
+        with self.notes.guarded(f"task {task.name}"):
+            try:
+                yield
+            except Exception as error:
+                self._failed.add(task)
+                if not isinstance(error, SolverError) or self.needs_its_solver:
+                    raise
+                self.notes.add(str(error))
+                self.error = error
+
+    def _of(self, policy: Policy | None) -> list[Task]:
+        if self._faults < self.ledger.trust.faults:  # what an exposed source proved is open again
+            self._faults, self._made = self.ledger.trust.faults, {}
+        key = None if policy is None else policy.rules
+        tasks = self._made.pop(key) if key in self._made else list(self.make(policy))
+        self._made[key] = tasks
+        for stale in [each for each in self._made if each is not None][:-_REMEMBERED]:
+            del self._made[stale]
+        return tasks
+
+    def run(self, task: Task, seconds: float) -> bool:
+        """Run a slice and enter its findings. Return whether one was a draft."""
+        policy = task.policy if task.is_per_policy else None
+        started, others = self.clock.elapsed, sum(self.seconds.values())
+        has_draft = False
+        self._started.add(task)
+        try:
+            with self._guarded(task):
+                for finding in task.run(seconds):
+                    self._enter(task, finding)
+                    has_draft |= isinstance(finding, Candidate) and finding.is_draft
+                    if policy is not None and self._is_finished(policy):
+                        break
+        finally:  # a slice may run others, and their time is their own
+            others = sum(self.seconds.values()) - others
+            self.seconds[task.name] += self.clock.elapsed - started - others
+        if policy is not None:
+            self._is_finished(policy)
+        return has_draft
+
+    def _enter(self, task: Task, finding: Finding) -> None:
+        if isinstance(finding, Claim):
+            by = tuple(dict.fromkeys((task.name, *finding.by)))
+            self.ledger.enter(attrs.evolve(finding, by=by, how=finding.how or f"the task {by[0]}"))
+        elif isinstance(finding, Scenario):
+            self.pool.add(finding.start, finding.noise, finding.plan)
+        elif isinstance(finding, Candidate):
+            self.take(finding)
+        elif finding is not None:
+            raise TypeError("A slice may yield a Claim, a Scenario, a Candidate or None.")
+
+    def _is_finished(self, policy: Policy) -> bool:
+        """Replay the pool against a policy, and tell whether no further work on it could help."""
+        known = self.ledger.refreshed(policy)
+        is_enough = known.upper_bound < math.inf and self.is_enough(known)
+        if is_enough and not known.final:
+            self.ledger.record(attrs.evolve(known, final=True))
+        return is_enough or known.violation is not None
+
+
+class RunAgenda:
+    """What the scheduler may choose from, given where the run stands."""
+
+    def __init__(
+        self,
+        tasks: Tasks,
+        standing: Callable[[], Standing],
+        products: Iterable[Product],
+        is_on_average: bool,
+        is_loose: bool = False,
+    ) -> None:
+        """Only tasks for these `products` are offered. If it `is_loose`, any bound is enough."""
+        self._tasks, self._read, self._products = tasks, standing, set(products)
+        self._is_on_average, self._is_loose = is_on_average, is_loose
+        #: Where the run stands, and where it stood at its last gain.
+        self.standing = self._mark = standing()
+
+    @property
+    def is_proven(self) -> bool:
+        """Whether the policy that would be returned has a bound."""
+        return self.standing.leader.upper_bound < math.inf
+
+    def offers(self) -> list[Offer]:
+        """The slices that could be run now. A policy's quick ones keep all others waiting."""
+        standing = self.standing
+        found = [
+            offer
+            for known in (standing.leader, *standing.contenders)
+            for offer in self._on_policy(known, known is standing.leader)
+        ]
+        if self._is_loose and self.is_proven:
+            return []
+        if any(each.seconds < QUICK for each in found):
+            return found
+        return [*found, *self._on_run()]
+
+    def _on_policy(self, known: Certificate, is_leader: bool) -> Iterator[Offer]:
+        if known.violation or known.is_exact_mean:
+            return
+        is_unproven, policy = known.upper_bound == math.inf, known.policy
+        open_attacks = 0
+        for task, seconds in self._tasks.ready(policy):
+            is_exact = task.gives == "exact loss" and (self._is_on_average or not known.final)
+            is_wanted = is_exact or (
+                not known.final and (is_leader or is_unproven or seconds < QUICK)
+            )
+            open_attacks += task.gives == "scenarios"
+            if is_wanted and (task.gives in self._products or seconds < QUICK):
+                yield self._offer(task, policy.rules, seconds, is_exact or is_unproven)
+        if "scenarios" in self._products and not open_attacks:
+            self._tasks.ledger.attacked.add(policy.rules)
+
+    def _on_run(self) -> Iterator[Offer]:
+        standing, ledger = self.standing, self._tasks.ledger
+        leader = standing.leader
+        for task, seconds in self._tasks.ready(None):
+            is_wanted = task.gives in self._products
+            if task.gives == "lower bound":
+                is_wanted &= standing.lower_bound < standing.goal
+            elif task.gives == "upper bound":  # on the plans, which only a legal policy can use
+                is_wanted &= not leader.final and bool(ledger.claims("legality", leader.policy))
+            if is_wanted or (seconds < QUICK and task.gives.endswith("bound")):
+                subject = leader.policy.rules if task.gives == "upper bound" else None
+                yield self._offer(task, subject, seconds, bool(subject) and not self.is_proven)
+
+    def _offer(self, task: Task, subject: object, seconds: float, is_lacking: bool) -> Offer:
+        worth = _WORTH_OF_SEARCH if task.gives == "candidates" else 1.0
+        if self._is_on_average and task.gives in ("upper bound", "scenarios") and not is_lacking:
+            worth = _WORTH_OF_WORST_CASE
+        return Offer(task, subject, task.name, task.gives, seconds, is_lacking, worth)
+
+    def perform(self, offer: Offer, seconds: float) -> set[Product]:
+        """Run a slice, and tell which products gained from it."""
+        has_draft = self._tasks.run(cast(Task, offer.task), seconds)
+        self.standing = now = self._read()
+        gains = set(now.gains_over(self._mark, self._tasks.ledger.gap))
+        if gains or now.leader.policy.rules != self._mark.leader.policy.rules:
+            self._mark = now
+        return gains | {"candidates"} if has_draft else gains

@@ -1,0 +1,211 @@
+"""The scheduler: which task gets the next slice of a run's time, and when the run has settled.
+
+It knows only what each task gives, what its next slice should cost, and whether its last one gained
+anything. It is weighted fair queueing among the products, with two exceptions: a search that keeps
+improving is not held up, and whatever the leading policy lacks to be returned goes first.
+"""
+
+from __future__ import annotations
+
+import math
+from collections import defaultdict
+from collections.abc import Collection, Iterator, Sequence
+from typing import Protocol
+
+import attrs
+
+from cgpo_framework.clock import Clock
+from cgpo_framework.extensions import QUICK, Product
+
+#: A slice may take this many seconds, or what its task asks for. Most proofs then need only one.
+_SLICE_SECONDS = 2.0
+#: In a short run it may take only this share of the limit, so that several tasks get a turn.
+_SLICE_SHARE = 0.15
+#: A product whose last slice gained something gets this multiple of its usual share.
+_BOOST = 4.0
+#: The leader's needs go first for this share of the work, since the next leader undoes them.
+_FINISHING_SHARE = 0.2
+#: And for so many seconds more, which are enough for the first leader of a small problem.
+_FINISHING_SECONDS = 0.5
+#: The end of a run is kept for its leader: this multiple of what the slowest leader has needed.
+_RESERVE_FACTOR = 1.5
+#: That reserve is at least this share of the limit, and at most this one.
+_RESERVE_SHARES = 0.05, 0.3
+#: A product rests after so many seconds without a gain, or half the work before the last gain.
+_PATIENCE = 3.0
+#: While the leader has no bound, the run waits so many times as long.
+_PATIENCE_IF_UNPROVEN = 4.0
+#: Counted work may fall behind the clock by so many seconds before the clock takes over.
+_DRIFT_SECONDS = 3.0
+#: Without a gain, an iteration is reported only after so many seconds of work.
+_ITERATION_SECONDS = 0.25
+#: Any slice counts as at least so many seconds, so that a task that does nothing cannot loop.
+_LEAST_WORK = 1e-3
+
+
+@attrs.frozen(eq=False)
+class Offer:
+    """A task's next slice."""
+
+    #: The task, and the policy that it works on. The scheduler only tells these apart.
+    task: object
+    subject: object
+    name: str
+    gives: Product
+    seconds: float
+    #: Whether the leader cannot be returned as it should be without this.
+    is_lacking: bool = False
+    #: The product's share of the time, relative to the others'.
+    worth: float = 1.0
+
+
+class Agenda(Protocol):
+    """The work that there is to do."""
+
+    def offers(self) -> Sequence[Offer]:
+        """The slices that could be run now."""
+
+    def perform(self, offer: Offer, seconds: float) -> Collection[Product]:
+        """Run a slice, and tell which products gained from it."""
+
+    @property
+    def is_proven(self) -> bool:
+        """Whether the policy that would be returned has a bound."""
+
+
+class Scheduler:
+    """Deals out the time that the clock allows."""
+
+    def __init__(self, agenda: Agenda, clock: Clock, may_settle: bool = False) -> None:
+        self._agenda, self._clock, self._may_settle = agenda, clock, may_settle
+        #: Why it stopped while there was still work on offer: "settled" or "time_limit".
+        self.stop_reason: str | None = None
+        self._work = self._work_at_gain = self._drift = 0.0
+        self._spent: dict[Product, float] = defaultdict(float)
+        self._gaining: set[Product] = set()
+        #: The work since the last gain: of each task, and on each product for each subject.
+        self._idle: dict[object, float] = defaultdict(float)
+        self._fruitless: dict[tuple[Product, object], float] = defaultdict(float)
+        #: The search goes first while it improves, but only until the work has doubled.
+        self._is_improving, self._work_at_leader = True, 0.0
+        #: The work that went first for leaders, and the seconds that this and the slowest needed.
+        self._finishing = self._needed = self._most_needed = 0.0
+
+    def iterations(self) -> Iterator[str]:
+        """Run slices until none is worth running. Yield a task's name after each piece of news."""
+        name, has_news, reported = "first bound", True, 0.0
+        while True:
+            offers = self.run_quick()
+            if has_news or self._work - reported >= _ITERATION_SECONDS:
+                reported = self._work
+                yield name
+                offers = self._agenda.offers()
+            if (offer := self._pick(offers)) is None:
+                return
+            self._clock.check()
+            name, has_news = offer.name, self._run(offer, self._seconds_for(offer, offers))
+
+    def run_quick(self) -> Sequence[Offer]:
+        """Run the quick slices, cheapest first. Return the offers that are left."""
+        while True:
+            offers = self._agenda.offers()
+            offer = min(offers, key=lambda each: each.seconds, default=None)
+            if offer is None or offer.seconds >= QUICK:
+                return offers
+            self._run(offer, self._clock.allowance)
+
+    def _pick(self, offers: Sequence[Offer]) -> Offer | None:
+        in_time = [each for each in offers if each.seconds <= 2 * self._clock.allowance]
+        ready = [each for each in in_time if each.seconds <= 2 * self._room(each)]
+        if not ready:
+            self.stop_reason = "settled" if in_time else "time_limit" if offers else None
+            return None
+        searching = [each for each in ready if each.gives == "candidates"]
+        proposing = [each for each in ready if each.gives == "policy"]
+        # While a better policy waits to be proposed, any work on the leader would be lost.
+        finishing = proposing or [each for each in ready if each.is_lacking]
+        if not searching:
+            return self._fairest(finishing or ready)
+        if self._clock.is_past(self._clock.limit - self._reserve):
+            on_leader = [each for each in ready if each.subject is not None]
+            return self._fairest(finishing or on_leader or ready)
+        if self._is_improving and self._work <= 2 * self._work_at_leader + 1:
+            return self._fairest(searching)
+        if finishing and self._finishing <= _FINISHING_SHARE * self._work + _FINISHING_SECONDS:
+            return self._fairest(finishing)
+        return self._fairest(searching if proposing else ready)
+
+    def _fairest(self, offers: Sequence[Offer]) -> Offer:
+        """Of the product that is furthest behind its share, the task that has waited least in vain.
+
+        Both count the next slice too, so a dear one waits until the others have had as much.
+        """
+        first: dict[Product, Offer] = {}
+        for each in sorted(offers, key=lambda each: self._idle[each.task] + each.seconds):
+            first.setdefault(each.gives, each)
+
+        def finish(offer: Offer) -> float:
+            weight = offer.worth * (_BOOST if offer.gives in self._gaining else 1.0)
+            return (self._spent[offer.gives] + offer.seconds) / weight
+
+        return min(first.values(), key=finish)
+
+    def _room(self, offer: Offer) -> float:
+        """The seconds that a slice may take before the run would settle; 0 if its product rests."""
+        if not self._may_settle or offer.gives == "policy":
+            return math.inf
+        patience = offer.worth * max(_PATIENCE, self._work_at_gain / 2)
+        if offer.is_lacking or not self._agenda.is_proven:
+            patience *= _PATIENCE_IF_UNPROVEN
+        fruitless = self._fruitless[offer.gives, offer.subject]
+        return 2 * patience - fruitless if fruitless < patience else 0.0
+
+    def _seconds_for(self, offer: Offer, offers: Sequence[Offer]) -> float:
+        """A task that keeps no other waiting gets all the time that there is."""
+        seconds = self._clock.allowance
+        if len(offers) > 1:
+            usual = min(_SLICE_SECONDS, _SLICE_SHARE * self._clock.limit)
+            seconds = min(max(offer.seconds, usual), seconds / 2)
+        return min(seconds, self._room(offer))
+
+    @property
+    def _reserve(self) -> float:
+        least, most = (share * self._clock.limit for share in _RESERVE_SHARES)
+        return min(least + _RESERVE_FACTOR * self._most_needed, most)
+
+    def _run(self, offer: Offer, seconds: float) -> bool:
+        """Run a slice and enter it in the accounts. Return whether it gained anything."""
+        clock = self._clock
+        started, counted = clock.elapsed, clock.work
+        with clock.within(seconds if offer.seconds >= QUICK else math.inf):
+            gains = self._agenda.perform(offer, seconds)
+        took = clock.elapsed - started
+        work = self._charge(clock.work - counted, took)
+        self._work += work
+        self._idle[offer.task] = 0.0 if gains else self._idle[offer.task] + work
+        if offer.gives == "policy":
+            self._work_at_leader, self._needed = self._work, 0.0
+        is_finishing = offer.gives == "policy" or offer.is_lacking or offer.seconds < QUICK
+        self._finishing += work * is_finishing
+        if is_finishing or "upper bound" in gains:
+            self._needed += took
+            self._most_needed = max(self._most_needed, self._needed)
+        is_moved = "candidates" in gains or "scenarios" in gains
+        if offer.seconds >= QUICK:
+            self._spent[offer.gives] += work
+            self._fruitless[offer.gives, offer.subject] += work
+            self._gaining = self._gaining - {offer.gives} | set(gains)
+            self._is_improving = is_moved
+        if gains:
+            self._work_at_gain = self._work
+            for key in self._fruitless:  # a new leader or witness gives every product a new chance
+                self._fruitless[key] *= not (is_moved or "policy" in gains or key[0] in gains)
+        return bool(gains)
+
+    def _charge(self, counted: float, took: float) -> float:
+        """Counted work, so that a seed fixes the run; but the real time, once it no longer does."""
+        clock = self._clock
+        self._drift += took - counted
+        allowed = min(_DRIFT_SECONDS, _SLICE_SHARE * clock.limit) + self._work
+        clock.has_interfered |= self._drift > allowed
+        return max(took if clock.has_interfered else counted, _LEAST_WORK)
