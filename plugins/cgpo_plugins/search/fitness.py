@@ -2,11 +2,12 @@
 
 import math
 from collections.abc import Iterator
+from typing import Protocol
 
 import attrs
 import numpy as np
 
-from cgpo_framework.plugin import Array, FastSimulator, Objective
+from cgpo_framework.plugin import Array, Episodes, Objective
 
 #: The one interface of all optimisers: it yields its best weights after each generation, and
 #: ends when it has converged. So whoever runs it can pause it, and carry on later.
@@ -21,6 +22,12 @@ ROUNDING = 1e-9
 TIE = 1e-6
 #: In more cases than this, distinct policies run one at a time, since a batch would fill memory.
 _MANY_CASES = 9_000
+
+
+class Evaluator(Protocol):
+    """The class's fast simulator, or a stand-in for it."""
+
+    def run(self, start: Array, noise: Array, *, weights: Array) -> Episodes: ...
 
 
 @attrs.frozen(eq=False)
@@ -41,7 +48,7 @@ class Cases:
         pairs = zip(*(attrs.astuple(each, recurse=False) for each in (self, other)), strict=True)
         return Cases(*map(np.concatenate, pairs))
 
-    def losses(self, simulator: FastSimulator, weights: Array) -> Array:
+    def losses(self, simulator: Evaluator, weights: Array) -> Array:
         """[policy, scenario]: how far it falls short of the goal; negative where it beats that."""
         if len(self) > _MANY_CASES and len(weights) > 1:
             distinct, places = np.unique(weights, axis=0, return_inverse=True)
@@ -76,7 +83,7 @@ class Judge:
 
     def __init__(
         self,
-        simulator: FastSimulator,
+        simulator: Evaluator,
         hard: Cases,
         usual: Cases,
         enough: float = -math.inf,
@@ -134,7 +141,7 @@ class SampleJudge(Judge):
 
     def __init__(
         self,
-        simulator: FastSimulator,
+        simulator: Evaluator,
         objective: Objective,
         guards: Cases,
         sample: Cases,

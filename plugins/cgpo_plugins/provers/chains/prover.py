@@ -18,8 +18,12 @@ from cgpo_plugins.provers.chains.window import window_for
 _MOST_ENTRIES, _MOST_VALUES = 6_000_000, 30_000_000
 #: The states in a table's window.
 _MOST_IN_WINDOW = 20_000
-#: After so many policies in a row with too many states, others get this share of the entries.
-_MISSES, _AFTER_MISSES = 2, 0.05
+#: A first look at a policy gets this share of the entries, which takes a tenth of a second.
+_AT_FIRST = 0.05
+#: The seconds to expect of a policy that needs more.
+_IF_LARGE = 1.0
+#: After so many policies in a row with too many states, others get only the first look.
+_MISSES = 2
 #: Measured seconds for an operation.
 _PER_OPERATION = 1e-9
 #: Stepping back seldom takes more steps than this before the rest can be told.
@@ -36,13 +40,14 @@ class Chains(Prover):
 
     def __init__(self, search: Search) -> None:
         super().__init__(search)
-        self._last: tuple[tuple[str, ...], Reached | None] = (), None
+        #: The latest policy's rules, its chain, and the share of the entries that it was allowed.
+        self._last: tuple[tuple[str, ...], Reached | None, float] = (), None, 1.0
         self._factored: tuple[Array | None, Factored | None] = None, None
         self._misses = 0
 
     def policy_seconds(self, policy: Policy) -> float:
-        if (reached := self._reached(policy)) is None:
-            return 0.0
+        if (reached := self._reached(policy, _AT_FIRST)) is None:
+            return _IF_LARGE if self._last[2] < self._share_allowed else 0.0
         share = min(1.0, _USUAL_STEPS / self.search.problem.horizon)
         return reached.most_work * _PER_OPERATION * (share if self.search.is_on_average else 2)
 
@@ -106,18 +111,24 @@ class Chains(Prover):
         reached = self._reached(self.search.template.policy(weights))
         return -math.inf if reached is None or reached.may_overflow else reached.least_cost()[0]
 
-    def _reached(self, policy: Policy) -> Reached | None:
-        search = self.search
-        if self._last[0] != policy.rules and not search.problem.has_one_scenario:
-            self._last = policy.rules, None
-            most = _MOST_ENTRIES * (_AFTER_MISSES if self._misses >= _MISSES else 1)
-            try:
-                table = Transitions.of(policy.simulator, False, search.is_on_average)
-                if table is not None:
-                    found = Reached(table, _only_choice, most, search.clock.check)
-                    self._last, self._misses = (policy.rules, found), 0
-            except TooLarge:
-                self._misses += 1
+    @property
+    def _share_allowed(self) -> float:
+        return _AT_FIRST if self._misses >= _MISSES else 1.0
+
+    def _reached(self, policy: Policy, share: float = 1.0) -> Reached | None:
+        """A policy's chain, if it fits into this share of the entries."""
+        search, share = self.search, min(share, self._share_allowed)
+        rules, found, tried = self._last
+        if rules == policy.rules and (found is not None or tried >= share):
+            return found
+        self._last = policy.rules, None, 1.0
+        try:
+            table = Transitions.of(policy.simulator, False, search.is_on_average)
+            if table is not None and not search.problem.has_one_scenario:
+                found = Reached(table, _only_choice, share * _MOST_ENTRIES, search.clock.check)
+                self._last, self._misses = (policy.rules, found, 1.0), 0
+        except TooLarge:
+            self._last, self._misses = (policy.rules, None, share), self._misses + (share == 1)
         return self._last[1]
 
     def _add(self, table: Transitions, start: int, path: list[tuple[int, int]]) -> None:
