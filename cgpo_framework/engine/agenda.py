@@ -28,6 +28,8 @@ _PROGRESS = 0.05
 _WORTH_OF_SEARCH = 2.0
 #: The worst case says little about a statistic, so work on it then gets this multiple.
 _WORTH_OF_WORST_CASE = 0.25
+#: An attack makes a policy fit to return even if no proof is found, so it gets this multiple.
+_WORTH_OF_ATTACK = 8.0
 #: The tasks of so many policies are kept, so that one which leads again need not start over.
 _REMEMBERED = 8
 
@@ -132,7 +134,7 @@ class Tasks:
                 for finding in task.run(seconds):
                     self._enter(task, finding)
                     has_draft |= isinstance(finding, Candidate) and finding.is_draft
-                    if policy is not None and self._is_finished(policy):
+                    if finding is None and policy is not None and self._is_finished(policy):
                         break
         finally:  # a slice may run others, and their time is their own
             others = sum(self.seconds.values()) - others
@@ -198,18 +200,20 @@ class RunAgenda:
         return [*found, *self._on_run()]
 
     def _on_policy(self, known: Certificate, is_leader: bool) -> Iterator[Offer]:
-        if known.violation or known.is_exact_mean:
-            return
-        is_unproven, policy = known.upper_bound == math.inf, known.policy
-        open_attacks = 0
-        for task, seconds in self._tasks.ready(policy):
-            is_exact = task.gives == "exact loss" and (self._is_on_average or not known.final)
-            is_wanted = is_exact or (
-                not known.final and (is_leader or is_unproven or seconds < QUICK)
-            )
-            open_attacks += task.gives == "scenarios"
-            if is_wanted and (task.gives in self._products or seconds < QUICK):
-                yield self._offer(task, policy.rules, seconds, is_exact or is_unproven)
+        is_unproven, policy, open_attacks = known.upper_bound == math.inf, known.policy, 0
+        is_open = not (known.final or known.is_exact_mean) and (is_leader or is_unproven)
+        for task, seconds in () if known.violation else self._tasks.ready(policy):
+            is_quick, is_wanted = seconds < QUICK, is_open
+            if task.gives == "exact loss":  # a tight bound on the worst cost is not yet the mean
+                is_wanted = not (known.is_exact_mean if self._is_on_average else known.final)
+            elif task.gives == "scenarios":
+                open_attacks += 1
+                is_wanted |= "candidates" not in self._products  # no search has attacked it
+            elif is_quick:
+                is_wanted = not known.final
+            if is_wanted and (is_quick or task.gives in self._products):
+                is_lacking = is_unproven or task.gives == "exact loss"
+                yield self._offer(task, policy.rules, seconds, is_lacking)
         if "scenarios" in self._products and not open_attacks:
             self._tasks.ledger.attacked.add(policy.rules)
 
@@ -230,6 +234,8 @@ class RunAgenda:
         worth = _WORTH_OF_SEARCH if task.gives == "candidates" else 1.0
         if self._is_on_average and task.gives in ("upper bound", "scenarios") and not is_lacking:
             worth = _WORTH_OF_WORST_CASE
+        if is_lacking and task.gives == "scenarios":
+            worth = _WORTH_OF_ATTACK
         return Offer(task, subject, task.name, task.gives, seconds, is_lacking, worth)
 
     def perform(self, offer: Offer, seconds: float) -> set[Product]:

@@ -171,7 +171,8 @@ class Scheduler:
     @property
     def _reserve(self) -> float:
         least, most = (share * self._clock.limit for share in _RESERVE_SHARES)
-        return min(least + _RESERVE_FACTOR * self._most_needed, most)
+        is_known = self._work_at_leader > 0  # the search has proposed a policy
+        return min(least + _RESERVE_FACTOR * self._most_needed, most) if is_known else most
 
     def _run(self, offer: Offer, seconds: float) -> bool:
         """Run a slice and enter it in the accounts. Return whether it gained anything."""

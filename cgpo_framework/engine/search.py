@@ -66,6 +66,7 @@ _PRECISIONS = 2.5
 _UNROLLED = 3
 #: A solver gets nowhere with the best plan of a larger episode.
 _MOST_PLAN_NODES = 20_000
+_PROOFS: tuple[Product, ...] = "exact loss", "upper bound"
 _USUAL = Demands()
 
 
@@ -303,7 +304,8 @@ class Search:
     def schedule(self) -> Iterator[str]:
         """Run all tasks under the scheduler, as iterations. The candidate is then the leader."""
         self._begin_certifying()
-        agenda = RunAgenda(self.tasks, self._standing, get_args(Product), self.is_on_average)
+        products = get_args(Product) if self.has_class else ("scenarios", *_PROOFS)
+        agenda = RunAgenda(self.tasks, self._standing, products, self.is_on_average)
         scheduler = Scheduler(agenda, self.clock, SETTLED in self.options.stop)
         for name in scheduler.iterations():
             self.candidate = agenda.standing.leader.policy, agenda.standing.leader.weights
@@ -399,8 +401,7 @@ class Search:
             known = self.ledger.refreshed(policy)
             return Standing(known, known.witnessed_regret)
 
-        proofs: list[Product] = ["exact loss", "upper bound"]
-        agenda = RunAgenda(self.tasks, standing, proofs, self.is_on_average, loose)
+        agenda = RunAgenda(self.tasks, standing, _PROOFS, self.is_on_average, loose)
         scheduler, self.tasks.error = Scheduler(agenda, self.clock), None
         with self.clock.within(math.inf if seconds is None else seconds):
             for _ in scheduler.iterations():

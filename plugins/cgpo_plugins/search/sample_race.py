@@ -10,8 +10,17 @@ from functools import cached_property, partial
 import numpy as np
 
 from cgpo_framework.plugin import Array, Search, allowed_gap
+from cgpo_plugins.provers.chains.dense import DenseChains
 from cgpo_plugins.search.adversaries.refutation import Target
-from cgpo_plugins.search.fitness import HUGE, ROUNDING, Cases, Optimiser, SampleJudge, statistic
+from cgpo_plugins.search.fitness import (
+    HUGE,
+    ROUNDING,
+    Cases,
+    Evaluator,
+    Optimiser,
+    SampleJudge,
+    statistic,
+)
 from cgpo_plugins.search.optimisers.polishing import Polisher
 from cgpo_plugins.search.race import Race
 from cgpo_plugins.search.simplification.tidying import Acceptance
@@ -47,20 +56,26 @@ _FOR_TIDYING = 512
 class SampleRace(Race):
     def __init__(self, search: Search) -> None:
         super().__init__(search)
+        self._exact = DenseChains.of(search)
+        self._evaluator: Evaluator = self._exact or self.arena.simulator
         least = search.episodes_for(search.template.defaults)
         #: Where rare events count, so many episodes tell two policies apart.
         self._telling = least if least == search.objective.episodes else int(least / _SHARE)
         fit = int(np.clip(_OPERATIONS / search.template.simulator.cost, *_EPISODES))
-        self._large = self.landscape.sample(max(fit, self._telling))
+        self._large = self._sample(max(fit, self._telling))
         #: The episodes that the next search gets, and that the next polishing does in a generation.
         self._episodes = self._per_generation = least
         self._most_episodes = min(max(int(_SHARE * len(self._large)), least), len(self._large))
+        self._restarts = 0
         self._guards: list[int] = []
         self._costs: dict[bytes, Array] = {}
         #: The polishing that is carried on, and the leader that it left.
         self._polisher: Polisher | None = None
         self._polished: Array = None
         self._default_loss = float(self.losses(search.template.defaults[None])[0])
+
+    def _sample(self, count: int) -> Cases:
+        return self.landscape.sample(count if self._exact is None else 1)
 
     @property
     def is_content(self) -> bool:
@@ -88,7 +103,7 @@ class SampleRace(Race):
 
     def rank(self) -> None:
         """Twins are dropped. Among equals, the earlier stays ahead."""
-        costs = self.arena.cases.losses(self.arena.simulator, np.array(self.field))
+        costs = self.arena.cases.losses(self._evaluator, np.array(self.field))
         for row in costs[costs.max(axis=1) > HUGE]:
             if not (row[self._guards] > HUGE).any():
                 self._guards = [*self._guards[1 - _GUARDS :], int(np.argmax(row))]
@@ -98,7 +113,7 @@ class SampleRace(Race):
         self.loss = float(losses[distinct[0]])
 
     def losses(self, weights: Array) -> Array:
-        guarded = self._guard_cases.losses(self.arena.simulator, weights)
+        guarded = self._guard_cases.losses(self._evaluator, weights)
         costs = np.hstack([guarded, [self._in_large(each) for each in weights]])
         return statistic(self.search.objective, costs, len(self._guards))
 
@@ -106,7 +121,7 @@ class SampleRace(Race):
         key = weights.tobytes()
         if key not in self._costs:
             self._costs = dict(list(self._costs.items())[-8 * _FIELD :])
-            self._costs[key] = self._large.losses(self.arena.simulator, weights[None])[0]
+            self._costs[key] = self._large.losses(self._evaluator, weights[None])[0]
         return self._costs[key]
 
     def beats(self, weights: Array, others: Array) -> bool:
@@ -127,7 +142,7 @@ class SampleRace(Race):
     def acceptance(self, weights: Array) -> Acceptance:
         search, sample = self.search, self._large[: max(_FOR_TIDYING, self._telling)]
         guarded, guards = self._guard_cases + sample, len(self._guards)
-        own = guarded.losses(self.arena.simulator, weights[None])
+        own = guarded.losses(self._evaluator, weights[None])
         loss = float(statistic(search.objective, own, guards)[0])
         slack = _OF_GAP * allowed_gap(loss, search.options.gap)
         slack += _OF_DEVIATION * float(own[0, guards:].std())
@@ -135,7 +150,7 @@ class SampleRace(Race):
         slack *= not (search.has_exact_prover or loss <= search.lower_bound)
 
         def test(trials: Array, is_strict: Array | bool = False) -> Array:
-            costs = guarded.losses(self.arena.simulator, trials)
+            costs = guarded.losses(self._evaluator, trials)
             allowed = np.full(len(trials), slack)
             if len(sample) > 1:  # a strict test allows only what the sample cannot tell from none
                 noise = _error(np.clip(costs - own, -HUGE, HUGE)[:, guards:])
@@ -159,11 +174,13 @@ class SampleRace(Race):
             yield from self._polish(Polisher(self.landscape, found), 1 + is_quick, least)
 
     def _search(self, episodes: int, effort: float, afresh: bool) -> Optimiser:
-        search, sample, before = self.search, self.landscape.sample(episodes), self.leader
+        search, sample, before = self.search, self._sample(episodes), self.leader
         judge = SampleJudge(
-            self.arena.simulator, search.objective, self._guard_cases, sample, self._floor
+            self._evaluator, search.objective, self._guard_cases, sample, self._floor
         )
-        yield from self.landscape.optimise(judge, self.field, effort, afresh, by_stages=afresh)
+        self._restarts += afresh
+        by_stages = afresh and self._restarts % 2 == 1  # simpler classes can also be a trap
+        yield from self.landscape.optimise(judge, self.field, effort, afresh, by_stages)
         both = np.array([before, judge.best])
         promised, held = -np.diff([self._in(sample, both), self.losses(both)])[:, 0]
         if held < _HELD * promised or (judge.is_content and len(sample) > 1):
@@ -181,7 +198,7 @@ class SampleRace(Race):
             self._per_generation = min(2 * self._per_generation, self._most_episodes)
 
     def _polish(self, polisher: Polisher, effort: float, episodes: int) -> Optimiser:
-        for _ in range(int(_GENERATIONS * effort**0.5) * bool(polisher.count)):
+        for _ in range(int(_GENERATIONS * effort**0.5)):
             if polisher.has_converged:
                 break
             chosen = self.landscape.rng.integers(len(self._training), size=episodes)
@@ -192,14 +209,14 @@ class SampleRace(Race):
 
     @cached_property
     def _training(self) -> Cases:
-        return self.landscape.sample(len(self._large))
+        return self._sample(len(self._large))
 
     @property
     def _guard_cases(self) -> Cases:
         return self.arena.cases[np.array(self._guards, dtype=int)]
 
     def _in(self, sample: Cases, weights: Array) -> Array:
-        costs = (self._guard_cases + sample).losses(self.arena.simulator, weights)
+        costs = (self._guard_cases + sample).losses(self._evaluator, weights)
         return statistic(self.search.objective, costs, len(self._guards))
 
 

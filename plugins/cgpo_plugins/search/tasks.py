@@ -41,7 +41,7 @@ def _new_race(search: Search) -> Race:
 
 
 class Driver(Task, Generic[Kind]):
-    """Runs an optimiser to its end, and then a new one with twice the effort."""
+    """Runs an optimiser to its end, and then a new one with more effort."""
 
     gives: Product = "candidates"
     is_per_policy = False
@@ -76,14 +76,17 @@ class Driver(Task, Generic[Kind]):
     def run(self, seconds: float) -> Iterator[Finding]:
         race, clock, best = self.race, self.search.clock, None
         leader, loss, started = race.leader, race.loss, clock.work
-        self._optimiser = self._optimiser or self.start()
+        is_new, self._optimiser = self._optimiser is None, self._optimiser or self.start()
         for best in self._optimiser:
             clock.count(_PER_GENERATION + _PER_PARAMETER * len(best))
             if clock.work > started + _SLICE or clock.is_late():
                 race.enter(best)
                 break
-        else:
-            self._optimiser, self.effort = None, min(2 * self.effort, _MOST_EFFORT)
+        else:  # a run that fits into one slice spends most of it on overhead
+            self._optimiser, self.effort = (
+                None,
+                min((4 if is_new else 2) * self.effort, _MOST_EFFORT),
+            )
         race.catch_up()
         race.arena.report_on(self.search.chosen)
         if _has_moved(race, leader, loss):
@@ -129,6 +132,10 @@ class Polishing(Driver[SampleRace]):
     """CMA-ES on the leader's numbers, with fresh episodes in each generation."""
 
     serves, first_seconds = SampleRace, 0.025
+
+    def is_wanted(self) -> bool:
+        roles = self.race.landscape.roles
+        return super().is_wanted() and bool(roles.numeric(self.race.leader, roles.free).size)
 
     def start(self) -> Optimiser:
         return self.race.polish(self.effort)

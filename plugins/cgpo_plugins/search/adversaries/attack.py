@@ -23,7 +23,8 @@ class Attack(Task):
         self._slices = 0
 
     def next_seconds(self) -> float | None:
-        is_open = self.search.strategy.shortcuts and self._slices < len(_SECONDS)
+        slices = len(_SECONDS) - (not self.search.pool.needs_plans)  # the last is for plans
+        is_open = self.search.strategy.shortcuts and self._slices < slices
         return _SECONDS[self._slices] if is_open else None
 
     def run(self, seconds: float) -> Iterator[Finding]:

@@ -15,8 +15,6 @@ from cgpo_plugins.search.optimisers.moves import Moves
 _MOST_DENSE = 48
 #: A search has converged once its steps are this small, in the units of `Scales`.
 _SMALLEST_STEP = 1e-6
-#: An integer with a range up to this has too few values for small steps to mean anything.
-_COARSE = 8
 #: Generations come in blocks of this size, which fills the simulator's lanes; at most so many.
 _BLOCK, _MOST_BLOCKS = 32, 8
 #: The gain that counts as progress at an effort of 1: before the last blend, and in it.
@@ -25,18 +23,11 @@ _ROUGH, _FINE = 1e-2, 1e-3
 _REOPENED = 3
 
 
-def numeric(moves: Moves, weights: Array) -> Array:
-    """The positions of the parameters whose values have an order, and more than a few."""
-    roles = moves.roles
-    fine = ~roles.whole | (roles.high - roles.low > _COARSE)
-    return np.flatnonzero(moves.free & roles.active(weights) & fine & ~roles.choice)
-
-
 def descend(
     judge: Judge, moves: Moves, origin: Array, step: float, effort: float, tied: bool = False
 ) -> Optimiser:
     """Search around some weights. If `tied`, all objects' rules move alike."""
-    roles, chosen = moves.roles, numeric(moves, origin)
+    roles, chosen = moves.roles, moves.roles.numeric(origin, moves.free)
     basis = moves.scales.basis(chosen)
     if tied:
         kin = roles.kin[chosen]

@@ -10,7 +10,7 @@ from cgpo_framework import InputError
 from cgpo_framework.plugin import Array, Episodes, draw_episodes
 from cgpo_plugins.search.arena import Arena
 from cgpo_plugins.search.fitness import Cases, Judge, Optimiser
-from cgpo_plugins.search.optimisers.cma import descend, numeric
+from cgpo_plugins.search.optimisers.cma import descend
 from cgpo_plugins.search.optimisers.evolution import evolve, first_generation
 from cgpo_plugins.search.optimisers.moves import Moves
 from cgpo_plugins.search.optimisers.roles import Roles
@@ -100,13 +100,13 @@ class Landscape:
 def _optimise(judge: Judge, moves: Moves, seeds: Array, effort: float, thorough: bool) -> Optimiser:
     """Evolution finds the shape of the rules, and CMA-ES their numbers: tied, and then apart."""
     roles = moves.roles
-    count = len(numeric(moves, seeds[0]))
+    count = len(roles.numeric(seeds[0], moves.free))
     smooth = count == moves.free.sum() and not (roles.threshold & moves.free).any()
     if smooth and count > 2 * _FEW:
         judge(first_generation(moves, seeds, _STARTS))
     else:
         yield from evolve(judge, moves, seeds, max(effort, _STAGE_EFFORT))
-    count = len(numeric(moves, judge.best))
+    count = len(roles.numeric(judge.best, moves.free))
     few = _FEW * (2 if roles.whole[moves.free].all() else 1)
     if count > few or (count and effort > 2):
         step = 10.0 ** moves.rng.uniform(*_STEP_POWERS)

@@ -9,9 +9,8 @@ from collections.abc import Callable
 import numpy as np
 
 from cgpo_framework.plugin import Array
-from cgpo_plugins.search.optimisers.cma import Strategy, numeric
+from cgpo_plugins.search.optimisers.cma import Strategy
 from cgpo_plugins.search.optimisers.landscape import Landscape
-from cgpo_plugins.search.optimisers.moves import Moves
 
 #: The first and the smallest step, in the units of `Scales`.
 _FIRST_STEP, _SMALLEST_STEP = 0.05, 1e-6
@@ -24,19 +23,18 @@ class Polisher:
 
     def __init__(self, landscape: Landscape, origin: Array) -> None:
         roles, self._rng, self._origin = landscape.roles, landscape.rng, origin
-        moves = Moves(landscape.scales(origin, self._rng), roles.free, self._rng)
-        self._snap, self._chosen = roles.snap, numeric(moves, origin)
+        self._snap, self._chosen = roles.snap, roles.numeric(origin, roles.free)
         self.count = len(self._chosen)
         self.has_many_numbers = self.count > _MANY
         if self.count:
-            self._basis = moves.scales.basis(self._chosen)
+            self._basis = landscape.scales(origin, self._rng).basis(self._chosen)
             self._strategy = Strategy(
                 self.count, _LARGE if self.has_many_numbers else _SIZE, _FIRST_STEP
             )
 
     @property
     def has_converged(self) -> bool:
-        return self._strategy.reach < _SMALLEST_STEP
+        return not self.count or self._strategy.reach < _SMALLEST_STEP
 
     @property
     def centre(self) -> Array:

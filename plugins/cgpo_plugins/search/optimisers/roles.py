@@ -20,6 +20,9 @@ from cgpo_framework import Expr, where
 from cgpo_framework.plugin import Array, Tape, Template, as_expr, exprs, inputs, substitute, walk
 from cgpo_plugins.search.fitness import HUGE
 
+#: An integer with a range up to this has too few values for small steps to mean anything.
+_COARSE = 8
+
 
 @attrs.frozen(eq=False)
 class _Place:
@@ -106,6 +109,11 @@ class Roles:
             return np.broadcast_to(self.owner >= 0, weights.shape)
         chosen = weights[..., self._gates[:, 0].astype(int)]
         return (chosen > self._gates[:, 1]) & (chosen <= self._gates[:, 2]) & (self.owner >= 0)
+
+    def numeric(self, weights: Array, free: Array) -> Array:
+        """The positions of the free parameters whose values have an order, and more than a few."""
+        fine = ~self.whole | (self.high - self.low > _COARSE)
+        return np.flatnonzero(free & self.active(weights) & fine & ~self.choice)
 
     def anchors(self, states: Array, weights: Array) -> Array:
         """[policy, parameter]: the anchors' values, with one state for each policy."""
