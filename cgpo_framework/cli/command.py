@@ -33,7 +33,7 @@ class Command(NamedTuple):
     help: str
     options: Mapping[str, Declaration]
     call: Callable[..., Any]
-    show: Callable[[Any], None]
+    show: Callable[..., None]
     #: The word for how it ended, which decides the exit code.
     ending: Callable[[Any], str] = lambda found: ""
 
@@ -54,6 +54,7 @@ class Command(NamedTuple):
         app.command(self.name, help=self.help)(run)
 
     def _run(self, as_json: bool = False, disable: list[str] | None = None, **given: Any) -> str:
+        shown = {"verbose": True} if given.get("verbose") else {}
         try:
             with contextlib.redirect_stdout(sys.stderr):
                 disable_plugins(disable)
@@ -67,22 +68,22 @@ class Command(NamedTuple):
         except KeyboardInterrupt as stop:
             reason = str(stop) or "interrupted"
             if (so_far := getattr(stop, "result", None)) is not None:
-                self._print(so_far, as_json)
+                self._print(so_far, as_json, shown)
             else:
                 say("Stopped.", sys.stderr)
                 _no_result(reason, as_json)
             return reason if reason in EXIT_CODES else "interrupted"
-        self._print(found, as_json)
+        self._print(found, as_json, shown)
         return self.ending(found)
 
-    def _print(self, found: Any, as_json: bool) -> None:
+    def _print(self, found: Any, as_json: bool, shown: dict[str, bool]) -> None:
         is_plain = isinstance(found, dict)
         for note in found.get("notes", ()) if is_plain else getattr(found, "notes", ()):
             say(note if note.startswith("Warning: ") else f"Note: {note}", sys.stderr)
         if as_json:
             print(json.dumps(found if is_plain else found.to_dict(), allow_nan=False))
         else:
-            self.show(found)
+            self.show(found, **shown)
 
 
 def disable_plugins(names: list[str] | None) -> None:

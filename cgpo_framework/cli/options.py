@@ -72,7 +72,9 @@ PROOF = {
         _R, "--solver-parameter", "SOLVER:NAME=VALUE", "Pass a parameter to a solver."
     ),
     "gap": real(_R, "--gap", "G", "The relative gap that counts as optimal (0.001)."),
-    "time_limit": real(_R, "--time-limit", "SECONDS", "Stop by then, with what there is (300)."),
+    "time_limit": real(
+        _R, "--time-limit", "SECONDS", "Stop by then. Without it: once settled, or at 300."
+    ),
     "seed": whole(_R, "--seed", "N", "The seed of all randomness (0)."),
     "strict_epsilon": real(
         _R, "--strict-epsilon", "E", "Encode a > b as the paper does: a >= b + E."
@@ -85,19 +87,21 @@ SEARCH = {
         _R,
         "--stop",
         "RULE[=VALUE]",
-        "Also stop on iterations, time, stall, weight-change, non-binding or gap.",
+        "Also stop on settled, iterations, time, stall, weight-change, non-binding or gap.",
     ),
     "prefer": text(
         _R,
         "--prefer",
         "WHAT",
-        "policy (the default) returns the least witnessed loss; bound, the smallest bound.",
+        "best (the default) returns the least loss; proven, the least with a bound; bound, the "
+        "smallest bound.",
     ),
 }
 RUN = {"run": argument("RUN", "A run file that --out wrote.")}
 DISABLE = {"disable": texts(_R, "--disable-plugin", "NAME", "Do not load this plugin.")}
 OUT = {"out": text(_O, "--out", "FILE", "Write to this file.")}
 JSON = {"as_json": _option(bool, _O, "--json", None, "Print one JSON document and nothing else.")}
+VERBOSE = {"verbose": _option(bool, _O, "--verbose", None, "Show all that the result says.")}
 
 
 def of_proof(*names: str) -> dict[str, Declaration]:

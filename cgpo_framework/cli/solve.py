@@ -5,7 +5,7 @@ from __future__ import annotations
 import cgpo_framework as cgpo
 from cgpo_framework.cli import options as o
 from cgpo_framework.cli.command import Command
-from cgpo_framework.cli.progress import Progress
+from cgpo_framework.cli.progress import with_progress
 from cgpo_framework.cli.summary import show_result
 
 COMMAND = Command(
@@ -19,8 +19,9 @@ COMMAND = Command(
         **o.DISABLE,
         **o.OUT,
         **o.JSON,
+        **o.VERBOSE,
     },
-    call=lambda **given: cgpo.solve(observer=Progress(), **given),
+    call=with_progress(lambda **given: cgpo.solve(**given)),
     show=show_result,
     ending=lambda result: result.status,
 )

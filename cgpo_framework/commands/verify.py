@@ -242,7 +242,7 @@ def _lower(saved: Result, bound: float, arguments: dict[str, Any]) -> Finding:
     def begin(loop: Loop) -> Iterator[str]:
         search = loop.search
         loop.rules = {
-            "settled": lambda history: (
+            "decided": lambda history: (
                 search.lower_bound >= accepted or exceeds(bound, search.upper_bound)
             )
         }

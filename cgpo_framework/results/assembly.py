@@ -27,7 +27,12 @@ from cgpo_framework.results.explanation import WorstScenario
 from cgpo_framework.results.record import Alternative, PluginUse, Status
 from cgpo_framework.results.result import Result
 from cgpo_framework.results.violation_details import violation_details
-from cgpo_framework.results.wording import LOW_COVERAGE, about_alternative, about_undrawn
+from cgpo_framework.results.wording import (
+    LOW_COVERAGE,
+    NO_IMPROVEMENT,
+    about_alternative,
+    about_undrawn,
+)
 from cgpo_framework.solvers.answers import UNCHECKED
 from cgpo_framework.tolerances import ABSOLUTE_GAP, TOLERANCE
 
@@ -77,9 +82,16 @@ def result_of(
         :1
     ]
     notes += _warnings(search, stop_reason)
+    certified = best.upper_bound < math.inf
     slack = best.upper_bound - best.witnessed_regret
     is_loose = slack > _LOOSE * abs(best.witnessed_regret) + ABSOLUTE_GAP and not best.violation
-    if is_loose and search.has_class and stop_reason == "time_limit" and not search.is_on_average:
+    if (
+        is_loose
+        and certified
+        and search.has_class
+        and stop_reason == "time_limit"
+        and not search.is_on_average
+    ):
         notes.append(
             "The proof had only part of the time. `cgpo certify --from RUN` gives it all, and may "
             "find a tighter bound."
@@ -90,7 +102,6 @@ def result_of(
     if dead_end is not None:
         at = place.get(dead_end.scenario)
         dead_end = None if at is None else attrs.evolve(dead_end, scenario=at)
-    certified = best.upper_bound < math.inf
     status: Status = "violation" if best.violation else "bounded" if certified else "uncertified"
     if search.has_class and search.closed:
         status = "optimal"
@@ -99,7 +110,8 @@ def result_of(
         witnessed = None if estimate is None else estimate.value
         witnessed = best.upper_bound if best.is_exact_mean else witnessed
     lower_by = ((search.has_class and search.ledger.lower_bound_by) or "").split(", ")
-    return Result(
+    seconds = sorted(search.tasks.seconds.items(), key=lambda each: -each[1])
+    result = Result(
         status=status,
         stop_reason=stop_reason,
         upper_bound=best.upper_bound + 0.0 if certified else None,
@@ -135,7 +147,11 @@ def result_of(
         alternatives=alternatives,
         simulator=search.accelerator.used,
         proof=_saveable(best.proof),
+        seconds_by_task={name: round(spent, 4) for name, spent in seconds},
     )
+    if result.is_default and status != "optimal":
+        return attrs.evolve(result, notes=(NO_IMPROVEMENT, *notes))
+    return result
 
 
 def tolerances_of(options: Options) -> dict[str, float]:

@@ -34,7 +34,8 @@ class PluginUse:
 class Alternative:
     """A policy that a run did not return, and that its user may yet prefer."""
 
-    #: It has a "smaller_bound", or "less_loss" in the scenarios, or that and is "unproven".
+    #: It has a "smaller_bound", or "less_loss" in the scenarios, or that and is "unproven";
+    #: or it is the best that is "proven", where the returned one is not.
     reason: str
     rules: tuple[str, ...]
     weights: tuple[float, ...] | None
@@ -96,6 +97,17 @@ class RunRecord:
     #: Whether each bound rests on a program whose second solve did not finish.
     upper_bound_unchecked: bool = False
     lower_bound_unchecked: bool = False
+    #: Where the time went, most first.
+    seconds_by_task: dict[str, float] = attrs.field(factory=dict)
+
+    @property
+    def is_default(self) -> bool:
+        """Whether a search has never improved on the weights that it started from."""
+        template = self.template
+        if template is None or not any(each.low < each.high for each in template.parameters):
+            return False
+        has_better = any(each.reason in ("less_loss", "unproven") for each in self.alternatives)
+        return self.weights == tuple(template.defaults) and not has_better
 
     @property
     def is_exact_mean(self) -> bool:

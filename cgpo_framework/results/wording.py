@@ -21,6 +21,7 @@ from cgpo_framework.results.scenario_tables import scenario_table
 LOW_COVERAGE = 0.5
 #: What a coverage is, where there are assumptions.
 SAMPLED = f"a {100 * CONFIDENCE:g} % lower confidence bound from sampling"
+NO_IMPROVEMENT = "The search found nothing better than the class's default weights."
 #: Why a bound is unchecked.
 UNFINISHED = "a second solve did not finish"
 
@@ -32,6 +33,11 @@ def rounded(value: float | None, up: bool) -> str:
     return _six_digits(round(value, 9), up)
 
 
+def nearest(value: float | None) -> str:
+    """An exact value in six digits. Only bounds are rounded outwards."""
+    return "none" if value is None else f"{round(value, 9) + 0:.6g}"
+
+
 def _six_digits(value: float, up: bool) -> str:
     with decimal.localcontext(
         prec=6, rounding=decimal.ROUND_CEILING if up else decimal.ROUND_FLOOR
@@ -41,10 +47,14 @@ def _six_digits(value: float, up: bool) -> str:
 
 def guarantee(result: RunRecord) -> str:
     """What the result promises."""
+    return _claims(result) + doubt(result)
+
+
+def doubt(result: RunRecord) -> str:
+    """A sentence on the bounds that no second solve has checked, after a space; or nothing."""
     flags = {"upper": result.upper_bound_unchecked, "lower": result.lower_bound_unchecked}
     sides = " and the ".join(side for side, is_unchecked in flags.items() if is_unchecked)
-    doubt = f" For the {sides} bound, one solver's word is taken: {UNFINISHED}."
-    return _claims(result) + doubt * bool(sides)
+    return f" For the {sides} bound, one solver's word is taken: {UNFINISHED}." * bool(sides)
 
 
 def _claims(result: RunRecord) -> str:
@@ -128,8 +138,8 @@ def _promise(result: RunRecord) -> str:
         )
     if result.is_exact_mean:
         return (
-            f"This policy never violates, and from a start drawn evenly its {noun} is {bound}, "
-            f"computed exactly{inside and f', given that{inside}'}"
+            f"This policy never violates, and from a start drawn evenly its {noun} is "
+            f"{nearest(result.upper_bound)}, computed exactly{inside and f', given that{inside}'}"
         )
     return (
         f"{_estimate_sentence(result)} What is proven is that this policy never violates, and "
@@ -164,7 +174,7 @@ def reasoning(result: RunRecord) -> str:
         if "cost" in bounds:
             claims.append(f"the worst cost is at most {rounded(bounds['cost'], True)}")
         if "mean" in bounds:
-            claims.append(f"the mean cost is {rounded(bounds['mean'], True)}")
+            claims.append(f"the mean cost is {nearest(bounds['mean'])}")
         sentences.append(f"By {how}, {', and '.join(claims)}.")
     is_apart = any(lemma.about == "plans" for lemma in result.proof)
     return " ".join(sentences + ["The bound is the difference."] * is_apart)
@@ -183,17 +193,15 @@ def _has_whole_coefficients(template: Template) -> bool:
     )
 
 
-def _witnessed(loss: Loss, value: float | None) -> str:
-    """A replayed loss with its name. It is a lower bound only where the worst case counts."""
-    if loss.is_statistic:
-        return f"estimated {loss.noun} {'none' if value is None else format(value, '.6g')}"
-    return f"witnessed {loss.noun} {rounded(value, False)}"
+def witnessed(loss: Loss, value: float | None) -> str:
+    """A replayed or estimated loss, with its name."""
+    return f"{'estimated' if loss.is_statistic else 'witnessed'} {loss.noun} {nearest(value)}"
 
 
 def about_alternative(other: Alternative, loss: Loss) -> str:
     """A line on a policy that was not returned."""
     bound = rounded(other.upper_bound, True) + f" ({UNFINISHED})" * other.upper_bound_unchecked
-    tried = f"in the scenarios ({_witnessed(loss, other.witnessed)})"
+    tried = f"in the scenarios ({witnessed(loss, other.witnessed)})"
     found = {
         "smaller_bound": f"Another policy has a smaller proven bound, {bound}, but did no better "
         f"{tried}. --prefer bound returns it.",
@@ -216,13 +224,30 @@ def about_undrawn(labels: Sequence[str], episodes: int) -> str:
     )
 
 
-def _estimate(found: Estimate) -> str:
+def with_margin(value: float, interval: tuple[float, float]) -> str:
+    """An estimate, and how far its interval reaches."""
+    margin = max(interval[1] - value, value - interval[0])
+    return f"{value:.6g}" + f" \u00b1 {float(f'{margin:.2g}'):g}" * (interval[1] > interval[0])
+
+
+def mean_return(found: Estimate) -> str:
+    """An estimated return, and how often its episodes violated."""
     if found.mean is None or found.confidence_interval is None:
         return "undefined"
-    low, high = found.confidence_interval
-    margin = max(high - found.mean, found.mean - low)
-    text = f"{found.mean:.6g}" + f" \u00b1 {float(f'{margin:.2g}'):g}" * (high > low)
+    text = with_margin(found.mean, found.confidence_interval)
     return text + f", violating in {100 * found.violations:.3g} %" * (found.violations > 0)
+
+
+def coverage(result: RunRecord) -> str:
+    """The coverage, with how it was found or what to do about it."""
+    text = _six_digits(result.coverage, False)
+    if result.problem.assumptions:
+        return f"at least {text} ({SAMPLED})"
+    is_limited = observed_ceiling(result.problem) < LOW_COVERAGE
+    cure = "there are too few observations" if is_limited else "see --confidence"
+    return text + f" (warning: most episodes are not covered; {cure})" * (
+        result.coverage < LOW_COVERAGE
+    )
 
 
 def facts(result: RunRecord) -> list[tuple[str, str]]:
@@ -233,7 +258,10 @@ def facts(result: RunRecord) -> list[tuple[str, str]]:
         return f"  (by {', '.join(filter(None, names))}{doubt})" if any(names) else ""
 
     loss, status = result.loss, f"stop reason: {result.stop_reason}, after {result.seconds:.1f} s"
-    noun, upper = loss.noun[:1].upper() + loss.noun[1:], rounded(result.upper_bound, True)
+    noun = loss.noun[:1].upper() + loss.noun[1:]
+    upper = (
+        nearest(result.upper_bound) if result.is_exact_mean else rounded(result.upper_bound, True)
+    )
     upper += by(result.upper_bound_by, result.upper_bound_unchecked)
     rows = [("Status", f"{result.status}  ({status})")]
     if result.is_exact_mean:
@@ -245,7 +273,7 @@ def facts(result: RunRecord) -> list[tuple[str, str]]:
             rows.append((f"{noun}, estimated", f"{found.value:.6g}  ({how})"))
         rows.append((f"{noun} upper bound", upper))
     if not loss.is_statistic:
-        rows.append((f"Witnessed {loss.noun}", rounded(result.witnessed, False)))
+        rows.append((f"Witnessed {loss.noun}", nearest(result.witnessed)))
     if result.template is not None:
         rows.append(
             (
@@ -257,27 +285,20 @@ def facts(result: RunRecord) -> list[tuple[str, str]]:
                 ),
             )
         )
-    coverage = _six_digits(result.coverage, False)
-    if result.problem.assumptions:
-        coverage = f"at least {coverage}  ({SAMPLED})"
-    elif result.coverage < LOW_COVERAGE:
-        is_limited = observed_ceiling(result.problem) < LOW_COVERAGE
-        cure = "there are too few observations" if is_limited else "see --confidence"
-        coverage += f"  (warning: most episodes are not covered; {cure})"
-    rows.append(("Coverage", coverage))
+    rows.append(("Coverage", coverage(result)))
     rows += [
         (
             "Not returned",
             f"a policy with upper bound {rounded(each.upper_bound, True)} and "
-            + _witnessed(loss, each.witnessed),
+            + witnessed(loss, each.witnessed),
         )
         for each in result.alternatives
     ]
     if (returns := result.returns) is not None:
         how = f"95 % interval from {returns.episodes} episodes" * (returns.episodes > 1)
         rows += [
-            ("Mean return", f"{_estimate(returns.policy)}  (estimated; {how or 'one episode'})"),
-            ("With default actions", _estimate(returns.default)),
+            ("Mean return", f"{mean_return(returns.policy)}  (estimated; {how or 'one episode'})"),
+            ("With default actions", mean_return(returns.default)),
         ]
     if result.simulator != REFERENCE:
         rows.append(("Search simulator", result.simulator))

@@ -25,6 +25,7 @@ NO_CLAIM = {
     "policy.template": "it defines the class",
     "options": "they are what was asked for",
     "seconds": "it cannot be replayed",
+    "seconds_by_task": "likewise",
     "iterations": "they are the run's history",
     "solvers": "they are the run's history",
     "proof.evidence": "edited evidence gives a true bound or none",

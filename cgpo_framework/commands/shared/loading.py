@@ -59,6 +59,7 @@ class ProofArguments(TypedDict, total=False):
     seed: int
     strict_epsilon: float
     threads: int
+    stop: Sequence[str]
     solver_parameters: Mapping[str, Any]
 
 
@@ -69,7 +70,6 @@ class CertifyArguments(ProblemArguments, ProofArguments, total=False):
 class SolveArguments(CertifyArguments, ClassArguments, total=False):
     """The keyword arguments of `solve`."""
 
-    stop: Sequence[str]
     prefer: str
 
 

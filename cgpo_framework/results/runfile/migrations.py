@@ -37,15 +37,17 @@ def _from_1(document: Json) -> Json:
 
 def _from_2(document: Json) -> Json:
     """Give the fields that version 3 added the values that those runs had."""
-    for key in ("estimate", "returns"):
-        document = {**document, key: document[key] and {**document[key], "undrawn": []}}
-    checked = {"upper_bound_unchecked": False}  # those runs kept no record of it
-    others = [{**checked, **each} for each in document["alternatives"]]
-    document = {**checked, "lower_bound_unchecked": False, **document, "alternatives": others}
-    policy = document["policy"]
+    policy, unchecked = document["policy"], {"upper_bound_unchecked": False}  # nobody kept track
     template = policy["template"] and {"keeps_legal_actions": False, **policy["template"]}
-    document = {**document, "policy": {**policy, "template": template}}
-    return document
+    return {
+        **unchecked,
+        "lower_bound_unchecked": False,
+        "seconds_by_task": {},
+        **document,
+        **{x: document[x] and {**document[x], "undrawn": []} for x in ("estimate", "returns")},
+        "alternatives": [{**unchecked, **each} for each in document["alternatives"]],
+        "policy": {**policy, "template": template},
+    }
 
 
 _MIGRATIONS: dict[int, Callable[[Json], Json]] = {1: _from_1, 2: _from_2}
