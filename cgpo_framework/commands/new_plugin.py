@@ -40,6 +40,7 @@ _STARTERS = {
     ),
     "bounder": _Starter("BounderSuite", "cgpo solve inventory --policy S"),
     "simulator": _Starter("SimulatorSuite", "cgpo solve reservoir --policy S"),
+    "task": _Starter("TaskSuite", "cgpo solve inventory --policy S --verbose"),
     "prover": _Starter("ProverSuite", "cgpo solve inventory --policy C"),
     "search": _Starter("SearchSuite", "cgpo solve inventory --policy C --method $name"),
     "observer": _Starter("ObserverSuite", "cgpo solve inventory --policy S"),

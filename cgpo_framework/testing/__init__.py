@@ -26,7 +26,7 @@ from cgpo_framework.testing.outputs import (
     ReporterSuite,
     TerminationSuite,
 )
-from cgpo_framework.testing.proofs import BounderSuite, ProverSuite, SearchSuite
+from cgpo_framework.testing.proofs import BounderSuite, ProverSuite, SearchSuite, TaskSuite
 from cgpo_framework.testing.simulators import SimulatorSuite
 from cgpo_framework.testing.solvers import SolverSuite
 
@@ -44,5 +44,6 @@ __all__ = [
     "SearchSuite",
     "SimulatorSuite",
     "SolverSuite",
+    "TaskSuite",
     "TerminationSuite",
 ]

@@ -1,4 +1,4 @@
-"""Suites for bounders, provers and search strategies."""
+"""Suites for bounders, tasks, provers and search strategies."""
 
 import json
 
@@ -19,6 +19,10 @@ from cgpo_framework.testing.base import Suite, step_to_target
 
 _INPUTS = [variable(("x",)), variable(("y",)), variable(("n",), int)]
 _KINDS = pytest.mark.parametrize("kind", [int, float])
+#: [move, start]: the costs in the problem of `_search`, with whole numbers.
+_COSTS = np.abs(np.arange(5) + np.arange(5)[:, None] - 4.0)
+#: A task is run for up to so many slices.
+_SLICES = 2
 
 
 def _random_expression(rng: np.random.Generator, depth: int, op: str | None = None) -> Expr:
@@ -71,22 +75,47 @@ class BounderSuite(Suite):
                 )
 
 
+def _search(kind: type, objective: str = "regret") -> Search:
+    """From the starts 0 to 4, a move m costs |start + m - 4|, and 2 is the best."""
+    problem = load_problem(step_to_target(kind), {})
+    options = Options(solver="open", objective=objective)
+    search = Search(problem, load_template(problem, "C", {}), options, Clock(60))
+    for place in (0.0, 4.0):
+        search.pool.add(np.array([place]), np.zeros((1, 0)), np.array([[4 - place]]))
+    return search
+
+
+class TaskSuite(Suite):
+    """A task may pass on any problem, but it must not fail, and what it claims must be true."""
+
+    kind = "task"
+
+    @pytest.mark.parametrize("objective", ["regret", "worst", "mean"])
+    def test_claims_only_what_is_true(self, objective: str) -> None:
+        search = _search(int, objective)
+        losses = search.objective.of(_COSTS)
+        for move in (0, 3):
+            task, policy = self.subject(search), search.propose([move])
+            task.name, task.policy = self.name, policy
+            search.certify(quick=True)
+            for _ in range(_SLICES):
+                has_needs = all(search.claims(about, policy) for about in task.needs)
+                if has_needs and task.next_seconds() is not None:
+                    search.tasks.run(task, 5.0)
+            assert search.certificate(policy).upper_bound >= losses[move] - 1e-6
+        search.solvers.close()
+        assert search.lower_bound <= losses[2] + 1e-6
+        assert list(search.notes) == []
+
+
 class ProverSuite(Suite):
     """A prover may pass on any problem, but what it claims must be true."""
 
     kind = "prover"
 
-    def _search(self, kind: type, objective: str = "regret") -> Search:
-        problem = load_problem(step_to_target(kind), {})
-        options = Options(solver="open", objective=objective)
-        search = Search(problem, load_template(problem, "C", {}), options, Clock(60))
-        for place in (0.0, 4.0):
-            search.pool.add(np.array([place]), np.zeros((1, 0)), np.array([[4 - place]]))
-        return search
-
     @_KINDS
     def test_never_understates_a_regret(self, kind: type) -> None:
-        search = self._search(kind)
+        search = _search(kind)
         prover = self.subject(search)
         for move in range(5):
             proof = prover.bound_policy(search.template.policy([move]))
@@ -98,7 +127,7 @@ class ProverSuite(Suite):
     @_KINDS
     @pytest.mark.parametrize("seconds", [0.0, 5.0])
     def test_never_understates_a_loss(self, kind: type, seconds: float) -> None:
-        search = self._search(kind)
+        search = _search(kind)
         prover = self.subject(search)
         for move in range(5):
             proof = prover.bound_loss(search.template.policy([move]), seconds)
@@ -108,7 +137,7 @@ class ProverSuite(Suite):
     @_KINDS
     @pytest.mark.parametrize("seconds", [0.0, 5.0])
     def test_never_understates_the_best_plan(self, kind: type, seconds: float) -> None:
-        search = self._search(kind)
+        search = _search(kind)
         proof = self.subject(search).bound_plans(seconds)
         assert proof is None or proof.upper_bound >= -1e-6
         search.solvers.close()
@@ -116,7 +145,7 @@ class ProverSuite(Suite):
     @_KINDS
     def test_takes_no_evidence_on_trust(self, kind: type) -> None:
         """The best policy's evidence is offered for the worst one."""
-        search = self._search(kind)
+        search = _search(kind)
         prover, best, worst = self.subject(search), *map(search.template.policy, ([2], [0]))
         for about, prove in (("loss", prover.bound_loss), ("regret", prover.bound_regret)):
             if (proof := prove(best, 5.0)) is not None and proof.evidence is not None:
@@ -127,7 +156,7 @@ class ProverSuite(Suite):
 
     @_KINDS
     def test_encloses_the_start(self, kind: type) -> None:
-        search = self._search(kind)
+        search = _search(kind)
         boxes, _ = self.subject(search).enclose_states(search.template.policy([2])) or ([], ())
         for low, high in boxes[0].values() if boxes else ():
             assert (low <= 0, high >= 4) == (True, True)
@@ -136,7 +165,7 @@ class ProverSuite(Suite):
     @_KINDS
     @pytest.mark.parametrize("target", [1.999, 3.0])
     def test_never_overstates_the_class_bound(self, kind: type, target: float) -> None:
-        search = self._search(kind)
+        search = _search(kind)
         prover = self.subject(search)
         for effort in (1, 2, 4):
             weights = prover.bound_class(target, effort)
@@ -146,10 +175,8 @@ class ProverSuite(Suite):
 
     @pytest.mark.parametrize("objective", ["worst", "mean"])
     def test_is_true_of_each_cost_that_it_lists(self, objective: str) -> None:
-        """From the starts 0 to 4, a move m costs |start + m - 4|, and 2 is the best."""
-        search = self._search(int, objective)
-        prover, costs = self.subject(search), np.abs(np.arange(5) + np.arange(5)[:, None] - 4.0)
-        losses = search.objective.of(costs)
+        search = _search(int, objective)
+        prover, losses = self.subject(search), search.objective.of(_COSTS)
         for move in range(5) if objective in prover.objectives else ():
             proof = prover.bound_policy(search.template.policy([move]))
             assert proof is None or proof.upper_bound == pytest.approx(losses[move], abs=1e-5)
@@ -157,7 +184,7 @@ class ProverSuite(Suite):
             assert search.lower_bound <= losses[2] + 1e-6
         for move in range(5) if "worst" in prover.objectives else ():
             proof = prover.bound_regret(search.template.policy([move]), 5.0)
-            assert proof is None or proof.upper_bound >= costs[move].max() - 1e-6
+            assert proof is None or proof.upper_bound >= _COSTS[move].max() - 1e-6
         search.solvers.close()
 
 

@@ -60,6 +60,7 @@ _SUITES = {
     "termination": testing.TerminationSuite,
     "bounder": testing.BounderSuite,
     "simulator": testing.SimulatorSuite,
+    "task": testing.TaskSuite,
     "prover": testing.ProverSuite,
     "search": testing.SearchSuite,
     "format": testing.ProblemFormatSuite,
@@ -92,4 +93,4 @@ for _plugin in cgpo.plugins():
 
 def test_no_bundled_plugin_failed_to_load():
     bundled = [each for each in cgpo.plugins() if each.distribution == "cgpo-framework"]
-    assert [each.status for each in bundled] == ["ok"] * 13
+    assert [each.status for each in bundled] == ["ok"] * 14
