@@ -31,6 +31,10 @@ class TestGoodEnough(testing.TerminationSuite):
     value = 5
 
 
+class TestWholeCosts(testing.TaskSuite):
+    name = "whole costs"
+
+
 class TestMilp(testing.SolverSuite):
     name = "milp"
     unsupported = ("indicator", "mul", "pow", "exp", "log", "sin", "cos")
@@ -59,3 +63,13 @@ def test_a_cautious_newsvendor_orders_as_the_closed_form_says():
         domain, "C", objective="cvar=0.2", solver="open", stop=["iterations=6"], time_limit=10
     )
     assert result.policy({})["order"] == pytest.approx(62, abs=3)
+
+
+def test_the_task_gets_time_and_builds_on_a_bundled_claim():
+    """The cost is x - floor(x) + 2, rounded down. Intervals forget that it is the same x twice."""
+    domain = cgpo.Domain("whole", horizon=3)
+    x, a = domain.state("x", (0, 9)), domain.action("a", 0, 1)
+    domain.next(x, x)
+    domain.reward(-cgpo.floor(x - cgpo.floor(x) + 2 + a))
+    result = cgpo.certify(domain, "a = 0", objective="worst", solver="open")
+    assert result.seconds_by_task["whole costs"] > 0
