@@ -57,10 +57,18 @@ def choose(
     while True:
         faults, best = ledger.trust.faults, ledger.best
         assert best is not None
-        if ledger.closed:
-            return Choice(best)
-        certificates = [scored(each) for each in ledger.certificates]
         mean_return = estimator.mean_return if replay and scores is None else lambda policy: 0.0
+        if ledger.closed:  # the mean return decides among the policies that have this bound
+            ties = [
+                x for x in ledger.certificates[::-1] if x.rank[1] == best.rank[1] and x is not best
+            ]
+            better = [
+                x for x in ties[:_MOST_TIES] if mean_return(x.policy) > mean_return(best.policy)
+            ]
+            better = [x for x in map(fresh, better) if x.upper_bound <= best.upper_bound]
+            if ledger.trust.faults == faults:
+                return Choice(max(better, key=lambda x: mean_return(x.policy), default=best))
+        certificates = [scored(each) for each in ledger.certificates]
         chosen, others = _among_proven(certificates, prefer, ledger.gap, fresh, mean_return, scores)
         unproven = _least_regret(certificates, fresh, _is_undecided)[:1]
         if chosen is None:
