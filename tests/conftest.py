@@ -22,6 +22,12 @@ def register():
         cgpo.unregister(name)
 
 
+@pytest.fixture
+def impatient(monkeypatch):
+    """Runs without a time limit settle after a tenth of the usual wait."""
+    monkeypatch.setattr("cgpo_framework.engine.scheduler._PATIENCE", 0.3)
+
+
 class Command:
     """The real `cgpo` command, in a folder of its own that can hold installed plugins."""
 

@@ -7,9 +7,12 @@ import math
 from collections.abc import Iterator
 from typing import Any, ClassVar
 
+import numpy as np
+
 from cgpo_framework.engine.records import RESUMED, SAVED, Candidate, Claim, Finding, Proof, Subject
 from cgpo_framework.errors import InputError
 from cgpo_framework.extensions import QUICK, Prover, RestartedTask, SearchStrategy, Task
+from cgpo_framework.graph.intervals import Array
 
 #: An exact proof of so many seconds beats any refutation by simulation, so it is run at once.
 _QUICKLY_EXACT = 0.15
@@ -207,6 +210,7 @@ class ClassBound(Task):
         self.prover = prover
         self._effort, self._lowest_target = 1, math.inf
         self._idle_in: object = None
+        self._found: Array = None
 
     def _situation(self) -> object:
         return self.search.pool.goals.tobytes(), self.search.goal
@@ -223,8 +227,11 @@ class ClassBound(Task):
         self._lowest_target = min(self._lowest_target, target)
         work, lower = search.clock.work, search.lower_bound
         found = self.prover.bound_class(target, self._effort)
-        if found is not None:  # no sample could confirm a gain in the exact mean
-            yield Candidate(found, is_draft=not search.is_on_average)
+        if found is not None:
+            # No sample could confirm a gain in an exact mean, and a draft may have been ignored.
+            is_draft = not (search.is_on_average or np.array_equal(found, self._found))
+            self._found = found
+            yield Candidate(found, is_draft)
         elif self._effort == _MOST_EFFORT and (work, lower) == (
             search.clock.work,
             search.lower_bound,

@@ -20,12 +20,16 @@ from cgpo_framework.engine.scheduler import Offer
 from cgpo_framework.errors import SolverError
 from cgpo_framework.extensions import QUICK, Product, Task
 from cgpo_framework.model.policy import Policy
-from cgpo_framework.tolerances import allowed_gap
+from cgpo_framework.tolerances import allowed_gap, gap_closed
 
 #: A bound has gained once it has come this share of the way to its witness.
 _PROGRESS = 0.05
 #: The policy matters most to a user, so the search for it gets this multiple of a bound's time.
 _WORTH_OF_SEARCH = 2.0
+#: Once the bounds are within this share, a search has little to gain and optimality is in reach.
+_NEARLY = 0.02
+#: The lower bound then gets this multiple.
+_WORTH_OF_CLOSING = 4.0
 #: The worst case says little about a statistic, so work on it then gets this multiple.
 _WORTH_OF_WORST_CASE = 0.25
 #: An attack makes a policy fit to return even if no proof is found, so it gets this multiple.
@@ -62,7 +66,7 @@ class Standing:
 
 
 def _is_progress(old: float, new: float, goal: float) -> bool:
-    return new < old and (old == math.inf or old - new > _PROGRESS * (old - goal))
+    return new < old and (old == math.inf or old - new >= _PROGRESS * (old - goal))
 
 
 @attrs.define(eq=False)
@@ -181,8 +185,7 @@ class RunAgenda:
         self.standing = self._mark = standing()
 
     @property
-    def is_proven(self) -> bool:
-        """Whether the policy that would be returned has a bound."""
+    def _is_proven(self) -> bool:
         return self.standing.leader.upper_bound < math.inf
 
     def offers(self) -> list[Offer]:
@@ -193,7 +196,7 @@ class RunAgenda:
             for known in (standing.leader, *standing.contenders)
             for offer in self._on_policy(known, known is standing.leader)
         ]
-        if self._is_loose and self.is_proven:
+        if self._is_loose and self._is_proven:
             return []
         if any(each.seconds < QUICK for each in found):
             return found
@@ -228,10 +231,16 @@ class RunAgenda:
                 is_wanted &= not leader.final and bool(ledger.claims("legality", leader.policy))
             if is_wanted or (seconds < QUICK and task.gives.endswith("bound")):
                 subject = leader.policy.rules if task.gives == "upper bound" else None
-                yield self._offer(task, subject, seconds, bool(subject) and not self.is_proven)
+                is_lacking = not self._is_proven and subject is not None
+                is_lacking |= task.gives == "candidates" and leader.violation is not None
+                yield self._offer(task, subject, seconds, is_lacking)
 
     def _offer(self, task: Task, subject: object, seconds: float, is_lacking: bool) -> Offer:
-        worth = _WORTH_OF_SEARCH if task.gives == "candidates" else 1.0
+        standing = self.standing
+        is_nearly_closed = gap_closed(standing.leader.upper_bound, standing.lower_bound, _NEARLY)
+        worth = _WORTH_OF_SEARCH if task.gives == "candidates" and not is_nearly_closed else 1.0
+        if is_nearly_closed and task.gives == "lower bound":
+            worth = _WORTH_OF_CLOSING
         if self._is_on_average and task.gives in ("upper bound", "scenarios") and not is_lacking:
             worth = _WORTH_OF_WORST_CASE
         if is_lacking and task.gives == "scenarios":

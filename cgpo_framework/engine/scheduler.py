@@ -33,12 +33,12 @@ _RESERVE_FACTOR = 1.5
 _RESERVE_SHARES = 0.05, 0.3
 #: A product rests after so many seconds without a gain, or half the work before the last gain.
 _PATIENCE = 3.0
-#: While the leader has no bound, the run waits so many times as long.
-_PATIENCE_IF_UNPROVEN = 4.0
+#: For what the leader lacks, the run waits so many times as long.
+_PATIENCE_IF_LACKING = 4.0
 #: Counted work may fall behind the clock by so many seconds before the clock takes over.
 _DRIFT_SECONDS = 3.0
 #: Without a gain, an iteration is reported only after so many seconds of work.
-_ITERATION_SECONDS = 0.25
+_ITERATION_SECONDS = 0.5
 #: Any slice counts as at least so many seconds, so that a task that does nothing cannot loop.
 _LEAST_WORK = 1e-3
 
@@ -68,10 +68,6 @@ class Agenda(Protocol):
     def perform(self, offer: Offer, seconds: float) -> Collection[Product]:
         """Run a slice, and tell which products gained from it."""
 
-    @property
-    def is_proven(self) -> bool:
-        """Whether the policy that would be returned has a bound."""
-
 
 class Scheduler:
     """Deals out the time that the clock allows."""
@@ -84,7 +80,7 @@ class Scheduler:
         self._spent: dict[Product, float] = defaultdict(float)
         self._gaining: set[Product] = set()
         #: The work since the last gain: of each task, and on each product for each subject.
-        self._idle: dict[object, float] = defaultdict(float)
+        self._idle: dict[object, float] = {}
         self._fruitless: dict[tuple[Product, object], float] = defaultdict(float)
         #: The search goes first while it improves, but only until the work has doubled.
         self._is_improving, self._work_at_leader = True, 0.0
@@ -93,19 +89,24 @@ class Scheduler:
 
     def iterations(self) -> Iterator[str]:
         """Run slices until none is worth running. Yield a task's name after each piece of news."""
-        name, has_news, reported = "first bound", True, 0.0
+        name, has_news, reported = "first bound", True, -math.inf
         while True:
-            offers = self.run_quick()
-            if has_news or self._work - reported >= _ITERATION_SECONDS:
-                reported = self._work
+            offers = self._run_quick()
+            offer = self._pick(offers)
+            is_due = has_news or self._work - reported >= _ITERATION_SECONDS
+            # A rule may end the run at any iteration, so none comes while a leader is half ready.
+            is_untried = offer is not None and offer.is_lacking and offer.task not in self._idle
+            is_ready = not is_untried and all(each.gives != "policy" for each in offers)
+            if reported < 0 or (is_due and is_ready) or (offer is None and reported < self._work):
+                has_news, reported = False, self._work
                 yield name
-                offers = self._agenda.offers()
-            if (offer := self._pick(offers)) is None:
+            if offer is None:
                 return
             self._clock.check()
-            name, has_news = offer.name, self._run(offer, self._seconds_for(offer, offers))
+            has_gained = self._run(offer, self._seconds_for(offer, offers))
+            name, has_news = name if has_news else offer.name, has_news or has_gained
 
-    def run_quick(self) -> Sequence[Offer]:
+    def _run_quick(self) -> Sequence[Offer]:
         """Run the quick slices, cheapest first. Return the offers that are left."""
         while True:
             offers = self._agenda.offers()
@@ -123,7 +124,7 @@ class Scheduler:
         searching = [each for each in ready if each.gives == "candidates"]
         proposing = [each for each in ready if each.gives == "policy"]
         # While a better policy waits to be proposed, any work on the leader would be lost.
-        finishing = proposing or [each for each in ready if each.is_lacking]
+        finishing = proposing or [x for x in ready if x.is_lacking and x not in searching]
         if not searching:
             return self._fairest(finishing or ready)
         if self._clock.is_past(self._clock.limit - self._reserve):
@@ -141,7 +142,7 @@ class Scheduler:
         Both count the next slice too, so a dear one waits until the others have had as much.
         """
         first: dict[Product, Offer] = {}
-        for each in sorted(offers, key=lambda each: self._idle[each.task] + each.seconds):
+        for each in sorted(offers, key=lambda each: self._idle.get(each.task, 0.0) + each.seconds):
             first.setdefault(each.gives, each)
 
         def finish(offer: Offer) -> float:
@@ -155,9 +156,10 @@ class Scheduler:
         if not self._may_settle or offer.gives == "policy":
             return math.inf
         patience = offer.worth * max(_PATIENCE, self._work_at_gain / 2)
-        if offer.is_lacking or not self._agenda.is_proven:
-            patience *= _PATIENCE_IF_UNPROVEN
+        patience *= _PATIENCE_IF_LACKING if offer.is_lacking else 1
         fruitless = self._fruitless[offer.gives, offer.subject]
+        if self._idle.get(offer.task) == 0:  # it has just gained, and may need longer for more
+            patience = max(patience, offer.worth * offer.seconds / 2)
         return 2 * patience - fruitless if fruitless < patience else 0.0
 
     def _seconds_for(self, offer: Offer, offers: Sequence[Offer]) -> float:
@@ -183,10 +185,11 @@ class Scheduler:
         took = clock.elapsed - started
         work = self._charge(clock.work - counted, took)
         self._work += work
-        self._idle[offer.task] = 0.0 if gains else self._idle[offer.task] + work
+        self._idle[offer.task] = 0.0 if gains else self._idle.get(offer.task, 0.0) + work
         if offer.gives == "policy":
             self._work_at_leader, self._needed = self._work, 0.0
         is_finishing = offer.gives == "policy" or offer.is_lacking or offer.seconds < QUICK
+        is_finishing &= offer.gives != "candidates"
         self._finishing += work * is_finishing
         if is_finishing or "upper bound" in gains:
             self._needed += took
@@ -197,8 +200,11 @@ class Scheduler:
             self._fruitless[offer.gives, offer.subject] += work
             self._gaining = self._gaining - {offer.gives} | set(gains)
             self._is_improving = is_moved
+        if "scenarios" in gains:  # what has failed against the old scenarios may succeed now
+            self._idle = dict.fromkeys(self._idle, _LEAST_WORK) | {offer.task: 0.0}
         if gains:
-            self._work_at_gain = self._work
+            if offer.worth >= 1 or is_moved:
+                self._work_at_gain = self._work
             for key in self._fruitless:  # a new leader or witness gives every product a new chance
                 self._fruitless[key] *= not (is_moved or "policy" in gains or key[0] in gains)
         return bool(gains)

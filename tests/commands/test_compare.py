@@ -11,7 +11,7 @@ import pytest
 
 import cgpo_framework as cgpo
 from cgpo_framework.commands.shared import executors
-from cgpo_plugins.search.auto import Auto
+from cgpo_plugins.search import Auto
 
 SMALL = {"horizon": 4, "solver": "open"}
 

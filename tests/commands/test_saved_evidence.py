@@ -9,8 +9,9 @@ import cgpo_framework as cgpo
 from cgpo_framework import Domain, Policy, maximum, where
 from cgpo_framework.clock import Clock
 from cgpo_framework.commands.shared.loading import load_problem
+from cgpo_framework.engine.adapters import SavedEvidence
+from cgpo_framework.engine.demands import Demands
 from cgpo_framework.engine.records import Lemma
-from cgpo_framework.engine.saved_proofs import checked
 from cgpo_framework.engine.search import Search
 from cgpo_framework.options import Options
 from cgpo_plugins.provers import potentials, reachable_sets
@@ -46,7 +47,8 @@ def test_sets_are_checked_and_not_found_again(reservoirs, monkeypatch, tmp_path)
 
 
 def test_a_potential_is_checked_and_not_fitted_again(monkeypatch, tmp_path):
-    monkeypatch.setattr("cgpo_framework.engine.certification._MOST_NODES", 0)
+    monkeypatch.setattr("cgpo_framework.engine.episode_programs._MOST_NODES", 0)
+    monkeypatch.setattr("cgpo_framework.engine.episode_programs.SMALL", 0)
     monkeypatch.setattr("cgpo_plugins.provers.cells._MOST_STATES", 0)
     result = cgpo.certify(swing(), "a = 1", solver="open", out=tmp_path / "run.json")
     assert ("a potential" in result.reasoning, result.upper_bound <= 5_060) == (True, True)
@@ -96,11 +98,15 @@ def lemma(about, by, evidence):
 
 def bound_from(problem, saved):
     """What a check makes of one lemma about doing nothing, with no other source of bounds."""
-    search = Search(problem, None, Options(solver="open"), Clock(300))
+    demands = Demands(saved_proof=(Lemma(**saved),))
+    search = Search(problem, None, Options(solver="open"), Clock(300), demands)
     search.inner.seed_pool(10)
-    claim = checked(Lemma(**saved), saved["about"], search.provers, Policy.idle(problem), 3)
+    task = SavedEvidence(search, search.provers[saved["by"][0]])
+    task.name, task.policy = saved["by"][0], Policy.idle(problem)
+    with search.clock.within(4):
+        bounds = [each.bound for each in task.attempt(4) if each.about == saved["about"]]
     search.solvers.close()
-    return math.inf if claim is None else claim.bound
+    return min(bounds, default=math.inf)
 
 
 def test_a_parts_lemma_about_nothing_known_is_not_taken_for_a_loss():

@@ -103,7 +103,7 @@ def test_the_mean_return_breaks_a_tie(solve_with, order):
 
 
 def test_an_unknown_preference_lists_the_known_ones():
-    with pytest.raises(cgpo.InputError, match="policy, bound"):
+    with pytest.raises(cgpo.InputError, match="best, proven, bound"):
         cgpo.solve("inventory", "C", prefer="mean")
 
 

@@ -63,10 +63,10 @@ def test_a_lower_bound_above_a_certified_policy_falls():
 
 
 @pytest.mark.parametrize(("strict_epsilon", "trusted"), [(False, False), (True, True)])
-def test_a_solver_is_blamed_before_the_prover_that_used_it(strict_epsilon, trusted):
+def test_a_prover_is_blamed_before_the_solver_that_it_cites(strict_epsilon, trusted):
     books = Books(strict_epsilon)
     books.claim(5, 3, "prover", "highs")
     books.meet(0)
     assert books.ledger.upper_bound == math.inf
-    assert books.ledger.trust.holds(["prover"])
-    assert books.ledger.trust.holds(["highs"]) == trusted
+    assert books.ledger.trust.holds(["highs"])
+    assert books.ledger.trust.holds(["prover"]) == trusted

@@ -181,7 +181,8 @@ def test_a_run_that_starts_from_a_good_policy_does_not_count_as_stuck(level, is_
     search = Search(problem, template, Options(objective="mean"), Clock(60))
     search.inner.seed_pool(1.0)
     race = SampleRace(search)
-    race.enter(np.array([level * 1.0]))
+    search.propose([level])
+    race.catch_up()
     assert race.is_stuck == is_stuck
 
 

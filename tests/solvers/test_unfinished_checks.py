@@ -58,7 +58,7 @@ def test_it_comes_through_a_provers_step_program(hasty, register):
     register(prover={"stepwise": Stepwise})
     domain = cgpo.Domain("seven", horizon=1)
     x = domain.state("x", (0, 7))
-    domain.reward(domain.action("a", 0, 1) - domain.next(x, x))
+    domain.reward(domain.action("a", 0, 1) - domain.next(x, x) * 2 + x)  # intervals give 14
     result = cgpo.certify(domain, "a = 0", objective="worst", **hasty)
     assert (result.upper_bound_by, result.upper_bound_unchecked) == (("stepwise", "hasty"), True)
 

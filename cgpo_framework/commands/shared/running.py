@@ -13,7 +13,7 @@ from cgpo_framework.commands.shared.loading import (
     read_options,
 )
 from cgpo_framework.engine.loop import Loop
-from cgpo_framework.engine.records import Iteration
+from cgpo_framework.engine.records import Certificate, Iteration
 from cgpo_framework.engine.search import Search
 from cgpo_framework.errors import SolverError, TimeLimitError
 from cgpo_framework.files import AnyPath, check_writable
@@ -42,6 +42,8 @@ class Interrupted(KeyboardInterrupt):
 def begin_certifying(loop: Loop) -> Iterator[str]:
     """The iterations of a `certify` run, which has no gap to close."""
     loop.rules.pop("gap")
+    assert loop.search.candidate is not None
+    loop.search.ledger.record(Certificate(*loop.search.candidate))  # something to save at once
     return loop.search.schedule()
 
 

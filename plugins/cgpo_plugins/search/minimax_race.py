@@ -85,7 +85,7 @@ class MinimaxRace(Race):
 
     def enter(self, weights: Array) -> None:
         """Its actions serve as plans wherever it beats those so far."""
-        if not any(np.array_equal(weights, each) for each in self.field):
+        if not self._has(weights):
             self._learn_from(weights)
             super().enter(weights)
 

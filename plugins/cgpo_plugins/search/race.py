@@ -40,16 +40,22 @@ class Race(ABC):
         proposed = [x for x in search.certificates if x.policy.rules not in self._proposed]
         self._proposed.update(each.policy.rules for each in proposed)
         drafts, self._drafts = search.drafts[self._drafts :], len(search.drafts)
+        drafts = [each for each in drafts if not self._has(each)]
         for weights in [*(x.weights for x in proposed if x.weights is not None), *drafts]:
             self.enter(weights)
+        if drafts:  # whoever found them may lack the scenarios that refute them
+            self.arena.publish()
         if self._arena_version != self.arena.version:
             self._rank()
 
     def enter(self, weights: Array) -> None:
         """Add a candidate."""
-        if not any(np.array_equal(weights, each) for each in self.field):
+        if not self._has(weights):
             self.field.append(weights)
             self._rank()
+
+    def _has(self, weights: Array) -> bool:
+        return any(np.array_equal(weights, each) for each in self.field)
 
     def _rank(self) -> None:
         self.rank()

@@ -7,7 +7,7 @@ import numpy as np
 
 from cgpo_framework.plugin import Array, Candidate, Finding, Product, Search, Task, allowed_gap
 from cgpo_plugins.search.adversaries.refutation import Target
-from cgpo_plugins.search.fitness import HUGE, Optimiser, above
+from cgpo_plugins.search.fitness import HUGE, ROUNDING, Optimiser, above
 from cgpo_plugins.search.minimax_race import NEAR, MinimaxRace
 from cgpo_plugins.search.optimisers.annealing import anneal
 from cgpo_plugins.search.optimisers.goals import find_goals
@@ -110,7 +110,13 @@ def _has_moved(race: Race, leader: Array, loss: float) -> bool:
 class LocalSearch(Driver[Race]):
     """Differential evolution and CMA-ES near the best policies so far."""
 
-    first_seconds = 0.03
+    first_seconds, _least = 0.03, HUGE
+
+    def is_wanted(self) -> bool:
+        if self.race.loss > above(self._least, ROUNDING):  # a small change may mend a refutation
+            self.effort = 1
+        self._least = self.race.loss
+        return super().is_wanted()
 
     def start(self) -> Optimiser:
         return self.race.improve(self.effort)

@@ -29,7 +29,7 @@ _PER_OPERATION = 1e-9
 #: Stepping back seldom takes more steps than this before the rest can be told.
 _USUAL_STEPS = 100
 #: The same in a box of policies, whose tables must be filled and cut too.
-_PER_TREE_OPERATION = 4e-9
+_PER_TREE_OPERATION = 3e-9
 #: Operations for each unit of effort.
 _WORK_PER_EFFORT = 5e7
 
