@@ -136,8 +136,7 @@ class Keeper:
         started = search.clock.elapsed
         self._saved_at = math.inf  # making the result may report a change
         try:
-            first = self._save_cost == 0  # a file that opens matters more than its table
-            self.save(self.result("running", _QUIET if first else math.inf))
+            self.save(self.result("running", _QUIET))  # that it opens matters more than its table
         finally:
             self._saved_at = search.clock.elapsed
             self._save_cost = self._saved_at - started
