@@ -26,10 +26,10 @@ from cgpo_framework.tolerances import allowed_gap, gap_closed
 _PROGRESS = 0.05
 #: The policy matters most to a user, so the search for it gets this multiple of a bound's time.
 _WORTH_OF_SEARCH = 2.0
-#: Once the bounds are within this share, a search has little to gain and optimality is in reach.
+#: With a lower bound within this share of an exact mean, a proof of optimality is in reach.
 _NEARLY = 0.02
 #: The lower bound then gets this multiple.
-_WORTH_OF_CLOSING = 4.0
+_WORTH_OF_CLOSING = 6.0
 #: The worst case says little about a statistic, so work on it then gets this multiple.
 _WORTH_OF_WORST_CASE = 0.25
 #: An attack makes a policy fit to return even if no proof is found, so it gets this multiple.
@@ -212,10 +212,10 @@ class RunAgenda:
             elif task.gives == "scenarios":
                 open_attacks += 1
                 is_wanted |= "candidates" not in self._products  # no search has attacked it
-            elif is_quick:
-                is_wanted = not known.final
             if is_wanted and (is_quick or task.gives in self._products):
                 is_lacking = is_unproven or task.gives == "exact loss"
+                if not is_lacking and "candidates" in self._products:  # it may soon be replaced
+                    seconds = max(seconds, QUICK)
                 yield self._offer(task, policy.rules, seconds, is_lacking)
         if "scenarios" in self._products and not open_attacks:
             self._tasks.ledger.attacked.add(policy.rules)
@@ -236,10 +236,12 @@ class RunAgenda:
                 yield self._offer(task, subject, seconds, is_lacking)
 
     def _offer(self, task: Task, subject: object, seconds: float, is_lacking: bool) -> Offer:
-        standing = self.standing
-        is_nearly_closed = gap_closed(standing.leader.upper_bound, standing.lower_bound, _NEARLY)
-        worth = _WORTH_OF_SEARCH if task.gives == "candidates" and not is_nearly_closed else 1.0
-        if is_nearly_closed and task.gives == "lower bound":
+        leader, worth = (
+            self.standing.leader,
+            _WORTH_OF_SEARCH if task.gives == "candidates" else 1.0,
+        )
+        is_near = gap_closed(leader.upper_bound, self.standing.lower_bound, _NEARLY)
+        if is_near and leader.is_exact_mean and task.gives == "lower bound":
             worth = _WORTH_OF_CLOSING
         if self._is_on_average and task.gives in ("upper bound", "scenarios") and not is_lacking:
             worth = _WORTH_OF_WORST_CASE

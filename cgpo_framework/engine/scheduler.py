@@ -128,6 +128,9 @@ class Scheduler:
         if not searching:
             return self._fairest(finishing or ready)
         if self._clock.is_past(self._clock.limit - self._reserve):
+            if self._clock.allowance < min(self._most_needed, self._reserve / 2):
+                finishing = [each for each in ready if each.is_lacking]  # too late for a new leader
+                ready = [each for each in ready if each.gives != "policy"]
             on_leader = [each for each in ready if each.subject is not None]
             return self._fairest(finishing or on_leader or ready)
         if self._is_improving and self._work <= 2 * self._work_at_leader + 1:
@@ -146,7 +149,9 @@ class Scheduler:
             first.setdefault(each.gives, each)
 
         def finish(offer: Offer) -> float:
-            weight = offer.worth * (_BOOST if offer.gives in self._gaining else 1.0)
+            weight = offer.worth * (
+                _BOOST if offer.gives in self._gaining and offer.worth >= 1 else 1
+            )
             return (self._spent[offer.gives] + offer.seconds) / weight
 
         return min(first.values(), key=finish)
@@ -166,8 +171,8 @@ class Scheduler:
         """A task that keeps no other waiting gets all the time that there is."""
         seconds = self._clock.allowance
         if len(offers) > 1:
-            usual = min(_SLICE_SECONDS, _SLICE_SHARE * self._clock.limit)
-            seconds = min(max(offer.seconds, usual), seconds / 2)
+            usual = min(_SLICE_SECONDS, _SLICE_SHARE * self._clock.limit) * min(offer.worth, 1)
+            seconds = min(max(offer.seconds, usual), seconds * (0.8 if offer.is_lacking else 0.5))
         return min(seconds, self._room(offer))
 
     @property
@@ -191,7 +196,7 @@ class Scheduler:
         is_finishing = offer.gives == "policy" or offer.is_lacking or offer.seconds < QUICK
         is_finishing &= offer.gives != "candidates"
         self._finishing += work * is_finishing
-        if is_finishing or "upper bound" in gains:
+        if is_finishing or ("upper bound" in gains and offer.worth >= 1):
             self._needed += took
             self._most_needed = max(self._most_needed, self._needed)
         is_moved = "candidates" in gains or "scenarios" in gains

@@ -95,7 +95,7 @@ class SampleRace(Race):
         return self.is_legal and gain <= _STUCK * abs(self._default_loss) + ROUNDING
 
     def enter(self, weights: Array) -> None:
-        """A candidate that takes the lead is searched for violations first."""
+        """Once any policy has violated, a new leader is searched for violations first."""
         known = self.leader
         super().enter(weights)
         while self.leader is not known and self.is_legal:
@@ -133,7 +133,7 @@ class SampleRace(Race):
         return bool(least - own > max(needed, _ERRORS * _error(np.clip(paired, -HUGE, HUGE))))
 
     def survives(self, weights: Array) -> bool:
-        if self.search.template.simulator.step.checks and len(self._large) > 1:
+        if self._guards and len(self._large) > 1:
             self.refuter.attack(Target(self.arena.simulator, weights), whole=True)
         self.field.append(weights)
         self._rank()

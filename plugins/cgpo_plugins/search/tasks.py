@@ -247,7 +247,6 @@ class Simplification(Task):
             if own > HUGE or now <= above(own, NEAR) + allowed_gap(own, self.search.options.gap):
                 break  # the fault is not in the simplification
         self._done.append((source, simple, float(race.losses(simple[None])[0])))
-        race.refuter.attacked.add(simple.tobytes())
         race.arena.publish()
         yield Candidate(simple)
         if race.loss > loss and _has_moved(race, leader, loss):

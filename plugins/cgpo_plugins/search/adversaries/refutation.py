@@ -79,6 +79,8 @@ class Refuter:
                 return
             climb(target, 1)
             self.arena.search.clock.check()
+        if whole and target.weights is not None:
+            self.attacked.add(target.weights.tobytes())
 
     def all_ways(self) -> list[Callable[[Target, float], None]]:
         """The climbs and the beam search, each of which takes a target and an effort."""
