@@ -23,6 +23,8 @@ _SLICE_SECONDS = 2.0
 _SLICE_SHARE = 0.15
 #: A product whose last slice gained something gets this multiple of its usual share.
 _BOOST = 4.0
+#: A gain leaves this share of a task's work on its account, so steady gains count most.
+_FADING = 0.5
 #: The leader's needs go first for this share of the work, since the next leader undoes them.
 _FINISHING_SHARE = 0.2
 #: And for so many seconds more, which are enough for the first leader of a small problem.
@@ -79,8 +81,11 @@ class Scheduler:
         self._work = self._work_at_gain = self._drift = 0.0
         self._spent: dict[Product, float] = defaultdict(float)
         self._gaining: set[Product] = set()
-        #: The work since the last gain: of each task, and on each product for each subject.
+        #: The tasks whose last slice gained something.
+        self._gainers: set[object] = set()
+        #: Each task's work, less what its gains have made up for.
         self._idle: dict[object, float] = {}
+        #: The work on each product for each subject since its last gain.
         self._fruitless: dict[tuple[Product, object], float] = defaultdict(float)
         #: The search goes first while it improves, but only until the work has doubled.
         self._is_improving, self._work_at_leader = True, 0.0
@@ -140,7 +145,7 @@ class Scheduler:
         return self._fairest(searching if proposing else ready)
 
     def _fairest(self, offers: Sequence[Offer]) -> Offer:
-        """Of the product that is furthest behind its share, the task that has waited least in vain.
+        """Of the product that is furthest behind its share, the task with the most gain for its work.
 
         Both count the next slice too, so a dear one waits until the others have had as much.
         """
@@ -163,7 +168,7 @@ class Scheduler:
         patience = offer.worth * max(_PATIENCE, self._work_at_gain / 2)
         patience *= _PATIENCE_IF_LACKING if offer.is_lacking else 1
         fruitless = self._fruitless[offer.gives, offer.subject]
-        if self._idle.get(offer.task) == 0:  # it has just gained, and may need longer for more
+        if offer.task in self._gainers:  # it has just gained, and may need longer for more
             patience = max(patience, offer.worth * offer.seconds / 2)
         return 2 * patience - fruitless if fruitless < patience else 0.0
 
@@ -190,7 +195,10 @@ class Scheduler:
         took = clock.elapsed - started
         work = self._charge(clock.work - counted, took)
         self._work += work
-        self._idle[offer.task] = 0.0 if gains else self._idle.get(offer.task, 0.0) + work
+        self._idle[offer.task] = (self._idle.get(offer.task, 0.0) + work) * (
+            _FADING if gains else 1
+        )
+        self._gainers = self._gainers | {offer.task} if gains else self._gainers - {offer.task}
         if offer.gives == "policy":
             self._work_at_leader, self._needed = self._work, 0.0
         is_finishing = offer.gives == "policy" or offer.is_lacking or offer.seconds < QUICK
@@ -206,7 +214,7 @@ class Scheduler:
             self._gaining = self._gaining - {offer.gives} | set(gains)
             self._is_improving = is_moved
         if "scenarios" in gains:  # what has failed against the old scenarios may succeed now
-            self._idle = dict.fromkeys(self._idle, _LEAST_WORK) | {offer.task: 0.0}
+            self._idle = dict.fromkeys(self._idle, 0.0)
         if gains:
             if offer.worth >= 1 or is_moved:
                 self._work_at_gain = self._work

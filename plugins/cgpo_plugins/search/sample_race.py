@@ -41,7 +41,9 @@ _FIELD = 4
 _GENERATIONS = 300
 #: A search that has gained less than this share on the default policy is stuck.
 _STUCK = 0.01
-#: With many numbers there are many peaks, so restarts are better quick and often, at this effort.
+#: With more numbers than this there are many peaks, so restarts are better quick and often.
+_FEW = 12
+#: They then have this effort.
 _QUICK = 0.25
 #: A policy beats another by so many standard errors, and by this share of the allowed gap.
 _ERRORS, _OF_GAP_TO_BEAT = 2.0, 0.01
@@ -165,8 +167,8 @@ class SampleRace(Race):
     def restart(self, effort: float) -> Optimiser:
         """What it finds may only be rough, so it is polished before it is given up."""
         least, found = self.search.objective.episodes, self.leader
-        is_quick = effort > 1 and Polisher(self.landscape, found).has_many_numbers
-        is_quick &= len(self._large) > 1
+        roles = self.landscape.roles
+        is_quick = effort > 1 < len(self._large) and len(roles.numeric(found, roles.free)) > _FEW
         episodes = least if is_quick else max(least, self._episodes // 2)
         for found in self._search(episodes, _QUICK if is_quick else effort, afresh=True):
             yield found
@@ -179,7 +181,7 @@ class SampleRace(Race):
             self._evaluator, search.objective, self._guard_cases, sample, self._floor
         )
         self._restarts += afresh
-        by_stages = afresh and self._restarts % 2 == 1  # simpler classes can also be a trap
+        by_stages = afresh and self._restarts % 3 != 2  # simpler classes can also be a trap
         yield from self.landscape.optimise(judge, self.field, effort, afresh, by_stages)
         both = np.array([before, judge.best])
         promised, held = -np.diff([self._in(sample, both), self.losses(both)])[:, 0]

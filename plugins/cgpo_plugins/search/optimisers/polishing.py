@@ -25,11 +25,10 @@ class Polisher:
         roles, self._rng, self._origin = landscape.roles, landscape.rng, origin
         self._snap, self._chosen = roles.snap, roles.numeric(origin, roles.free)
         self.count = len(self._chosen)
-        self.has_many_numbers = self.count > _MANY
         if self.count:
             self._basis = landscape.scales(origin, self._rng).basis(self._chosen)
             self._strategy = Strategy(
-                self.count, _LARGE if self.has_many_numbers else _SIZE, _FIRST_STEP
+                self.count, _LARGE if self.count > _MANY else _SIZE, _FIRST_STEP
             )
 
     @property
