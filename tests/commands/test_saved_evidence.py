@@ -14,8 +14,8 @@ from cgpo_framework.engine.demands import Demands
 from cgpo_framework.engine.records import Lemma
 from cgpo_framework.engine.search import Search
 from cgpo_framework.options import Options
-from cgpo_plugins.provers import potentials, reachable_sets
-from cgpo_plugins.provers.reachable_sets import ReachableSets
+from cgpo_plugins.provers.reachability import potentials, reachable_sets
+from cgpo_plugins.provers.reachability.reachable_sets import ReachableSets
 
 
 def swing():
@@ -49,7 +49,7 @@ def test_sets_are_checked_and_not_found_again(reservoirs, monkeypatch, tmp_path)
 def test_a_potential_is_checked_and_not_fitted_again(monkeypatch, tmp_path):
     monkeypatch.setattr("cgpo_framework.engine.episode_programs._MOST_NODES", 0)
     monkeypatch.setattr("cgpo_framework.engine.episode_programs.SMALL", 0)
-    monkeypatch.setattr("cgpo_plugins.provers.cells._MOST_STATES", 0)
+    monkeypatch.setattr("cgpo_plugins.provers.reachability.cells._MOST_STATES", 0)
     result = cgpo.certify(swing(), "a = 1", solver="open", out=tmp_path / "run.json")
     assert ("a potential" in result.reasoning, result.upper_bound <= 5_060) == (True, True)
     monkeypatch.setattr(potentials, "fit", None)

@@ -10,8 +10,8 @@ from cgpo_framework.commands.shared.loading import load_problem
 from cgpo_framework.engine.search import Search
 from cgpo_framework.graph.expr import variable
 from cgpo_framework.options import Options
-from cgpo_plugins.provers.grid import Axis, BlockMaxima
-from cgpo_plugins.provers.reachable_sets import proven_region
+from cgpo_plugins.provers.reachability.grid import Axis, BlockMaxima
+from cgpo_plugins.provers.reachability.reachable_sets import proven_region
 from tests.support import textbook
 
 

@@ -12,10 +12,10 @@ from cgpo_framework.clock import Clock
 from cgpo_framework.commands.shared.loading import load_problem, load_template
 from cgpo_framework.engine.search import Search
 from cgpo_framework.options import Options
-from cgpo_plugins.provers.chains import prover, transitions, tree, window
-from cgpo_plugins.provers.chains.factored import Factored
-from cgpo_plugins.provers.chains.reached import Reached
-from cgpo_plugins.provers.chains.transitions import Transitions
+from cgpo_plugins.provers.finite.chains import prover, transitions, tree, window
+from cgpo_plugins.provers.finite.chains.factored import Factored
+from cgpo_plugins.provers.finite.chains.reached import Reached
+from cgpo_plugins.provers.finite.chains.transitions import Transitions
 from tests.support import textbook
 
 

@@ -8,7 +8,7 @@ from cgpo_framework.commands.shared.loading import load_problem, load_template
 from cgpo_framework.engine.search import Search
 from cgpo_framework.options import Options
 from cgpo_framework.plugin import spread
-from cgpo_plugins.provers.chains.dense import DenseChains
+from cgpo_plugins.provers.finite.chains.dense import DenseChains
 from tests.cases.models import lake
 from tests.support import textbook
 

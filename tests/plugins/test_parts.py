@@ -7,7 +7,7 @@ import pytest
 import cgpo_framework as cgpo
 from cgpo_framework import Domain, Policy
 from cgpo_framework.commands.shared.loading import load_problem
-from cgpo_plugins.provers.splitting import parts_of, shape_of, terms_of
+from cgpo_plugins.provers.relaxations.splitting import parts_of, shape_of, terms_of
 from tests.support import textbook
 
 

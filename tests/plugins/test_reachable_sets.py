@@ -12,8 +12,8 @@ from cgpo_framework.engine import programs
 from cgpo_framework.engine.search import Search
 from cgpo_framework.options import Options
 from cgpo_framework.plugin import Solution
-from cgpo_plugins.provers.one_step import OneStep
-from cgpo_plugins.provers.reachable_sets import ReachableSets
+from cgpo_plugins.provers.reachability.one_step import OneStep
+from cgpo_plugins.provers.reachability.reachable_sets import ReachableSets
 from cgpo_plugins.solvers import Highs
 from tests.support import textbook
 

@@ -7,7 +7,7 @@ import pytest
 
 from cgpo_framework import Domain, Policy, clip, minimum, sin, where
 from cgpo_framework.commands.shared.loading import load_problem
-from cgpo_plugins.provers.reward_range import worst_cost
+from cgpo_plugins.provers.reachability.reward_range import worst_cost
 
 
 def bound_and_run(reward, move=lambda x: x * x - x, horizon=20, ends=None, **options):

@@ -9,7 +9,7 @@ import cgpo_framework as cgpo
 from cgpo_framework.graph.expr import variable
 from cgpo_framework.plugin import Tape
 from cgpo_plugins.bounders import AffineBounder, IntervalBounder
-from cgpo_plugins.provers.subdivision import Subdivision
+from cgpo_plugins.provers.reachability.subdivision import Subdivision
 from tests.soundness.generator import generate
 from tests.soundness.language import CGPO, evaluate
 

@@ -11,7 +11,7 @@ from cgpo_framework.clock import Clock
 from cgpo_framework.commands.shared.loading import load_problem
 from cgpo_framework.engine.search import Search
 from cgpo_framework.options import Options
-from cgpo_plugins.provers import zonotopes
+from cgpo_plugins.provers.reachability import zonotopes
 from tests.support.paths import EXAMPLES
 
 

@@ -16,13 +16,13 @@ import attrs
 import numpy as np
 
 import cgpo_framework as cgpo
-from cgpo_plugins.provers.cells import Cells
-from cgpo_plugins.provers.chains.prover import Chains
-from cgpo_plugins.provers.parts import IndependentParts
-from cgpo_plugins.provers.potentials import Potentials
-from cgpo_plugins.provers.reachable_sets import ReachableSets
-from cgpo_plugins.provers.shared_pasts import SharedPasts
-from cgpo_plugins.provers.zonotopes import Zonotopes
+from cgpo_plugins.provers.finite.chains.prover import Chains
+from cgpo_plugins.provers.reachability.cells import Cells
+from cgpo_plugins.provers.reachability.potentials import Potentials
+from cgpo_plugins.provers.reachability.reachable_sets import ReachableSets
+from cgpo_plugins.provers.reachability.zonotopes import Zonotopes
+from cgpo_plugins.provers.relaxations.parts import IndependentParts
+from cgpo_plugins.provers.relaxations.shared_pasts import SharedPasts
 from tests.soundness import costs
 from tests.soundness.afterwards import check_exports, check_verify
 from tests.soundness.as_asked import check_as_asked

@@ -7,8 +7,8 @@ import numpy as np
 
 from cgpo_framework import Policy
 from cgpo_framework.plugin import enclose, exprs, walk
-from cgpo_plugins.provers.chains.factored import Factored
-from cgpo_plugins.provers.chains.transitions import TooLarge, Transitions
+from cgpo_plugins.provers.finite.chains.factored import Factored
+from cgpo_plugins.provers.finite.chains.transitions import TooLarge, Transitions
 from tests.soundness import costs
 from tests.soundness.reference import reference_for
 from tests.soundness.stepwise import above, search_on

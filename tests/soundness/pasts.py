@@ -6,7 +6,7 @@ import attrs
 import numpy as np
 
 from cgpo_framework import InputError
-from cgpo_plugins.provers.shared_pasts import SharedPasts
+from cgpo_plugins.provers.relaxations.shared_pasts import SharedPasts
 from tests.soundness.reference import Reference, episodes, planned
 from tests.soundness.stepwise import above, search_on
 

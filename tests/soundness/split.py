@@ -6,7 +6,7 @@ import re
 import numpy as np
 
 from cgpo_framework import Policy
-from cgpo_plugins.provers.parts import IndependentParts
+from cgpo_plugins.provers.relaxations.parts import IndependentParts
 from tests.soundness.costs import true_loss
 from tests.soundness.evidence import checked
 from tests.soundness.generator import Case, Writer

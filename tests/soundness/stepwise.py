@@ -10,9 +10,9 @@ from cgpo_framework.clock import Clock
 from cgpo_framework.commands.shared.loading import load_problem
 from cgpo_framework.engine.search import Search
 from cgpo_framework.options import Options
-from cgpo_plugins.provers.cells import Cells
-from cgpo_plugins.provers.potentials import Potentials
-from cgpo_plugins.provers.reachable_sets import ReachableSets
+from cgpo_plugins.provers.reachability.cells import Cells
+from cgpo_plugins.provers.reachability.potentials import Potentials
+from cgpo_plugins.provers.reachability.reachable_sets import ReachableSets
 from tests.soundness.evidence import checked
 from tests.soundness.reference import episodes, following, planned, sample_inputs
 

@@ -5,13 +5,14 @@ import pytest
 
 import cgpo_framework as cgpo
 from cgpo_framework.model import legality
-from cgpo_plugins.provers import parts, saved_sets, shared_pasts
-from cgpo_plugins.provers.cells import Cells
-from cgpo_plugins.provers.chains import factored
-from cgpo_plugins.provers.grid import Grid
-from cgpo_plugins.provers.potentials import Potentials
-from cgpo_plugins.provers.reachable_sets import ReachableSets
-from cgpo_plugins.provers.stages import Chain
+from cgpo_plugins.provers.finite.chains import factored
+from cgpo_plugins.provers.reachability import saved_sets
+from cgpo_plugins.provers.reachability.cells import Cells
+from cgpo_plugins.provers.reachability.grid import Grid
+from cgpo_plugins.provers.reachability.potentials import Potentials
+from cgpo_plugins.provers.reachability.reachable_sets import ReachableSets
+from cgpo_plugins.provers.reachability.stages import Chain
+from cgpo_plugins.provers.relaxations import parts, shared_pasts
 from tests.soundness import afterwards, costs
 from tests.soundness.afterwards import check_exports, check_verify
 from tests.soundness.as_asked import check_as_asked

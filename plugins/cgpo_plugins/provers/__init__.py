@@ -2,17 +2,17 @@
 
 from cgpo_framework import hookimpl
 from cgpo_framework.plugin import Prover, Task
-from cgpo_plugins.provers.branch_and_bound import BranchAndBound
-from cgpo_plugins.provers.cells import Cells
-from cgpo_plugins.provers.chains.prover import Chains
-from cgpo_plugins.provers.dynamic_programming import DynamicProgramming
-from cgpo_plugins.provers.parts import IndependentParts
-from cgpo_plugins.provers.potentials import Potentials
-from cgpo_plugins.provers.reachable_sets import ReachableSets
-from cgpo_plugins.provers.reward_range import RewardRange
-from cgpo_plugins.provers.separation import Separation
-from cgpo_plugins.provers.shared_pasts import SharedPasts
-from cgpo_plugins.provers.zonotopes import Zonotopes
+from cgpo_plugins.provers.finite.chains.prover import Chains
+from cgpo_plugins.provers.finite.dynamic_programming import DynamicProgramming
+from cgpo_plugins.provers.programs.separation import Separation
+from cgpo_plugins.provers.reachability.cells import Cells
+from cgpo_plugins.provers.reachability.potentials import Potentials
+from cgpo_plugins.provers.reachability.reachable_sets import ReachableSets
+from cgpo_plugins.provers.reachability.reward_range import RewardRange
+from cgpo_plugins.provers.reachability.zonotopes import Zonotopes
+from cgpo_plugins.provers.relaxations.branch_and_bound import BranchAndBound
+from cgpo_plugins.provers.relaxations.parts import IndependentParts
+from cgpo_plugins.provers.relaxations.shared_pasts import SharedPasts
 
 CGPO_API = 3
 

@@ -10,7 +10,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from cgpo_framework.plugin import Array, Search, allowed_gap
-from cgpo_plugins.provers.chains.dense import DenseChains
+from cgpo_plugins.provers.finite.chains.dense import DenseChains
 from cgpo_plugins.search.adversaries.refutation import Target
 from cgpo_plugins.search.fitness import (
     HUGE,

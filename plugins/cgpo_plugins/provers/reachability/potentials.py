@@ -26,9 +26,14 @@ from cgpo_framework.plugin import (
     may_give_nan,
     walk,
 )
-from cgpo_plugins.provers.fitting import Features, Potential, fit
-from cgpo_plugins.provers.reachable_sets import Region, bound_so_far, checked_region, proven_region
-from cgpo_plugins.provers.stages import Chain, Stage
+from cgpo_plugins.provers.reachability.fitting import Features, Potential, fit
+from cgpo_plugins.provers.reachability.reachable_sets import (
+    Region,
+    bound_so_far,
+    checked_region,
+    proven_region,
+)
+from cgpo_plugins.provers.reachability.stages import Chain, Stage
 
 #: With more states, a search for the worst step no longer finds it.
 _MOST_STATES = 24

@@ -10,8 +10,8 @@ import numpy as np
 
 from cgpo_framework import Expr, all_of
 from cgpo_framework.plugin import Array, Simulator, Tape, exprs, inputs
-from cgpo_plugins.provers.chains.outcomes import Outcomes
-from cgpo_plugins.provers.finite_noise import all_values
+from cgpo_plugins.provers.finite.chains.outcomes import Outcomes
+from cgpo_plugins.provers.finite.finite_noise import all_values
 
 #: The rows of the states in which an episode is over, and of those outside the window.
 END, OUTSIDE = 0, 1

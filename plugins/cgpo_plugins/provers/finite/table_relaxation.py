@@ -13,7 +13,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from cgpo_framework.plugin import Array
-from cgpo_plugins.provers.tables import END, Tables
+from cgpo_plugins.provers.finite.tables import END, Tables
 
 _MOST_ENTRIES = 4e7
 _MOST_OPEN = 20_000

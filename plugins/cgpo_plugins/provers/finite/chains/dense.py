@@ -11,8 +11,8 @@ import contextlib
 import numpy as np
 
 from cgpo_framework.plugin import Array, Episodes, Search, Tape, exprs
-from cgpo_plugins.provers.chains.reached import Reached
-from cgpo_plugins.provers.chains.transitions import TooLarge, Transitions
+from cgpo_plugins.provers.finite.chains.reached import Reached
+from cgpo_plugins.provers.finite.chains.transitions import TooLarge, Transitions
 
 #: The most moves times outcomes, which take a tenth of a second to work out.
 _MOST_ENTRIES = 300_000

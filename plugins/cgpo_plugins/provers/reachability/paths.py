@@ -9,9 +9,9 @@ import attrs
 
 from cgpo_framework import Expr, all_of
 from cgpo_framework.plugin import Problem
-from cgpo_plugins.provers.boxes import Box, hull, narrowed
-from cgpo_plugins.provers.ending import may_start_over
-from cgpo_plugins.provers.one_step import Image
+from cgpo_plugins.provers.reachability.boxes import Box, hull, narrowed
+from cgpo_plugins.provers.reachability.ending import may_start_over
+from cgpo_plugins.provers.reachability.one_step import Image
 
 #: Two roundings of a sum.
 ROUNDING = 4.5e-16

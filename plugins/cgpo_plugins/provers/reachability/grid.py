@@ -11,7 +11,7 @@ import numpy as np
 
 from cgpo_framework import Expr
 from cgpo_framework.plugin import Array, Interval
-from cgpo_plugins.provers.boxes import Box
+from cgpo_plugins.provers.reachability.boxes import Box
 
 #: This share of an axis's cells lies beyond its focus, if it has more than so many.
 _BEYOND_FOCUS, _LEAST_FOCUSED = 0.2, 12

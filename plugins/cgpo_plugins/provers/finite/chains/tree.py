@@ -13,10 +13,10 @@ import attrs
 import numpy as np
 
 from cgpo_framework.plugin import Array, Search
-from cgpo_plugins.provers.chains.boxes import Box, Boxes
-from cgpo_plugins.provers.chains.factored import Factored
-from cgpo_plugins.provers.chains.reached import Reached
-from cgpo_plugins.provers.chains.transitions import TooLarge, Transitions
+from cgpo_plugins.provers.finite.chains.boxes import Box, Boxes
+from cgpo_plugins.provers.finite.chains.factored import Factored
+from cgpo_plugins.provers.finite.chains.reached import Reached
+from cgpo_plugins.provers.finite.chains.transitions import TooLarge, Transitions
 
 #: With more parameters no tree closes, so only the whole box is bounded.
 _MOST_PARAMETERS = 32

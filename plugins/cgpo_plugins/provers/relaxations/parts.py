@@ -21,9 +21,9 @@ from cgpo_framework.plugin import (
     enclose,
     walk,
 )
-from cgpo_plugins.provers.paths import ROUNDING
-from cgpo_plugins.provers.reachable_sets import proven_region
-from cgpo_plugins.provers.splitting import columns_of, parts_of, shape_of, terms_of
+from cgpo_plugins.provers.reachability.paths import ROUNDING
+from cgpo_plugins.provers.reachability.reachable_sets import proven_region
+from cgpo_plugins.provers.relaxations.splitting import columns_of, parts_of, shape_of, terms_of
 
 #: Each part starts from its share of so many of the policy's worst scenarios.
 _SCENARIOS = 8

@@ -14,7 +14,7 @@ import numpy as np
 
 from cgpo_framework import Expr, maximum, total
 from cgpo_framework.plugin import Array, Interval, Tape, substitute
-from cgpo_plugins.provers.stages import Chain, Stage
+from cgpo_plugins.provers.reachability.stages import Chain, Stage
 
 #: Up to so many directions, each gets kinks at these quantiles of the visited states. With more,
 #: the programs would have too many binaries, so only the gaps between twins get one, at 0.

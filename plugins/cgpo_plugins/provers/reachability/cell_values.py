@@ -8,10 +8,10 @@ import numpy as np
 
 from cgpo_framework import all_of
 from cgpo_framework.plugin import Array, Interval, Problem, Search, enclose, walk
-from cgpo_plugins.provers.cell_table import Side, leaves, tabulate
-from cgpo_plugins.provers.ending import may_start_over
-from cgpo_plugins.provers.grid import BlockMaxima, Grid, share_out
-from cgpo_plugins.provers.paths import ROUNDING
+from cgpo_plugins.provers.reachability.cell_table import Side, leaves, tabulate
+from cgpo_plugins.provers.reachability.ending import may_start_over
+from cgpo_plugins.provers.reachability.grid import BlockMaxima, Grid, share_out
+from cgpo_plugins.provers.reachability.paths import ROUNDING
 
 #: Measured seconds for one number of a step back, and the most of them, at 8 bytes each.
 PER_NUMBER, _MOST_NUMBERS = 3e-9, 4e7

@@ -15,10 +15,10 @@ import numpy as np
 
 from cgpo_framework import Expr, all_of
 from cgpo_framework.plugin import Array, Simulator, Tape, conjuncts, exprs, inputs, walk
-from cgpo_plugins.provers.chains.outcomes import Outcomes
-from cgpo_plugins.provers.chains.reached import Allowed
-from cgpo_plugins.provers.chains.stepping import ROUNDING, narrowing
-from cgpo_plugins.provers.chains.transitions import TooLarge, Transitions
+from cgpo_plugins.provers.finite.chains.outcomes import Outcomes
+from cgpo_plugins.provers.finite.chains.reached import Allowed
+from cgpo_plugins.provers.finite.chains.stepping import ROUNDING, narrowing
+from cgpo_plugins.provers.finite.chains.transitions import TooLarge, Transitions
 
 #: Numbers in any one array, which keeps all within about 500 MB; and products in a step back.
 _MOST_NUMBERS, _MOST_PRODUCTS = 10_000_000, 1_500_000_000

@@ -10,7 +10,7 @@ import attrs
 
 from cgpo_framework import Expr, Policy, all_of
 from cgpo_framework.plugin import Problem, Step, Variable, exprs, substitute
-from cgpo_plugins.provers.boxes import Box, hull
+from cgpo_plugins.provers.reachability.boxes import Box, hull
 
 #: Stretches start at these steps. Most of a transient is over after a few.
 _STARTS = 0, 1, 2, 6, 22

@@ -24,10 +24,10 @@ from cgpo_framework.plugin import (
     sampled_ranges,
     walk,
 )
-from cgpo_plugins.provers.boxes import Box
-from cgpo_plugins.provers.ending import split_on_end
-from cgpo_plugins.provers.guards import with_guards
-from cgpo_plugins.provers.subdivision import Subdivision
+from cgpo_plugins.provers.reachability.boxes import Box
+from cgpo_plugins.provers.reachability.ending import split_on_end
+from cgpo_plugins.provers.reachability.guards import with_guards
+from cgpo_plugins.provers.reachability.subdivision import Subdivision
 
 #: An end is worth a program if it is beyond the sampled values by this share of their range.
 _SLACK = 0.02

@@ -8,11 +8,11 @@ import numpy as np
 
 from cgpo_framework import InputError, Policy
 from cgpo_framework.plugin import Array, Proof, Prover, Search
-from cgpo_plugins.provers.chains.factored import Factored
-from cgpo_plugins.provers.chains.reached import Reached
-from cgpo_plugins.provers.chains.transitions import TooLarge, Transitions
-from cgpo_plugins.provers.chains.tree import Tree
-from cgpo_plugins.provers.chains.window import window_for
+from cgpo_plugins.provers.finite.chains.factored import Factored
+from cgpo_plugins.provers.finite.chains.reached import Reached
+from cgpo_plugins.provers.finite.chains.transitions import TooLarge, Transitions
+from cgpo_plugins.provers.finite.chains.tree import Tree
+from cgpo_plugins.provers.finite.chains.window import window_for
 
 #: A policy's entries, and its values for all steps, which the worst path needs.
 _MOST_ENTRIES, _MOST_VALUES = 6_000_000, 30_000_000

@@ -7,8 +7,8 @@ import numpy as np
 
 from cgpo_framework import Policy
 from cgpo_framework.plugin import Array, Proof, Prover
-from cgpo_plugins.provers.table_relaxation import TableRelaxation
-from cgpo_plugins.provers.tables import END, Tables, tabulate
+from cgpo_plugins.provers.finite.table_relaxation import TableRelaxation
+from cgpo_plugins.provers.finite.tables import END, Tables, tabulate
 
 _MOST_WORK = 2e9
 _MOST_PAIRS = 3e7

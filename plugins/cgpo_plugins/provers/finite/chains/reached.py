@@ -8,8 +8,14 @@ from collections.abc import Callable
 import numpy as np
 
 from cgpo_framework.plugin import Array
-from cgpo_plugins.provers.chains.stepping import narrowing
-from cgpo_plugins.provers.chains.transitions import END, FAINT, OUTSIDE, TooLarge, Transitions
+from cgpo_plugins.provers.finite.chains.stepping import narrowing
+from cgpo_plugins.provers.finite.chains.transitions import (
+    END,
+    FAINT,
+    OUTSIDE,
+    TooLarge,
+    Transitions,
+)
 
 #: [state, choice]: whether it is allowed, for rows of states.
 Allowed = Callable[[Array], Array]

@@ -14,8 +14,8 @@ import numpy as np
 from cgpo_framework import Expr, Policy, all_of
 from cgpo_framework.plugin import Array, Proof, Prover, Variable, may_give_nan, walk
 from cgpo_plugins.bounders.affine import Form, form_of
-from cgpo_plugins.provers.boxes import Box, hull
-from cgpo_plugins.provers.reachable_sets import Region, proven_region
+from cgpo_plugins.provers.reachability.boxes import Box, hull
+from cgpo_plugins.provers.reachability.reachable_sets import Region, proven_region
 
 #: Symbols to keep: so many, and so many for each state. With more states than this, it is too slow.
 _SYMBOLS, _PER_STATE, _MOST_STATES = 24, 3, 100

@@ -22,7 +22,7 @@ from cgpo_framework.plugin import (
     enclose_node,
     walk,
 )
-from cgpo_plugins.provers.ending import may_start_over
+from cgpo_plugins.provers.reachability.ending import may_start_over
 
 #: Each pass finds more states that read an unbounded one. After so many, all are taken to.
 _PASSES = 3

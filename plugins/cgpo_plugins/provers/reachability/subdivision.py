@@ -8,7 +8,7 @@ import numpy as np
 
 from cgpo_framework import Expr
 from cgpo_framework.plugin import Array, Bounder, Interval, inputs
-from cgpo_plugins.provers.boxes import Box
+from cgpo_plugins.provers.reachability.boxes import Box
 
 #: With more inputs that vary, too few of them get split.
 _MOST_INPUTS = 10

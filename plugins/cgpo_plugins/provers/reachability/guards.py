@@ -9,7 +9,7 @@ from collections.abc import Sequence
 
 from cgpo_framework import Expr, clip, maximum, minimum, where
 from cgpo_framework.plugin import substitute, walk
-from cgpo_plugins.provers.boxes import limits
+from cgpo_plugins.provers.reachability.boxes import limits
 
 #: Cases are followed this deep, and a branch may grow by so many nodes.
 _DEPTH, _MOST_NODES = 8, 40

@@ -15,10 +15,10 @@ import attrs
 
 from cgpo_framework import Policy
 from cgpo_framework.plugin import Proof, Prover, Search, Subject
-from cgpo_plugins.provers.boxes import Box, holds, hull, widened
-from cgpo_plugins.provers.one_step import Image, OneStep
-from cgpo_plugins.provers.paths import Frame, Path, ahead_of, hull_of, total_of
-from cgpo_plugins.provers.saved_sets import checked_path, saved_sets
+from cgpo_plugins.provers.reachability.boxes import Box, holds, hull, widened
+from cgpo_plugins.provers.reachability.one_step import Image, OneStep
+from cgpo_plugins.provers.reachability.paths import Frame, Path, ahead_of, hull_of, total_of
+from cgpo_plugins.provers.reachability.saved_sets import checked_path, saved_sets
 
 #: A box that maps into itself may stand for the later ones if it loses only this share more.
 _LOSS = 0.01

@@ -16,7 +16,7 @@ import numpy as np
 
 from cgpo_framework import Expr
 from cgpo_framework.plugin import OPERATIONS, Array, Problem, Tape, Variable, enclose, inputs, walk
-from cgpo_plugins.provers.finite_noise import functions_of, pieces
+from cgpo_plugins.provers.finite.finite_noise import functions_of, pieces
 
 #: In one step, of all the draws together.
 _MOST_OUTCOMES = 4_096

@@ -18,11 +18,11 @@ from cgpo_framework.plugin import (
     inputs,
     walk,
 )
-from cgpo_plugins.provers.boxes import Box
-from cgpo_plugins.provers.ending import split_on_end
-from cgpo_plugins.provers.grid import Grid
-from cgpo_plugins.provers.guards import with_guards
-from cgpo_plugins.provers.reachable_sets import Region
+from cgpo_plugins.provers.reachability.boxes import Box
+from cgpo_plugins.provers.reachability.ending import split_on_end
+from cgpo_plugins.provers.reachability.grid import Grid
+from cgpo_plugins.provers.reachability.guards import with_guards
+from cgpo_plugins.provers.reachability.reachable_sets import Region
 
 #: So many entries are enclosed at once, which keeps them in the processor's cache.
 _AT_ONCE = 32_768

@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 
 from cgpo_framework import Expr
-from cgpo_plugins.provers.boxes import Box, holds, hull
-from cgpo_plugins.provers.one_step import Image, OneStep
-from cgpo_plugins.provers.paths import Frame, Path
+from cgpo_plugins.provers.reachability.boxes import Box, holds, hull
+from cgpo_plugins.provers.reachability.one_step import Image, OneStep
+from cgpo_plugins.provers.reachability.paths import Frame, Path
 
 #: Sets with more numbers are left out of the run file, to keep it quick to save.
 _MOST_NUMBERS = 100_000

@@ -11,7 +11,7 @@ import numpy as np
 
 from cgpo_framework import Policy, all_of
 from cgpo_framework.plugin import Array, Problem, Simulator, Tape, exprs
-from cgpo_plugins.provers.finite_noise import all_values, outcomes
+from cgpo_plugins.provers.finite.finite_noise import all_values, outcomes
 
 _MOST_CHOICES = 4_096  # of starts, of actions, and of noise in one step
 _MOST_ENTRIES = 3_000_000

@@ -25,12 +25,16 @@ from cgpo_framework.plugin import (
     may_give_nan,
     walk,
 )
-from cgpo_plugins.provers.boxes import Box
-from cgpo_plugins.provers.cell_table import Side
-from cgpo_plugins.provers.cell_values import PER_NUMBER, Values, from_start, solve
-from cgpo_plugins.provers.grid import Grid, share_out, values_in
-from cgpo_plugins.provers.reachable_sets import bound_so_far, checked_region, proven_region
-from cgpo_plugins.provers.saved_sets import read_box, saved_box
+from cgpo_plugins.provers.reachability.boxes import Box
+from cgpo_plugins.provers.reachability.cell_table import Side
+from cgpo_plugins.provers.reachability.cell_values import PER_NUMBER, Values, from_start, solve
+from cgpo_plugins.provers.reachability.grid import Grid, share_out, values_in
+from cgpo_plugins.provers.reachability.reachable_sets import (
+    bound_so_far,
+    checked_region,
+    proven_region,
+)
+from cgpo_plugins.provers.reachability.saved_sets import read_box, saved_box
 
 #: The most states that vary, and the fewest cells that the finest grid must have for each.
 _MOST_STATES, _FEWEST_CELLS = 5, 40

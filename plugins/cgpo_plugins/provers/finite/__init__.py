@@ -1,0 +1,1 @@
+"""Exact answers where states, actions and noise are finite."""

@@ -1,0 +1,1 @@
+"""Proofs that go a step at a time, on sets that hold the states."""

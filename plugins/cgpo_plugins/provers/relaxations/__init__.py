@@ -1,0 +1,1 @@
+"""Bounds from an easier problem: boxes of parameters, scenario trees and independent parts."""
