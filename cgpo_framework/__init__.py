@@ -30,7 +30,7 @@ _HOMES = {
     "graph.expr": "Expr",
     "graph.functions": "acos all_of any_of asin atan ceil clip cos exp floor log maximum minimum "
     "sign sin sqrt tan tanh total where",
-    "model.policy": "Policy",
+    "policy.policy": "Policy",
 }
 
 if TYPE_CHECKING:
@@ -74,7 +74,7 @@ if TYPE_CHECKING:
     )
     from cgpo_framework.hookspecs import hookimpl
     from cgpo_framework.model.domain import Domain
-    from cgpo_framework.model.policy import Policy
+    from cgpo_framework.policy.policy import Policy
     from cgpo_framework.results.comparison import Comparison
     from cgpo_framework.results.result import Result, load_run
     from cgpo_framework.results.simulation import Simulation

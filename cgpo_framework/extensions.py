@@ -17,8 +17,8 @@ if TYPE_CHECKING:
     from cgpo_framework.graph.expr import Expr, Value
     from cgpo_framework.graph.intervals import Array, Interval
     from cgpo_framework.model.domain import Domain
-    from cgpo_framework.model.policy import Policy
     from cgpo_framework.model.simulator import Runner, Simulator
+    from cgpo_framework.policy.policy import Policy
     from cgpo_framework.program.program import Program, Solution, SolveOptions
     from cgpo_framework.results.comparison import Comparison
     from cgpo_framework.results.result import Result

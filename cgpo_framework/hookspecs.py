@@ -31,7 +31,7 @@ if TYPE_CHECKING:
     from cgpo_framework.graph.expr import Value
     from cgpo_framework.model.domain import Domain
     from cgpo_framework.model.noise import Noise
-    from cgpo_framework.model.rule_builder import RuleBuilder
+    from cgpo_framework.policy.rule_builder import RuleBuilder
     from cgpo_framework.results.result import Result
 
 API_VERSION = 3

@@ -53,10 +53,10 @@ from cgpo_framework.model.data import read_numbers
 from cgpo_framework.model.noise import ChanceInterval, Law, Noise
 from cgpo_framework.model.problem import Problem
 from cgpo_framework.model.rollout import Unknowns, unroll
-from cgpo_framework.model.rule_builder import RuleBuilder
 from cgpo_framework.model.sampling import draw_episodes
 from cgpo_framework.model.simulator import Episodes, Runner, Simulator, Step
-from cgpo_framework.model.template import Parameter, Template
+from cgpo_framework.policy.rule_builder import RuleBuilder
+from cgpo_framework.policy.template import Parameter, Template
 from cgpo_framework.program.program import (
     Function,
     Indicator,

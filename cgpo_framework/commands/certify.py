@@ -28,8 +28,8 @@ from cgpo_framework.engine.search import Search
 from cgpo_framework.errors import InputError
 from cgpo_framework.files import AnyPath
 from cgpo_framework.model.build import require_solvable
-from cgpo_framework.model.policy import Policy
 from cgpo_framework.options import Options
+from cgpo_framework.policy.policy import Policy
 from cgpo_framework.results.result import Result, as_result
 
 

@@ -32,8 +32,8 @@ from cgpo_framework.engine.search import Search
 from cgpo_framework.errors import CgpoError, InputError, describe
 from cgpo_framework.files import AnyPath, make_folder, slug, write_text
 from cgpo_framework.model.build import require_solvable
-from cgpo_framework.model.template import Template
 from cgpo_framework.options import Options
+from cgpo_framework.policy.template import Template
 from cgpo_framework.registry import registry
 from cgpo_framework.results.comparison import INDEX, Comparison, Row
 from cgpo_framework.results.record import PluginUse

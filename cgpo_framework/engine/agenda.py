@@ -19,7 +19,7 @@ from cgpo_framework.engine.records import Candidate, Certificate, Claim, Finding
 from cgpo_framework.engine.scheduler import Offer
 from cgpo_framework.errors import SolverError
 from cgpo_framework.extensions import QUICK, Product, Task
-from cgpo_framework.model.policy import Policy
+from cgpo_framework.policy.policy import Policy
 from cgpo_framework.tolerances import allowed_gap, gap_closed
 
 #: A bound has gained once it has come this share of the way to its witness.

@@ -15,7 +15,7 @@ from cgpo_framework.engine.ledger import Ledger
 from cgpo_framework.engine.objectives import Scores
 from cgpo_framework.engine.records import Certificate
 from cgpo_framework.engine.returns import Estimator
-from cgpo_framework.model.policy import Policy
+from cgpo_framework.policy.policy import Policy
 from cgpo_framework.tolerances import allowed_gap, exceeds
 
 #: Each tie costs a simulation, so only the latest few are compared.

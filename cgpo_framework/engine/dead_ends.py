@@ -14,9 +14,9 @@ from cgpo_framework.engine.records import Scenario
 from cgpo_framework.engine.violations import SHALLOWEST
 from cgpo_framework.errors import SolverError
 from cgpo_framework.graph.expr import ZERO
-from cgpo_framework.model.policy import Policy
 from cgpo_framework.model.problem import Constraint
 from cgpo_framework.model.rollout import unroll
+from cgpo_framework.policy.policy import Policy
 
 #: Up to so many constraints are left out in turn, to find those that matter.
 _MOST_CHECKS = 12

@@ -19,8 +19,8 @@ from cgpo_framework.engine.violations import SHALLOWEST, broken_by_depth
 from cgpo_framework.graph.definedness import may_give_nan
 from cgpo_framework.graph.expr import FALSE, TRUE, Expr
 from cgpo_framework.graph.traversal import enclose, walk
-from cgpo_framework.model.policy import Policy
 from cgpo_framework.model.rollout import Rollout
+from cgpo_framework.policy.policy import Policy
 from cgpo_framework.solvers.supervisor import Answer
 from cgpo_framework.tolerances import exceeds
 

@@ -15,9 +15,9 @@ from cgpo_framework.graph.expr import TRUE, ZERO, Expr
 from cgpo_framework.graph.intervals import Array
 from cgpo_framework.graph.tape import Tape
 from cgpo_framework.graph.variables import exprs, snap
-from cgpo_framework.model.policy import Policy
 from cgpo_framework.model.problem import Problem
 from cgpo_framework.model.rollout import Rollout, Unknowns, assumed, at_start, unroll
+from cgpo_framework.policy.policy import Policy
 
 #: An episode of so many nodes is unrolled and bounded in a fifth of a second.
 SMALL = 3_000

@@ -18,7 +18,7 @@ from cgpo_framework.engine.pool import Pool
 from cgpo_framework.engine.records import RESUMED, Certificate, Claim, Subject
 from cgpo_framework.engine.trust import Trust
 from cgpo_framework.engine.violations import broken_check
-from cgpo_framework.model.policy import Policy
+from cgpo_framework.policy.policy import Policy
 from cgpo_framework.tolerances import exceeds, gap_closed
 
 

@@ -20,10 +20,10 @@ from cgpo_framework.engine.samples import Batch, Sample, affordable, batches, gr
 from cgpo_framework.errors import InputError, shorten
 from cgpo_framework.extensions import LossKind, Objective
 from cgpo_framework.graph.intervals import Array
-from cgpo_framework.model.policy import Policy
 from cgpo_framework.model.problem import Problem
 from cgpo_framework.model.simulator import Simulator
-from cgpo_framework.model.template import Template
+from cgpo_framework.policy.policy import Policy
+from cgpo_framework.policy.template import Template
 from cgpo_framework.registry import blamed, registry
 from cgpo_framework.tolerances import DEFAULT_GAP
 

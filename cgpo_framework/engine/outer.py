@@ -17,7 +17,7 @@ from cgpo_framework.graph.functions import all_of, maximum
 from cgpo_framework.graph.intervals import Array
 from cgpo_framework.graph.variables import box, snap, spread
 from cgpo_framework.model.rollout import Unknowns, unroll
-from cgpo_framework.model.template import Template
+from cgpo_framework.policy.template import Template
 from cgpo_framework.tolerances import ABSOLUTE_GAP, exceeds
 
 #: The solver's bound is checked against so many policies; half are near its own, if it has one.

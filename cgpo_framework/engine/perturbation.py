@@ -5,7 +5,7 @@ import numpy as np
 from cgpo_framework.engine.pool import Pool
 from cgpo_framework.graph.intervals import Array
 from cgpo_framework.graph.variables import snap
-from cgpo_framework.model.policy import Policy
+from cgpo_framework.policy.policy import Policy
 
 
 def perturb(

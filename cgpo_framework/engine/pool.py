@@ -13,10 +13,10 @@ import numpy as np
 from cgpo_framework.engine.records import Scenario
 from cgpo_framework.graph.intervals import Array
 from cgpo_framework.graph.variables import snap, spread
-from cgpo_framework.model.policy import Policy
 from cgpo_framework.model.problem import Problem
 from cgpo_framework.model.simulator import Simulator
 from cgpo_framework.model.uncertainty import ROUGH, UncertaintySet
+from cgpo_framework.policy.policy import Policy
 
 _REMEMBERED = 64
 

@@ -7,8 +7,8 @@ from collections.abc import Mapping
 from cgpo_framework.engine.records import Claim, Subject
 from cgpo_framework.engine.violations import DEPTH, SHALLOWEST
 from cgpo_framework.graph.expr import Expr
-from cgpo_framework.model.policy import Policy
 from cgpo_framework.options import Options
+from cgpo_framework.policy.policy import Policy
 from cgpo_framework.program.lowering import Slack, lower
 from cgpo_framework.solvers.supervisor import Answer, Supervisor
 

@@ -8,7 +8,7 @@ from typing import Any, Literal, get_args
 import attrs
 
 from cgpo_framework.graph.intervals import Array
-from cgpo_framework.model.policy import Policy
+from cgpo_framework.policy.policy import Policy
 from cgpo_framework.solvers.answers import ProgramRun
 
 #: Ends the name of a bound's source if the bound was read from a run file.

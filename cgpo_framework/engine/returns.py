@@ -12,10 +12,10 @@ from cgpo_framework.engine.samples import Sample, affordable, batches, grown
 from cgpo_framework.errors import InputError
 from cgpo_framework.graph.functions import all_of
 from cgpo_framework.graph.intervals import Array
-from cgpo_framework.model.policy import Policy
 from cgpo_framework.model.problem import Problem
 from cgpo_framework.model.simulator import Episodes, Simulator
 from cgpo_framework.model.uncertainty import UncertaintySet
+from cgpo_framework.policy.policy import Policy
 
 #: An estimate starts with as many episodes as it has time for, within these limits.
 _FEWEST, _MOST = 100, 1_000

@@ -45,11 +45,11 @@ from cgpo_framework.extensions import (
 from cgpo_framework.graph.expr import TRUE, Expr
 from cgpo_framework.graph.intervals import Array
 from cgpo_framework.graph.variables import snap
-from cgpo_framework.model.policy import Policy
 from cgpo_framework.model.problem import Problem
 from cgpo_framework.model.simulator import Simulator, Step
-from cgpo_framework.model.template import Template
 from cgpo_framework.options import SETTLED, Options
+from cgpo_framework.policy.policy import Policy
+from cgpo_framework.policy.template import Template
 from cgpo_framework.registry import registry
 from cgpo_framework.solvers.backends import Solvers
 from cgpo_framework.solvers.supervisor import Supervisor

@@ -11,7 +11,7 @@ from cgpo_framework.engine.records import Claim, Subject
 from cgpo_framework.engine.trust import Trust
 from cgpo_framework.extensions import Bounder, LossKind, Prover
 from cgpo_framework.graph.expr import Expr
-from cgpo_framework.model.policy import Policy
+from cgpo_framework.policy.policy import Policy
 from cgpo_framework.registry import registry
 
 Box = Mapping[Expr, tuple[float, float]]

@@ -6,8 +6,8 @@ from cgpo_framework.graph.expr import Expr, variable
 from cgpo_framework.graph.functions import all_of, any_of, where
 from cgpo_framework.graph.intervals import Array
 from cgpo_framework.graph.traversal import enclose, walk
-from cgpo_framework.model.policy import Policy
 from cgpo_framework.model.rollout import Rollout
+from cgpo_framework.policy.policy import Policy
 
 #: How far the violation is past its boundary, as a share of the compared values' size up to 1.
 DEPTH = variable(("violation depth",))

@@ -10,18 +10,25 @@ import attrs
 import numpy as np
 
 from cgpo_framework.graph.definedness import defined, use_guards
-from cgpo_framework.graph.expr import FALSE, TRUE, Expr
-from cgpo_framework.graph.functions import total
+from cgpo_framework.graph.expr import FALSE, TRUE, Expr, as_expr
+from cgpo_framework.graph.functions import clip, total
 from cgpo_framework.graph.intervals import Array
 from cgpo_framework.graph.tape import Tape
 from cgpo_framework.graph.traversal import substitute
-from cgpo_framework.graph.variables import exprs
-from cgpo_framework.model.legality import legalise
+from cgpo_framework.graph.variables import Variable, exprs
 from cgpo_framework.model.problem import Constraint, Problem
-from cgpo_framework.model.quotas import to_action
 
 #: Measured seconds for one operation of the tape: for the call, and for each episode in it.
 _PER_CALL, _PER_EPISODE = 1.3e-6, 1e-9
+
+
+def to_action(action: Variable, value: Expr) -> Expr:
+    """What any rule's value means: rounded if the action is discrete, then clipped."""
+    if action.kind is bool:
+        if action.low == action.high:
+            return as_expr(bool(action.low))
+        return value if value.kind is bool else value > 0.5
+    return clip(round(value) if action.kind is int else value, *action.declared)
 
 
 @attrs.frozen(eq=False)
@@ -94,6 +101,8 @@ class Simulator:
     @classmethod
     def repairing(cls, problem: Problem) -> Simulator:
         """A simulator of plans that first moves each action inside its bounds."""
+        from cgpo_framework.policy.preconditions import legalise  # see pyproject.toml
+
         return cls(problem, legalise(problem, exprs(problem.actions)))
 
     @cached_property

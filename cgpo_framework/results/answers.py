@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
-from cgpo_framework.model.policy import Policy
+from cgpo_framework.policy.policy import Policy
 from cgpo_framework.results import wording
 from cgpo_framework.results.record import RunRecord
 from cgpo_framework.results.wording import nearest, rounded

@@ -20,8 +20,8 @@ from cgpo_framework.engine.violations import SHALLOWEST
 from cgpo_framework.graph.printing import format_number
 from cgpo_framework.graph.variables import Variable
 from cgpo_framework.model.build import DEFAULT_P
-from cgpo_framework.model.policy import Policy
 from cgpo_framework.options import Options
+from cgpo_framework.policy.policy import Policy
 from cgpo_framework.results.coverage import observed_ceiling
 from cgpo_framework.results.explanation import WorstScenario
 from cgpo_framework.results.record import Alternative, PluginUse, Status

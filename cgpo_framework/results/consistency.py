@@ -23,11 +23,11 @@ from cgpo_framework.errors import InputError
 from cgpo_framework.graph.intervals import Array
 from cgpo_framework.graph.tape import Tape
 from cgpo_framework.graph.variables import exprs, snap
-from cgpo_framework.model.policy import Policy
 from cgpo_framework.model.problem import Problem
 from cgpo_framework.model.sampling import assumed_share
 from cgpo_framework.model.simulator import Simulator
 from cgpo_framework.model.uncertainty import UncertaintySet
+from cgpo_framework.policy.policy import Policy
 from cgpo_framework.registry import registry
 from cgpo_framework.results.assembly import tolerances_of
 from cgpo_framework.results.coverage import supported

@@ -15,9 +15,9 @@ from cgpo_framework.graph.intervals import Array
 from cgpo_framework.graph.printing import RulePrinter
 from cgpo_framework.graph.tape import Tape
 from cgpo_framework.graph.variables import Variable, exprs
-from cgpo_framework.model.policy import Policy
 from cgpo_framework.model.problem import Problem
 from cgpo_framework.model.simulator import Episodes, Simulator
+from cgpo_framework.policy.policy import Policy
 
 Values = dict[str, Any]  # by name: a number, a Boolean, an enum's value, or None if undefined
 

@@ -11,7 +11,7 @@ from cgpo_framework.engine.records import Iteration, Scenario
 from cgpo_framework.engine.search import Search
 from cgpo_framework.errors import InputError
 from cgpo_framework.files import AnyPath
-from cgpo_framework.model.policy import Policy
+from cgpo_framework.policy.policy import Policy
 from cgpo_framework.registry import PluginInfo
 from cgpo_framework.results.assembly import result_of
 from cgpo_framework.results.explanation import WorstScenario, explain

@@ -11,10 +11,10 @@ from cgpo_framework.engine.dead_ends import DeadEnd
 from cgpo_framework.engine.objectives import REGRET, Loss, LossEstimate
 from cgpo_framework.engine.records import Iteration, Lemma, Scenario
 from cgpo_framework.engine.returns import Returns
-from cgpo_framework.model.policy import Policy
 from cgpo_framework.model.problem import Problem
-from cgpo_framework.model.template import Template
 from cgpo_framework.options import DEFAULT_OBJECTIVE, Options
+from cgpo_framework.policy.policy import Policy
+from cgpo_framework.policy.template import Template
 from cgpo_framework.results.explanation import WorstScenario
 from cgpo_framework.solvers.backends import SolverUse
 

@@ -10,7 +10,7 @@ from cgpo_framework.graph.printing import RulePrinter
 from cgpo_framework.graph.tape import Tape
 from cgpo_framework.graph.traversal import conjuncts, inputs, substitute, walk
 from cgpo_framework.graph.variables import Variable, exprs
-from cgpo_framework.model.policy import Policy
+from cgpo_framework.policy.policy import Policy
 from cgpo_framework.results.explanation import show
 
 #: The values that are listed, and the operations in a test that is written out.

@@ -12,7 +12,7 @@ from cgpo_framework.engine.returns import Estimate
 from cgpo_framework.errors import shorten
 from cgpo_framework.graph.traversal import walk
 from cgpo_framework.model.sampling import CONFIDENCE
-from cgpo_framework.model.template import Template
+from cgpo_framework.policy.template import Template
 from cgpo_framework.results.coverage import observed_ceiling
 from cgpo_framework.results.record import Alternative, RunRecord
 from cgpo_framework.results.scenario_tables import scenario_table

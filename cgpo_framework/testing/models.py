@@ -21,7 +21,7 @@ from cgpo_framework.model.domain import Domain
 from cgpo_framework.model.noise import Noise
 from cgpo_framework.model.problem import Problem
 from cgpo_framework.model.rollout import Unknowns, unroll
-from cgpo_framework.model.template import Template
+from cgpo_framework.policy.template import Template
 from cgpo_framework.results.runfile.problems import (
     decode_problem,
     encode_problem,

@@ -12,9 +12,9 @@ import time
 import tracemalloc
 
 from cgpo_framework.commands.shared.loading import load_problem
-from cgpo_framework.model.policy import Policy
 from cgpo_framework.model.rollout import Unknowns, unroll
 from cgpo_framework.model.simulator import Step
+from cgpo_framework.policy.policy import Policy
 from cgpo_framework.program.lowering import lower
 from tests.benchmarks.harness import cgpo, each, header, judge, missed, row
 from tests.support.reference import EXPERIMENTS, best_inventory_regret, near

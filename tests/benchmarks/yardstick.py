@@ -19,8 +19,8 @@ import numpy as np
 import cgpo_framework as api
 from cgpo_framework.engine.acceleration import usable_cores
 from cgpo_framework.engine.pool import Pool
-from cgpo_framework.model.policy import Policy
 from cgpo_framework.plugin import draw_episodes
+from cgpo_framework.policy.policy import Policy
 from tests.benchmarks.harness import cgpo, each, header, row
 from tests.benchmarks.problem_set import CASES, SECONDS
 from tests.support.paths import ROOT

@@ -16,10 +16,10 @@ from cgpo_framework.graph.traversal import without_collection
 from cgpo_framework.model.build import adjust, finish
 from cgpo_framework.model.domain import Domain, Range
 from cgpo_framework.model.problem import Problem
-from cgpo_framework.model.rule_builder import build_template
 from cgpo_framework.model.settings import read_settings
-from cgpo_framework.model.template import Template
 from cgpo_framework.options import SETTLED, Options
+from cgpo_framework.policy.rule_builder import build_template
+from cgpo_framework.policy.template import Template
 from cgpo_framework.registry import blamed, registry
 
 Word = str | os.PathLike[str]

@@ -17,8 +17,8 @@ from cgpo_framework.errors import InputError
 from cgpo_framework.graph.expr import Expr
 from cgpo_framework.graph.traversal import inputs, walk
 from cgpo_framework.graph.variables import box, exprs
-from cgpo_framework.model.legality import is_delicate
-from cgpo_framework.model.template import Template
+from cgpo_framework.policy.preconditions import is_delicate
+from cgpo_framework.policy.template import Template
 from cgpo_framework.results.result import Result
 
 

@@ -12,10 +12,10 @@ from cgpo_framework.engine.loop import Loop
 from cgpo_framework.engine.records import RESUMED, Certificate
 from cgpo_framework.engine.search import Search
 from cgpo_framework.model.build import adjust
-from cgpo_framework.model.policy import Policy
 from cgpo_framework.model.problem import Problem
-from cgpo_framework.model.template import Template
 from cgpo_framework.options import Options
+from cgpo_framework.policy.policy import Policy
+from cgpo_framework.policy.template import Template
 from cgpo_framework.registry import registry
 from cgpo_framework.results.record import Alternative
 from cgpo_framework.results.result import Result

@@ -14,9 +14,9 @@ import numpy as np
 from cgpo_framework.engine.records import Scenario
 from cgpo_framework.errors import InputError, describe, shorten
 from cgpo_framework.files import AnyPath, read_text
-from cgpo_framework.model.policy import Policy
 from cgpo_framework.model.problem import Problem
-from cgpo_framework.model.template import Template
+from cgpo_framework.policy.policy import Policy
+from cgpo_framework.policy.template import Template
 from cgpo_framework.results.record import RunRecord
 from cgpo_framework.results.runfile.migrations import FORMAT_VERSION, migrate
 from cgpo_framework.results.runfile.problems import (

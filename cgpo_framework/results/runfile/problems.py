@@ -22,9 +22,9 @@ from cgpo_framework.model.build import adjust, checked_horizon, require_solvable
 from cgpo_framework.model.domain import check_name
 from cgpo_framework.model.noise import Law
 from cgpo_framework.model.problem import Constraint, Draw, Problem
-from cgpo_framework.model.quotas import Quota, within_quotas
-from cgpo_framework.model.template import Parameter, Template
 from cgpo_framework.model.timeline import with_clock
+from cgpo_framework.policy.quotas import Quota, within_quotas
+from cgpo_framework.policy.template import Parameter, Template
 
 Json = dict[str, Any]
 V = TypeVar("V", bound=Variable)

@@ -14,13 +14,13 @@ from cgpo_framework.graph.operations import OPERATIONS
 from cgpo_framework.graph.tape import Tape
 from cgpo_framework.graph.traversal import inputs, typed
 from cgpo_framework.graph.variables import Variable, exprs
-from cgpo_framework.model.agent import Agent
-from cgpo_framework.model.layout import quota_text, rule_texts, shared_rules, wrapped
-from cgpo_framework.model.parsing import parse_rules, split_rules
 from cgpo_framework.model.problem import Problem
-from cgpo_framework.model.quotas import Quota, departs, to_action, within_quotas
-from cgpo_framework.model.simulator import Simulator
+from cgpo_framework.model.simulator import Simulator, to_action
 from cgpo_framework.model.timeline import with_clock
+from cgpo_framework.policy.agent import Agent
+from cgpo_framework.policy.parsing import parse_rules, split_rules
+from cgpo_framework.policy.printing import quota_text, rule_texts, shared_rules, wrapped
+from cgpo_framework.policy.quotas import Quota, departs, within_quotas
 
 
 def _reading(state: Variable, value: object) -> float:

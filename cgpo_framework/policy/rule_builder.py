@@ -18,13 +18,13 @@ from cgpo_framework.graph.functions import total, where
 from cgpo_framework.graph.traversal import enclose, inputs, rebuild, walk
 from cgpo_framework.graph.variables import Variable, select
 from cgpo_framework.model.domain import Range, with_range
-from cgpo_framework.model.legality import legal_parts
-from cgpo_framework.model.parsing import parse_rules
 from cgpo_framework.model.problem import Problem
-from cgpo_framework.model.quotas import Quota, within_quotas
-from cgpo_framework.model.state_values import decision_range
-from cgpo_framework.model.template import Parameter, Template, by_position
 from cgpo_framework.model.timeline import known_values, with_clock
+from cgpo_framework.policy.parsing import parse_rules
+from cgpo_framework.policy.preconditions import legal_parts
+from cgpo_framework.policy.quotas import Quota, within_quotas
+from cgpo_framework.policy.state_values import decision_range
+from cgpo_framework.policy.template import Parameter, Template, by_position
 
 _WIDTH = 100.0  # the paper's box for coefficients is [-100, 100]
 _FAR = 1e6  # thresholds stop here when propagation finds no bound on a state

@@ -17,7 +17,8 @@ from cgpo_framework.graph.printing import FUNCTION_NAMES, RESERVED_WORDS
 from cgpo_framework.graph.tables import look_up
 from cgpo_framework.graph.variables import Variable, select
 from cgpo_framework.model.problem import Problem
-from cgpo_framework.model.quotas import Quota, to_action
+from cgpo_framework.model.simulator import to_action
+from cgpo_framework.policy.quotas import Quota
 
 _BINARY: dict[type, Callable[[Any, Any], Any]] = {
     ast.Add: operator.add,

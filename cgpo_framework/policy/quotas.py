@@ -9,19 +9,11 @@ from collections.abc import Sequence
 import attrs
 
 from cgpo_framework.graph.expr import ZERO, Expr, as_expr
-from cgpo_framework.graph.functions import clip, where
+from cgpo_framework.graph.functions import where
 from cgpo_framework.graph.traversal import typed
 from cgpo_framework.graph.variables import Variable
 from cgpo_framework.model.problem import Problem
-
-
-def to_action(action: Variable, value: Expr) -> Expr:
-    """What any rule's value means: rounded if the action is discrete, then clipped."""
-    if action.kind is bool:
-        if action.low == action.high:
-            return as_expr(bool(action.low))
-        return value if value.kind is bool else value > 0.5
-    return clip(round(value) if action.kind is int else value, *action.declared)
+from cgpo_framework.model.simulator import to_action
 
 
 def departs(action: Variable, rule: Expr) -> Expr:

@@ -9,9 +9,9 @@ import numpy as np
 from cgpo_framework import limits
 from cgpo_framework.graph.traversal import enclose, substitute, walk
 from cgpo_framework.graph.variables import Variable, box, exprs
-from cgpo_framework.model.legality import legalise
 from cgpo_framework.model.problem import Problem
-from cgpo_framework.model.quotas import to_action
+from cgpo_framework.model.simulator import to_action
+from cgpo_framework.policy.preconditions import legalise
 
 #: Values that end an episode need no entry, so more are followed than fit into a table.
 _MOST_VALUES = 10 * limits.HOLES_IN_TABLE

@@ -9,9 +9,10 @@ from cgpo_framework.graph.expr import TRUE, Expr
 from cgpo_framework.graph.printing import RulePrinter
 from cgpo_framework.graph.traversal import conjuncts, prune, substitute
 from cgpo_framework.graph.variables import Variable
-from cgpo_framework.model.constraint_forms import actions_in
 from cgpo_framework.model.problem import Problem
-from cgpo_framework.model.quotas import Quota, to_action
+from cgpo_framework.model.simulator import to_action
+from cgpo_framework.policy.constraint_forms import actions_in
+from cgpo_framework.policy.quotas import Quota
 
 WIDTH = 96
 #: From so many actions on, the commonest rule of a group is given as that of its "other" actions.

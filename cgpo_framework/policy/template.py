@@ -14,11 +14,11 @@ from cgpo_framework.graph.intervals import Array
 from cgpo_framework.graph.tables import look_up
 from cgpo_framework.graph.traversal import inputs, substitute, typed, walk
 from cgpo_framework.graph.variables import Variable, exprs, snap
-from cgpo_framework.model.policy import Policy
 from cgpo_framework.model.problem import Problem
-from cgpo_framework.model.quotas import Quota
-from cgpo_framework.model.readability import readable
 from cgpo_framework.model.simulator import Simulator
+from cgpo_framework.policy.policy import Policy
+from cgpo_framework.policy.quotas import Quota
+from cgpo_framework.policy.readability import readable
 
 
 @attrs.frozen(slots=False, kw_only=True)

@@ -23,9 +23,9 @@ from cgpo_framework.graph.traversal import (
     walk,
 )
 from cgpo_framework.graph.variables import Variable
-from cgpo_framework.model.legality import in_each_case
 from cgpo_framework.model.problem import Problem
-from cgpo_framework.model.quotas import to_action
+from cgpo_framework.model.simulator import to_action
+from cgpo_framework.policy.preconditions import in_each_case
 
 #: Far more than a sum's rounding error, as a share of its terms.
 _ROUNDING = 1e-12

@@ -16,10 +16,11 @@ from cgpo_framework.graph.expr import FALSE, TRUE, ZERO, Expr
 from cgpo_framework.graph.functions import all_of, ceil, floor, maximum, minimum, total, where
 from cgpo_framework.graph.traversal import conjuncts, inputs, prune, substitute, typed
 from cgpo_framework.graph.variables import box
-from cgpo_framework.model.constraint_forms import LinearTest, actions_in, demands, directions
 from cgpo_framework.model.problem import Problem
-from cgpo_framework.model.quotas import Quota, to_action, within_quotas
-from cgpo_framework.model.rounding import rounding_scale
+from cgpo_framework.model.simulator import to_action
+from cgpo_framework.policy.constraint_forms import LinearTest, actions_in, demands, directions
+from cgpo_framework.policy.quotas import Quota, within_quotas
+from cgpo_framework.policy.rounding import rounding_scale
 
 #: Up to so many actions, each one's limit reads the final values of those before it. With more,
 #: it reads what they asked for, since the final values' text doubles with each.

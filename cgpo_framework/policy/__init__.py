@@ -1,0 +1,1 @@
+"""Policies: the rule language, classes of rules, preconditions built into them, and printing."""
