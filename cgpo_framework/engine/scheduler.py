@@ -145,7 +145,7 @@ class Scheduler:
         return self._fairest(searching if proposing else ready)
 
     def _fairest(self, offers: Sequence[Offer]) -> Offer:
-        """Of the product that is furthest behind its share, the task with the most gain for its work.
+        """Of the product furthest behind its share, the task with the most gain for its work.
 
         Both count the next slice too, so a dear one waits until the others have had as much.
         """
