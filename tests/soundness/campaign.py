@@ -32,7 +32,7 @@ from tests.soundness.pasts import check_pasts
 from tests.soundness.rddl_text import check_text
 from tests.soundness.reference import is_assumed, reference_for, text_of
 from tests.soundness.split import check_parts
-from tests.soundness.stepwise import above, check_stepwise
+from tests.soundness.stepwise import RewardRange, above, check_stepwise
 from tests.soundness.timed import generate_timed
 from tests.soundness.wide import generate_wide
 
@@ -45,6 +45,7 @@ ALONE = {
     IndependentParts: (9, 4),
     SharedPasts: (9, 7),
     Zonotopes: (3, 2),
+    RewardRange: (2, 1),
 }
 CLASSES = ("C", "C", "S", "PWS1-C")
 

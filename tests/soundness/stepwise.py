@@ -10,15 +10,27 @@ from cgpo_framework.clock import Clock
 from cgpo_framework.commands.shared.loading import load_problem
 from cgpo_framework.engine.search import Search
 from cgpo_framework.options import Options
+from cgpo_framework.plugin import Proof, Prover
 from cgpo_plugins.provers.reachability.cells import Cells
 from cgpo_plugins.provers.reachability.potentials import Potentials
 from cgpo_plugins.provers.reachability.reachable_sets import ReachableSets
+from cgpo_plugins.provers.reachability.reward_range import worst_cost
 from tests.soundness.evidence import checked
 from tests.soundness.reference import episodes, following, planned, sample_inputs
 
 HORIZONS = (4, 12, 40)
 #: The seconds that each gets.
 PROVERS = {ReachableSets: 1.0, Cells: 0.4, Potentials: 2.0}
+
+
+class RewardRange(Prover):
+    """That task's bound, in the form in which the provers give theirs."""
+
+    name = "reward range"
+
+    def bound_loss(self, policy, seconds):
+        bound = worst_cost(self.search.problem, policy.simulator.step)
+        return Proof(bound) if bound < np.inf else None
 
 
 def above(value, bound):
