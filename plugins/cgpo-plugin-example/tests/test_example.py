@@ -41,8 +41,8 @@ class TestMilp(testing.SolverSuite):
 
 
 def test_the_parts_together_agree_with_dynamic_programming():
-    result = cgpo.solve("battery", "sS", solver="milp", stop=["good-enough=12"])
-    assert result.stop_reason == "good-enough"
+    result = cgpo.solve("battery", "sS", solver="milp")
+    assert result.status == "optimal"
     assert [solver.name for solver in result.solvers] == ["milp"]
     exact = cgpo.certify(from_run=result, solver="open")
     assert exact.upper_bound_by == ("dynamic programming",)
@@ -66,10 +66,14 @@ def test_a_cautious_newsvendor_orders_as_the_closed_form_says():
 
 
 def test_the_task_gets_time_and_builds_on_a_bundled_claim():
-    """The cost is x - floor(x) + 2, rounded down. Intervals forget that it is the same x twice."""
-    domain = cgpo.Domain("whole", horizon=3)
-    x, a = domain.state("x", (0, 9)), domain.action("a", 0, 1)
-    domain.next(x, x)
-    domain.reward(-cgpo.floor(x - cgpo.floor(x) + 2 + a))
-    result = cgpo.certify(domain, "a = 0", objective="worst", solver="open")
-    assert result.seconds_by_task["whole costs"] > 0
+    """Zonotopes relax the rounding, so their bound on a whole cost has a fraction to spare."""
+    domain = cgpo.Domain("crates", horizon=20)
+    stock, order = domain.state("stock", (0, 1)), domain.action("order", -50, 50)
+    demand = domain.noise("demand", "uniform", low=0, high=2.3)
+    left = domain.next(stock, stock + domain.delay(order, 1) - demand)
+    domain.reward(-cgpo.floor(stock - left + 0.5))
+    asked = {"rules": "order = 1 - 0.4*stock", "objective": "worst", "solver": "open"}
+    early = cgpo.certify(domain, **asked, stop=["good-enough=20"])
+    assert early.seconds_by_task["whole costs"] > 0
+    assert early.upper_bound_by[:2] == ("whole costs", "zonotopes")
+    assert cgpo.certify(domain, **asked).witnessed <= early.upper_bound == 15
