@@ -1,4 +1,4 @@
-"""Proofs that avoid the inner and the outer program. See docs/architecture.md."""
+"""Proofs that avoid the inner and the outer program. See docs/methods.md."""
 
 from cgpo_framework import hookimpl
 from cgpo_framework.plugin import Prover, Task
