@@ -18,15 +18,19 @@ from cgpo_framework.engine.pool import Pool
 from cgpo_framework.engine.records import RESUMED, Certificate, Claim, Subject
 from cgpo_framework.engine.trust import Trust
 from cgpo_framework.engine.violations import broken_check
+from cgpo_framework.extensions import LossKind
 from cgpo_framework.policy.policy import Policy
 from cgpo_framework.tolerances import exceeds, gap_closed
+
+#: A true claim on one of these quantities says nothing of another kind of loss.
+_USED_UNDER = {"regret": ["regret"], "cost": ["worst", "mean", "statistic"], "mean": ["mean"]}
 
 
 class Ledger:
     """The claims of one run, the upper bound of each policy, and the class's lower bounds."""
 
-    def __init__(self, pool: Pool, trust: Trust, gap: float) -> None:
-        self.trust = trust
+    def __init__(self, pool: Pool, trust: Trust, gap: float, kind: LossKind = "regret") -> None:
+        self.trust, self._kind = trust, kind
         #: Called when the best certificate or the lower bound changes.
         self.on_change: Callable[[], None] = lambda: None
         self._pool, self.gap = pool, gap
@@ -90,6 +94,8 @@ class Ledger:
 
     def enter(self, claim: Claim) -> None:
         """Keep a claim, replay the pool against it, and draw the bounds that follow."""
+        if self._kind not in _USED_UNDER.get(claim.about, [self._kind]):
+            return
         if claim.about == "least loss":
             self.raise_lower_bound(claim.bound, ", ".join(claim.by))
         elif claim.bound < math.inf and (policy := claim.policy) is not None:

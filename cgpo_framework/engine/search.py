@@ -122,7 +122,7 @@ class Search:
         self.scores = Scores(
             self.objective, template, self.accelerator.of, self.estimator.episodes, options.seed
         )
-        ledger = Ledger(pool, trust, options.gap)
+        ledger = Ledger(pool, trust, options.gap, self.loss_kind)
         self.ledger: Ledger = ledger
         self._programs = Programs(self.supervisor, options, demands.precision)
         self._techniques = Techniques(lambda kind: kind(self), self._may_prove, trust, notes)

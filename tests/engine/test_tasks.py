@@ -115,3 +115,12 @@ def test_a_task_that_always_asks_for_a_quick_slice_cannot_hold_up_the_run(regist
 
     register(task={"endless": Endless})
     assert cgpo.solve(problem(), "C", solver="open").status == "optimal"
+
+
+@pytest.mark.parametrize(("about", "bound"), [("mean", 102.5), ("regret", 5.0)])
+def test_a_true_claim_on_another_loss_is_neither_used_nor_blamed(register, about, bound):
+    domain = problem()
+    domain.reward(-100)
+    register(task={"mine": once(lambda x: [Claim(about, bound, x.policy)], 1e-5)})
+    result = cgpo.certify(domain, "a = 5", objective="worst", solver="open")
+    assert (result.upper_bound, result.notes) == (pytest.approx(105), ())
