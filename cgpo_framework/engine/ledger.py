@@ -99,8 +99,12 @@ class Ledger:
         if claim.about == "least loss":
             self.raise_lower_bound(claim.bound, ", ".join(claim.by))
         elif claim.bound < math.inf and (policy := claim.policy) is not None:
+            own, other = self._pool.problem, policy.problem
+            if other.reward is not own.reward or other.horizon != own.horizon:
+                raise ValueError("A claim must speak of a policy of this run's problem.")
             self._claims[policy.rules] = [*self._standing_on(policy), claim]
-            self.refreshed(policy)
+            if self.of(policy) is not None:  # any other may lie outside the class
+                self.refreshed(policy)
         elif claim.bound < math.inf:
             self._claims[None] = [*self._standing_on(None), claim]
             self.audit()

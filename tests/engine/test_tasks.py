@@ -124,3 +124,19 @@ def test_a_true_claim_on_another_loss_is_neither_used_nor_blamed(register, about
     register(task={"mine": once(lambda x: [Claim(about, bound, x.policy)], 1e-5)})
     result = cgpo.certify(domain, "a = 5", objective="worst", solver="open")
     assert (result.upper_bound, result.notes) == (pytest.approx(105), ())
+
+
+def test_a_policy_outside_the_class_is_not_returned_however_well_it_is_proven(register):
+    def baseline(task):
+        policy = cgpo.Policy(task.search.problem, ["a = x"])
+        return [Claim("legality", policy=policy), Claim("regret", 0.0, policy)]
+
+    register(task={"baseline": once(baseline, 1e-5)})
+    result = cgpo.solve(problem(), "C", solver="open")
+    assert (result.policy.rules, result.upper_bound) == (("a = 5",), pytest.approx(5))
+
+
+def test_a_claim_on_the_same_rule_in_another_problem_is_refused(register):
+    other = cgpo.certify(imitate(lambda x: 4 + 0 * x, {"x": (0, 10)}), "a = 4").policy
+    register(task={"mine": once(lambda x: [Claim("regret", 7.0, other)], 1e-5)})
+    assert "this run's problem" in cgpo.certify(problem(), "a = 4").notes[0]
