@@ -128,7 +128,7 @@ class Claim:
     """
 
     about: Quantity
-    bound: float = 0.0
+    bound: float = attrs.field()
     #: The policy that it speaks of. Claims on "plans" and on the "least loss" have none.
     policy: Policy | None = None
     #: The claimant, and then the sources that it cites. It falls if any of them is exposed.
@@ -140,7 +140,15 @@ class Claim:
     #: What the claimant needs to check it without a search, as JSON data.
     evidence: dict[str, Any] | None = None
 
+    @bound.default
+    def _no_bound(self) -> float:
+        if self.about != "legality":
+            raise ValueError('A claim needs a bound, unless it is about "legality".')
+        return 0.0
+
     def __attrs_post_init__(self) -> None:
+        if self.about == "mean" and self.bound == -math.inf:  # no replay could refute it
+            raise ValueError("An exact mean must be finite.")
         if self.about not in get_args(Quantity):
             raise ValueError(f"A claim must be about one of {', '.join(get_args(Quantity))}.")
         if (self.policy is None) == (self.scope == "policy"):

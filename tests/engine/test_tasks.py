@@ -95,8 +95,9 @@ def test_a_scenario_is_replayed_and_becomes_the_witness(register, alone):
         lambda x: ["text"],
         lambda x: [Claim("regrett", 1, x.policy)],
         lambda x: [Claim("regret", 1)],
+        lambda x: [Claim("regret", policy=x.policy)],
     ],
-    ids=["raises", "yields text", "misspells", "names no policy"],
+    ids=["raises", "yields text", "misspells", "names no policy", "names no bound"],
 )
 def test_a_task_that_fails_is_passed_over_with_a_note(register, findings):
     register(task={"broken": once(findings, 1e-5)})
