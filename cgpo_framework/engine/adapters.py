@@ -166,8 +166,7 @@ class ChosenPrograms(_ByProver):
         return expected - QUICK if applies and expected is not None else None
 
     def attempt(self, seconds: float) -> Iterator[Finding]:
-        if not (programs := self.search.programs(self.policy)).may_overflow:
-            yield from self.prover.choose_programs(programs)
+        yield from self.prover.choose_programs(self.search.programs(self.policy))
 
 
 class SavedEvidence(_ByProver):

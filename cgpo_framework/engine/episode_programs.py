@@ -78,7 +78,7 @@ class EpisodePrograms:
 
     @cached_property
     def may_overflow(self) -> bool:
-        """Whether an exponential may overflow into NaN, in which case no program is of use."""
+        """Whether an exponential may overflow into NaN, in which case no program is solved."""
         episode, plan = self._episode, self._inner.rival
         roots = [episode.value, episode.legal, plan.value, plan.legal]
         return may_give_nan(roots, self._inner.unknowns.box)
@@ -112,6 +112,8 @@ class EpisodePrograms:
 
     def propagate(self, with_plans: bool) -> None:
         """Carry the bounders through the whole episode, for legality and for the return."""
+        if self.may_overflow:
+            return
         box, propagate = self._inner.unknowns.box, self._techniques.propagate
         if with_plans and not any(
             x.by[0].endswith("bounder") for x in self._ledger.claims("plans")
@@ -127,17 +129,21 @@ class EpisodePrograms:
 
     def solve_plan(self, index: int, seconds: float | None = None) -> None:
         """Find the best plan in one scenario of the pool; by default, as a brief side job."""
-        self._plans.improve(index, seconds=seconds)
+        if not self.may_overflow:
+            self._plans.improve(index, seconds=seconds)
 
     def solve_plans(self, seconds: float) -> None:
         """Bound the plan's return over all scenarios."""
-        self._plans.solve_all(seconds)
+        if not self.may_overflow:
+            self._plans.solve_all(seconds)
 
     def solve_loss(self, seconds: float, regret: float = 0.0) -> int | None:
         """Bound minus the policy's return, as precisely as a regret of this size needs.
 
         Return the position in the pool of the scenario where the policy earns least.
         """
+        if self.may_overflow:
+            return None
         inner, (box, cited) = self._inner, self._narrowed()
         answer = inner.programs.maximise(
             -self._episode.value,
@@ -156,6 +162,8 @@ class EpisodePrograms:
     def solve_violations(self) -> None:
         """Rule violations out, or put one into the pool."""
         inner = self._inner
+        if self.may_overflow:
+            return
         if self._episode.legal is TRUE:
             self._ledger.enter(Claim("legality", policy=self.policy, how=_NO_CHECKS))
             return
@@ -179,6 +187,8 @@ class EpisodePrograms:
 
         Until the caller stops it, it solves again off the boundaries, for a scenario that replays.
         """
+        if self.may_overflow:
+            return
         inner, (box, cited), rival = self._inner, self._narrowed(), self._inner.rival
         loss, legal = rival.value - self._episode.value, rival.legal & inner.valid_scenario
         overruled = None

@@ -141,3 +141,23 @@ def test_a_claim_on_the_same_rule_in_another_problem_is_refused(register):
     other = cgpo.certify(imitate(lambda x: 4 + 0 * x, {"x": (0, 10)}), "a = 4").policy
     register(task={"mine": once(lambda x: [Claim("regret", 7.0, other)], 1e-5)})
     assert "this run's problem" in cgpo.certify(problem(), "a = 4").notes[0]
+
+
+def test_no_program_proves_anything_where_an_exponential_may_overflow(register):
+    domain = Domain("spike", horizon=1)
+    a, x = domain.action("a", 0, 1), domain.state("x", (0, 1000))
+    domain.next(x, x)
+    spike = cgpo.exp(1e6 * (1e-3 - abs(x - 777.123)))
+    domain.reward(-a - cgpo.minimum(1, abs(spike - 2 * spike)))
+
+    def ask_for_all(task):
+        programs = task.search.programs(task.policy)
+        programs.propagate(False)
+        programs.solve_violations()
+        programs.solve_loss(1)
+        return programs.solve_worst_case()
+
+    register(task={"mine": once(ask_for_all)})
+    result = cgpo.certify(domain, "a = 0", objective="worst", solver="open")
+    assert result.policy.simulator.run(np.array([777.123]), np.zeros((1, 0))).faults
+    assert result.upper_bound is None
