@@ -2,7 +2,8 @@
 
 from collections.abc import Callable, Iterable
 
-from cgpo_framework.engine.records import RESUMED
+from cgpo_framework.engine.records import RESUMED, SAVED
+from cgpo_framework.solvers.answers import UNCHECKED
 from cgpo_framework.solvers.backends import Solvers
 
 
@@ -12,6 +13,8 @@ class Trust:
     def __init__(self, solvers: Solvers, note: Callable[[str], None], strict_epsilon: bool) -> None:
         self._solvers, self._note, self._strict_epsilon = solvers, note, strict_epsilon
         self._exposed: set[str] = set()
+        #: The sources that an exposed claimant has cited.
+        self._suspects: set[str] = set()
 
     @property
     def faults(self) -> int:
@@ -33,7 +36,8 @@ class Trust:
     def blame(self, names: Iterable[str], evidence: str) -> list[str]:
         """Expose the maker of a false claim, who is named first, and say so.
 
-        The sources that it cites keep their standing, since it may have misused them.
+        The sources that it cites keep their standing, since it may have misused them; but not
+        once a second claimant has fallen that cites them.
         Return the solvers that are excused, since --strict-epsilon told them to overlook it.
         """
         names = list(names)
@@ -49,7 +53,12 @@ class Trust:
                     "dropped."
                 )
             return solvers
-        if names and (name := names[0]) not in self._exposed:
+        if not names or names[0] in self._exposed:
+            return []
+        cited = {name for name in names[1:] if name not in (SAVED, UNCHECKED)}
+        guilty = [names[0], *sorted(cited & self._suspects - self._exposed)]
+        self._suspects |= cited
+        for name in guilty:
             self._exposed.add(name)
             self._note(f"Solver fault in {name}: {evidence}. Its bounds were dropped.")
             self._solvers.distrust(name, "a replay contradicted it")

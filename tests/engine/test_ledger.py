@@ -70,3 +70,11 @@ def test_a_prover_is_blamed_before_the_solver_that_it_cites(strict_epsilon, trus
     assert books.ledger.upper_bound == math.inf
     assert books.ledger.trust.holds(["highs"])
     assert books.ledger.trust.holds(["prover"]) == trusted
+
+
+def test_a_source_falls_with_the_second_claimant_that_cites_it():
+    trust = Books().ledger.trust
+    trust.blame(["one prover", "highs"], "a replay")
+    assert trust.holds(["highs"])
+    trust.blame(["another", "highs", "scip"], "a replay")
+    assert (trust.holds(["highs"]), trust.holds(["scip"])) == (False, True)
