@@ -43,7 +43,9 @@ def _how_good(result: RunRecord) -> Iterator[str]:
         yield f"Its {noun} is {nearest(result.witnessed)} in the worst scenario found."
     if result.lower_bound is not None:
         verdict = ", so it is optimal" * (result.status == "optimal")
-        yield f"No policy of the class can go below {rounded(result.lower_bound, False)}{verdict}."
+        lower = rounded(result.lower_bound, False)
+        which = "" if result.loss.kind == "regret" and lower == "0" else f" {wording.scope(result)}"
+        yield f"No policy of the class{which} can go below {lower}{verdict}."
     if result.returns is not None and result.loss.kind != "mean":
         yield f"Its mean return is {wording.mean_return(result.returns.policy)}."
 
@@ -53,7 +55,8 @@ def _how_safe(result: RunRecord) -> Iterator[str]:
         yield wording.guarantee(result)
         return
     if result.upper_bound is None:
-        yield "Nothing is proven. No scenario was found in which it breaks a constraint."
+        unbroken = "No scenario was found in which it breaks a constraint."
+        yield f"Nothing is proven of it. {unbroken}{wording.doubt(result)}"
         return
     bound = rounded(result.upper_bound, True)
     limit = f"no episode costs more than {bound}"
@@ -76,7 +79,9 @@ def _instead(result: RunRecord) -> Iterator[str]:
     for other in result.alternatives:
         if other.reason == "proven":
             loss, bound = wording.witnessed(result.loss, other.witnessed), other.upper_bound
-            yield f"The best proven rule has the {loss}, and the bound {rounded(bound, True)}:"
+            doubt = f" ({wording.UNFINISHED})" * other.upper_bound_unchecked
+            figures = f"the {loss}, and the bound {rounded(bound, True)}{doubt}"
+            yield f"The best proven rule has {figures}:"
             yield _shortened(Policy(result.problem, other.rules))
     if result.returns is not None:
         idle = wording.mean_return(result.returns.default)

@@ -83,15 +83,19 @@ def _claims(result: RunRecord) -> str:
     if result.status == "optimal" and result.loss.kind == "regret" and not result.lower_bound:
         return f"{text}. No regret is below 0, so it is optimal."
     name = "with these holes" if "=" in result.policy_class else f"of class {result.policy_class}"
-    if result.template is not None and _has_whole_coefficients(result.template):
-        name += " with whole-number coefficients"
     verdict = (
         "so it is optimal" if result.status == "optimal" else "and a better one than this may exist"
     )
     return (
-        f"{text}. No policy {name} in the parameter box has a {noun} below "
+        f"{text}. No policy {name} {scope(result)} has a {noun} below "
         f"{rounded(result.lower_bound, False)}, {verdict}."
     )
+
+
+def scope(result: RunRecord) -> str:
+    """The policies of its class that a lower bound speaks of."""
+    is_whole = result.template is not None and _has_whole_coefficients(result.template)
+    return "with whole-number coefficients " * is_whole + "in the parameter box"
 
 
 def _none_is_legal(result: RunRecord) -> str:
