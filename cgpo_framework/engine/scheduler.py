@@ -168,9 +168,9 @@ class Scheduler:
         patience = offer.worth * max(_PATIENCE, self._work_at_gain / 2)
         patience *= _PATIENCE_IF_LACKING if offer.is_lacking else 1
         fruitless = self._fruitless[offer.gives, offer.subject]
-        if offer.task in self._gainers:  # it has just gained, and may need longer for more
-            patience = max(patience, offer.worth * offer.seconds / 2)
-        return 2 * patience - fruitless if fruitless < patience else 0.0
+        room = 2 * patience - fruitless if fruitless < patience else 0.0
+        # A task whose last slice gained gets its next, whatever others have spent in vain since.
+        return max(room, min(offer.worth, 1) * offer.seconds * (offer.task in self._gainers))
 
     def _seconds_for(self, offer: Offer, offers: Sequence[Offer]) -> float:
         """A task that keeps no other waiting gets all the time that there is."""

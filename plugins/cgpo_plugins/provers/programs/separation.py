@@ -15,8 +15,8 @@ from cgpo_framework.plugin import EpisodePrograms, Prover, allowed_gap
 _SHARE_OF_GAP = 0.25
 #: Past so many nodes the inner program stays far from its witness, so this share more will do.
 _LARGE, _NEAR_IF_LARGE = 5_000, 0.5
-#: Shares of the time left: for the plan, if it is the whole inner problem or not; for the policy.
-_FOR_ONLY_PLAN, _FOR_PLANS, _FOR_POLICY = 0.9, 0.25, 0.5
+#: The plans' program is mostly the easier of the two, so it gets this share of a slice.
+_FOR_PLANS = 0.25
 
 
 class Separation(Prover):
@@ -26,13 +26,13 @@ class Separation(Prover):
     def choose_programs(self, programs: EpisodePrograms) -> Iterator[None]:
         pool, alone = self.search.pool, self.search.problem.has_one_scenario
         worst = pool.worst(programs.policy)[0]
-        programs.solve_plan(worst, _FOR_ONLY_PLAN * programs.seconds if alone else None)
+        programs.solve_plan(worst, programs.seconds if alone else None)
         yield
         if alone or (regret := self._regret_if_tight(programs.policy)) is None:
             return
         richest = int(np.argmax(pool.arrays[2]))
         programs.solve_plans(_FOR_PLANS * programs.seconds)
-        index = programs.solve_loss(_FOR_POLICY * programs.seconds, regret)
+        index = programs.solve_loss(programs.seconds, regret)
         if index is not None:
             pool.add(pool[index].start, pool[index].noise, pool[richest].plan)
             yield
