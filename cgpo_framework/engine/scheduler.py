@@ -154,10 +154,10 @@ class Scheduler:
             first.setdefault(each.gives, each)
 
         def finish(offer: Offer) -> float:
-            weight = offer.worth * (
-                _BOOST if offer.gives in self._gaining and offer.worth >= 1 else 1
-            )
-            return (self._spent[offer.gives] + offer.seconds) / weight
+            boost = _BOOST if offer.gives in self._gaining and offer.worth >= 1 else 1
+            # One task's gain does not make another's slice cheap.
+            own = boost if offer.task in self._gainers else 1
+            return (self._spent[offer.gives] / boost + offer.seconds / own) / offer.worth
 
         return min(first.values(), key=finish)
 
