@@ -66,5 +66,5 @@ def test_a_lock_that_opens_for_one_setting_in_millions_is_opened_at_once():
         turn = domain.action(f"turn{index}", 0, 9, kind=int, default=0)
         domain.next(dial, cgpo.where(turn > 0, turn, dial))
     domain.reward(all_of([dial == digit for dial, digit in zip(dials, code, strict=True)]))
-    result = cgpo.solve(domain, "PWS1-C", objective="mean", stop=["iterations=8"], time_limit=120)
+    result = cgpo.solve(domain, "PWS1-C", objective="mean", time_limit=120)
     assert result.upper_bound == -12

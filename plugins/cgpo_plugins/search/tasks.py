@@ -172,6 +172,9 @@ class Exploration(Driver[SampleRace]):
 class GoalAnnealing(Exploration):
     """Simulated annealing on partial credit, for rewards that need many conditions at once."""
 
+    #: It goes before MAP-Elites, since it ends at once where there are no goals.
+    first_seconds = _SLICE / 3
+
     def is_wanted(self) -> bool:
         return self.effort == 1 and super().is_wanted()  # it ends only if there are no goals
 

@@ -17,6 +17,8 @@ _FIRST_SCENARIOS, _MORE_SCENARIOS = 6, 4
 _FIRST_BRANCHES, _MORE_BRANCHES = 100, 4
 #: The seconds to expect of a first try. Where other provers apply, they are often done by then.
 _FIRST_SECONDS = 0.5
+#: Measured seconds for each node, to build the program. That cannot be cut short.
+_PER_NODE = 3e-4
 #: The scenarios that bind are those of so many of the latest policies.
 _POLICIES = 4
 
@@ -54,8 +56,9 @@ class OuterProgram(Task):
         # Under a statistic it can only find a legal policy, or show that there is none.
         if not search.has_class or (search.is_on_average and search.upper_bound < math.inf):
             return None
-        fits = self._scenarios * search.template.simulator.cost <= _MOST_NODES
-        return _FIRST_SECONDS * 2.0**self._tries if fits else None
+        nodes = self._scenarios * search.template.simulator.cost
+        seconds = max(_FIRST_SECONDS * 2.0**self._tries, _PER_NODE * nodes)
+        return seconds if nodes <= _MOST_NODES else None
 
     def run(self, seconds: float) -> Iterator[Finding]:
         search = self.search
