@@ -13,7 +13,7 @@ def test_the_main_job(command):
     for words in (
         "release_1 = ",
         "optimal",
-        "Regret upper bound",
+        "its regret is at most 0",
         "0.90461",
         "Worst scenario",
         "plan release_1",

@@ -87,7 +87,7 @@ RUNS = {
     "mean of one scenario": lambda: cgpo.certify(
         shop(float, 0, None), "order = 2", objective="mean", **OPTIONS
     ),
-    "a third party's": lambda: solved(shop(), "half", "iterations=1"),
+    "a third party's": lambda: solved(shop(), "half", "iterations=4"),
     "violation": lambda: cgpo.certify(drain(), "release = 3", **OPTIONS),
 }
 

@@ -228,6 +228,6 @@ def test_a_third_partys_run_opens_and_reads_without_its_plugin(tmp_path):
 
 def test_the_command_line_takes_an_objective(command):
     shown = command("solve", "inventory", "--policy", "S", "--objective", "mean").stdout
-    assert "Mean cost, exact" in shown
+    assert "Its mean cost is 29.25, computed exactly." in shown
     assert "regret" not in shown.lower()
     assert command.json("inspect", "reservoir", "--objective", "mean")["coverage"] > 0.9999

@@ -12,6 +12,7 @@ import cgpo_framework as cgpo
 from cgpo_framework.commands.shared.loading import load_problem, load_template
 from cgpo_framework.model.noise import Law
 from cgpo_framework.plugin import facts
+from cgpo_framework.results.consistency import checks_for
 
 
 def one_step(highest_state, highest_action, reward):
@@ -80,8 +81,8 @@ def certified_with(provider, **parameters):
 
 def coverage_verdict(document, folder):
     (folder / "run.json").write_text(json.dumps(document))
-    checks = cgpo.verify(folder / "run.json", solver="open").checks
-    return next(check.verdict for check in checks if check.claim == "coverage")
+    result = cgpo.load_run(folder / "run.json")
+    return dict(checks_for(result))["coverage"](result)[0]
 
 
 @pytest.mark.parametrize(("count", "confidence"), [(10, 0.95), (10, 0.5), (3000, 0.99)])

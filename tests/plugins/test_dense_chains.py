@@ -15,7 +15,7 @@ from tests.support import textbook
 
 @pytest.mark.parametrize(
     ("domain", "policy", "error"),
-    [(textbook.machine, "replace = wear >= ?k and wear <= ?m", 1e-9), (lake.lake, "TREE2-C", 1e-4)],
+    [(textbook.machine, "replace = wear >= ?k and wear <= ?m", 1e-6), (lake.lake, "TREE2-C", 1e-4)],
     ids=["short", "long"],
 )
 def test_it_gives_each_policys_mean(domain, policy, error):

@@ -33,7 +33,7 @@ def test_the_inner_program_is_named_with_its_solver():
 
 def test_the_words_reach_the_terminal_the_file_the_report_and_a_resumed_run(command, tmp_path):
     run, page = tmp_path / "run.json", tmp_path / "run.html"
-    shown = command("solve", "inventory", "--policy=C", f"--out={run}").stdout
+    shown = command("solve", "inventory", "--policy=C", f"--out={run}", "--verbose").stdout
     words = cgpo.load_run(run).reasoning
     cgpo.report(run, out=page)
     assert words.startswith("By dynamic programming")
