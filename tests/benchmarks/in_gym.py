@@ -3,12 +3,29 @@
 import itertools
 import statistics
 
+import numpy as np
 from pyRDDLGym.core.policy import NoOpAgent, RandomAgent
 
 from cgpo_plugins.rddl import repository
 from tests.support.gym import make_env
 
 ILLEGAL = "illegal"
+
+
+class Mean(float):
+    """A sample's mean, with half the width of its 95 % interval as `margin`."""
+
+    @classmethod
+    def of(cls, value, margin):
+        mean = cls(value)
+        mean.margin = margin
+        return mean
+
+
+def margin(means):
+    """The median sampling error of those that are legal, to two digits."""
+    margins = [each.margin for each in means if each != ILLEGAL]
+    return float(f"{statistics.median(margins):.2g}") if margins else None
 
 
 def environment(name, instance):
@@ -29,8 +46,9 @@ def mean_return(env, agent, episodes):
             total += env.discount**time * reward
             if ended or cut:
                 break
-        returns.append(total)
-    return statistics.fmean(returns)
+        returns.append(float(total))
+    error = float(np.std(returns)) / max(episodes - 1, 1) ** 0.5
+    return Mean.of(statistics.fmean(returns), 1.96 * error)
 
 
 def baselines(env, episodes, is_random):

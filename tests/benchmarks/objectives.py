@@ -40,7 +40,7 @@ def _run(name, instance, policy, jobs, seed):
 
 
 def means(given):
-    header("Problem", "Class", "Status", "Mean return, by seed", "Median", "Numbers")
+    header("Problem", "Class", "Status", "Mean return, by seed", "Median", "±", "Numbers")
     with ProcessPoolExecutor(given.jobs) as pool:
         work = [pool.map(partial(_run, *case[:3], given.jobs), real.SEEDS) for case in NAMED]
         for (name, instance, policy, target), runs in zip(NAMED, work, strict=True):
@@ -49,7 +49,8 @@ def means(given):
             judge(name, median is not None and (target is None or median >= target))
             by_seed = ", ".join(x if isinstance(x, str) else f"{x:.6g}" for x in found)
             status = ", ".join(sorted(set(statuses)))
-            row(f"{name} {instance}", policy, status, by_seed, median, statistics.median(sizes))
+            figures = by_seed, median, in_gym.margin(found), statistics.median(sizes)
+            row(f"{name} {instance}", policy, status, *figures)
 
 
 def jaxplan(given):

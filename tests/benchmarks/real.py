@@ -47,7 +47,8 @@ def solve(words, policy, jobs, *options):
 def _named_run(words, policy, flags, seed, jobs):
     run, result = solve(words, policy, jobs, f"--seed={seed}", "--time-limit=30", *flags)
     if words[0].endswith(".py"):
-        mean = api.simulate(result).mean
+        found = api.simulate(result)
+        mean = in_gym.Mean.of(found.mean, found.confidence_interval[1] - found.mean)
     else:
         mean = in_gym.mean_return(in_gym.environment(*words), result.policy, NAMED_EPISODES)
     return run, mean
@@ -70,6 +71,7 @@ def named(given):
         "Witness",
         "Lower",
         "Mean return, by seed",
+        "±",
         "Seconds",
         "MB",
     )
@@ -91,6 +93,7 @@ def named(given):
                 statistics.median(run["witnessed_regret"] for run in runs),
                 statistics.median(run["lower_bound"] for run in runs),
                 ", ".join(each if isinstance(each, str) else f"{each:.6g}" for each in means),
+                in_gym.margin(means),
                 round(statistics.median(run.seconds for run in runs), 1),
                 round(memory),
             )
