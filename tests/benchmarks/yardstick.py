@@ -159,6 +159,7 @@ def main():
         ]
         work = [(x, seed, *side) for x in cases for seed in range(given.seeds) for side in sides]
         done = each(lambda job: solve(job[2], job[0], job[1], job[3]), work, given.jobs)
+        done = iter(list(done))  # scoring would take time from the runs that are still going
         header("Problem", "Seed", "Known", *columns, *(f"{x} before" for x in columns), "Worse")
         for case in cases:
             runs = [next(done) for _ in range(2 * given.seeds)]
