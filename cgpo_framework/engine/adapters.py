@@ -22,6 +22,8 @@ _USUAL_SECONDS, _SLOW_SECONDS = 0.15, 0.7
 _FOR_CHECK = 0.7
 #: The effort on a class's lower bound doubles up to this, while a slice counts for under a second.
 _MOST_EFFORT = 2**12
+#: Measured seconds for each node of a step, for a bound without a solver.
+_QUICK_PER_NODE = 3e-4
 
 
 class _ByProver(RestartedTask):
@@ -84,10 +86,20 @@ class QuickLoss(_ByProver):
     method = "bound_loss"
 
     def first_seconds(self) -> float | None:
-        return None if self.search.problem.has_one_scenario else QUICK / 2
+        """It goes at once for a policy that is not yet proven legal, whatever it costs."""
+        if self.search.problem.has_one_scenario:
+            return None
+        can_wait = self.search.has_class and self.search.claims("legality", self.policy)
+        return self._cost if can_wait else QUICK / 2
+
+    @property
+    def _cost(self) -> float:
+        return _QUICK_PER_NODE * self.search.problem.size
 
     def attempt(self, seconds: float) -> Iterator[Finding]:
-        return self.claims("loss", self.prover.bound_loss(self.policy, 0.0))
+        if (proof := self.prover.bound_loss(self.policy, 0.0)) is not None:
+            self.search.clock.count(self._cost)
+        return self.claims("loss", proof)
 
 
 class TimedLoss(_ByProver):

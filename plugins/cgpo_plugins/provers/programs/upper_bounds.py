@@ -19,7 +19,9 @@ class RandomScenarios(RestartedTask):
 
     def first_seconds(self) -> float | None:
         may_violate = self.policy.simulator.step.checks and not self.search.problem.has_one_scenario
-        return QUICK / 4 if may_violate else None
+        return (
+            QUICK / 4 if may_violate and not self.search.claims("legality", self.policy) else None
+        )
 
     def attempt(self, seconds: float) -> Iterator[Finding]:
         pool = self.search.pool
