@@ -31,7 +31,7 @@ _FINISHING_SHARE = 0.2
 _FINISHING_SECONDS = 0.5
 #: The end of a run is kept for its leader: this multiple of what the slowest leader has needed.
 _RESERVE_FACTOR = 1.5
-#: That reserve is at least this share of the limit, and at most this one.
+#: That reserve is at least this share of the time after setting up, and at most this one.
 _RESERVE_SHARES = 0.05, 0.3
 #: A product rests after so many seconds without a gain, or half the work before the last gain.
 _PATIENCE = 3.0
@@ -79,6 +79,8 @@ class Scheduler:
         #: Why it stopped while there was still work on offer: "settled" or "time_limit".
         self.stop_reason: str | None = None
         self._work = self._work_at_gain = self._drift = 0.0
+        #: The seconds that were left when the first slice was picked.
+        self._span = 0.0
         self._spent: dict[Product, float] = defaultdict(float)
         self._gaining: set[Product] = set()
         #: The tasks whose last slice gained something.
@@ -121,7 +123,9 @@ class Scheduler:
             self._run(offer, self._clock.allowance)
 
     def _pick(self, offers: Sequence[Offer]) -> Offer | None:
-        in_time = [each for each in offers if each.seconds <= 2 * self._clock.allowance]
+        allowance = self._clock.allowance
+        self._span = self._span or allowance
+        in_time = [x for x in offers if x.seconds <= 2 * allowance or x.gives == "policy"]
         ready = [each for each in in_time if each.seconds <= 2 * self._room(each)]
         if not ready:
             self.stop_reason = "settled" if in_time else "time_limit" if offers else None
@@ -140,7 +144,8 @@ class Scheduler:
             return self._fairest(finishing or on_leader or ready)
         if self._is_improving and self._work <= 2 * self._work_at_leader + 1:
             return self._fairest(searching)
-        if finishing and self._finishing <= _FINISHING_SHARE * self._work + _FINISHING_SECONDS:
+        left = _FINISHING_SHARE * self._work + _FINISHING_SECONDS - self._finishing
+        if finishing and min((each.seconds for each in proposing), default=0.0) <= left:
             return self._fairest(finishing)
         return self._fairest(searching if proposing else ready)
 
@@ -182,7 +187,7 @@ class Scheduler:
 
     @property
     def _reserve(self) -> float:
-        least, most = (share * self._clock.limit for share in _RESERVE_SHARES)
+        least, most = (share * self._span for share in _RESERVE_SHARES)
         is_known = self._work_at_leader > 0  # the search has proposed a policy
         return min(least + _RESERVE_FACTOR * self._most_needed, most) if is_known else most
 

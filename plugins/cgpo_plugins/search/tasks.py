@@ -27,6 +27,8 @@ _MOST_EFFORT = 2**12
 _MOST_ATTACK_EFFORT = 8
 #: Tries at a simpler rule that survives an attack.
 _TIDYINGS = 3
+#: The seconds to expect of the first simplification.
+_FIRST_TIDYING = 0.05
 #: The share of a slice for one try. The rest is for the attacks.
 _FOR_TIDYING = 0.3
 #: A simplified policy counts as refuted once its loss has grown by this share.
@@ -213,6 +215,8 @@ class Simplification(Task):
         #: The weights that were simplified, what became of them, and its loss at the time.
         self._done: list[tuple[Array, Array, float]] = []
         self._verdict: tuple[object, bool] = None, False
+        #: The work of its last slice, which is the best guess at the next.
+        self._work = 0.0
 
     def next_seconds(self) -> float | None:
         if not self.search.has_class:
@@ -222,7 +226,7 @@ class Simplification(Task):
         situation = race.leader.tobytes(), race.arena.version, len(self._done)
         if self._verdict[0] != situation:
             self._verdict = situation, race.beats(race.favourite, self._proposed(race))
-        return 0.05 if self._verdict[1] else None
+        return max(_FIRST_TIDYING, self._work) if self._verdict[1] else None
 
     def _proposed(self, race: Race) -> Array:
         """The policies to beat. A source counts while its simplified form is still as good."""
@@ -241,7 +245,7 @@ class Simplification(Task):
         """A much simpler rule can do as well in the scenarios so far, and worse in new ones."""
         race = self.search.shared(_new_race)
         source, leader, loss = race.favourite, race.leader, race.loss
-        simple = to_digits(source)
+        simple, started = to_digits(source), self.search.clock.work
         for _ in range(_TIDYINGS * race.is_legal):
             simple = race.tidied(source, _FOR_TIDYING * seconds)
             if race.survives(simple) or self.search.clock.is_late():
@@ -251,6 +255,7 @@ class Simplification(Task):
                 break  # the fault is not in the simplification
         self._done.append((source, simple, float(race.losses(simple[None])[0])))
         race.arena.publish()
+        self._work = min(self.search.clock.work - started, seconds)
         yield Candidate(simple)
         if race.loss > loss and _has_moved(race, leader, loss):
             yield Candidate(race.leader, is_draft=True)
