@@ -93,6 +93,8 @@ class Scheduler:
         self._is_improving, self._work_at_leader = True, 0.0
         #: The work that went first for leaders, and the seconds that this and the slowest needed.
         self._finishing = self._needed = self._most_needed = 0.0
+        #: The longest slice that a leader has needed for its first bound.
+        self._slowest_proof = 0.0
 
     def iterations(self) -> Iterator[str]:
         """Run slices until none is worth running. Yield a task's name after each piece of news."""
@@ -137,7 +139,7 @@ class Scheduler:
         if not searching:
             return self._fairest(finishing or ready)
         if self._clock.is_past(self._clock.limit - self._reserve):
-            if self._clock.allowance < min(self._most_needed, self._reserve / 2):
+            if self._clock.allowance < min(self._slowest_proof, self._reserve / 2):
                 finishing = [each for each in ready if each.is_lacking]  # too late for a new leader
                 ready = [each for each in ready if each.gives != "policy"]
             on_leader = [each for each in ready if each.subject is not None]
@@ -212,6 +214,8 @@ class Scheduler:
         if is_finishing or ("upper bound" in gains and offer.worth >= 1):
             self._needed += took
             self._most_needed = max(self._most_needed, self._needed)
+        if offer.is_lacking and offer.gives == "upper bound":
+            self._slowest_proof = max(self._slowest_proof, took)
         is_moved = "candidates" in gains or "scenarios" in gains
         if offer.seconds >= QUICK:
             self._spent[offer.gives] += work
