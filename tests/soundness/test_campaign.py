@@ -4,7 +4,7 @@ import attrs
 import pytest
 
 import cgpo_framework as cgpo
-from cgpo_framework.model import legality
+from cgpo_framework.policy import preconditions
 from cgpo_plugins.provers.finite.chains import factored
 from cgpo_plugins.provers.reachability import saved_sets
 from cgpo_plugins.provers.reachability.cells import Cells
@@ -227,13 +227,13 @@ def test_legal_actions_are_left_exactly_as_asked():
 
 
 def test_the_campaign_notices_a_limit_that_moves_a_legal_action(monkeypatch):
-    monkeypatch.setattr(legality._Builder, "unless_legal", lambda self, _: self.rules)
+    monkeypatch.setattr(preconditions._Builder, "unless_legal", lambda self, _: self.rules)
     assert any(check_as_asked(seed)[1] for seed in range(20))
 
 
 def test_the_campaign_notices_an_action_that_takes_room_in_another_quota(monkeypatch):
-    def always(self, condition, _, old=legality._Builder.switch_on):
+    def always(self, condition, _, old=preconditions._Builder.switch_on):
         old(self, condition, True)
 
-    monkeypatch.setattr(legality._Builder, "switch_on", always)
+    monkeypatch.setattr(preconditions._Builder, "switch_on", always)
     assert any(check_as_asked(seed)[1] for seed in range(0, 60, 3))
