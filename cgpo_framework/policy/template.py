@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import operator
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 
@@ -98,13 +99,10 @@ class Template:
 
     def gives(self, weights: Sequence[float] | Array, policy: Policy) -> bool:
         """Whether a policy is, by its very expressions, the member with these weights."""
-
-        def form(member: Policy) -> list[int]:
-            return list(map(id, member.outputs))
-
         for by_cases in (True, False):
+            own = self._member(weights, by_cases)
             # A saved policy may still have a clip that is now left out.
             tidied = Policy.of(self.problem, readable(self.problem, policy.expressions, by_cases))
-            if form(self._member(weights, by_cases)) in (form(policy), form(tidied)):
+            if any(all(map(operator.is_, own.outputs, each.outputs)) for each in (policy, tidied)):
                 return True
         return False
