@@ -87,7 +87,7 @@ RUNS = {
     "mean of one scenario": lambda: cgpo.certify(
         shop(float, 0, None), "order = 2", objective="mean", **OPTIONS
     ),
-    "a third party's": lambda: solved(shop(), "half", "iterations=4"),
+    "a third party's": lambda: solved(shop(), "half", "iterations=1"),
     "violation": lambda: cgpo.certify(drain(), "release = 3", **OPTIONS),
 }
 
@@ -126,6 +126,9 @@ def test_no_changed_number_is_confirmed(register, run):
     register(objective={"half": UpperHalf})
     document = json.loads(json.dumps((result := RUNS[run]()).to_dict()))
     assert verdict(document) == "confirmed"
+    # A run that stops early has a loose bound, and a lemma that is a little tighter is then true.
+    tight = cgpo.certify(from_run=result, **OPTIONS).upper_bound
+    is_loose = tight is not None and tight <= result.upper_bound - 0.25
     passed, tried = [], set()
     for path in numbers(document):
         name = ".".join(key for key in path if isinstance(key, str))
@@ -136,6 +139,7 @@ def test_no_changed_number_is_confirmed(register, run):
         for sign in (1, -1):
             is_true = LOOSER.get(name) == sign and not (result.is_exact_mean and sign == 1)
             is_true |= name == "scenarios.plan" and sign == 1  # another plan may earn the same
+            is_true |= name == "proof.bound" and sign == -1 and is_loose
             # A claim that can be neither proven nor refuted takes all the time that it gets.
             if not is_true and verdict(changed(document, path, sign=sign), 0.5) == "confirmed":
                 passed.append((name, sign))

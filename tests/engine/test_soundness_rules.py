@@ -24,11 +24,16 @@ def faults(result):
 
 
 @pytest.mark.parametrize(
-    "stop", ["weight-change=1000", "iterations=1", "stall=1", "non-binding=500", "time=0"]
+    "stop", ["weight-change=1000", "iterations=1", "non-binding=500", "time=0"]
 )
 def test_1_only_the_gap_makes_a_result_optimal(stop):
     result = cgpo.solve("inventory", "PWS1-C", solver="open", stop=[stop])
     assert (result.status, result.stop_reason) == ("bounded", stop.partition("=")[0])
+
+
+def test_1_bounds_that_stall_are_not_optimal():
+    result = cgpo.solve("reservoir", "C", objective="mean", solver="open", stop=["stall=1"])
+    assert (result.status, result.stop_reason) == ("bounded", "stall")
 
 
 def test_1_a_positive_regret_ends_on_the_gap():
