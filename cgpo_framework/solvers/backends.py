@@ -23,8 +23,6 @@ _WAY_OUT = "Use --solver open, or --solver auto to let CGPO choose."
 _BRIEF = 0.05
 #: A worker is stopped once it has taken this multiple of its seconds, and so many more.
 _OVERRUN, _OVERRUN_SECONDS = 1.1, 1.0
-#: The work that a solve counts as, in seconds: for any program, and for each of its rows.
-_PER_SOLVE, _PER_ROW = 0.02, 1e-4
 
 
 @attrs.frozen
@@ -172,7 +170,6 @@ class Solvers:
     ) -> Callable[[], Solution]:
         """Start a solve. Waiting for it may raise `SolverError` or `TimeoutError`."""
         self._clock.check()
-        self._clock.count(_PER_SOLVE + _PER_ROW * len(program.rows))
         seconds = max(0.02, min(options.time_limit, self._clock.remaining - 0.1))
         own = {
             key.removeprefix(f"{name}:"): value

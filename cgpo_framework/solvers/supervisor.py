@@ -26,6 +26,8 @@ _FINER_IF_LINEAR = 50
 _KEPT, _KEPT_IF_RISKY = 0.3, 2.2
 #: In an objective that was scaled down this far, so many of a solver's last digits become visible.
 _SCALED_DOWN, _LAST_DIGITS = 1 / 64, 1e-9
+#: The work that a solve counts as, in seconds: for any program, and for each of its rows.
+_PER_SOLVE, _PER_ROW = 0.02, 1e-4
 
 
 @attrs.frozen(eq=False)
@@ -86,6 +88,8 @@ class Supervisor:
         beside, started = None, clock.elapsed
         if for_proof and not risky:
             beside = self._second.start(program, scale, purpose, options)
+        # A proof counts as two solves, since the number of its checks depends on the clock.
+        clock.count((1 + for_proof) * (_PER_SOLVE + _PER_ROW * len(program.rows)))
         name, solution = self._first_answer(program, purpose, options)
         first, is_checked = (name, solution.bound / scale), False
         if solution.status == "limit":  # by its nodes, or by the clock

@@ -81,7 +81,8 @@ def noisy_step():
 @pytest.mark.parametrize(
     ("problem", "policy"), [(noisy_step, "S"), ("vtol", "Q"), (lambda: tanks(4, 60), "S")]
 )
-def test_a_seed_gives_one_answer_on_any_number_of_threads(problem, policy):
+def test_a_seed_gives_one_answer_on_any_number_of_threads(problem, policy, monkeypatch):
+    monkeypatch.setattr("cgpo_framework.engine.scheduler._DRIFT_SECONDS", 300)
     runs = [cgpo.solve(problem, policy, solver="open", seed=7, threads=n) for n in (1, 2, 5)]
     fixed = [run for run in runs if not any("clock cut" in note for note in run.notes)]
     assert len(fixed) >= 2
