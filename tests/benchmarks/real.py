@@ -7,6 +7,7 @@ environment that has another release installed.
 """
 
 import argparse
+import re
 import statistics
 import sys
 import tempfile
@@ -20,9 +21,11 @@ from tests.benchmarks import in_gym, simulators
 from tests.benchmarks.harness import cgpo, header, judge, missed, row
 from tests.support import textbook
 from tests.support.corpus import action_flags, fully_observed
+from tests.support.paths import ROOT
 from tests.support.reference import EXPERIMENTS
 
 SEEDS = (0, 1, 2)
+KEPT = ROOT / "build" / "runs"
 #: Name, instance, and the least mean return that class S is to reach.
 NAMED = [
     ("Reservoir_Continuous", "0", -1),
@@ -36,12 +39,13 @@ MOST_MEGABYTES, LEAST_BEATING = 2_000, 45
 
 
 def solve(words, policy, jobs, *options):
-    """The timed process, and the result in its run file."""
-    with tempfile.TemporaryDirectory() as folder:
-        out, threads = Path(folder, "run.json"), max(1, usable_cores() // jobs)
-        flags = f"--policy={policy}", "--solver=open", f"--threads={threads}", f"--out={out}"
-        run = cgpo("solve", *words, *flags, *options)
-        return run, api.load_run(out)
+    """The timed process, and the result in its run file, which stays in build/runs."""
+    name = re.sub(r"\W+", "-", " ".join([*(Path(x).stem for x in words), policy, *options]))
+    out, threads = KEPT / f"{name[:200]}.json", max(1, usable_cores() // jobs)
+    KEPT.mkdir(parents=True, exist_ok=True)
+    out.unlink(missing_ok=True)
+    flags = f"--policy={policy}", "--solver=open", f"--threads={threads}", f"--out={out}"
+    return cgpo("solve", *words, *flags, *options), api.load_run(out)
 
 
 def _named_run(words, policy, flags, seed, jobs):
