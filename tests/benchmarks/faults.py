@@ -37,7 +37,7 @@ def guards(out):
             job = "solve", domain, f"--policy={policy}", "--solver=open", f"--seed={seed}"
             times = [
                 (
-                    cgpo(*job, module="tests.benchmarks.unguarded").seconds,
+                    cgpo(*job, program=("-m", "tests.benchmarks.unguarded")).seconds,
                     cgpo(*job, f"--out={out}").seconds,
                 )
                 for _ in range(REPEATS)

@@ -15,6 +15,7 @@ import psutil
 missed = []
 #: The command sets this itself, but too late for a module that imports NumPy first.
 _ENVIRONMENT = {"OPENBLAS_NUM_THREADS": "1", **os.environ}
+_COMMAND = "-m", "cgpo_framework"
 
 
 @attrs.frozen
@@ -33,7 +34,7 @@ class Timed:
         return self.code not in (0, 2, 3, 4) or "Traceback" in self.errors
 
 
-def cgpo(*arguments, module="cgpo_framework", python=sys.executable, installed=None, **options):
+def cgpo(*arguments, program=_COMMAND, python=sys.executable, installed=None, **options):
     """Run a command with --json, from the folder where a commit is `installed`, if one is given.
 
     Memory is the peak sum over the process and its solvers.
@@ -41,7 +42,7 @@ def cgpo(*arguments, module="cgpo_framework", python=sys.executable, installed=N
     env = _ENVIRONMENT | ({"PYTHONPATH": str(installed)} if installed else {})
     with tempfile.TemporaryFile("w+") as out, tempfile.TemporaryFile("w+") as errors:
         started, peak = time.perf_counter(), 0
-        command = [python, "-m", module, *map(str, arguments), "--json"]
+        command = [python, *program, *map(str, arguments), "--json"]
         process = psutil.Popen(command, stdout=out, stderr=errors, env=env, **options)
         done = threading.Event()
 

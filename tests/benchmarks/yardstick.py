@@ -26,6 +26,7 @@ from tests.benchmarks.problem_set import CASES, SECONDS
 from tests.support.paths import ROOT
 
 LAST_RELEASE = "977666c"
+SWITCHES = Path(__file__).with_name("switches.py")
 STATUSES = ["optimal", "bounded", "uncertified", "violation"]
 #: Episodes to score a mean on, as far as they fit into so many operations.
 EPISODES, OPERATIONS = 4_000, 1e9
@@ -75,14 +76,16 @@ def install_commit(name, cache):
     return folder
 
 
-def solve(installed, case, seed, flags):
-    """A whole process, unless its run file is already there."""
+def solve(installed, case, seed, flags, without=None):
+    """A whole process, perhaps `without` one technique, unless its run file is already there."""
     flags = [f"--time-limit={SECONDS}", "--solver=open", f"--seed={seed}", *case.flags, *flags]
     flags += [f"--policy={case.policy}", f"--objective={case.objective}"]
-    out = installed / f"{hashlib.sha1(repr((case.name, flags)).encode()).hexdigest()}.json"
+    out = installed / f"{hashlib.sha1(repr((case.name, flags, without)).encode()).hexdigest()}.json"
     memory = out.with_suffix(".memory")
     if not memory.exists():
-        run = cgpo("solve", *case.words, *flags, f"--out={out}", installed=installed, cwd=installed)
+        program = {"program": [SWITCHES, without]} if without else {}
+        words = "solve", *case.words, *flags, f"--out={out}"
+        run = cgpo(*words, installed=installed, cwd=installed, **program)
         if run.crashed or not out.exists():
             sys.exit(f"{case.name} failed on seed {seed}:\n{run.errors[-2000:]}")
         memory.write_text(str(run.megabytes))
