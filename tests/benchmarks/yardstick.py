@@ -34,6 +34,8 @@ EPISODES, OPERATIONS = 4_000, 1e9
 WORSE_LOSS = 0.005
 #: A bound is worse if its distance from the loss has grown by this share, and by more than a loss.
 WORSE_BOUND = 0.25
+#: A witness or a mean return is worse by this share.
+WORSE_WITNESS = 0.02
 #: An answer is later if it takes this many times as long, and so many seconds more.
 LATER, LATER_SECONDS = 1.5, 1.0
 MOST_MEGABYTES = 2_000
@@ -49,6 +51,12 @@ class Run:
     @property
     def loss(self):
         return float(self.losses.mean())
+
+    @property
+    def mean_cost(self):
+        """On the episodes of the run's seed."""
+        returns = self.result.returns
+        return math.nan if returns is None or returns.policy.mean is None else -returns.policy.mean
 
     @property
     def seconds_to_answer(self):
@@ -125,6 +133,12 @@ def regressions(new, old):
         yield "loss"
     if new.loss < old.loss - allowed:
         return
+    if new.result.objective != "mean":  # it should know its worst case, and do well on average
+        missed, before = (run.loss - (run.result.witnessed or 0.0) for run in (new, old))
+        if missed > before + WORSE_WITNESS * abs(old.loss) + allowed:
+            yield "witness"
+        if new.mean_cost > old.mean_cost + WORSE_WITNESS * abs(old.mean_cost) + 1e-4:
+            yield "mean return"
     if STATUSES.index(new.result.status) > STATUSES.index(old.result.status):
         yield "status"
     for bound in ("upper_bound", "lower_bound"):
