@@ -85,7 +85,9 @@ def test_the_window_is_where_steps_are_cheap():
     problem = load_problem(textbook.fixed_cost(500), {})
     template = load_template(problem, "order = ?S - x if x <= ?s else 0", {})
     search = Search(problem, template, Options(objective="mean"), Clock(60))
-    ((low,), (high,)), outside = window.window_for(search, np.array([40.0, 6.0]))
+    ((low,), (high,)), outside = window.window_for(
+        search, search.template.simulator, np.array([40.0, 6.0])
+    )
     demands = range(int(problem.draws[0].low), int(problem.draws[0].high) + 1)
     beyond = itertools.product((low - 1, high + 1), range(81), demands)
     costs = [64 * (a > 0) + max(x + a - d, -9 * (x + a - d)) for x, a, d in beyond]

@@ -6,8 +6,7 @@ long horizon is replaced by a random one of the same mean length, and no bound r
 
 from __future__ import annotations
 
-import contextlib
-
+import attrs
 import numpy as np
 
 from cgpo_framework.plugin import Array, Episodes, Search, Tape, exprs
@@ -28,32 +27,61 @@ _PER_CALL = 5e-4
 _EPISODES, _PER_OPERATION = 64, 1.5e-10
 
 
+@attrs.frozen(eq=False)
+class Dense:
+    """All the states that any policy reaches, and what each choice of actions does there."""
+
+    states: Array
+    choices: Array
+    #: [state, choice, next state]. What a row lacks of 1 is the chance that the episode ends.
+    matrices: Array
+    #: [state, choice, 2]: a move's cost, and whether it is illegal.
+    costs: Array
+    #: The chance of starting in each state.
+    start: Array
+
+
+def dense_of(search: Search) -> Dense | None:
+    """For `Search.shared`. None unless the problem is finite and small."""
+    try:
+        if (table := Transitions.of(search.pool.planner, True, True)) is None:
+            return None
+        count, check = len(table.choices), search.clock.check
+        rows = Reached(table, table.every_choice, _MOST_ENTRIES, check).rows[2:]
+    except TooLarge:
+        return None
+    if not 0 < len(rows) ** 2 * count <= _MOST_NUMBERS:
+        return None
+    moves = table.moves(np.repeat(rows, count), np.tile(np.arange(count), len(rows)), check)
+    costs, chances = table.costs(moves)
+    place = np.full(len(table.states), len(rows))  # the last place stands for the end
+    place[rows] = np.arange(len(rows))
+    matrices = np.zeros((len(moves), len(rows) + 1))
+    np.add.at(matrices, (np.arange(len(moves))[:, None], place[table.successors(moves)]), chances)
+    matrices[matrices < 1e-100] = 0.0
+    costs = np.stack([np.nan_to_num(costs, posinf=0), np.isinf(costs)], axis=-1)
+    starts = np.bincount(place[table.start_rows], minlength=len(rows) + 1)
+    return Dense(
+        table.states[rows],
+        table.choices,
+        matrices[:, :-1].reshape(len(rows), count, len(rows)),
+        costs.reshape(len(rows), count, 2),
+        starts[:-1] / starts.sum(),
+    )
+
+
 class DenseChains:
     """Runs like the class's simulator, but every episode returns its policy's expected return."""
 
-    def __init__(self, search: Search, table: Transitions, rows: Array) -> None:
-        problem, template, count = search.problem, search.template, len(table.choices)
-        self._problem, self._clock, self._seconds = problem, search.clock, _seconds(search, rows)
-        moves = table.moves(np.repeat(rows, count), np.tile(np.arange(count), len(rows)))
-        costs, chances = table.costs(moves)
-        place = np.full(len(table.states), len(rows))  # the last place stands for the end
-        place[rows] = np.arange(len(rows))
-        matrices = np.zeros((len(moves), len(rows) + 1))
-        np.add.at(
-            matrices, (np.arange(len(moves))[:, None], place[table.successors(moves)]), chances
-        )
-        matrices[matrices < 1e-100] = 0.0
-        self._matrices = matrices[:, :-1].reshape(len(rows), count, len(rows))
-        #: [state, choice, 2]: a move's cost, and whether it is illegal.
-        self._costs = np.stack([np.nan_to_num(costs, posinf=0), np.isinf(costs)], axis=-1).reshape(
-            len(rows), count, 2
-        )
-        starts = np.bincount(place[table.start_rows], minlength=len(rows) + 1)
-        self._start, self._states = starts[:-1] / starts.sum(), list(table.states[rows].T)
+    def __init__(self, search: Search, dense: Dense) -> None:
+        problem, template = search.problem, search.template
+        self._problem, self._clock = problem, search.clock
+        self._seconds, self._states = _seconds(search, dense), list(dense.states.T)
+        self._matrices, self._costs, self._start = dense.matrices, dense.costs, dense.start
         names = exprs([*problem.states, *template.parameters])
         self._rules = Tape(template.simulator.step.actions, names)
         self._mixer = np.random.default_rng(0).integers(2**20, size=len(problem.actions)) * 1.0
-        self._order = np.argsort(keys := table.choices @ self._mixer)
+        self._order = np.argsort(keys := dense.choices @ self._mixer)
         self._keys = keys[self._order]
         #: The totals of each table from states to actions that has been evaluated.
         self._known: dict[bytes, Array] = {}
@@ -63,18 +91,9 @@ class DenseChains:
         """None unless the mean is to be minimised, and the problem is finite and small."""
         if search.loss_kind != "mean" or not search.has_exact_prover:
             return None
-        with contextlib.suppress(TooLarge):
-            if (table := Transitions.of(search.pool.planner, True, True)) is not None:
-
-                def every_choice(states: Array) -> Array:
-                    return np.ones((len(states), len(table.choices)), bool)
-
-                rows = Reached(table, every_choice, _MOST_ENTRIES, search.clock.check).rows[2:]
-                sampling = _EPISODES * _PER_OPERATION * search.template.simulator.cost
-                fits = 0 < len(rows) ** 2 * len(table.choices) <= _MOST_NUMBERS
-                if fits and _seconds(search, rows) <= sampling:
-                    return cls(search, table, rows)
-        return None
+        dense = search.shared(dense_of)
+        sampling = _EPISODES * _PER_OPERATION * search.template.simulator.cost
+        return cls(search, dense) if dense and _seconds(search, dense) <= sampling else None
 
     def run(self, start: Array, noise: Array, weights: Array) -> Episodes:
         """`weights` is [policy, 1, parameter]. The scenarios only give the result its shape."""
@@ -115,8 +134,10 @@ def _is_long(horizon: int, discount: float) -> bool:
     return discount <= 1 and (horizon >= _LONG or discount**horizon < _NEGLIGIBLE)
 
 
-def _seconds(search: Search, rows: Array) -> float:
+def _seconds(search: Search, dense: Dense) -> float:
     horizon, discount = search.problem.horizon, search.problem.discount
     return (
-        _PER_ENTRY * len(rows) ** 2 * (_STEPS_PER_SOLVE if _is_long(horizon, discount) else horizon)
+        _PER_ENTRY
+        * len(dense.states) ** 2
+        * (_STEPS_PER_SOLVE if _is_long(horizon, discount) else horizon)
     )

@@ -43,6 +43,8 @@ class Outcomes:
         self._digits = np.array(list(itertools.product(*(range(len(x)) for x in cuts))), int).T
         self._fixed: dict[int, tuple[Array, Array]] = {}
         self.count = math.prod(map(len, cuts))
+        #: Whether they are the same whatever the inputs.
+        self.is_fixed = not any(each.moving for each in cuts)
 
     @classmethod
     def of(cls, problem: Problem, roots: list[Expr], given: Sequence[Expr]) -> Outcomes | None:

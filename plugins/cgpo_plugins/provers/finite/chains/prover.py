@@ -12,7 +12,7 @@ from cgpo_plugins.provers.finite.chains.factored import Factored
 from cgpo_plugins.provers.finite.chains.reached import Reached
 from cgpo_plugins.provers.finite.chains.transitions import TooLarge, Transitions
 from cgpo_plugins.provers.finite.chains.tree import Tree
-from cgpo_plugins.provers.finite.chains.window import window_for
+from cgpo_plugins.provers.finite.chains.window import size_of, window_for
 
 #: A policy's entries, and its values for all steps, which the worst path needs.
 _MOST_ENTRIES, _MOST_VALUES = 6_000_000, 30_000_000
@@ -44,6 +44,8 @@ class Chains(Prover):
         self._last: tuple[tuple[str, ...], Reached | None, float] = (), None, 1.0
         self._factored: tuple[Array | None, Factored | None] = None, None
         self._misses = 0
+        #: Whether any policy's chain has fitted. If none does, nor will a box of them.
+        self._has_fitted = False
 
     def policy_seconds(self, policy: Policy) -> float:
         if (reached := self._reached(policy, _AT_FIRST)) is None:
@@ -69,7 +71,10 @@ class Chains(Prover):
 
     def bound_class(self, target: float, effort: int) -> Array | None:
         search = self.search
-        if (tree := self._tree) is None:
+        if (
+            not (self._has_fitted or search.problem.has_one_scenario)
+            or (tree := self._tree) is None
+        ):
             return None
         before, found = tree.work, None
         while found is None and tree.is_open(target) and not search.clock.is_late():
@@ -87,8 +92,8 @@ class Chains(Prover):
             if Transitions.of(search.pool.planner, True, search.is_on_average) is not None:
                 known = search.best.weights if search.best else None
                 weights = search.template.defaults if known is None else known
-                window, outside = window_for(search, weights)
-                if window is None or outside == math.inf or _size(window) > _MOST_IN_WINDOW:
+                window, outside = window_for(search, search.template.simulator, weights)
+                if window is None or outside == math.inf or size_of(window) > _MOST_IN_WINDOW:
                     window, outside = None, 0.0
                 table = Transitions.of(search.pool.planner, True, search.is_on_average, window)
                 if table is not None:
@@ -101,7 +106,7 @@ class Chains(Prover):
         best = search.best.weights if search.best and search.is_on_average else None
         if found is None and best is not None and best is not tried:
             self._factored = best, None
-            window, outside = window_for(search, best)
+            window, outside = window_for(search, search.template.simulator, best)
             with contextlib.suppress(TooLarge):
                 if window is not None:
                     self._factored = best, Factored(search.pool.planner, table, window, outside)
@@ -121,14 +126,23 @@ class Chains(Prover):
         rules, found, tried = self._last
         if rules == policy.rules and (found is not None or tried >= share):
             return found
-        self._last = policy.rules, None, 1.0
+        self._last, cuts = (policy.rules, None, 1.0), search.clock.cuts
+
+        def check() -> None:
+            search.clock.check()
+            if search.clock.is_late():
+                raise TooLarge
+
         try:
             table = Transitions.of(policy.simulator, False, search.is_on_average)
             if table is not None and not search.problem.has_one_scenario:
-                found = Reached(table, _only_choice, share * _MOST_ENTRIES, search.clock.check)
-                self._last, self._misses = (policy.rules, found, 1.0), 0
-        except TooLarge:
-            self._last, self._misses = (policy.rules, None, share), self._misses + (share == 1)
+                found = Reached(table, table.every_choice, share * _MOST_ENTRIES, check)
+                found.check = search.clock.check
+                self._last, self._misses, self._has_fitted = (policy.rules, found, 1.0), 0, True
+        except TooLarge:  # one that was only cut short may fit in a longer slice
+            is_cut = search.clock.cuts > cuts
+            self._last = policy.rules, None, _AT_FIRST if is_cut else share
+            self._misses += share == 1
         return self._last[1]
 
     def _add(self, table: Transitions, start: int, path: list[tuple[int, int]]) -> None:
@@ -141,11 +155,3 @@ class Chains(Prover):
                 values = np.broadcast_to(values, (len(rows), table.width))
                 noise[: len(rows), place] = values[np.arange(len(rows)), outcomes]
         self.search.pool.add(table.starts[start], noise)
-
-
-def _only_choice(states: Array) -> Array:
-    return np.ones((len(states), 1), bool)
-
-
-def _size(window: Array) -> float:
-    return float(np.prod(window[1] - window[0] + 1))

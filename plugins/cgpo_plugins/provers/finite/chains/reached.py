@@ -40,7 +40,7 @@ class Reached:
         from_anywhere: bool = False,
     ) -> None:
         """An episode that leaves the window may come back `from_anywhere`, into any state."""
-        self.table, self._check, self.work = table, check, 0.0
+        self.table, self.check, self.work = table, check, 0.0
         layers, moves, owners = [np.array([END, OUTSIDE])], [np.zeros(0, int)], [np.zeros(0, int)]
         stuck, first = [np.zeros(0, bool)], table.window_rows if from_anywhere else table.start_rows
         place = np.full(len(table.states), -1)
@@ -59,7 +59,7 @@ class Reached:
             place[fresh] = count + np.arange(len(fresh))
             layers.append(fresh)
             owners.append(count + rows)
-            moves.append(table.moves(fresh[rows], choices))
+            moves.append(table.moves(fresh[rows], choices, check))
             count += len(fresh)
             if len(place) < len(table.states):
                 place = np.concatenate([place, np.full(2 * len(table.states) - len(place), -1)])
@@ -123,7 +123,7 @@ class Reached:
         counts[END] = self.may_end or (self.may_leave and problem.terminal.op != "const")
 
         def step(values: Array) -> Array:
-            self._check()
+            self.check()
             new = np.concatenate([[0.0, 0.0], self._least(values, 2, len(values))])
             new[OUTSIDE] = outside + self._discount * values[counts].min()
             return new
@@ -135,7 +135,7 @@ class Reached:
         """For a policy: the start, and each step's row and outcome, that cost the most."""
         values = [self._by_layers() if self._is_layered else np.zeros(len(self.rows))]
         for _ in range(0 if self._is_layered else self.table.problem.horizon):
-            self._check()
+            self.check()
             values.append(np.concatenate([[0, 0], self._least(values[-1], 2, len(self.rows))]))
         start, path = int(np.argmax(values[-1][self._starts])), []
         state = self._starts[start]

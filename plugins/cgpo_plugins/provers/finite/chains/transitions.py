@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+from collections.abc import Callable
 from functools import cached_property
 
 import attrs
@@ -130,6 +131,14 @@ class Transitions:
         """The number of outcomes of a move."""
         return self._outcomes.count
 
+    @property
+    def work_per_entry(self) -> int:
+        return _PER_NEW_ENTRY + len(self._tape)
+
+    def every_choice(self, states: Array) -> Array:
+        """[state, choice]: a mask that allows them all."""
+        return np.ones((len(states), len(self.choices)), bool)
+
     def successors(self, moves: Array) -> Array:
         """[move, outcome]: the rows that they lead to."""
         return self._successors.all[moves]
@@ -138,13 +147,14 @@ class Transitions:
         """Each move's cost, infinite if it may be illegal; and its outcomes' chances or costs."""
         return self._costs.all[moves], self._by_outcome.all[moves]
 
-    def moves(self, rows: Array, choices: Array) -> Array:
-        """The numbers of some distinct moves, working out those that are new."""
+    def moves(self, rows: Array, choices: Array, check: Callable[[], None]) -> Array:
+        """The numbers of some distinct moves. New ones are worked out, with calls of `check`."""
         new = np.flatnonzero(self._moves.all[rows, choices] < 0)
         if (len(self._costs.all) + len(new)) * self.width > _MOST_ENTRIES:
             raise TooLarge
         size = max(1, _AT_ONCE // (self.width * (len(self.problem.states) + 1)))
         for first in range(0, len(new), size):
+            check()
             some = new[first : first + size]
             self._work_out(rows[some], choices[some])
         return self._moves.all[rows, choices]
@@ -174,7 +184,7 @@ class Transitions:
         )
         self._costs.add(np.where(is_legal, own, np.inf))
         self._moves.all[rows, choices] = first + np.arange(len(rows))
-        self.work += legal.size * (_PER_NEW_ENTRY + len(self._tape))
+        self.work += legal.size * self.work_per_entry
 
     def _rows(self, columns: list[Array], is_going: Array) -> Array:
         """The row of each state. States are found by a hash, and then compared in full."""
