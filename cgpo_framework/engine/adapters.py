@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import math
 from collections.abc import Iterator
-from typing import Any, ClassVar
+from typing import Any, ClassVar, cast
 
 import numpy as np
 
@@ -21,7 +21,9 @@ _USUAL_SECONDS, _SLOW_SECONDS = 0.15, 0.7
 #: A saved lemma may take this share of the time left.
 _FOR_CHECK = 0.7
 #: The effort on a class's lower bound doubles up to this, while a slice counts for under a second.
-_MOST_EFFORT = 2**12
+_MOST_EFFORT = 2**7
+#: What a unit of that effort may take. A prover that waits for much effort has a dear step to make.
+_PER_EFFORT = 0.1
 #: Measured seconds for each node of a step, for a bound without a solver.
 _QUICK_PER_NODE = 3e-4
 
@@ -60,9 +62,12 @@ class ExactLoss(_ByProver):
     """`bound_policy`: at once if it is quick, and else when its turn comes."""
 
     method, gives = "bound_policy", "exact loss"
-    _seconds: float | None = QUICK / 5
+    _seconds = QUICK / 5
 
-    def next_seconds(self) -> float | None:
+    def situation(self) -> object:
+        return self._seconds
+
+    def first_seconds(self) -> float | None:
         search = self.search
         # A user who names a solver wants its word, but no solver knows the mean.
         may_settle = search.loss_kind == "mean" or search.solver_is_automatic
@@ -70,7 +75,7 @@ class ExactLoss(_ByProver):
         return self._seconds if may_settle and knows else None
 
     def attempt(self, seconds: float) -> Iterator[Finding]:
-        is_first, self._seconds = (self._seconds or 0) < QUICK, None
+        is_first = self._seconds < QUICK
         if is_first and (expected := self.prover.policy_seconds(self.policy)) > _QUICKLY_EXACT:
             self._seconds = expected
         elif (proof := self.prover.bound_policy(self.policy)) is not None:
@@ -195,7 +200,7 @@ class SavedEvidence(_ByProver):
         usable += ["cost"] * ("worst" in self.prover.objectives and not search.pool.needs_plans)
         # Legality goes last, since a bound on the loss settles it.
         for lemma in sorted(search.saved_proof, key=lambda each: each.about == "legality"):
-            about = "loss" if lemma.about == "legality" else lemma.about
+            about = cast(Subject, "loss" if lemma.about == "legality" else lemma.about)
             is_own = bool(lemma.by) and lemma.by[0].removesuffix(RESUMED) == self.name
             is_known = lemma.about == "legality" and search.claims("legality", self.policy)
             if not (lemma.evidence and is_own and about in usable) or is_known:
@@ -228,7 +233,8 @@ class ClassBound(Task):
 
     def next_seconds(self) -> float | None:
         applies = self.search.has_class and self.name in self.search.class_provers
-        return 2 * QUICK if applies and self._idle_in != self._situation() else None
+        seconds = _PER_EFFORT * self._effort if self._effort > 1 else 2 * QUICK
+        return seconds if applies and self._idle_in != self._situation() else None
 
     def run(self, seconds: float) -> Iterator[Finding]:
         search, target = self.search, self.search.goal

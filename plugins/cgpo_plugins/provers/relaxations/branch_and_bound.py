@@ -20,6 +20,7 @@ _CANDIDATE_SPLITS = 6  # parameters to try for each box, since each costs two bo
 _BATCH_ELEMENTS = 16_000  # boxes times scenarios in one call of the bounder
 _WORK_PER_EFFORT = 1.5e7  # elements, which keeps step with a search of the same effort
 _PER_ELEMENT = 1.5e-8  # measured seconds
+_TO_COMPILE = 5_000  # what it costs to unroll and compile one operation, in elements
 _PER_CALL = 500  # what a call into NumPy costs, in elements
 
 
@@ -60,7 +61,8 @@ class BranchAndBound(Prover):
         cost = search.template.simulator.cost * (1 if self.whole.all() else 4 + count)
         self.credit = min(self.credit, 0.0) + effort * _WORK_PER_EFFORT
         # On a long episode even the smallest batch is dear, so it waits until the effort covers it.
-        least = max(0.0, cost * _PER_CALL / 2 - _WORK_PER_EFFORT)
+        setup = 0 if "enclose" in vars(self) else _TO_COMPILE * search.template.simulator.cost
+        least = max(0.0, cost * _PER_CALL / 2 + setup - _WORK_PER_EFFORT)
         while len(self.bounds) and self.credit > least and len(self.bounds) < _MOST_OPEN:
             if search.clock.is_late():
                 break
