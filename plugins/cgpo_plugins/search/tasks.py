@@ -23,6 +23,8 @@ _SLICE = 0.3
 _PER_GENERATION, _PER_PARAMETER = 7e-4, 1e-5
 #: Past this, runs go on but grow no longer.
 _MOST_EFFORT = 2**12
+#: A local search has had a fair try at this effort.
+_FAIR_TRY = 4
 #: An attack cannot pause, so its effort stays below this.
 _MOST_ATTACK_EFFORT = 8
 #: Tries at a simpler rule that survives an attack.
@@ -118,7 +120,9 @@ class LocalSearch(Driver[Race]):
         if self.race.loss > above(self._least, ROUNDING):  # a small change may mend a refutation
             self.effort = 1
         self._least = self.race.loss
-        return super().is_wanted()
+        # Near the default policy it only repeats the restarts, and exploring needs the time.
+        is_stuck = isinstance(self.race, SampleRace) and self.race.is_stuck
+        return super().is_wanted() and not (is_stuck and self.effort > _FAIR_TRY)
 
     def start(self) -> Optimiser:
         return self.race.improve(self.effort)
