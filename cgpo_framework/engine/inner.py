@@ -87,7 +87,8 @@ class Inner:
         start, noise = pool.sample(self.rng, 1 if problem.has_one_scenario else _STARTS)
         idle = np.tile([action.rest for action in problem.actions], (problem.horizon, 1))
         for index in np.flatnonzero(pool.is_valid(start, noise))[:1]:
-            pool.add(start[index], noise[index], idle)
+            needs_plan = pool.needs_plans or problem.has_one_scenario  # else a replay is wasted
+            pool.add(start[index], noise[index], idle if needs_plan else None)
         for slack in (*MARGINS[::-1] * bool(problem.assumptions), None):  # an inner point, if any
             if pool:
                 return
