@@ -31,6 +31,8 @@ class Operation:
     table: Array = None
     #: For a whole quantile: `cdf(k, *parameters)`, which its first argument is compared with.
     cdf: Callable[..., Array] | None = None
+    #: +1 if it is convex in all its arguments together, -1 if concave, and else 0.
+    curvature: int = attrs.field(default=0, kw_only=True)
 
 
 class OwnOperation(str):
@@ -88,9 +90,9 @@ OPERATIONS |= {
     "mul": Operation(2, np.multiply, iv.multiply, "whole"),
     "div": Operation(2, np.divide, iv.divide),
     "pow": Operation(2, iv.raise_to, iv.power),
-    "min": Operation(2, np.minimum, iv.exact(np.minimum), "whole", _UP),
-    "max": Operation(2, np.maximum, iv.exact(np.maximum), "whole", _UP),
-    "abs": Operation(1, np.abs, iv.absolute, "whole"),
+    "min": Operation(2, np.minimum, iv.exact(np.minimum), "whole", _UP, curvature=-1),
+    "max": Operation(2, np.maximum, iv.exact(np.maximum), "whole", _UP, curvature=1),
+    "abs": Operation(1, np.abs, iv.absolute, "whole", curvature=1),
     "floor": Operation(1, np.floor, iv.exact(np.floor), "int", _UP),
     "ceil": Operation(1, np.ceil, iv.exact(np.ceil), "int", _UP),
     "round": Operation(1, np.rint, iv.exact(np.rint), "int", _UP),
@@ -101,9 +103,9 @@ OPERATIONS |= {
     "and": Operation(None, _fold(np.logical_and), iv.exact(_fold(np.minimum)), "bool", _UP),
     "or": Operation(None, _fold(np.logical_or), iv.exact(_fold(np.maximum)), "bool", _UP),
     "where": Operation(3, np.where, iv.select, "same", (0, 1)),
-    "exp": Operation(1, np.exp, _exp, monotone=_UP, slope=_exp),
+    "exp": Operation(1, np.exp, _exp, monotone=_UP, slope=_exp, curvature=1),
     "log": Operation(
-        1, np.log, iv.monotone(np.log, 5e-324), "real", _UP, _inverse, lambda x: x > 0
+        1, np.log, iv.monotone(np.log, 5e-324), "real", _UP, _inverse, lambda x: x > 0, curvature=-1
     ),
     "sqrt": Operation(
         1,
@@ -113,6 +115,7 @@ OPERATIONS |= {
         _UP,
         lambda x: _inverse(iv.add(*[_sqrt(x)] * 2)),
         lambda x: x >= 0,
+        curvature=-1,
     ),
     "sin": Operation(1, np.sin, _sin, slope=_cos),
     "cos": Operation(1, np.cos, _cos, slope=lambda x: iv.negate(_sin(x))),
