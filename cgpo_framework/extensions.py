@@ -26,8 +26,16 @@ if TYPE_CHECKING:
 #: The largest regret or cost in any scenario; the expected cost; or another statistic of the cost.
 LossKind = Literal["regret", "worst", "mean", "statistic"]
 #: What a task works on: better weights, a printable policy made from those, worse scenarios, a
-#: policy's exact loss, or a bound.
-Product = Literal["candidates", "policy", "scenarios", "exact loss", "upper bound", "lower bound"]
+#: policy's exact loss, or a bound on a policy, on its class, or on every policy.
+Product = Literal[
+    "candidates",
+    "policy",
+    "scenarios",
+    "exact loss",
+    "upper bound",
+    "lower bound",
+    "any-policy bound",
+]
 #: A slice that is expected to take fewer seconds is quick. It runs at once, and calls no solver.
 QUICK = 0.01
 #: A restarted task gets this multiple of its last time, which wastes half as much again at most.
@@ -160,6 +168,8 @@ class Task(ABC):
     is_plain: bool = False
     #: Its name in the hook, which the run fills in.
     name: str = ""
+    #: Why it gives no "any-policy bound", once it knows. `--verbose` shows that.
+    obstacle: str = ""
     #: The policy that it works on, if it `is_per_policy`.
     policy: Policy
 

@@ -51,10 +51,11 @@ from cgpo_framework.graph.traversal import (
 from cgpo_framework.graph.variables import Variable, exprs, snap, spread
 from cgpo_framework.model.data import read_numbers
 from cgpo_framework.model.noise import ChanceInterval, Law, Noise
-from cgpo_framework.model.problem import Problem
+from cgpo_framework.model.problem import Draw, Problem
 from cgpo_framework.model.rollout import Unknowns, unroll
 from cgpo_framework.model.sampling import draw_episodes
 from cgpo_framework.model.simulator import Episodes, Runner, Simulator, Step
+from cgpo_framework.model.timeline import known_values
 from cgpo_framework.policy.rule_builder import RuleBuilder
 from cgpo_framework.policy.template import Parameter, Template
 from cgpo_framework.program.program import (
@@ -82,6 +83,7 @@ __all__ = [
     "Certificate",
     "ChanceInterval",
     "Claim",
+    "Draw",
     "EpisodePrograms",
     "Episodes",
     "FastSimulator",
@@ -141,6 +143,7 @@ __all__ = [
     "gap_closed",
     "inputs",
     "key_variables",
+    "known_values",
     "may_give_nan",
     "mean_and_margin",
     "quantile",

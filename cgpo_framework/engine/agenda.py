@@ -25,6 +25,7 @@ from cgpo_framework.tolerances import allowed_gap, gap_closed
 #: A bound has gained once it has come this share of the way to its witness.
 _PROGRESS = 0.05
 #: The policy matters most to a user, so the search for it gets this multiple of a bound's time.
+#: So does the bound on every policy, once a method for it is known to apply.
 _WORTH_OF_SEARCH = 2.0
 #: With a lower bound within this share of an exact mean, a proof of optimality is in reach.
 _NEARLY = 0.02
@@ -50,6 +51,9 @@ class Standing:
     lower_bound: float = -math.inf
     #: The lower bound past which there is nothing more to prove.
     goal: float = -math.inf
+    #: The same two for every policy, whatever its class.
+    any_policy_bound: float = -math.inf
+    any_policy_goal: float = math.inf
 
     def gains_over(self, old: Standing, gap: float) -> Iterator[Product]:
         """The products whose figures have moved enough to matter."""
@@ -61,7 +65,9 @@ class Standing:
             before.upper_bound, leader.upper_bound, leader.witnessed_regret
         ):
             yield "upper bound"
-        if _is_progress(-old.lower_bound, -self.lower_bound, -min(self.goal, self.loss)):
+        if _is_progress(-old.any_policy_bound, -self.any_policy_bound, -self.loss):
+            yield "any-policy bound"
+        elif _is_progress(-old.lower_bound, -self.lower_bound, -min(self.goal, self.loss)):
             yield "lower bound"
 
 
@@ -116,6 +122,11 @@ class Tasks:
                     raise
                 self.notes.add(str(error))
                 self.error = error
+
+    @property
+    def obstacles(self) -> dict[str, str]:
+        """What keeps each task from bounding every policy."""
+        return {each.name: each.obstacle for each in self._made.get(None, ()) if each.obstacle}
 
     def _of(self, policy: Policy | None) -> list[Task]:
         if self._faults < self.ledger.trust.faults:  # what an exposed source proved is open again
@@ -200,7 +211,14 @@ class RunAgenda:
             return []
         if any(each.seconds < QUICK for each in found):
             return found
-        return [*found, *self._on_run()]
+        found += self._on_run()
+        # It is a side answer, so it never keeps a run going that has nothing else to do.
+        is_aside = all(each.gives == "any-policy bound" for each in found)
+        return (
+            []
+            if is_aside and len(self._products) > 1 and "candidates" not in self._products
+            else found
+        )
 
     def _on_policy(self, known: Certificate, is_leader: bool) -> Iterator[Offer]:
         is_unproven, policy, open_attacks = known.upper_bound == math.inf, known.policy, 0
@@ -227,9 +245,12 @@ class RunAgenda:
             is_wanted = task.gives in self._products
             if task.gives == "lower bound":
                 is_wanted &= standing.lower_bound < standing.goal
+            elif task.gives == "any-policy bound":
+                is_wanted &= standing.any_policy_bound < standing.any_policy_goal
+                is_wanted &= not getattr(ledger.best_possible, "final", False)
             elif task.gives == "upper bound":  # on the plans, which only a legal policy can use
                 is_wanted &= not leader.final and bool(ledger.claims("legality", leader.policy))
-            if is_wanted or (seconds < QUICK and task.gives.endswith("bound")):
+            if is_wanted or (seconds < QUICK and task.gives in ("upper bound", "lower bound")):
                 subject = leader.policy.rules if task.gives == "upper bound" else None
                 is_lacking = not self._is_proven and subject is not None
                 is_lacking |= task.gives == "candidates" and leader.violation is not None
@@ -240,6 +261,8 @@ class RunAgenda:
             self.standing.leader,
             _WORTH_OF_SEARCH if task.gives == "candidates" else 1.0,
         )
+        if task.gives == "any-policy bound" and self.standing.any_policy_bound > -math.inf:
+            worth = _WORTH_OF_SEARCH
         is_near = gap_closed(leader.upper_bound, self.standing.lower_bound, _NEARLY)
         if is_near and leader.is_exact_mean and task.gives == "lower bound":
             worth = _WORTH_OF_CLOSING

@@ -22,5 +22,8 @@ class Demands:
     #: A lower bound at which to be content, and an upper one.
     wanted_lower: float = math.inf
     wanted_upper: float = -math.inf
+    #: Whether to bound every policy too, and at what bound to be content.
+    bounds_any_policy: bool = True
+    wanted_any_policy: float = math.inf
     #: A saved proof, whose evidence is checked before anything is searched for.
     saved_proof: tuple[Lemma, ...] = ()

@@ -24,6 +24,8 @@ from cgpo_framework.tolerances import exceeds, gap_closed
 
 #: A true claim on one of these quantities says nothing of another kind of loss.
 _USED_UNDER = {"regret": ["regret"], "cost": ["worst", "mean", "statistic"], "mean": ["mean"]}
+#: The source of the bound that no regret is below 0.
+OWN_PLAN = "definition"
 
 
 class Ledger:
@@ -36,6 +38,10 @@ class Ledger:
         self._pool, self.gap = pool, gap
         self._certificates: dict[tuple[str, ...], Certificate] = {}
         self._lower_bounds: dict[str, float] = {}
+        #: The highest claim on the best possible loss, by its sources.
+        self._best_possible: dict[str, Claim] = {}
+        #: Whether a bound on the plans alone counts as one on the best possible.
+        self.counts_plans = pool.problem.has_one_scenario and not pool.needs_plans
         #: The rules of the policies that every refutation has been tried on.
         self.attacked: set[tuple[str, ...]] = set()
         #: By the rules of their policy. Claims on the plans have none.
@@ -77,7 +83,29 @@ class Ledger:
     @property
     def lower_bound_by(self) -> str | None:
         """Who proved the lower bound."""
-        return max(self._standing, key=self._lower_bounds.__getitem__, default=None)
+        return max(self._standing, key=self._standing.__getitem__, default=None)
+
+    @property
+    def best_possible(self) -> Claim | None:
+        """The highest lower bound on every policy.
+
+        No policy beats the best plan, and no regret is below 0. But such a bound is often far
+        off, so it counts only beside a method's own, or if it is all that there is to prove.
+        """
+        own = [each for each in self._best_possible.values() if self.trust.holds(each.by)]
+        obvious = [
+            Claim("best possible", 0.0, by=(OWN_PLAN,), how="a policy's actions being a plan")
+        ]
+        if not self._pool.needs_plans:
+            plans = self.claims("plans")[:1]
+            obvious = [Claim("best possible", -x.bound, by=x.by, how=x.how) for x in plans]
+        counts = [
+            each
+            for each in obvious
+            if (own or self.counts_plans or gap_closed(self.upper_bound, each.bound, self.gap))
+            and math.isfinite(each.bound)
+        ]
+        return max([*own, *counts], key=lambda each: each.bound, default=None)
 
     @property
     def closed(self) -> bool:
@@ -86,7 +114,10 @@ class Ledger:
 
     @property
     def _standing(self) -> dict[str, float]:
-        return {by: x for by, x in self._lower_bounds.items() if self.trust.holds(by.split(", "))}
+        bounds = {by: each.bound for by, each in self._best_possible.items()}
+        bounds |= {by: max(x, bounds.get(by, x)) for by, x in self._lower_bounds.items()}
+        floor = self._pool.floor
+        return {by: x for by, x in bounds.items() if x > floor and self.trust.holds(by.split(", "))}
 
     @property
     def _highest(self) -> float:
@@ -96,8 +127,17 @@ class Ledger:
         """Keep a claim, replay the pool against it, and draw the bounds that follow."""
         if self._kind not in _USED_UNDER.get(claim.about, [self._kind]):
             return
+        by = ", ".join(claim.by)
         if claim.about == "least loss":
-            self.raise_lower_bound(claim.bound, ", ".join(claim.by))
+            self.raise_lower_bound(claim.bound, by)
+        elif claim.about == "best possible":
+            if (
+                math.isfinite(claim.bound)
+                and claim.bound >= self._best_possible.get(by, claim).bound
+            ):
+                self._best_possible[by] = claim
+                self.audit()
+                self.on_change()
         elif claim.bound < math.inf and (policy := claim.policy) is not None:
             own, other = self._pool.problem, policy.problem
             if other.reward is not own.reward or other.horizon != own.horizon:
@@ -111,7 +151,7 @@ class Ledger:
             # No episode costs less than minus what the best plan can earn.
             stands = claim in self._standing_on(None) and math.isfinite(claim.bound)
             if stands and not self._pool.needs_plans:
-                self.raise_lower_bound(-claim.bound, ", ".join(claim.by))
+                self.raise_lower_bound(-claim.bound, by)
 
     def record(self, certificate: Certificate) -> None:
         """Keep a certificate in place of its policy's last."""
@@ -136,6 +176,9 @@ class Ledger:
         excused = set(self.trust.blame(names, evidence))
         kept = self._lower_bounds.items()
         self._lower_bounds = {by: x for by, x in kept if excused.isdisjoint(by.split(", "))}
+        self._best_possible = {
+            k: x for k, x in self._best_possible.items() if excused.isdisjoint(x.by)
+        }
 
     def audit(self) -> None:
         """Replay the pool against the best certificate until one survives it."""

@@ -2,15 +2,19 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 from collections.abc import Callable, Iterator, Sequence
 
+from cgpo_framework.clock import Stop
 from cgpo_framework.engine.records import Certificate, Iteration
 from cgpo_framework.engine.search import Search
 from cgpo_framework.options import SETTLED
 from cgpo_framework.registry import registry
 
 Rule = Callable[[Sequence[Iteration]], bool]
+#: Once a class is solved, the bound on every policy may double the run, or take so many seconds.
+_LEAST_AFTER = 2.0
 
 
 class Loop:
@@ -30,6 +34,15 @@ class Loop:
 
     def run(self, steps: Iterator[str]) -> str:
         """Iterate until a rule fires or the strategy has nothing left; return the reason."""
+        search, reason = self.search, self._iterate(steps)
+        if reason in ("gap", "finished", "exhausted") and not search.is_near_best:
+            # The user still wants to know how far the answer is from the best possible.
+            seconds = max(_LEAST_AFTER, search.clock.elapsed) if search.has_class else math.inf
+            with contextlib.suppress(Stop):
+                search.bound_any_policy(seconds)
+        return reason
+
+    def _iterate(self, steps: Iterator[str]) -> str:
         search = self.search
         for step in steps:
             self.observe(step)
@@ -39,6 +52,8 @@ class Loop:
                 with search.guarded(f"termination rule {name}"):
                     if rule(self.history):
                         return name
+            if "gap" in self.rules and search.is_near_best:
+                return "gap"
             search.clock.check()
         return self._why_nothing_is_left()
 

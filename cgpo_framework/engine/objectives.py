@@ -16,7 +16,7 @@ import numpy as np
 
 from cgpo_framework.engine.acceleration import FastSimulator
 from cgpo_framework.engine.records import Certificate
-from cgpo_framework.engine.samples import Batch, Sample, affordable, batches, grown
+from cgpo_framework.engine.samples import MOST_EPISODES, Batch, Sample, affordable, batches, grown
 from cgpo_framework.errors import InputError, shorten
 from cgpo_framework.extensions import LossKind, Objective
 from cgpo_framework.graph.intervals import Array
@@ -44,6 +44,9 @@ _BATCHES = 16
 _ERRORS = 2.13
 #: A pool that is worth fewer independent episodes may be far off, with no sign of it.
 _LEAST_WORTH = 40
+#: An interval blurs a distance from this share of it on. The estimate may then take so many times
+#: as long as usual.
+_BLURRING, _FOR_DISTANCE = 0.1, 3
 #: Random streams of their own, so that the reported episodes have picked no winner.
 _FOR_CHOICE, _FOR_RESULT = 3, 4
 
@@ -142,17 +145,25 @@ class Scores:
         template = self._template
         return template is None or not template.problem.assumptions or bool(self._common)
 
-    def estimate(self, policy: Policy) -> LossEstimate:
-        """For the result. Raises `InputError` if there is none."""
+    def estimate(self, policy: Policy, bound: float = -math.inf) -> LossEstimate:
+        """For the result. Raises `InputError` if there is none.
+
+        It gets more episodes if its interval would blur its distance from a lower `bound`.
+        """
+
+        def draw(count: int) -> list[Sample]:
+            return [sample_costs(policy, count, self._seed)]
+
         if policy.rules not in self._estimates:
             episodes = self._episodes
             episodes = max(episodes, self._objective.episodes) if episodes > 1 else 1
-            (sample,) = grown(
-                lambda count: [sample_costs(policy, count, self._seed)],
-                episodes,
-                self._most(policy.problem),
-            )
+            (sample,) = grown(draw, episodes, self._most(policy.problem))
             self._estimates[policy.rules] = estimate_loss(sample, self._objective)
+        found = self._estimates[policy.rules]
+        most = int(round(min(_FOR_DISTANCE * self._most(policy.problem), MOST_EPISODES), -2))
+        margin = found.confidence_interval[1] - found.value
+        if margin > _BLURRING * (found.value - bound) and most >= 2 * found.episodes > 2:
+            self._estimates[policy.rules] = estimate_loss(draw(most)[0], self._objective)
         return self._estimates[policy.rules]
 
     def of(

@@ -19,8 +19,9 @@ SAVED = "saved evidence"
 #: That the policy never violates; that and a bound on minus its return; a bound on plans' returns;
 #: or, for a legal policy, one on its regret, on its worst cost, or its exact mean cost.
 Subject = Literal["legality", "loss", "plans", "regret", "cost", "mean"]
-#: What a claim can be about: those, or the least loss of any policy of the class.
-Quantity = Literal[Subject, "least loss"]
+#: What a claim can be about: those; the least loss in the class; or the best possible, which is
+#: the least loss of any legal policy that sees the past and not the future.
+Quantity = Literal[Subject, "least loss", "best possible"]
 
 
 @attrs.frozen(eq=False)
@@ -54,9 +55,9 @@ class Proof:
 
 @attrs.frozen
 class Lemma:
-    """One part of the proof of an upper bound."""
+    """One part of the proof of a bound."""
 
-    about: Subject
+    about: Quantity
     #: None for legality.
     bound: float | None
     by: tuple[str, ...]
@@ -122,14 +123,14 @@ class Iteration:
 
 @attrs.frozen(eq=False)
 class Claim:
-    """A proven bound on one quantity: from below on the "least loss", and else from above.
+    """A proven bound on one quantity: from below on a least loss, and else from above.
 
     A bound on a policy counts only together with a claim of its "legality", which has no bound.
     """
 
     about: Quantity
     bound: float = attrs.field()
-    #: The policy that it speaks of. Claims on "plans" and on the "least loss" have none.
+    #: The policy that it speaks of. Claims on "plans" and on a least loss have none.
     policy: Policy | None = None
     #: The claimant, and then the sources that it cites. It falls if any of them is exposed.
     by: tuple[str, ...] = ()
@@ -152,19 +153,21 @@ class Claim:
         if self.about not in get_args(Quantity):
             raise ValueError(f"A claim must be about one of {', '.join(get_args(Quantity))}.")
         if (self.policy is None) == (self.scope == "policy"):
-            raise ValueError('A claim needs a policy, unless it is about "plans" or "least loss".')
+            raise ValueError(
+                'A claim needs a policy, unless it is about "plans", "least loss" or '
+                '"best possible".'
+            )
 
     @property
     def scope(self) -> Literal["policy", "class", "any policy"]:
         """Whom it speaks of."""
-        if self.about == "plans":
+        if self.about in ("plans", "best possible"):
             return "any policy"
         return "class" if self.about == "least loss" else "policy"
 
     @property
     def lemma(self) -> Lemma:
         """It as a part of a saved proof."""
-        assert self.about != "least loss"
         has_bound = self.about != "legality" and math.isfinite(self.bound)
         bound = float(self.bound) + 0.0 if has_bound else None
         return Lemma(self.about, bound, self.by, self.how, self.evidence)

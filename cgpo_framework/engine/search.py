@@ -53,13 +53,15 @@ from cgpo_framework.policy.template import Template
 from cgpo_framework.registry import registry
 from cgpo_framework.solvers.backends import Solvers
 from cgpo_framework.solvers.supervisor import Supervisor
-from cgpo_framework.tolerances import allowed_gap
+from cgpo_framework.tolerances import allowed_gap, gap_closed
 
 Shared = TypeVar("Shared")
 #: A proof aims to use this share of the allowed gap, so that rounding cannot leave it open.
 _AIM = 0.9
 #: Of that, a lower bound may stay this share below a witness, and an upper one this share above.
 _BELOW_WITNESS, _ABOVE_WITNESS = 0.6, 0.25
+#: A bound on every policy is enough within this share of the allowed gap below the leader's loss.
+_NEAR_BEST = 0.3
 #: An upper bound may add up two programs, so it may also be off by so many times their precision.
 _PRECISIONS = 2.5
 #: The episodes of so many policies stay unrolled: the leader's and its contenders'.
@@ -67,6 +69,7 @@ _UNROLLED = 3
 #: A solver gets nowhere with the best plan of a larger episode.
 _MOST_PLAN_NODES = 20_000
 _PROOFS: tuple[Product, ...] = "exact loss", "upper bound"
+_ANY: Product = "any-policy bound"
 _USUAL = Demands()
 
 
@@ -123,6 +126,7 @@ class Search:
             self.objective, template, self.accelerator.of, self.estimator.episodes, options.seed
         )
         ledger = Ledger(pool, trust, options.gap, self.loss_kind)
+        ledger.counts_plans |= demands.wanted_any_policy < math.inf
         self.ledger: Ledger = ledger
         self._programs = Programs(self.supervisor, options, demands.precision)
         self._techniques = Techniques(lambda kind: kind(self), self._may_prove, trust, notes)
@@ -226,6 +230,25 @@ class Search:
         return self.ledger.lower_bound
 
     @property
+    def any_policy_bound(self) -> float:
+        """No legal policy does better, whatever its class. Minus infinity without a proof."""
+        found = self.ledger.best_possible
+        return -math.inf if found is None else found.bound
+
+    @property
+    def is_near_best(self) -> bool:
+        """Whether a proven leader's estimated mean is surely within the gap of that bound."""
+        if self.loss_kind != "mean" or not self.has_class or self.any_policy_bound == -math.inf:
+            return False
+        leader, bound, gap = self.chosen, self.any_policy_bound, self.options.gap
+        is_estimated = leader.upper_bound < math.inf and not (leader.is_exact_mean or self.closed)
+        if is_estimated and gap_closed(self.scores.of(leader), bound, gap):
+            with contextlib.suppress(InputError):
+                far_end = self.scores.estimate(leader.policy, bound).confidence_interval[1]
+                return gap_closed(far_end, bound, gap)
+        return False
+
+    @property
     def closed(self) -> bool:
         """Whether the best policy is proven optimal."""
         return self.ledger.closed
@@ -304,7 +327,8 @@ class Search:
     def schedule(self) -> Iterator[str]:
         """Run all tasks under the scheduler, as iterations. The candidate is then the leader."""
         self._begin_certifying()
-        products = get_args(Product) if self.has_class else ("scenarios", *_PROOFS)
+        wanted = get_args(Product) if self.has_class else ("scenarios", *_PROOFS, _ANY)
+        products = [each for each in wanted if each != _ANY or self._demands.bounds_any_policy]
         agenda = RunAgenda(self.tasks, self._standing, products, self.is_on_average)
         scheduler = Scheduler(agenda, self.clock, SETTLED in self.options.stop)
         for name in scheduler.iterations():
@@ -313,6 +337,15 @@ class Search:
         self.left_unfinished = scheduler.stop_reason
         if self.tasks.error is not None and not (self.has_class or self.chosen.final):
             raise self.tasks.error
+
+    def bound_any_policy(self, seconds: float) -> None:
+        """Go on with the bound on every policy alone, until it settles or the time is up."""
+        if self._demands.bounds_any_policy:
+            agenda = RunAgenda(self.tasks, self._standing, [_ANY], self.is_on_average)
+            may_settle = self._demands.wanted_any_policy == math.inf
+            with self.clock.within(seconds):
+                for _ in Scheduler(agenda, self.clock, may_settle).iterations():
+                    pass
 
     def _begin_certifying(self) -> Policy:
         assert self.candidate is not None, "call propose() first"
@@ -378,8 +411,13 @@ class Search:
         found.pop(leader.policy.rules, None)
         if not self.is_on_average:
             self._least_witness = min([loss, *map(self._loss, found.values())])
-        goal = self.goal if self.has_class else -math.inf
-        return Standing(leader, loss, tuple(found.values()), self.lower_bound, goal)
+        lower, goal = self.lower_bound, self.goal if self.has_class else -math.inf
+        anyone, enough = self.any_policy_bound, self._demands.wanted_any_policy
+        if enough < math.inf:  # a bound on the class alone is then of no use
+            lower, goal = anyone, enough
+        elif (known := leader.upper_bound if self.is_on_average else loss) < math.inf:
+            enough = known - _NEAR_BEST * allowed_gap(known, self.options.gap)
+        return Standing(leader, loss, tuple(found.values()), lower, goal, anyone, enough)
 
     def _loss(self, known: Certificate) -> float:
         if known.violation:
@@ -439,6 +477,10 @@ class Search:
         If it rests on a solver too, `by` names both, with ", " between them.
         """
         self.ledger.raise_lower_bound(bound, by)
+
+    def enter(self, claim: Claim) -> None:
+        """Record a prover's claim, which names its sources. A task yields its own instead."""
+        self.ledger.enter(claim)
 
     def solve_outer(
         self,
