@@ -71,6 +71,12 @@ def _show_all(found: cgpo.Result) -> None:
     if found.reasoning:
         say("\nProof:")
         _paragraph(found.reasoning)
+    if (proof := found.any_policy_proof) is not None:
+        _paragraph(f"The bound on every policy is by {proof.how}.")
+    if found.any_policy_obstacles:
+        say("\nMethods that could not bound every policy:")
+        for name, obstacle in found.any_policy_obstacles.items():
+            _paragraph(f"{name}: {obstacle}.")
     for other in found.alternatives:
         say(f"\nNot returned ({other.reason.replace('_', ' ')}):")
         say(textwrap.indent(str(cgpo.Policy(found.problem, other.rules)), "  "))

@@ -41,11 +41,17 @@ def _how_good(result: RunRecord) -> Iterator[str]:
         yield f"Its {noun} is {figure} (estimated, at 95 %)."
     elif result.witnessed is not None:
         yield f"Its {noun} is {nearest(result.witnessed)} in the worst scenario found."
-    if result.lower_bound is not None:
+    # A bound on the class is news only if it is above that on every policy.
+    anyone = wording.from_best(result)
+    is_news = (
+        not anyone or result.status == "optimal" or result.lower_bound != result.any_policy_bound
+    )
+    if result.lower_bound is not None and is_news:
         verdict = ", so it is optimal" * (result.status == "optimal")
         lower = rounded(result.lower_bound, False)
         which = "" if result.loss.kind == "regret" and lower == "0" else f" {wording.scope(result)}"
         yield f"No policy of the class{which} can go below {lower}{verdict}."
+    yield from filter(None, [anyone])
     if result.returns is not None and result.loss.kind != "mean":
         yield f"Its mean return is {wording.mean_return(result.returns.policy)}."
 

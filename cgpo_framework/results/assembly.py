@@ -111,6 +111,7 @@ def result_of(
         witnessed = best.upper_bound if best.is_exact_mean else witnessed
     lower_by = ((search.has_class and search.ledger.lower_bound_by) or "").split(", ")
     seconds = sorted(search.tasks.seconds.items(), key=lambda each: -each[1])
+    anyone = search.ledger.best_possible
     result = Result(
         status=status,
         stop_reason=stop_reason,
@@ -121,6 +122,10 @@ def result_of(
         witnessed=witnessed,
         estimate=estimate,
         lower_bound=_finite(lower) if search.has_class else None,
+        any_policy_bound=None if anyone is None else min(anyone.bound, search.upper_bound) + 0.0,
+        any_policy_bound_by=None if anyone is None else ", ".join(_named(anyone.by)),
+        any_policy_proof=None if anyone is None else _saveable([anyone.lemma])[0],
+        any_policy_obstacles=search.tasks.obstacles,
         coverage=search.problem.coverage,
         policy=best.policy,
         problem=search.problem,

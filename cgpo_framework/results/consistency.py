@@ -101,7 +101,7 @@ def _status(saved: Result) -> Finding:
     upper, lower, witnessed = saved.upper_bound, saved.lower_bound, saved.witnessed
     floor = 0.0 if saved.loss.kind == "regret" else -math.inf
     certified, violates = saved.status in ("optimal", "bounded"), saved.status == "violation"
-    name = saved.objective.partition("=")[0].strip()
+    name, anyone = saved.objective.partition("=")[0].strip(), saved.any_policy_bound
     wrong = {
         "it has no upper bound": certified and upper is None,
         "it has an upper bound": not certified and upper is not None,
@@ -127,6 +127,11 @@ def _status(saved: Result) -> Finding:
         and exceeds(floor if witnessed is None else witnessed, upper),
         "its lower bound is above its upper bound": upper is not None
         and exceeds(floor if lower is None else lower, upper),
+        "its bound on every policy is above another bound": anyone is not None
+        and any(exceeds(anyone, each) for each in (upper, lower) if each is not None),
+        "its bound on every policy is not that of its proof": _differ(
+            anyone, saved.any_policy_proof and saved.any_policy_proof.bound
+        ),
     }
     for reason, holds in wrong.items():
         if holds:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import TypeVar
 
 from cgpo_framework.engine.dead_ends import DeadEnd, find_dead_end
@@ -73,7 +74,8 @@ class Keeper:
         returns = estimate = None
         if stop_reason != "running":
             if search.objective.kind in ("mean", "statistic") and not best.violation:
-                noun, work = search.objective.noun, search.scores.estimate
+                bound = -math.inf if best.is_exact_mean else search.any_policy_bound
+                noun, work = search.objective.noun, partial(search.scores.estimate, bound=bound)
                 estimate = self._estimated(noun, work, best.policy, has_time(_AUDIT))
             work_out = search.estimator.returns
             returns = self._estimated("mean return", work_out, best.policy, has_time(_ESTIMATE))

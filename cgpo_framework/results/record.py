@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Literal
 
 import attrs
@@ -63,6 +64,9 @@ class RunRecord:
     #: For a statistic of the cost. None in a checkpoint, or if there was no time for it.
     estimate: LossEstimate | None = None
     lower_bound: float | None
+    #: No legal policy that sees only the past has a smaller loss, whatever its class.
+    any_policy_bound: float | None = None
+    any_policy_bound_by: str | None = None
     coverage: float
     policy: Policy
     problem: Problem
@@ -94,6 +98,9 @@ class RunRecord:
     simulator: str = REFERENCE
     #: The parts of the upper bound's proof.
     proof: tuple[Lemma, ...] = ()
+    #: The proof of the bound on every policy, and what kept each other method from giving one.
+    any_policy_proof: Lemma | None = None
+    any_policy_obstacles: dict[str, str] = attrs.field(factory=dict)
     #: Whether each bound rests on a program whose second solve did not finish.
     upper_bound_unchecked: bool = False
     lower_bound_unchecked: bool = False
@@ -113,6 +120,19 @@ class RunRecord:
     def is_exact_mean(self) -> bool:
         """Whether the upper bound is the mean cost itself."""
         return any(each.about == "mean" for each in self.proof)
+
+    @property
+    def distance_from_best(self) -> float | None:
+        """The most that any policy can gain on this one's loss.
+
+        For an estimated mean it is an estimate too, from the far end of the confidence interval.
+        """
+        loss = self.upper_bound
+        if self.estimate is not None and not self.is_exact_mean:
+            loss = min(self.estimate.confidence_interval[1], math.inf if loss is None else loss)
+        if loss is None or self.any_policy_bound is None:
+            return None
+        return max(loss - self.any_policy_bound, 0.0)
 
     @property
     def policy_class(self) -> str | None:

@@ -16,6 +16,8 @@ from cgpo_framework.policy.template import Template
 from cgpo_framework.results.coverage import observed_ceiling
 from cgpo_framework.results.record import Alternative, RunRecord
 from cgpo_framework.results.scenario_tables import scenario_table
+from cgpo_framework.solvers.answers import UNCHECKED
+from cgpo_framework.tolerances import exceeds
 
 #: Below this, most episodes are outside what a bound speaks of.
 LOW_COVERAGE = 0.5
@@ -47,12 +49,36 @@ def _six_digits(value: float, up: bool) -> str:
 
 def guarantee(result: RunRecord) -> str:
     """What the result promises."""
-    return _claims(result) + doubt(result)
+    return " ".join(filter(None, [_claims(result), from_best(result)])) + doubt(result)
+
+
+def from_best(result: RunRecord) -> str:
+    """A sentence on how far the policy is from the best possible, if that is known."""
+    bound, distance = result.any_policy_bound, result.distance_from_best
+    if bound is None or (result.loss.kind == "regret" and bound <= 0):
+        return ""
+    text = f"No policy at all can go below {rounded(bound, False)}"
+    if distance is None or result.status == "violation":
+        return f"{text}."
+    loss, amount = bound + distance, _two_digits_up(distance)
+    if loss * bound > 0:  # a share means nothing where the two lie on either side of 0
+        amount = f"{_two_digits_up(100 * distance / abs(loss))} %"
+    if result.estimate is not None and result.estimate.episodes > 1 and not result.is_exact_mean:
+        return f"{text}, so this one is within an estimated {amount} of the best."
+    if not exceeds(loss, bound):
+        return f"{text}, so none beats this one."
+    return f"{text}, so this one is within {amount} of the best."
+
+
+def _two_digits_up(value: float) -> str:
+    with decimal.localcontext(prec=2, rounding=decimal.ROUND_CEILING):
+        return f"{float(+decimal.Decimal(f'{value:.9g}')):g}"
 
 
 def doubt(result: RunRecord) -> str:
     """A sentence on the bounds that no second solve has checked, after a space; or nothing."""
     flags = {"upper": result.upper_bound_unchecked, "lower": result.lower_bound_unchecked}
+    flags["any-policy"] = UNCHECKED in getattr(result.any_policy_proof, "by", ())
     sides = " and the ".join(side for side, is_unchecked in flags.items() if is_unchecked)
     return f" For the {sides} bound, one solver's word is taken: {UNFINISHED}." * bool(sides)
 
@@ -289,6 +315,9 @@ def facts(result: RunRecord) -> list[tuple[str, str]]:
                 ),
             )
         )
+    if (proof := result.any_policy_proof) is not None:
+        named = by([result.any_policy_bound_by], UNCHECKED in proof.by)
+        rows.append(("Any-policy bound", rounded(result.any_policy_bound, False) + named))
     rows.append(("Coverage", coverage(result)))
     rows += [
         (

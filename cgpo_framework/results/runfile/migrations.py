@@ -50,6 +50,13 @@ def _from_2(document: Json) -> Json:
     }
 
 
+#: A file of any version may lack these.
+_WITHOUT_ANY_POLICY_BOUND: Json = {
+    "any_policy_bound": None,
+    "any_policy_bound_by": None,
+    "any_policy_proof": None,
+    "any_policy_obstacles": {},
+}
 _MIGRATIONS: dict[int, Callable[[Json], Json]] = {1: _from_1, 2: _from_2}
 
 
@@ -57,4 +64,4 @@ def migrate(document: Json) -> Json:
     """The document in the present format."""
     for version in range(document["format_version"], FORMAT_VERSION):
         document = _MIGRATIONS[version](document)
-    return document
+    return {**_WITHOUT_ANY_POLICY_BOUND, **document}
