@@ -17,7 +17,7 @@ from cgpo_framework.commands.shared.running import Interrupted, begin_certifying
 from cgpo_framework.engine.dead_ends import unkeepable
 from cgpo_framework.engine.demands import Demands
 from cgpo_framework.engine.loop import Loop
-from cgpo_framework.engine.records import RESUMED, SAVED
+from cgpo_framework.engine.records import RESUMED, SAVED, Certificate
 from cgpo_framework.engine.search import Search
 from cgpo_framework.errors import InputError, SolverError, TimeLimitError
 from cgpo_framework.files import AnyPath
@@ -37,6 +37,7 @@ from cgpo_framework.solvers.backends import Solvers
 from cgpo_framework.tolerances import ABSOLUTE_GAP, TOLERANCE, exceeds
 
 _HERE = f"; here, {UNFINISHED}"
+_OWN_PLAN = "a policy's own actions are a plan, so no regret is below 0"
 _ILLEGAL = 1e100  # the lower bound that says that no policy is legal
 #: Solvers alone get so many seconds for an upper bound; the fewer if its evidence can be checked.
 _ALONE, _ALONE_IF_SAVED = 30.0, 3.0
@@ -125,14 +126,19 @@ def _bounds(saved: Result, options: Options, clock: Clock, so_far: Verdict) -> I
     floor = 0.0 if saved.loss.kind == "regret" else -math.inf
     claims = [
         ("upper bound", saved, saved.upper_bound, _upper),
+        ("any-policy bound", saved, saved.any_policy_bound, _any_policy),
         ("lower bound", saved, lower, _lower),
         *(
             ("alternative's bound", as_returned(saved, each), each.upper_bound, _upper)
             for each in saved.alternatives
         ),
     ]
+    confirmed = -math.inf  # for every policy, and so for the class
     for number, (claim, subject, bound, check) in enumerate(claims, 1):
         if bound is None:
+            continue
+        if check is _lower and bound <= confirmed:
+            yield Check(claim, "confirmed", "it follows from the bound on every policy")
             continue
         if so_far == "refuted":  # the verdict is in; this is for the record
             clock.limit = min(clock.limit, clock.elapsed + 5)
@@ -152,7 +158,9 @@ def _bounds(saved: Result, options: Options, clock: Clock, so_far: Verdict) -> I
             finding = "open", str(error)
         verdict, detail = finding or ("open", f"it was not checked ({clock.reason})")
         so_far = "refuted" if verdict == "refuted" else so_far
-        if subject.lower_bound_unchecked if check is _lower else subject.upper_bound_unchecked:
+        if check is _any_policy:
+            confirmed = bound if verdict == "confirmed" else confirmed
+        elif subject.lower_bound_unchecked if check is _lower else subject.upper_bound_unchecked:
             detail += f"; in the run, {UNFINISHED}"
         yield Check(
             claim, verdict, detail + f" (under --strict-epsilon {epsilon:g})" * bool(epsilon)
@@ -181,7 +189,12 @@ def _upper(saved: Result, bound: float, arguments: dict[str, Any]) -> Finding:
         saved.is_exact_mean :
     ]:  # provers and bounders only if no solver gets there
         demands = Demands(
-            TOLERANCE, solvers_only, earlier, wanted_upper=accepted, saved_proof=saved.proof
+            TOLERANCE,
+            solvers_only,
+            earlier,
+            wanted_upper=accepted,
+            bounds_any_policy=False,
+            saved_proof=saved.proof,
         )
         prepare = partial(_prepare, saved, False, demands)
         seconds = max(0.01, min(alone, clock.remaining / 2) if solvers_only else clock.remaining)
@@ -227,16 +240,51 @@ def _unless_exact(again: Result, mean: float, slack: float) -> Finding | None:
     return "open", f"no exact mean was computed (stop reason: {again.stop_reason})"
 
 
+def _any_policy(saved: Result, bound: float, arguments: dict[str, Any]) -> Finding:
+    """Its method goes through the saved evidence, and searches on only if that falls short."""
+    accepted, proof = bound - max(ABSOLUTE_GAP, 10 * TOLERANCE * abs(bound)), saved.any_policy_proof
+    if bound <= TOLERANCE and saved.loss.kind == "regret":
+        return "confirmed", _OWN_PLAN
+    if proof is None:
+        return "refuted", "the file has no proof of it"
+    earlier = [name.removesuffix(RESUMED) for name in proof.by]
+    proof = attrs.evolve(proof, by=tuple(earlier))
+    demands = Demands(
+        TOLERANCE, last_resort=earlier, wanted_any_policy=accepted, saved_proof=(proof,)
+    )
+    with_class = saved.template is not None and proof.evidence is None  # a bound on the plans
+
+    def begin(loop: Loop) -> Iterator[str]:
+        search = loop.search
+        loop.rules = {"decided": lambda history: search.any_policy_bound >= accepted}
+        if with_class:
+            search.propose(np.array(saved.weights))
+            return search.schedule()
+        search.ledger.record(Certificate(saved.policy))
+        search.bound_any_policy(math.inf)
+        return iter([SAVED])
+
+    again = execute(partial(_prepare, saved, with_class, demands), begin, arguments)
+    reached = -math.inf if again.any_policy_bound is None else again.any_policy_bound
+    if reached >= accepted and again.any_policy_proof is not None:
+        names = [*again.any_policy_proof.by]
+        names += [SAVED] * (bool(proof.evidence) and names[0] == earlier[0])
+        return "confirmed", f"{reached:.9g} was proven {_by(names, earlier)}"
+    if again.upper_bound is not None and exceeds(bound, again.upper_bound):
+        return "refuted", f"a policy has a {saved.loss.noun} of at most {again.upper_bound:.9g}"
+    return "open", f"only {reached:.9g} was proven (stop reason: {again.stop_reason})"
+
+
 def _lower(saved: Result, bound: float, arguments: dict[str, Any]) -> Finding:
     accepted = bound - max(ABSOLUTE_GAP, 10 * TOLERANCE * abs(bound))
     if bound <= TOLERANCE and saved.loss.kind == "regret":
-        return "confirmed", "a policy's own actions are a plan, so no regret is below 0"
+        return "confirmed", _OWN_PLAN
     saved = as_stated(saved)
     if saved.template is None or saved.weights is None:
         return "open", "the file has no class"
     earlier = (saved.lower_bound_by or "").removesuffix(RESUMED).split(", ")
     wanted = bound - TOLERANCE * (1 + abs(bound))
-    demands = Demands(TOLERANCE, last_resort=earlier, wanted_lower=wanted)
+    demands = Demands(TOLERANCE, last_resort=earlier, wanted_lower=wanted, bounds_any_policy=False)
     prepare = partial(_prepare, saved, True, demands)
 
     def begin(loop: Loop) -> Iterator[str]:

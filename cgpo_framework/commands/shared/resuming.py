@@ -9,7 +9,7 @@ import attrs
 import numpy as np
 
 from cgpo_framework.engine.loop import Loop
-from cgpo_framework.engine.records import RESUMED, Certificate
+from cgpo_framework.engine.records import RESUMED, Certificate, Claim
 from cgpo_framework.engine.search import Search
 from cgpo_framework.model.build import adjust
 from cgpo_framework.model.problem import Problem
@@ -80,6 +80,13 @@ def carry_on(loop: Loop, saved: Result) -> None:
         if saved.template is not None and _names(saved.template) == _names(search.template):
             search.propose(np.array(saved.weights))
         return
+    if (proof := saved.any_policy_proof) is not None and proof.bound is not None:
+        by = [each if each == UNCHECKED else _resumed(each) for each in proof.by]
+        if saved.options.strict_epsilon in (0, search.options.strict_epsilon):
+            claim = Claim(
+                "best possible", proof.bound, None, tuple(by), proof.how, evidence=proof.evidence
+            )
+            search.ledger.enter(claim)
     if (
         saved.template is None
         or saved.weights is None
@@ -89,7 +96,7 @@ def carry_on(loop: Loop, saved: Result) -> None:
         if old is not None and old.name == search.template.name and not old.keeps_legal_actions:
             how = ", or of this one as an earlier release built it"
         search.note(
-            f"The saved run is of another class{how}, so only its scenarios were taken over."
+            f"The saved run is of another class{how}, so none of its policies was taken over."
         )
         return
     weights = np.array(saved.weights)
