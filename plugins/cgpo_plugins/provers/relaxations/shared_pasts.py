@@ -8,27 +8,14 @@ import itertools
 import math
 from collections.abc import Iterator, Sequence
 
-import attrs
 import numpy as np
 
-from cgpo_framework import Expr, all_of, minimum
-from cgpo_framework.plugin import (
-    TOLERANCE,
-    Array,
-    Prover,
-    Scenario,
-    Search,
-    Unknowns,
-    Variable,
-    exprs,
-    may_give_nan,
-    unroll,
-)
+from cgpo_framework import minimum
+from cgpo_framework.plugin import Array, Claim, Prover, Scenario, Search, Variable
+from cgpo_plugins.provers.relaxations.trees import MOST_NODES, ScenarioTree
 
 #: Other provers often close the gap at once, so this one waits for this effort.
 _DUE = 2
-#: The most nodes in all the tree's episodes. Larger programs seldom get their bound above 0.
-_MOST_NODES = 40_000
 #: A tree's programs may take so many branches.
 _BRANCHES = 200
 #: A saved tree has its plans, and may take this share of the time left.
@@ -54,7 +41,7 @@ class SharedPasts(Prover):
         is_trivial = not has_noise and (search.pool.needs_plans or problem.has_one_scenario)
         if effort < _DUE or is_trivial or search.options.strict_epsilon or search.has_exact_prover:
             return
-        most = int(min(problem.horizon, math.log2(_MOST_NODES / (problem.size * problem.horizon))))
+        most = self.deepest
         if not has_noise and most >= 0:
             most = 1
         if not self._depth and (not search.lower_bound or not search.pool.needs_plans):
@@ -65,6 +52,12 @@ class SharedPasts(Prover):
             worst = search.pool.worst(search.candidate[0])[0] if search.candidate else -1
             self.prove(search.pool[worst], depth, search.clock.allowance, _BRANCHES)
             self._misses = 0 if search.lower_bound > before else self._misses + 1
+
+    @property
+    def deepest(self) -> int:
+        """The most steps at which a tree may part."""
+        problem = self.search.problem
+        return int(min(problem.horizon, math.log2(MOST_NODES / (problem.size * problem.horizon))))
 
     def _prove_again(self, most: int, target: float) -> None:
         """A pool that comes from a run file holds that run's trees. The deepest go first."""
@@ -90,9 +83,8 @@ class SharedPasts(Prover):
         search, problem = self.search, self.search.problem
         deadline = search.clock.elapsed + seconds
         needs_plans = search.pool.needs_plans
-        unknowns, gains, legal = Unknowns.of(problem), [], []
+        tree, gains = ScenarioTree(search), []
         pasts: dict[bytes, int] = {}
-        box: dict[Expr, tuple[float, float]] = {}
         for noise, nodes in _tree(problem.draws, worst.noise, depth):
             if (index := search.pool.add(worst.start, noise, worst.plan)) is None:
                 return
@@ -102,32 +94,22 @@ class SharedPasts(Prover):
             if problem.assumptions:  # the pool may have moved it, and with that its past
                 seen = (leaf.start.tobytes() + leaf.noise[:t].tobytes() for t in range(len(nodes)))
                 nodes = [f"{t}:{pasts.setdefault(x, len(pasts))}" for t, x in enumerate(seen)]
-            plan = [[_at(action, node) for action in problem.actions] for node in nodes]
-            box.update({each.expr: (each.low, each.high) for row in plan for each in row})
-            fixed = attrs.evolve(
-                unknowns.fixed(leaf.start, leaf.noise), plan=list(map(exprs, plan))
-            )
-            episode = unroll(problem, search.pool.planner.step, fixed)
-            legal.append(episode.legal)
+            value = tree.add(leaf.start, leaf.noise, nodes)
             if not needs_plans:
-                gains.append(episode.value)
+                gains.append(value)
             elif leaf.plan is not None:
-                gains.append(episode.value - leaf.plan_return)
-        if not gains:
-            return
-        least, given = minimum(0, *gains) if needs_plans else minimum(*gains), all_of(legal)
-        if may_give_nan([least, given], box):
-            return
-        left = max(deadline - search.clock.elapsed, seconds / 4)
-        # No replay is likely to expose a wrong answer here, since few actions suit every leaf.
-        proof = search.maximise(least, box, left, given, branches, must_be_checked=True)
-        if math.isfinite(bound := -proof.upper_bound):
-            by = ", ".join((self.name, *proof.rests_on))
-            search.raise_lower_bound(bound - TOLERANCE * (1 + abs(bound)), by)
-
-
-def _at(action: Variable, node: str) -> Variable:
-    return attrs.evolve(action, role="choice", name=f"{action.name}@{node}")
+                gains.append(value - leaf.plan_return)
+        if gains:
+            least = minimum(0, *gains) if needs_plans else minimum(*gains)
+            left = max(deadline - search.clock.elapsed, seconds / 4)
+            bound, sources = tree.least_loss(least, left, branches)
+            by, how = (self.name, *sources), "a program over a tree of scenarios"
+            evidence = {
+                "start": worst.start.tolist(),
+                "noise": worst.noise.tolist(),
+                "depth": depth,
+            }
+            search.enter(Claim("best possible", bound, by=by, how=how, evidence=evidence))
 
 
 def _tree(draws: Sequence[Variable], noise: Array, depth: int) -> Iterator[tuple[Array, list[str]]]:
