@@ -2,6 +2,7 @@
 
 from cgpo_framework import hookimpl
 from cgpo_framework.plugin import Prover, Task
+from cgpo_plugins.provers.any_policy.cuts.task import Cuts
 from cgpo_plugins.provers.finite.chains.prover import Chains
 from cgpo_plugins.provers.finite.dynamic_programming import DynamicProgramming
 from cgpo_plugins.provers.programs.separation import Separation
@@ -19,7 +20,10 @@ CGPO_API = 3
 
 @hookimpl
 def cgpo_tasks() -> dict[str, type[Task]]:
-    return {"reward range": RewardRange}
+    return {
+        "reward range": RewardRange,
+        "cuts": Cuts,
+    }
 
 
 @hookimpl

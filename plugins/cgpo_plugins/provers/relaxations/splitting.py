@@ -17,6 +17,7 @@ from cgpo_framework.plugin import (
     Array,
     Problem,
     Variable,
+    as_expr,
     conjuncts,
     exprs,
     substitute,
@@ -50,11 +51,10 @@ def terms_of(reward: Expr) -> Iterator[Expr]:
 class _Reading:
     """Sets of variables are the bits of an integer: states, then actions, then draws."""
 
-    def __init__(self, policy: Policy, others: Sequence[Expr]) -> None:
-        problem = policy.problem
+    def __init__(self, problem: Problem, rules: Sequence[Expr], others: Sequence[Expr]) -> None:
         self.variables = [*problem.states, *problem.actions, *problem.draws]
         self.actions = ((1 << len(problem.actions)) - 1) << len(problem.states)
-        made_of = [*problem.transitions, *policy.expressions]
+        made_of = [*problem.transitions, *rules]
         self._bits = {each.expr: 1 << place for place, each in enumerate(self.variables)}
         for node in walk([*made_of, *others], self._bits):
             self._bits[node] = reduce(or_, (self._bits[arg] for arg in node.args), 0)
@@ -69,19 +69,23 @@ class _Reading:
         return known
 
 
-def parts_of(policy: Policy, needs_plans: bool = True) -> list[Problem]:
+def parts_of(subject: Policy | Problem, needs_plans: bool = True) -> list[Problem]:
     """Problems whose regrets add up to at least the whole one's; none if it does not split.
 
     A term that no action reaches is the same for plan and policy, so it is in none. Where costs
     are added up instead, the first part has it. A constraint across parts is left out, which can
     only help the plans.
     """
-    problem, terms = policy.problem, list(terms_of(policy.problem.reward))
+    problem = subject.problem if isinstance(subject, Policy) else subject
+    rules = (
+        subject.expressions if isinstance(subject, Policy) else [as_expr(0)] * len(problem.actions)
+    )
+    terms = list(terms_of(problem.reward))
     pieces = [
         [attrs.evolve(each, holds=part) for each in constraints for part in conjuncts(each.holds)]
         for constraints in (problem.preconditions, problem.invariants, problem.assumptions)
     ]
-    reading = _Reading(policy, [*terms, *(each.holds for some in pieces for each in some)])
+    reading = _Reading(problem, rules, [*terms, *(each.holds for some in pieces for each in some)])
     groups: list[tuple[int, list[int]]] = []
     for place, term in enumerate(terms):
         if len(groups) == 1 and groups[0][0] & reading.actions == reading.actions:

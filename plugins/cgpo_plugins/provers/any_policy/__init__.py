@@ -1,0 +1,1 @@
+"""Lower bounds on every policy, whatever its class. See docs/methods.md."""

@@ -1,0 +1,1 @@
+"""Cuts on the cost to go, for affine dynamics and convex costs."""
