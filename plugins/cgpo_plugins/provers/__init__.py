@@ -2,6 +2,7 @@
 
 from cgpo_framework import hookimpl
 from cgpo_framework.plugin import Prover, Task
+from cgpo_plugins.provers.any_policy.cells.task import OptimisticCells
 from cgpo_plugins.provers.any_policy.cuts.task import Cuts
 from cgpo_plugins.provers.finite.chains.prover import Chains
 from cgpo_plugins.provers.finite.dynamic_programming import DynamicProgramming
@@ -23,6 +24,7 @@ def cgpo_tasks() -> dict[str, type[Task]]:
     return {
         "reward range": RewardRange,
         "cuts": Cuts,
+        "optimistic cells": OptimisticCells,
     }
 
 

@@ -1,0 +1,1 @@
+"""Optimistic dynamic programming over cells, a part of the problem at a time."""
