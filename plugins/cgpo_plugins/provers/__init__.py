@@ -4,6 +4,7 @@ from cgpo_framework import hookimpl
 from cgpo_framework.plugin import Prover, Task
 from cgpo_plugins.provers.any_policy.cells.task import OptimisticCells
 from cgpo_plugins.provers.any_policy.cuts.task import Cuts
+from cgpo_plugins.provers.any_policy.riccati import Riccati
 from cgpo_plugins.provers.finite.chains.prover import Chains
 from cgpo_plugins.provers.finite.dynamic_programming import DynamicProgramming
 from cgpo_plugins.provers.programs.separation import Separation
@@ -23,6 +24,7 @@ CGPO_API = 3
 def cgpo_tasks() -> dict[str, type[Task]]:
     return {
         "reward range": RewardRange,
+        "Riccati": Riccati,
         "cuts": Cuts,
         "optimistic cells": OptimisticCells,
     }
