@@ -8,7 +8,7 @@ import numpy as np
 from cgpo_framework import Policy
 from cgpo_framework.plugin import Array, Proof, Prover
 from cgpo_plugins.provers.finite.table_relaxation import TableRelaxation
-from cgpo_plugins.provers.finite.tables import END, Tables, tabulate
+from cgpo_plugins.provers.finite.tables import END, Tables, tables_of
 
 _MOST_WORK = 2e9
 _MOST_PAIRS = 3e7
@@ -68,7 +68,7 @@ class DynamicProgramming(Prover):
 
     @cached_property
     def tables(self) -> Tables | None:
-        return tabulate(self.search.problem, self.search.pool.planner)
+        return self.search.shared(tables_of)
 
     @cached_property
     def relaxation(self) -> TableRelaxation | None:

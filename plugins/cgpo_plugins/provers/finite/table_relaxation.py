@@ -54,6 +54,11 @@ class TableRelaxation:
                 self.floor, self.open = lower, []
             yield lower
 
+    def with_nothing_fixed(self) -> float:
+        """The game's value. It bounds every policy, and not only tables. The tree must be new."""
+        with np.errstate(invalid="ignore"):
+            return float(np.diagonal(self._play(self.open[0][2])[0]).max())
+
     def _expand(
         self, bound: float, allowed: Array, target: float
     ) -> list[tuple[float, int, Array]]:

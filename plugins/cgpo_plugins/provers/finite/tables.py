@@ -10,7 +10,7 @@ import attrs
 import numpy as np
 
 from cgpo_framework import Policy, all_of
-from cgpo_framework.plugin import Array, Problem, Simulator, Tape, exprs
+from cgpo_framework.plugin import Array, Problem, Search, Simulator, Tape, exprs
 from cgpo_plugins.provers.finite.finite_noise import all_values, outcomes
 
 _MOST_CHOICES = 4_096  # of starts, of actions, and of noise in one step
@@ -77,6 +77,11 @@ class Tables:
         rows = np.where(np.logical_and(has_value, np.isfinite(row)), row, -1).astype(int)
         rows[END] = 0
         return rows
+
+
+def tables_of(search: Search) -> Tables | None:
+    """Those of a run's problem, for `Search.shared`."""
+    return tabulate(search.problem, search.pool.planner)
 
 
 def tabulate(problem: Problem, planner: Simulator) -> Tables | None:
