@@ -5,6 +5,7 @@ from cgpo_framework.plugin import Prover, Task
 from cgpo_plugins.provers.any_policy.cells.task import OptimisticCells
 from cgpo_plugins.provers.any_policy.cuts.task import Cuts
 from cgpo_plugins.provers.any_policy.riccati import Riccati
+from cgpo_plugins.provers.any_policy.scenario_tree import SavedTree, WholeTree
 from cgpo_plugins.provers.any_policy.value_iteration import ValueIteration
 from cgpo_plugins.provers.finite.chains.prover import Chains
 from cgpo_plugins.provers.finite.dynamic_programming import DynamicProgramming
@@ -29,6 +30,8 @@ def cgpo_tasks() -> dict[str, type[Task]]:
         "Riccati": Riccati,
         "cuts": Cuts,
         "optimistic cells": OptimisticCells,
+        "scenario tree": WholeTree,
+        SharedPasts.name: SavedTree,
     }
 
 
