@@ -1,0 +1,1 @@
+"""The best decision tree on a small finite problem, with a proof."""
