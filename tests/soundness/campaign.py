@@ -25,6 +25,7 @@ from cgpo_plugins.provers.relaxations.parts import IndependentParts
 from cgpo_plugins.provers.relaxations.shared_pasts import SharedPasts
 from tests.soundness import costs
 from tests.soundness.afterwards import check_exports, check_verify
+from tests.soundness.any_policy import METHODS, check_any_policy
 from tests.soundness.as_asked import check_as_asked
 from tests.soundness.factored import check_factored
 from tests.soundness.generator import generate, with_mixed_scales
@@ -34,6 +35,7 @@ from tests.soundness.reference import is_assumed, reference_for, text_of
 from tests.soundness.split import check_parts
 from tests.soundness.stepwise import RewardRange, above, check_stepwise
 from tests.soundness.timed import generate_timed
+from tests.soundness.trees import check_trees
 from tests.soundness.wide import generate_wide
 
 SOLVERS = ("highs", "scip", "gurobi", "open")
@@ -217,13 +219,19 @@ def objective_of(seed):
 def _guarded(alone, objective, is_timed, is_open, seed):
     wide = "timed" if is_timed else is_wide(seed)
     try:
+        if alone in METHODS:
+            return check_any_policy(seed, alone)
+        if alone == "decision trees":
+            return check_trees(seed)
         if alone:
             prover = next(each for each in (*ALONE, Chains) if each.name == alone)
             return check_alone(case_of(seed, wide), seed, prover)
         is_open = is_open or seed % 7 == 1
         words, wrong = check(seed, 1.0, wide, objective or objective_of(seed), is_open)
-        more, also_wrong = check_as_asked(seed)
-        return words + more, wrong + also_wrong
+        others = [check_as_asked(seed), check_any_policy(seed, METHODS[seed % 5])]
+        for more, also_wrong in others + ([check_trees(seed)] if seed % 23 == 1 else []):
+            words, wrong = words + more, wrong + also_wrong
+        return words, wrong
     except Exception:
         return ["crashed"], [traceback.format_exc(limit=-4)]
 
@@ -235,7 +243,9 @@ def main():
     parser.add_argument("--jobs", type=int, default=2)
     parser.add_argument("--show", default="", help="print the seeds of the cases with this word")
     parser.add_argument(
-        "--alone", choices=[x.name for x in (*ALONE, Chains)], help="only this prover"
+        "--alone",
+        choices=[*(x.name for x in (*ALONE, Chains)), *METHODS, "decision trees"],
+        help="only this prover",
     )
     parser.add_argument("--objective", choices=["regret", "worst", "mean"], help="only this one")
     parser.add_argument("--timed", action="store_true", help="only cases with time and assumptions")

@@ -8,7 +8,7 @@ from tests.soundness.stepwise import above
 
 #: The reference's intervals are those of this p. `floor` loses a tail at each end.
 P, _TAIL = 0.995, 0.0025
-_LAWS = {
+LAWS = {
     "none": {0: 1},
     "coin": {0: 0.7, 1: 0.3},
     "die": {-1: 0.2, 0: 0.5, 2: 0.3},
@@ -18,15 +18,15 @@ _LAWS = {
 _SAMPLES, _FEWEST, _ERRORS = 4_000, 30, 6
 
 
-def _chances(case, base):
+def chances_of(case, base):
     """The probability of each step's draws in `base[..., draw]`."""
     columns = zip(case.draws.values(), np.moveaxis(base, -1, 0), strict=True)
-    return np.prod([np.vectorize(_LAWS[sort].get, [float])(x) for sort, x in columns], axis=0)
+    return np.prod([np.vectorize(LAWS[sort].get, [float])(x) for sort, x in columns], axis=0)
 
 
 def _by_table(case, table, rule, objective):
     after, reward, excess = (part[:, 0] for part in table.table(following(case, rule)))
-    chances, values = _chances(case, table.base), np.zeros(len(after))
+    chances, values = chances_of(case, table.base), np.zeros(len(after))
     worst = np.full(len(after), -np.inf)
     for _ in range(case.horizon):
         costs = case.discount * values[after] - np.nan_to_num(reward)
@@ -41,8 +41,8 @@ def _drawn(case, rng):
     shape, columns = (_SAMPLES, case.horizon), []
     for sort in case.draws.values():
         shares = rng.uniform(_TAIL, 1 - _TAIL, shape)
-        if sort in _LAWS:
-            columns.append(rng.choice(list(_LAWS[sort]), shape, p=list(_LAWS[sort].values())))
+        if sort in LAWS:
+            columns.append(rng.choice(list(LAWS[sort]), shape, p=list(LAWS[sort].values())))
         else:
             columns.append(norm.ppf(shares) if "normal" in sort else shares)
     start = np.stack([rng.uniform(*ends, _SAMPLES) for ends in case.starts.values()], axis=1)
@@ -62,7 +62,7 @@ def true_loss(case, reference, rule, objective, scenarios=None):
         if objective == "worst":
             return costs.max(), costs.max() if case.discrete else np.inf, excess
         if case.discrete:
-            mean = np.average(costs, weights=_chances(case, base).prod(axis=1))
+            mean = np.average(costs, weights=chances_of(case, base).prod(axis=1))
             return mean, mean, excess
         drawn = -episodes(case, *_drawn(case, np.random.default_rng(0)), following(case, rule))[0]
         if (count := np.size(drawn) if np.ndim(drawn) else _SAMPLES) < _FEWEST:
@@ -82,6 +82,8 @@ def faults(case, reference, result, rivals):
             yield f"a {objective} cost of {least} exceeds the upper bound {upper}"
         if (result.is_exact_mean or objective == "worst") and above(result.witnessed, most):
             yield f"{result.witnessed} is said to be reached, but the {objective} cost is {most}"
+    if result.any_policy_bound is not None and excess <= 0 and above(result.any_policy_bound, most):
+        yield f"its {objective} cost of {most} is below the bound on every policy"
     if case.discrete and result.status == "violation" and excess <= 0:
         yield "it is called a violation, but never violates"
     lower = np.inf if result.stop_reason == "no_legal_policy" else result.lower_bound

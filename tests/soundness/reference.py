@@ -22,8 +22,8 @@ _FROM_BASE = {
     "die": lambda drawn: np.array([0, 2, -1])[drawn.astype(int)],
     "floor": lambda drawn: np.floor(3 * drawn - 1),
 }
-_RANGES = {"uniform": (0.0025, 0.9975), "normal": (-_Z, _Z), "action normal": (-_Z, _Z)}
-_RANGES |= dict.fromkeys(["timed poisson", "action binomial"], _RANGES["uniform"])
+RANGES = {"uniform": (0.0025, 0.9975), "normal": (-_Z, _Z), "action normal": (-_Z, _Z)}
+RANGES |= dict.fromkeys(["timed poisson", "action binomial"], RANGES["uniform"])
 
 
 def _noise(case, sort, base, names):
@@ -154,7 +154,7 @@ def sample_inputs(case, rng):
     shape = 300, case.horizon
     start = np.stack([sample(ends, 300) for ends in case.starts.values()], axis=1)
     draws = [
-        sample(_RANGES[sort], shape, ()) if sort in _RANGES else rng.choice(_FINITE[sort], shape)
+        sample(RANGES[sort], shape, ()) if sort in RANGES else rng.choice(_FINITE[sort], shape)
         for sort in case.draws.values()
     ]
     base = np.stack(draws, axis=-1)
@@ -162,7 +162,7 @@ def sample_inputs(case, rng):
     if case.horizon > 3:  # over many steps, the extremes come from what stays the same
         base[:100], plans[:40] = base[:100, :1], plans[:40, :1]
     if case.timing and case.timing.assumption and not case.discrete:  # few extremes are in the set
-        middle = np.mean(_RANGES[case.noise])
+        middle = np.mean(RANGES[case.noise])
         drawn_in = middle + (base[..., 0] - middle) * rng.random((300, 1)) ** 2
         base[..., 0] = np.where(is_assumed(case, base)[:, None], base[..., 0], drawn_in)
     kept = is_assumed(case, base)

@@ -38,8 +38,8 @@ def above(value, bound):
     return value > bound + 1e-6 * (1 + abs(bound))
 
 
-def search_on(case, solver, objective="regret"):
-    problem = load_problem(case.domain(), {})
+def search_on(case, solver, objective="regret", p=None):
+    problem = load_problem(case.domain(), {"p": p})
     return Search(
         problem, None, Options(solver=solver, time_limit=30, objective=objective), Clock(30)
     )

@@ -5,6 +5,8 @@ import pytest
 
 import cgpo_framework as cgpo
 from cgpo_framework.policy import preconditions
+from cgpo_plugins.provers.any_policy.cells import tables
+from cgpo_plugins.provers.any_policy.forms import Atom
 from cgpo_plugins.provers.finite.chains import factored
 from cgpo_plugins.provers.reachability import saved_sets
 from cgpo_plugins.provers.reachability.cells import Cells
@@ -15,6 +17,7 @@ from cgpo_plugins.provers.reachability.stages import Chain
 from cgpo_plugins.provers.relaxations import parts, shared_pasts
 from tests.soundness import afterwards, costs
 from tests.soundness.afterwards import check_exports, check_verify
+from tests.soundness.any_policy import METHODS, check_any_policy
 from tests.soundness.as_asked import check_as_asked
 from tests.soundness.campaign import check, faults, rivals
 from tests.soundness.factored import check_factored
@@ -23,6 +26,7 @@ from tests.soundness.pasts import check_pasts
 from tests.soundness.reference import Reference, Tabulated, reference_for, text_of
 from tests.soundness.split import check_parts
 from tests.soundness.stepwise import check_stepwise
+from tests.soundness.trees import check_trees
 from tests.soundness.wide import generate_wide
 
 #: Cases in which a solver once cut off the optimum, or called a feasible program infeasible.
@@ -237,3 +241,27 @@ def test_the_campaign_notices_an_action_that_takes_room_in_another_quota(monkeyp
 
     monkeypatch.setattr(preconditions._Builder, "switch_on", always)
     assert any(check_as_asked(seed)[1] for seed in range(0, 60, 3))
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_a_slice_of_the_bounds_on_every_policy_which_are_often_tight(method):
+    seeds = range(8 if method == "scenario tree" else 24)
+    words, wrong = zip(*(check_any_policy(seed, method) for seed in seeds), strict=True)
+    assert not any(wrong)
+    assert sum(f"{method}: meets the least loss" in each for each in words) > 1
+
+
+def test_the_campaign_notices_a_tangent_that_is_too_high(monkeypatch):
+    monkeypatch.setattr(Atom, "tangent", lambda self, at: (0 * at, self.value(at)))
+    assert any(check_any_policy(seed, "cuts")[1] for seed in range(20))
+
+
+def test_the_campaign_notices_cells_that_are_not_optimistic(monkeypatch):
+    old = tables.Reached.__call__
+    monkeypatch.setattr(tables.Reached, "__call__", lambda self, values: -old(self, -values))
+    assert any(check_any_policy(seed, "optimistic cells")[1] for seed in range(20))
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_the_best_tree_is_the_one_that_enumeration_finds(seed):
+    assert check_trees(seed)[1] == []
