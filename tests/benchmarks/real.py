@@ -116,7 +116,8 @@ def corpus(given, flags=(), least=LEAST_BEATING, episodes=CORPUS_EPISODES):
     header(
         "Problem", "Status", "Upper", "Witness", "Policy", "Default", "Random", "Beats both", "MB"
     )
-    problems, counts, memory, longest = fully_observed(), Counter(), 0, 0
+    problems = [x for x in fully_observed() if any(y in x[0] for y in given.only or [""])]
+    counts, memory, longest = Counter(), 0, 0
     with ProcessPoolExecutor(given.jobs) as pool:
         futures = [
             pool.submit(_corpus_run, *problem, given.jobs, flags, episodes) for problem in problems
@@ -180,6 +181,9 @@ def main(about, parts):
     parser.add_argument("parts", nargs="*", default=list(parts))
     parser.add_argument("--jobs", type=int, default=1)
     parser.add_argument("--other", metavar="PYTHON")
+    parser.add_argument("--seed", type=int, default=0, help="For the parts that have one seed.")
+    parser.add_argument("--only", action="append", help="Only problems whose names contain this.")
+    parser.add_argument("--verify", action="store_true", help="Check the bounds on every policy.")
     arguments = parser.parse_args()
     for part in arguments.parts:
         parts[part](arguments)
