@@ -202,6 +202,8 @@ class RunAgenda:
     def offers(self) -> list[Offer]:
         """The slices that could be run now. A policy's quick ones keep all others waiting."""
         standing = self.standing
+        if self._products == {"any-policy bound"}:
+            return [each for each in self._on_run() if each.gives in self._products]
         found = [
             offer
             for known in (standing.leader, *standing.contenders)
@@ -214,11 +216,7 @@ class RunAgenda:
         found += self._on_run()
         # It is a side answer, so it never keeps a run going that has nothing else to do.
         is_aside = all(each.gives == "any-policy bound" for each in found)
-        return (
-            []
-            if is_aside and len(self._products) > 1 and "candidates" not in self._products
-            else found
-        )
+        return [] if is_aside and "candidates" not in self._products else found
 
     def _on_policy(self, known: Certificate, is_leader: bool) -> Iterator[Offer]:
         is_unproven, policy, open_attacks = known.upper_bound == math.inf, known.policy, 0

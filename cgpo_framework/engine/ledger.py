@@ -137,7 +137,8 @@ class Ledger:
             ):
                 self._best_possible[by] = claim
                 self.audit()
-                self.on_change()
+                if self.best is not None:  # there is a result to save
+                    self.on_change()
         elif claim.bound < math.inf and (policy := claim.policy) is not None:
             own, other = self._pool.problem, policy.problem
             if other.reward is not own.reward or other.horizon != own.horizon:

@@ -30,6 +30,7 @@ NO_CLAIM = {
     "solvers": "they are the run's history",
     "proof.evidence": "edited evidence gives a true bound or none",
     "alternatives.proof.evidence": "likewise",
+    "any_policy_proof.evidence": "likewise",
     "scenarios.start": "another scenario in range is as good",
     "scenarios.draws": "likewise",
 }
