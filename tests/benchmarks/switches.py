@@ -22,7 +22,6 @@ HEURISTICS = {
     "rivals": (("regret",), f"{_REFUTER}.add_rival", _nothing),
     "joint climb": (("regret",), f"{_REFUTER}._most_regret", _nothing),
     "fresh climb": (_ADVERSARIAL, f"{_REFUTER}.climb_afresh", _nothing),
-    "plateau": (("regret",), f"{_RACE}._assume_plateau", _nothing),
     "tie breaking": (_ADVERSARIAL, f"{_RACE}._break_ties", _nothing),
     "favourite": (_ADVERSARIAL, f"{_RACE}.favourite", property(lambda race: race.leader)),
     "solved plans": (("regret",), f"{_SEARCH}.arena.Arena.solve_plans", _nothing),

@@ -29,9 +29,6 @@ class Arena:
 
     def __init__(self, search: Search) -> None:
         self.search, self.problem, self.pool = search, search.problem, search.pool
-        #: A return that plans are assumed to reach everywhere, for the search alone; or None.
-        #: A cost is a regret against 0, so an objective without plans assumes that throughout.
-        self.assumed: float | None = None if self.pool.needs_plans else 0.0
         self.plans: list[Array] = []
         self._rows: list[tuple[Array, Array, float]] = []
         self._places: dict[bytes, int] = {}
@@ -43,21 +40,6 @@ class Arena:
         #: Goes up with every change, for those who keep figures that depend on the scenarios.
         self.version = 0
         self.pull()
-
-    @property
-    def is_assuming(self) -> bool:
-        """Whether a guess at the plans' returns stands in for them."""
-        return self.pool.needs_plans and self.assumed is not None
-
-    def assume(self, goal: float) -> None:
-        """Suppose that plans earn this everywhere, which spares searching for them."""
-        if self.pool.needs_plans:
-            self.assumed, self.version = goal, self.version + 1
-
-    def stop_assuming(self) -> None:
-        """Go on with real plans."""
-        if self.is_assuming:
-            self.assumed, self.version = None, self.version + 1
 
     @cached_property
     def planner(self) -> FastSimulator:
@@ -77,12 +59,13 @@ class Arena:
 
     @property
     def cases(self) -> Cases:
-        """All the scenarios."""
+        """All the scenarios. A cost is a regret against 0."""
         if self._cases is None:
-            self._cases = Cases(*map(np.array, zip(*self._rows, strict=True)))
-        if self.assumed is None:
-            return self._cases
-        return Cases(self._cases.start, self._cases.noise, np.full(len(self.plans), self.assumed))
+            start, noise, goals = map(np.array, zip(*self._rows, strict=True))
+            self._cases = Cases(
+                start, noise, goals if self.pool.needs_plans else np.zeros(len(goals))
+            )
+        return self._cases
 
     @property
     def is_small(self) -> bool:
@@ -91,7 +74,7 @@ class Arena:
 
     def solve_plans(self, places: Iterable[int]) -> None:
         """Ask a solver for the best plans in some scenarios, if it is quick about that."""
-        for place in places if self.is_small and self.assumed is None else ():
+        for place in places if self.is_small and self.pool.needs_plans else ():
             self.publish()
             if place in self.in_pool:
                 self.search.improve_plan(self.in_pool[place], _PLAN_NODES)
@@ -114,7 +97,7 @@ class Arena:
 
     def learn_plans(self, places: Array, weights: Array) -> None:
         """A policy's own actions are a plan, so try these policies' in these scenarios."""
-        if len(places) and self.assumed is None:
+        if len(places) and self.pool.needs_plans:
             cases = self.cases[places]
             run = self.simulator.run(cases.start, cases.noise, weights=weights, record=True)
             self.add(cases.start, cases.noise, run.actions)
@@ -131,7 +114,7 @@ class Arena:
 
     def report_on(self, known: Certificate) -> None:
         """Publish, if a policy of the run does clearly worse here than its witness says."""
-        if self._unpublished and known.weights is not None and not self.is_assuming:
+        if self._unpublished and known.weights is not None:
             loss = self.cases.losses(self.simulator, known.weights[None]).max()
             if not known.violation and loss > above(known.witnessed_regret, _NEWS) + ROUNDING:
                 self.publish()
@@ -144,8 +127,6 @@ class Arena:
                 self._seen[index], plan = each, self.idle if each.plan is None else each.plan
                 goal = max(each.plan_return, NO_PLAN)
                 self.in_pool[self._keep(each.start, each.noise, plan, goal, False)] = index
-                if self.assumed is not None and goal > above(self.assumed, _NEWS) + ROUNDING:
-                    self.stop_assuming()
 
     def visited(self, weights: Array, usual: Cases, rng: np.random.Generator) -> Array:
         """Some states that a policy passes through, and some that the latest plans do."""

@@ -23,10 +23,6 @@ _FIELD = 64
 _LATEST = 6
 #: At an effort of 1, so many usual episodes rank policies by their means well enough.
 _EPISODES = 16
-#: Plans are assumed to reach a return that a policy reaches in this share of the usual episodes.
-_PLATEAU = 0.25
-#: That is dropped once so many searches in a row have failed to reach it in all the scenarios.
-_MOST_MISSES = 3
 #: Losses within this share of each other are alike, as far as simulation can tell.
 NEAR = 0.01
 #: These are shares of the allowed gap, and together they leave room for the proofs' own.
@@ -56,7 +52,6 @@ class MinimaxRace(Race):
         #: The policies that have been attacked, and those whose ties have been broken as well.
         self._attacked: set[bytes] = set()
         self._finished: set[bytes] = set()
-        self._misses = 0
 
     @property
     def is_content(self) -> bool:
@@ -69,7 +64,7 @@ class MinimaxRace(Race):
         """Whether a low regret in the arena means a good policy, and not just poor plans."""
         search = self.search
         settled = search.problem.has_one_scenario and search.plan_is_settled(0)
-        return search.has_exact_prover or settled or self.arena.assumed is not None
+        return search.has_exact_prover or settled or not search.pool.needs_plans
 
     @property
     def _enough(self) -> float:
@@ -167,14 +162,7 @@ class MinimaxRace(Race):
         own = effort
         while True:
             yield from self._propose(self.leader, own)
-            if self.arena.is_assuming and self.loss > self._enough:
-                self._misses += 1
-                if self._misses == _MOST_MISSES:
-                    self.arena.stop_assuming()
-                    self._learn_from(self.leader)
-                own *= 2
-                continue
-            own, self._misses = 1, 0
+            own = 1
             is_new = self.leader.tobytes() not in self._attacked and self.is_legal
             if not is_new or self._attack_leader():
                 break
@@ -214,17 +202,6 @@ class MinimaxRace(Race):
             self._best_on_average = judge.best
         self.refuter.add_rival(judge.best)
         self.enter(judge.best)
-        if not self._attacked and not self.search.has_exact_prover:
-            self._assume_plateau()
-
-    def _assume_plateau(self) -> None:
-        """If the best policy often earns the very same return, suppose that plans always can."""
-        usual = self.landscape.usual
-        returns = -usual.losses(self.arena.simulator, self._best_on_average[None])[0]
-        top = returns.max()
-        if len(usual) > 1 and np.mean(returns >= top - ROUNDING) >= _PLATEAU and top > -HUGE:
-            self.arena.assume(top)
-            self._rank()
 
     def _propose(self, weights: Array, effort: float) -> Optimiser:
         """Search against the scenarios that bind, and then add those that have come to."""

@@ -202,7 +202,6 @@ class DeepAttack(Driver[MinimaxRace]):
 
     def start(self) -> Optimiser:
         race, effort = self.race, min(self.effort, _MOST_ATTACK_EFFORT)
-        race.arena.stop_assuming()
         for way in race.refuter.all_ways():
             way(Target(race.arena.simulator, race.leader), effort)
             race.catch_up()

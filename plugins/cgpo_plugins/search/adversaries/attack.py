@@ -39,7 +39,6 @@ class Attack(Task):
             if weights is None or weights.tobytes() not in refuter.attacked:
                 refuter.attack(target, whole=True)
         elif self._slices == 2:
-            arena.stop_assuming()
             refuter.climb_afresh(target)
         else:
             refuter.build_plans(target, _BEAM_EFFORT)

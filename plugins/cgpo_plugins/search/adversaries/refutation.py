@@ -89,7 +89,7 @@ class Refuter:
     def _climbs(self) -> list[Callable[[Target, float], None]]:
         if self.problem.has_one_scenario:
             return [self._best_plan] if self.arena.pool.needs_plans else []
-        if self.arena.assumed is not None:
+        if not self.arena.pool.needs_plans:
             return [self._least_return]
         return [self._least_return, self._most_behind, self._best_plan, self._most_regret]
 
@@ -120,7 +120,7 @@ class Refuter:
     def build_plans(self, target: Target, effort: float) -> None:
         """Search a step at a time: in the worst scenario, and then with the noise free as well."""
         arena, width = self.arena, width_for(self.problem, effort)
-        if arena.is_small or arena.assumed is not None or not (width and self.problem.states):
+        if arena.is_small or not (arena.pool.needs_plans and width and self.problem.states):
             return
         for is_free in (False, True)[: 1 + any(x.low < x.high for x in self.problem.draws)]:
             regrets = self.losses(target)
@@ -188,7 +188,7 @@ class Refuter:
         arena, problem = self.arena, self.problem
         start, noise = point[0][:1, 0], point[1][:1]
         plans = [self._own_plans(target, start, noise)]
-        if arena.assumed is None:
+        if arena.pool.needs_plans:
             if self.rivals:
                 others = Target(arena.simulator, np.array(self.rivals))
                 plans.append(self._own_plans(others, start, noise))
