@@ -182,7 +182,10 @@ class SampleRace(Race):
         )
         self._restarts += afresh
         by_stages = afresh and self._restarts % 3 != 2  # simpler classes can also be a trap
-        yield from self.landscape.optimise(judge, self.field, effort, afresh, by_stages)
+        # A class must do as well as one that it contains, so that one gets searches of its own.
+        is_inner = afresh and self._restarts % 3 == 1
+        last = self.landscape.roles.inner_stage if is_inner else math.inf
+        yield from self.landscape.optimise(judge, self.field, effort, afresh, by_stages, last)
         both = np.array([before, judge.best])
         promised, held = -np.diff([self._in(sample, both), self.losses(both)])[:, 0]
         if held < _HELD * promised or (judge.is_content and len(sample) > 1):

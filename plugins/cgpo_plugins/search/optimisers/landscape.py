@@ -77,14 +77,17 @@ class Landscape:
         effort: float,
         afresh: bool = False,
         by_stages: bool = False,
+        last_stage: float = math.inf,
     ) -> Optimiser:
         """Search from the seeds; or `afresh`, at their scales but from the default weights.
 
         `by_stages`, simpler classes go first: they are searched faster, and none is left behind.
+        Parameters past the `last_stage` keep their values.
         """
         roles, rng, scales = self.roles, self.rng, self.scales(seeds[0], self.rng)
         starts = self.template.defaults[None] if afresh else np.array(seeds)
         stages = sorted(set(roles.stage.tolist())) if by_stages else [math.inf]
+        stages = sorted({min(stage, last_stage) for stage in stages})
         judge(starts)
         yield judge.best
         for stage in stages:

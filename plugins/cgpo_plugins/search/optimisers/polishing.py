@@ -23,7 +23,7 @@ class Polisher:
 
     def __init__(self, landscape: Landscape, origin: Array) -> None:
         roles, self._rng, self._origin = landscape.roles, landscape.rng, origin
-        self._snap, self._chosen = roles.snap, roles.numeric(origin, roles.free)
+        self._snap, self._chosen = roles.snap, roles.numeric(origin, roles.within_own_class(origin))
         self.count = len(self._chosen)
         if self.count:
             self._basis = landscape.scales(origin, self._rng).basis(self._chosen)

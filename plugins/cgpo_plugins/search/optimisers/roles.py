@@ -115,6 +115,21 @@ class Roles:
         fine = ~self.whole | (self.high - self.low > _COARSE)
         return np.flatnonzero(free & self.active(weights) & fine & ~self.choice)
 
+    @cached_property
+    def inner_stage(self) -> float:
+        """The last stage of the next simpler class, such as L in PWS1-L; infinite if only C is."""
+        stages = np.unique(self.stage)
+        return (
+            float(stages[:-1][::-1][np.diff(stages)[::-1].argmax()])
+            if len(stages) > 2
+            else math.inf
+        )
+
+    def within_own_class(self, weights: Array) -> Array:
+        """The free parameters; only the simpler class's, if these weights use no others."""
+        is_inner = self.stage <= self.inner_stage
+        return self.free & (is_inner | (weights != self.template.defaults)[~is_inner].any())
+
     def anchors(self, states: Array, weights: Array) -> Array:
         """[policy, parameter]: the anchors' values, with one state for each policy."""
         tape, read, places = self._distinct_anchors
