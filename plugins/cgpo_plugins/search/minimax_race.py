@@ -98,20 +98,6 @@ class MinimaxRace(Race):
         losses = self.arena.cases.losses(self.arena.simulator, weights)
         return losses.max(axis=1, initial=self.search.pool.floor)
 
-    @property
-    def favourite(self) -> Array:
-        """The best on average of those that simulation cannot tell from the leader.
-
-        Many rules can share one worst case, in which they all act at their limits. More effort
-        would move their losses by more than they differ.
-        """
-        if self.arena.is_small or self.search.has_exact_prover:
-            return self.leader
-        field = np.array(self.field)
-        alike = field[self.losses(field) <= above(self.loss, NEAR)]
-        means = self.landscape.means(alike)
-        return alike[np.argmax(means)] if means.max() > above(means[0], NEAR) else self.leader
-
     def beats(self, weights: Array, others: Array) -> bool:
         """By its loss, or else by its mean return."""
         own, *losses = self.losses(np.array([weights, *others]))

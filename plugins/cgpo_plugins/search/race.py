@@ -66,11 +66,6 @@ class Race(ABC):
         return Tidier(self.landscape, weights, self.acceptance(weights)).run(seconds)
 
     @property
-    def favourite(self) -> Array:
-        """The policy to hand to the proofs."""
-        return self.leader
-
-    @property
     @abstractmethod
     def is_content(self) -> bool:
         """Whether no policy can be better than the leader."""

@@ -228,7 +228,7 @@ class Simplification(Task):
         race.catch_up()
         situation = race.leader.tobytes(), race.arena.version, len(self._done)
         if self._verdict[0] != situation:
-            self._verdict = situation, race.beats(race.favourite, self._proposed(race))
+            self._verdict = situation, race.beats(race.leader, self._proposed(race))
         return max(_FIRST_TIDYING, self._work) if self._verdict[1] else None
 
     def _proposed(self, race: Race) -> Array:
@@ -247,7 +247,7 @@ class Simplification(Task):
     def run(self, seconds: float) -> Iterator[Finding]:
         """A much simpler rule can do as well in the scenarios so far, and worse in new ones."""
         race = self.search.shared(_new_race)
-        source, leader, loss = race.favourite, race.leader, race.loss
+        source, loss = race.leader, race.loss
         simple, started = to_digits(source), self.search.clock.work
         for _ in range(_TIDYINGS * race.is_legal):
             simple = race.tidied(source, _FOR_TIDYING * seconds)
@@ -260,5 +260,5 @@ class Simplification(Task):
         race.arena.publish()
         self._work = min(self.search.clock.work - started, seconds)
         yield Candidate(simple)
-        if race.loss > loss and _has_moved(race, leader, loss):
+        if race.loss > loss and _has_moved(race, source, loss):
             yield Candidate(race.leader, is_draft=True)
