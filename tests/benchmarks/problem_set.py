@@ -62,4 +62,6 @@ CASES = [
     Case("ten reservoirs", ("reservoir",), "S", "regret", _TEN, 0),
     Case("Reservoir 2, regret", ("Reservoir_ippc2023", "2"), "S", "regret"),
     Case("HVAC, regret", ("HVAC", "0"), "S", "regret"),
+    Case("integrator, regret", _example("integrator"), "L", "regret"),
+    Case("pendulum, regret", ("Pendulum_gym", "0"), "C", "regret"),
 ]
