@@ -45,7 +45,9 @@ from cgpo_framework.graph.traversal import (
     enclose,
     enclose_node,
     inputs,
+    readers,
     substitute,
+    summands,
     walk,
 )
 from cgpo_framework.graph.variables import Variable, exprs, snap, spread
@@ -149,6 +151,7 @@ __all__ = [
     "quantile",
     "read_numbers",
     "read_text",
+    "readers",
     "rounded",
     "sample_returns",
     "sampled_ranges",
@@ -157,6 +160,7 @@ __all__ = [
     "snap",
     "spread",
     "substitute",
+    "summands",
     "table_of",
     "unknown",
     "unroll",

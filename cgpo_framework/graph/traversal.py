@@ -45,6 +45,28 @@ def inputs(*roots: Expr) -> list[Expr]:
     return [node for node in walk(roots) if node.op == "var"]
 
 
+def readers(nodes: Iterable[Expr], roots: Iterable[Expr]) -> set[Expr]:
+    """Some nodes, and all under the roots that read one of them."""
+    found = set(nodes)
+    for node in walk(roots):
+        if not found.isdisjoint(node.args):
+            found.add(node)
+    return found
+
+
+def summands(node: Expr) -> list[tuple[Expr, float]]:
+    """The arguments of a sum or of a constant multiple, each with its factor; else nothing."""
+    op, args = node.op, node.args
+    if op in ("add", "sub", "neg"):
+        signs = {"sub": (1.0, -1.0), "neg": (-1.0,)}.get(op, (1.0,) * len(args))
+        return list(zip(args, signs, strict=True))
+    if op == "mul":
+        return [(x, by.value) for by, x in (args, args[::-1]) if by.op == "const"][:1]
+    if op == "div" and args[1].op == "const" and args[1].value:
+        return [(args[0], 1 / args[1].value)]
+    return []
+
+
 def rebuild(order: Iterable[Expr], done: dict[Expr, Expr]) -> dict[Expr, Expr]:
     """Extend a replacement of some nodes to all nodes of a walk."""
     for node in order:

@@ -10,7 +10,7 @@ from cgpo_framework.graph.definedness import where_used
 from cgpo_framework.graph.expr import TRUE, Expr
 from cgpo_framework.graph.functions import all_of, total
 from cgpo_framework.graph.intervals import Interval
-from cgpo_framework.graph.traversal import conjuncts, enclose, inputs, walk
+from cgpo_framework.graph.traversal import conjuncts, enclose, inputs, readers, summands, walk
 from cgpo_framework.model.domain import Domain
 
 LABEL = "the need for each draw's parameters to be in their ranges"
@@ -29,11 +29,8 @@ def parameters_in_range(domain: Domain, roots: Sequence[Expr]) -> Expr:
         if open_ is not TRUE:
             where_used([value], lambda node: TRUE, ok)  # its parameters may be draws themselves
             # A test of the value may keep only a part of it, so each part carries the condition.
-            parts = {base}
-            for node in walk([value]):
-                if node is base or not parts.isdisjoint(node.args):
-                    parts.add(node)
-                    ok[node] &= open_
+            for node in readers([base], [value]).intersection(walk([value])):
+                ok[node] &= open_
     return where_used(roots, lambda node: TRUE, ok) if ok else TRUE
 
 
@@ -65,14 +62,7 @@ def _cancelled(root: Expr) -> Expr:
     for node in reversed(walk([root])):
         if not (weight := weights.pop(node, 0.0)):
             continue
-        if node.op in ("add", "sub", "neg"):
-            signs = {"add": [1] * len(node.args), "sub": [1, -1], "neg": [-1]}[node.op]
-            for arg, sign in zip(node.args, signs, strict=True):
-                weights[arg] += sign * weight
-        elif node.op == "mul" and node.args[0].op == "const":
-            weights[node.args[1]] += weight * node.args[0].value
-        elif node.op == "mul" and node.args[1].op == "const":
-            weights[node.args[0]] += weight * node.args[1].value
-        else:
-            terms.append(weight * node)
+        for arg, factor in (parts := summands(node)):
+            weights[arg] += factor * weight
+        terms += [] if parts else [weight * node]
     return total(terms)

@@ -20,6 +20,7 @@ from cgpo_framework.graph.traversal import (
     prune,
     rebuild,
     substitute,
+    summands,
     walk,
 )
 from cgpo_framework.graph.variables import Variable
@@ -141,13 +142,10 @@ def _is_at_most(small: Expr, large: Expr, reach: Box) -> bool:
     stack, budget = [(small, 1.0), (large, -1.0)], _MOST_TERMS
     while stack:
         node, factor = stack.pop()
-        signs = {"add": [1] * len(node.args), "sub": [1, -1], "neg": [-1]}.get(node.op)
         if (budget := budget - 1) < 0:
             return False
-        if signs is not None:
-            stack += [(arg, sign * factor) for arg, sign in zip(node.args, signs, strict=True)]
-        elif node.op == "mul" and node.args[0].op == "const":
-            stack.append((node.args[1], factor * node.args[0].value))
+        if parts := summands(node):
+            stack += [(arg, factor * own) for arg, own in parts]
         else:
             net, gross = slopes.get(node, (0.0, 0.0))
             slopes[node] = net + factor, gross + abs(factor)

@@ -219,7 +219,7 @@ def test_a_slice_of_the_factored_form_which_is_often_exact():
 
 def test_the_campaign_notices_a_factored_form_that_drops_a_factor(monkeypatch):
     monkeypatch.setattr(
-        factored, "_parts", lambda node, old=factored._parts: [(x, 1.0) for x, _ in old(node)]
+        factored, "summands", lambda node, old=factored.summands: [(x, 1.0) for x, _ in old(node)]
     )
     assert any(check_factored(seed)[1] for seed in range(20))
 

@@ -19,6 +19,7 @@ from cgpo_framework.plugin import (
     as_expr,
     conjuncts,
     enclose_node,
+    summands,
     walk,
 )
 from cgpo_plugins.provers.any_policy.method import Obstacle, term
@@ -166,17 +167,10 @@ class Reader:
         return found
 
     def _read(self, node: Expr) -> Form:
-        op, args = node.op, node.args
-        if op == "const":
+        if node.op == "const":
             return combine((node.value, {(ONE, 0): 1.0}))
-        if op in ("add", "sub", "neg"):
-            signs = {"sub": (1, -1), "neg": (-1,)}.get(op, (1,) * len(args))
-            return combine(*zip(signs, map(self._of, args), strict=True))
-        if op == "mul" and "const" in (args[0].op, args[1].op):
-            number, other = args if args[0].op == "const" else args[::-1]
-            return combine((number.value, self._of(other)))
-        if op == "div" and args[1].op == "const" and args[1].value:
-            return combine((1 / args[1].value, self._of(args[0])))
+        if parts := summands(node):
+            return combine(*((factor, self._of(arg)) for arg, factor in parts))
         if node not in self._varying:
             return {(node, 0): 1.0}
         if (found := self._nonlinear(node)) is None:

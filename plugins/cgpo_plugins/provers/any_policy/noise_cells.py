@@ -10,7 +10,7 @@ from functools import lru_cache, reduce
 import numpy as np
 
 from cgpo_framework import Expr
-from cgpo_framework.plugin import Array, Draw, Interval, Problem, enclose, inputs, walk
+from cgpo_framework.plugin import Array, Draw, Interval, Problem, enclose, inputs, readers, walk
 
 #: The cells are placed by a table of the distribution function with so many points.
 _TABLE = 2_048
@@ -122,10 +122,7 @@ class NoiseCells:
 
 def nonlinear_in_draws(roots: Sequence[Expr]) -> list[Expr]:
     """Draws, and other nodes that read draws, of which the roots are affine functions."""
-    order, noisy = walk(roots), set[Expr]()
-    for node in order:
-        if (node.op == "var" and node.value[0] == "draw") or not noisy.isdisjoint(node.args):
-            noisy.add(node)
+    order, noisy = walk(roots), readers((x for x in inputs(*roots) if x.value[0] == "draw"), roots)
     found, reached = [], set(roots)
     for node in reversed(order):
         if node in reached and node in noisy:

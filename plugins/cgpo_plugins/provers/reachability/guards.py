@@ -8,7 +8,7 @@ import math
 from collections.abc import Sequence
 
 from cgpo_framework import Expr, clip, maximum, minimum, where
-from cgpo_framework.plugin import substitute, walk
+from cgpo_framework.plugin import readers, substitute, walk
 from cgpo_plugins.provers.reachability.boxes import limits
 
 #: Cases are followed this deep, and a branch may grow by so many nodes.
@@ -46,10 +46,7 @@ def _guarded(node: Expr, tests: list[Expr]) -> Expr:
         test, yes, no = node.args
         return where(test, _guarded(yes, [*tests, test]), _guarded(no, [*tests, ~test]))
     known = {x: ends for x, ends in limits(tests).items() if x.kind is not bool}
-    order, reading = walk([node]) if known else [], set(known)
-    for each in order:
-        if not reading.isdisjoint(each.args):
-            reading.add(each)
+    order, reading = walk([node]) if known else [], readers(known, [node] if known else [])
     if len(reading) - len(known) > _MOST_NODES:
         return node
     done: dict[Expr, Expr] = {}

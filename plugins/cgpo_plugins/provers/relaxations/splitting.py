@@ -21,6 +21,7 @@ from cgpo_framework.plugin import (
     conjuncts,
     exprs,
     substitute,
+    summands,
     walk,
 )
 
@@ -33,17 +34,8 @@ def terms_of(reward: Expr) -> Iterator[Expr]:
     stack, uses = [(reward, 1.0)], Counter(arg for node in walk([reward]) for arg in node.args)
     while stack:
         node, factor = stack.pop()
-        constant = [arg.op == "const" for arg in node.args]
-        if uses[node] > 1:
-            yield factor * node
-        elif node.op in ("add", "sub", "neg"):
-            signs = {"sub": (1, -1), "neg": (-1,)}.get(node.op, (1,) * len(node.args))
-            stack += [(arg, factor * x) for arg, x in zip(node.args, signs, strict=True)][::-1]
-        elif node.op == "mul" and any(constant):
-            number, other = node.args if constant[0] else node.args[::-1]
-            stack.append((other, factor * number.value))
-        elif node.op == "div" and constant[1] and node.args[1].value:
-            stack.append((node.args[0], factor / node.args[1].value))
+        if uses[node] <= 1 and (parts := summands(node)):
+            stack += [(arg, factor * own) for arg, own in reversed(parts)]
         else:
             yield factor * node
 

@@ -9,7 +9,16 @@ from collections.abc import Collection, Mapping, Sequence
 import numpy as np
 
 from cgpo_framework import Expr, total
-from cgpo_framework.plugin import Variable, as_expr, enclose, inputs, substitute, walk
+from cgpo_framework.plugin import (
+    Variable,
+    as_expr,
+    enclose,
+    inputs,
+    readers,
+    substitute,
+    summands,
+    walk,
+)
 from cgpo_plugins.provers.any_policy.forms import ratio
 
 #: What else the noise meets must make no difference at so many points.
@@ -28,7 +37,7 @@ def through_afterstate(
     Whatever else they read of the `chosen` states and actions is then known only by its range.
     """
     order = walk(roots)
-    noisy, moved = _reading(order, noise), _reading(order, chosen)
+    noisy, moved = readers(noise, roots), readers(chosen, roots)
     sums: dict[Expr, Sum] = {}
     for node in order:
         sums[node] = _sum(node, sums)
@@ -62,31 +71,14 @@ def through_afterstate(
     )
 
 
-def _reading(order: Sequence[Expr], variables: Collection[Expr]) -> set[Expr]:
-    found = set(variables)
-    for node in order:
-        if not found.isdisjoint(node.args):
-            found.add(node)
-    return found
-
-
 def _sum(node: Expr, sums: Mapping[Expr, Sum]) -> Sum:
     """As multiples of nodes that are no sums themselves."""
-    op, args = node.op, node.args
-    if op == "const":
+    if node.op == "const":
         return {as_expr(1): node.value}
-    if op in ("add", "sub", "neg"):
-        parts = list(
-            zip({"sub": (1, -1), "neg": (-1,)}.get(op, (1,) * len(args)), args, strict=True)
-        )
-    elif op == "mul" and "const" in (args[0].op, args[1].op):
-        parts = [(args[0].value, args[1]) if args[0].op == "const" else (args[1].value, args[0])]
-    elif op == "div" and args[1].op == "const" and args[1].value:
-        parts = [(1 / args[1].value, args[0])]
-    else:
+    if not (parts := summands(node)):
         return {node: 1.0}
     found: Sum = {}
-    for factor, arg in parts:
+    for arg, factor in parts:
         for leaf, weight in sums[arg].items():
             found[leaf] = found.get(leaf, 0.0) + factor * weight
     return {leaf: weight for leaf, weight in found.items() if weight}

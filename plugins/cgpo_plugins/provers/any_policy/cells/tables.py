@@ -8,7 +8,7 @@ from collections.abc import Callable, Mapping, Sequence
 import numpy as np
 
 from cgpo_framework import Expr
-from cgpo_framework.plugin import Array, Interval, enclose, walk
+from cgpo_framework.plugin import Array, Interval, enclose, readers, walk
 from cgpo_plugins.provers.reachability.grid import Axis, BlockMaxima
 
 #: So many entries are enclosed at once, which keeps them in the processor's cache.
@@ -25,11 +25,10 @@ class Half:
 
     def __init__(self, roots: Sequence[Expr], own: Sequence[Expr], ranges: Box) -> None:
         """All that does not read its `own` variables is known by its `ranges` at each step."""
-        inside, outside = set(own), {}
-        for node in walk(roots):
-            if not inside.isdisjoint(node.args):
-                inside.add(node)
-                outside.update(dict.fromkeys(x for x in node.args if x not in inside))
+        inside = readers(own, roots)
+        outside = dict.fromkeys(
+            x for y in walk(roots) if y in inside for x in y.args if x not in inside
+        )
         nodes = [x for x in [*outside, *(x for x in roots if x not in inside)] if x.op != "const"]
         spans, steps = enclose(walk(nodes), ranges), len(next(iter(ranges.values()))[0])
         table = np.zeros((len(nodes), 2, steps))

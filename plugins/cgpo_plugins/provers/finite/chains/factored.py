@@ -14,7 +14,17 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from cgpo_framework import Expr, all_of
-from cgpo_framework.plugin import Array, Simulator, Tape, conjuncts, exprs, inputs, walk
+from cgpo_framework.plugin import (
+    Array,
+    Simulator,
+    Tape,
+    conjuncts,
+    exprs,
+    inputs,
+    readers,
+    summands,
+    walk,
+)
 from cgpo_plugins.provers.finite.chains.outcomes import Outcomes
 from cgpo_plugins.provers.finite.chains.reached import Allowed
 from cgpo_plugins.provers.finite.chains.stepping import ROUNDING, narrowing
@@ -46,7 +56,7 @@ class Factored:
         self._problem = problem = planner.problem
         self._choices, step = table.choices, planner.step
         tests = [part for check in step.checks for part in conjuncts(check.holds)]
-        self._noisy = noisy = _reading(exprs(problem.draws), [step.reward, *step.states, *tests])
+        self._noisy = noisy = readers(exprs(problem.draws), [step.reward, *step.states, *tests])
         is_still = [each not in noisy for each in step.states]
         order, cut = np.argsort(is_still, kind="stable"), is_still.count(False)
         self._low = np.ceil(window[0])
@@ -160,7 +170,7 @@ class Factored:
         moved = {place: after[place] for place in places}
         read = set(inputs(*terms, *moved.values()))
         met = [each for each in self._given if each in read]
-        wider = _reading([each for each in self._given if each not in read], tests)
+        wider = readers([each for each in self._given if each not in read], tests)
         tests = [each for each in tests if each in self._noisy and each not in wider]
         outcomes = Outcomes.of(self._problem, [*terms, *tests, *moved.values()], met)
         if outcomes is None:
@@ -223,29 +233,13 @@ def _must_fit(numbers: float) -> None:
         raise TooLarge
 
 
-def _reading(variables: Sequence[Expr], roots: Sequence[Expr]) -> set[Expr]:
-    """The nodes behind some roots that read any of the variables."""
-    found = set(variables)
-    for node in walk(roots):
-        if not found.isdisjoint(node.args):
-            found.add(node)
-    return found
-
-
 def _terms(reward: Expr, noisy: set[Expr]) -> dict[Expr, Array]:
     """It as a sum: each term's weight, and the share of the term that rounding could move it by."""
     order = walk([reward])
     found = {reward: np.array([1.0, 2 * ROUNDING * sum(len(node.args) for node in order)])}
     for node in reversed(order):
-        if node in found and (parts := _parts(node)) and node in noisy:
+        if node in found and (parts := summands(node)) and node in noisy:
             weights = found.pop(node)
             for arg, factor in parts:
                 found[arg] = found.get(arg, 0.0) + weights * (factor, abs(factor))
     return found
-
-
-def _parts(node: Expr) -> list[tuple[Expr, float]]:
-    if node.op == "mul":
-        return [(x, float(by.value)) for by, x in (node.args, node.args[::-1]) if by.op == "const"]
-    signs = {"add": [1.0] * len(node.args), "sub": [1.0, -1.0], "neg": [-1.0]}.get(node.op, [])
-    return list(zip(node.args, signs, strict=False))
