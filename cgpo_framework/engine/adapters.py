@@ -52,11 +52,6 @@ class _ByProver(RestartedTask):
             yield Claim("legality", 0.0, policy, by, how, evidence=proof.evidence)
         yield Claim(about, proof.upper_bound, policy, by, how, final, proof.evidence)
 
-    @property
-    def worst_case(self) -> Subject:
-        """What a bound on the worst case speaks of, in this run."""
-        return "regret" if self.search.pool.needs_plans else "cost"
-
 
 class ExactLoss(_ByProver):
     """`bound_policy`: at once if it is quick, and else when its turn comes."""
@@ -81,7 +76,7 @@ class ExactLoss(_ByProver):
         elif (proof := self.prover.bound_policy(self.policy)) is not None:
             self.search.has_exact_prover |= is_first
             if proof.upper_bound < math.inf:
-                about = "mean" if self.search.loss_kind == "mean" else self.worst_case
+                about = "mean" if self.search.loss_kind == "mean" else self.search.inner.subject
                 yield from self.claims(about, proof, final=True)
 
 
@@ -136,7 +131,9 @@ class WorstCase(_ByProver):
         return next((each.bound for each in claims if each.by[0] == self.name), None)
 
     def attempt(self, seconds: float) -> Iterator[Finding]:
-        return self.claims(self.worst_case, self.prover.bound_regret(self.policy, seconds))
+        return self.claims(
+            self.search.inner.subject, self.prover.bound_regret(self.policy, seconds)
+        )
 
 
 class QuickPlans(_ByProver):

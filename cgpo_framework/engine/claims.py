@@ -38,13 +38,10 @@ def with_claims(
 def _proofs(own: Sequence[Claim], plans: Sequence[Claim] | None) -> Iterator[list[Claim]]:
     """Each set of claims whose bounds add up to one on the loss."""
     for claim in own:
-        is_cost = claim.about in ("loss", "cost")
-        if (plans is None and (is_cost or claim.about == "mean")) or (
-            plans is not None and claim.about == "regret"
-        ):
+        if claim.about in (("loss", "cost", "mean") if plans is None else ("regret",)):
             yield [claim]
-        elif plans is not None and is_cost:  # regret <= the worst cost + the best plan's return
-            yield from ([claim, plan] for plan in plans)
+        elif plans is not None and claim.about == "loss":
+            yield from ([claim, plan] for plan in plans)  # the worst cost + the best plan's return
 
 
 def _sum(parts: Sequence[Claim]) -> float:

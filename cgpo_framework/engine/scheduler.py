@@ -202,10 +202,20 @@ class Scheduler:
         took = clock.elapsed - started
         work = self._charge(clock.work - counted, took)
         self._work += work
-        self._idle[offer.task] = (self._idle.get(offer.task, 0.0) + work) * (
-            _FADING if gains else 1
-        )
-        self._gainers = self._gainers | {offer.task} if gains else self._gainers - {offer.task}
+        self._note_task(offer, work, bool(gains))
+        self._note_leader(offer, work, took, gains)
+        self._note_products(offer, work, gains)
+        return bool(gains)
+
+    def _note_task(self, offer: Offer, work: float, has_gained: bool) -> None:
+        idle = self._idle.get(offer.task, 0.0) + work
+        self._idle[offer.task] = idle * (_FADING if has_gained else 1)
+        (self._gainers.add if has_gained else self._gainers.discard)(offer.task)
+
+    def _note_leader(
+        self, offer: Offer, work: float, took: float, gains: Collection[Product]
+    ) -> None:
+        """Keep track of what it takes to make a leader fit to return."""
         if offer.gives == "policy":
             self._work_at_leader, self._needed = self._work, 0.0
         is_finishing = offer.gives == "policy" or offer.is_lacking or offer.seconds < QUICK
@@ -216,6 +226,9 @@ class Scheduler:
             self._most_needed = max(self._most_needed, self._needed)
         if offer.is_lacking and offer.gives == "upper bound":
             self._slowest_proof = max(self._slowest_proof, took)
+
+    def _note_products(self, offer: Offer, work: float, gains: Collection[Product]) -> None:
+        """Keep track of each product's share, and of how long it has gone without a gain."""
         is_moved = "candidates" in gains or "scenarios" in gains
         if offer.seconds >= QUICK:
             self._spent[offer.gives] += work
@@ -224,12 +237,11 @@ class Scheduler:
             self._is_improving = is_moved
         if "scenarios" in gains:  # what has failed against the old scenarios may succeed now
             self._idle = dict.fromkeys(self._idle, 0.0)
-        if gains:
-            if offer.worth >= 1 or is_moved:
-                self._work_at_gain = self._work
-            for key in self._fruitless:  # a new leader or witness gives every product a new chance
+        if gains and (offer.worth >= 1 or is_moved):
+            self._work_at_gain = self._work
+        if gains:  # a new leader or witness gives every product a new chance
+            for key in self._fruitless:
                 self._fruitless[key] *= not (is_moved or "policy" in gains or key[0] in gains)
-        return bool(gains)
 
     def _charge(self, counted: float, took: float) -> float:
         """Counted work, so that a seed fixes the run; but the real time, once it no longer does."""
