@@ -29,7 +29,7 @@ def without_solvers(monkeypatch):
 
 
 @pytest.mark.parametrize("objective", ["mean", "worst"])
-def test_a_clearly_better_rule_is_returned_without_a_proof(without_solvers, objective):
+def test_a_clearly_better_rule_is_returned_without_a_proof(without_solvers, impatient, objective):
     result = cgpo.solve(unprovable, "C", objective=objective)
     assert (result.status, result.policy.rules) == ("uncertified", ("u = 1",))
     (proven,) = [each for each in result.alternatives if each.reason == "proven"]
@@ -39,14 +39,14 @@ def test_a_clearly_better_rule_is_returned_without_a_proof(without_solvers, obje
 
 
 @pytest.mark.parametrize("prefer", ["proven", "policy"])
-def test_prefer_proven_returns_the_best_with_a_bound(without_solvers, prefer):
+def test_prefer_proven_returns_the_best_with_a_bound(without_solvers, impatient, prefer):
     result = cgpo.solve(unprovable, "C", objective="worst", prefer=prefer)
     assert (result.status, result.policy.rules) == ("bounded", ("u = 0",))
     assert [(x.reason, x.rules) for x in result.alternatives] == [("unproven", ("u = 1",))]
     assert not result.is_default
 
 
-def test_within_the_gap_the_proven_rule_wins(without_solvers):
+def test_within_the_gap_the_proven_rule_wins(without_solvers, impatient):
     domain = unprovable()
     domain.reward(-1e4)
     result = cgpo.solve(domain, "C", objective="worst")

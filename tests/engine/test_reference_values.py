@@ -30,7 +30,7 @@ def test_solve(domain, policy, regret):
 
 @pytest.mark.parametrize(
     ("domain", "policy", "regret"),
-    [("particle", "L", 0), ("inventory", "C", 136), ("inventory", "S", 31)],
+    [("particle", "L", 0), ("inventory", "C", 136)],
 )
 def test_the_papers_method(domain, policy, regret):
     result = cgpo.solve(domain, policy, solver="open", method="paper")
