@@ -12,7 +12,7 @@ from cgpo_plugins.provers.any_policy.method import Method, Obstacle, Progress
 from cgpo_plugins.provers.finite.chains.factored import Factored
 from cgpo_plugins.provers.finite.chains.reached import Reached
 from cgpo_plugins.provers.finite.chains.transitions import TooLarge, Transitions
-from cgpo_plugins.provers.finite.chains.window import least_outside, size_of, window_for
+from cgpo_plugins.provers.finite.chains.window import is_window, least_outside, size_of, window_for
 from cgpo_plugins.provers.finite.table_relaxation import TableRelaxation
 from cgpo_plugins.provers.finite.tables import tables_of
 
@@ -78,6 +78,8 @@ class ValueIteration(Method):
 
     def _claim(self, window: Array | None, work: float) -> Claim | None:
         search, planner = self.search, self.search.pool.planner
+        if window is not None and not is_window(search.problem, window):
+            return None
         table = Transitions.of(planner, True, search.is_on_average, window)
         assert table is not None
         outside = 0.0 if window is None else least_outside(search.problem, window)

@@ -25,6 +25,8 @@ from cgpo_framework.plugin import (
 _DEARER = 4.0
 #: The episodes that show where the policy goes.
 _EPISODES = 32
+#: Beyond this, floating point cannot count in ones.
+_LARGEST = 2.0**52
 
 
 def window_for(
@@ -65,6 +67,13 @@ def least_outside(problem: Problem, window: Array) -> float:
             if beyond[0] < beyond[1]:
                 least = min(least, float(_least_costs(problem, place, beyond)))
     return least
+
+
+def is_window(problem: Problem, window: Array) -> bool:
+    """Whether it is a box of whole states. One from a run file may be anything."""
+    is_whole = all(each.kind is not float for each in problem.states)
+    fits = window.shape == (2, len(problem.states)) and (np.abs(window) < _LARGEST).all()
+    return bool(is_whole and fits and (window % 1 == 0).all() and (window[0] <= window[1]).all())
 
 
 def size_of(window: Array) -> float:
