@@ -16,7 +16,7 @@ from typing import Any
 import attrs
 import numpy as np
 
-from cgpo_framework.plugin import Array, Claim, Draw, Problem, Tape, exprs, known_values
+from cgpo_framework.plugin import Array, Claim, Draw, Problem, Tape, Variable, exprs, known_values
 from cgpo_plugins.provers.any_policy.forms import Reader, columns, tabulated
 from cgpo_plugins.provers.any_policy.method import Method, Obstacle, Progress, term
 from cgpo_plugins.provers.any_policy.noise_cells import cells_of
@@ -31,8 +31,9 @@ _MOST_ACTIONS, _MOST_GROWTH = 40, 1e4
 #: Each action gets a quadratic cost of this share of the largest, less its greatest value. That
 #: lowers every cost, and makes H positive even where an action is free.
 _REGULARISATION = 1e-9
-#: The bound is lowered by this share of its terms, for their rounding.
-_ROUNDING = 1e-9
+#: The bound is lowered by this share of its terms, for the rounding of the solves; and by this of
+#: each step's terms before they cancel.
+_ROUNDING, _CANCELLATION = 1e-9, 1e-14
 #: Measured seconds for a step of the recursion, and for one least-squares problem.
 _PER_STEP, _PER_CELL = 1e-4, 8e-4
 
@@ -44,6 +45,8 @@ class _Step:
     #: To 1 and the next states; and to a vector whose square is the cost over the regulator's.
     moves: Array
     excess: Array
+    #: The sizes of the terms of its cost to go, before they cancel.
+    gross: Array
 
 
 class Riccati(Method):
@@ -62,6 +65,7 @@ class Riccati(Method):
         centre, variances = (low + high) / 2, ((high - low + whole) ** 2 - whole) / 12
         terms = [*(np.outer(centre, centre) * value).ravel(), *(variances * np.diagonal(value))]
         base = sum(terms) - _ROUNDING * np.abs(terms).sum()
+        base -= _CANCELLATION * _gross(problem, steps, states)
         yield Claim("best possible", base, how="the Riccati recursion", evidence={})
         residuals, limits = _stacked(steps), np.array([(x.low, x.high) for x in problem.actions]).T
         limits = np.tile(limits, len(residuals) // limits.shape[1])
@@ -140,6 +144,7 @@ def _recursion(
     within = below.T / np.maximum(high - low, 1.0) ** 2 @ above
     for time, (cost, moves) in zip(reversed(range(problem.horizon)), matrices, strict=True):
         full = cost + problem.discount * moves.T @ value @ moves
+        gross = np.abs(cost) + problem.discount * np.abs(moves.T) @ np.abs(value) @ np.abs(moves)
         mean = at_mean.T @ full @ at_mean
         mean += _REGULARISATION * (np.abs(cost).max() or 1.0) * (within + within.T) / 2
         mean[0, 0] += variances @ np.diagonal(full)[width:]
@@ -150,12 +155,27 @@ def _recursion(
         gain = np.linalg.solve(root, mean[fixed:, :fixed])
         value = mean[:fixed, :fixed] - gain.T @ gain
         value = (value + value.T) / 2
+        gross = np.abs(at_mean.T) @ gross @ np.abs(at_mean)
+        weight = problem.discount**time
         steps.append(
-            _Step(moves @ at_mean, problem.discount ** (time / 2) * np.hstack([gain, root.T]))
+            _Step(moves @ at_mean, weight**0.5 * np.hstack([gain, root.T]), weight * gross)
         )
     if not np.isfinite(value).all():
         raise Obstacle("the regulator's cost is not finite")
     return steps[::-1], value
+
+
+def _gross(problem: Problem, steps: list[_Step], states: list[Variable]) -> float:
+    """The sizes of all the steps' terms along the regulator's way from the largest start."""
+    point = np.array([1.0, *(max(-each.low, each.high) for each in states)])
+    largest, found = np.array([max(-x.low, x.high) for x in problem.actions]), 0.0
+    for step in steps:
+        gain, root = np.split(step.excess, [len(point)], axis=1)
+        both = np.concatenate([point, np.linalg.lstsq(root, -gain @ point)[0]])
+        sizes = np.maximum(np.abs(both), [*np.abs(point), *largest * (step is steps[0])])
+        found += len(both) * sizes @ step.gross @ sizes
+        point = step.moves @ both
+    return float(found)
 
 
 def _stacked(steps: list[_Step]) -> Array:
