@@ -78,6 +78,8 @@ class Induction:
         calm += total(x * y for x, y in zip(self._prices, part.slacks, strict=True))
         later = [*(moves[each.expr] for each in part.states), noisy]
         hulls = {node: hull(ends) for node, ends in ranges.items()}
+        spans = enclose(walk(part.slacks), hulls)
+        self._slack_sizes = [float(np.abs(spans[each]).max()) for each in part.slacks]
         self._exact = {x: hulls[x] for x in exprs(part.states) if values_in(x, *hulls[x]) <= _EXACT}
         if self._exact:
             self._exact = exact_ranges(problem, part.states, hulls)
@@ -120,6 +122,12 @@ class Induction:
             x.differs.sum() * x.seconds(size) for x, size in zip(halves, sizes, strict=True)
         )
         return float(tables + self._search.problem.horizon * (_PER_ENTRY * sum(sizes) + _PER_STEP))
+
+    def size(self, prices: Sequence[float]) -> float:
+        """The most that its priced slacks can add up to, either way."""
+        problem, pairs = self._search.problem, zip(prices, self._slack_sizes, strict=True)
+        steps = float(np.sum(problem.discount ** np.arange(problem.horizon)))
+        return steps * sum(price * size for price, size in pairs if price)
 
     def solve(self, fineness: Fineness, prices: Sequence[float]) -> Generator[None, None, float]:
         """The most that a policy can earn of this part. Each limit's slack earns its price."""

@@ -20,6 +20,8 @@ _FIRST_CELLS, _FIRST_ACTIONS, _FIRST_OUTCOMES = 256, 6, 16
 _FINER, _SLOWER = (27, 9, 3), 2.5
 #: The most entries of a table, which then takes 200 MB, and the most seconds of one solve.
 _MOST_ENTRIES, _MOST_SECONDS = 6_000_000, 8.0
+#: The most cells of a state. Placing values among more is slow.
+_MOST_CELLS = 100_000
 #: A refinement must promise this share of the allowed gap, and this of what is left to the leader.
 _OF_GAP, _OF_DISTANCE = 0.1, 0.02
 #: An axis that gained nothing may have been held back by another. It gets this share of its gains.
@@ -30,6 +32,8 @@ _PRICE_POWERS, _PRICE_TRIES = (-3.0, 2.0), 9
 _EPISODES = 64
 #: Setting up a step of more nodes takes too long. This is the measured time for each.
 _MOST_NODES, _PER_NODE = 5_000, 3e-4
+#: The bound is lowered by this share of the parts' values and prices, which may cancel.
+_ROUNDING = 1e-13
 
 
 @attrs.define(eq=False)
@@ -84,16 +88,13 @@ class OptimisticCells(Method):
             yield self._claim(solved, prices)
             while (yield from self._refine(solved, prices)):
                 yield self._claim(solved, prices)
-            # Only a leader that goes elsewhere could show a better place for the cells.
-            before = self._earned(problem.reward, seen)
-            while all(not each.induction.rulers for each in solved) or self._is_like(
-                before, solved, rng
-            ):
+            if not any(each.induction.rulers for each in solved):
+                return
+            # Only a far better leader goes elsewhere, and so shows a better place for the cells.
+            now = before = self._earned(problem.reward, seen)
+            while now - before <= abs(sum(each.most for each in solved) - before) / 2:
                 yield "wait"
-
-    def _is_like(self, before: float, solved: Sequence[_Solved], rng: np.random.Generator) -> bool:
-        now = self._earned(self.search.problem.reward, self.episodes(_EPISODES, rng))
-        return now - before <= (sum(each.most for each in solved) - before) / 2
+                now = self._earned(problem.reward, self.episodes(_EPISODES, rng))
 
     def _first(self, induction: Induction) -> Fineness:
         part = induction.part
@@ -108,7 +109,8 @@ class OptimisticCells(Method):
         return fineness
 
     def _fits(self, induction: Induction, fineness: Fineness) -> bool:
-        is_small = max(induction.entries(fineness)) <= _MOST_ENTRIES
+        is_small = max(map(sum, fineness.pieces), default=0) <= _MOST_CELLS
+        is_small = is_small and max(induction.entries(fineness)) <= _MOST_ENTRIES
         return is_small and induction.seconds(fineness) <= _MOST_SECONDS
 
     def _earned(self, reward: Expr, seen: Mapping[Expr, Array]) -> float:
@@ -157,7 +159,9 @@ class OptimisticCells(Method):
     ) -> Generator[None, None, bool]:
         """Try the axis that promises the most. Return whether there was one worth trying."""
         search, most = self.search, sum(each.most for each in solved)
-        distance = max(most - sum(each.reached for each in solved), most + search.any_policy_bound)
+        distance = max(
+            abs(most - sum(each.reached for each in solved)), most + search.any_policy_bound
+        )
         least = max(_OF_GAP * allowed_gap(most, search.options.gap), _OF_DISTANCE * distance)
         each = max(solved, key=lambda each: max(each.promises), default=None)
         if each is None or max(each.promises) < least:
@@ -165,13 +169,17 @@ class OptimisticCells(Method):
         axis, gain = int(np.argmax(each.promises)), 0.0
         for factor in _FINER:
             finer = _refined(each, axis, factor)
-            if each.induction.seconds(finer) <= _SLOWER * each.induction.seconds(each.fineness):
+            if self._fits(each.induction, finer) and each.induction.seconds(
+                finer
+            ) <= _SLOWER * each.induction.seconds(each.fineness):
                 break
-        is_new = each.induction.entries(finer) != each.induction.entries(each.fineness)
-        if is_new and self._fits(each.induction, finer):
+        entries = each.induction.entries
+        if self._fits(each.induction, finer) and entries(finer) != entries(each.fineness):
             gain = each.most - (yield from each.induction.solve(finer, prices))
         # A cost that jumps gives way all at once, so the states are refined past a flat stretch.
-        beyond = _SECOND_CHANCE * each.promises[0] * (axis == 0 < gain)
+        beyond = (
+            _SECOND_CHANCE * each.promises[0] * (axis == 0 and gain > _ROUNDING * abs(each.most))
+        )
         if gain >= least / _FINER[0] or beyond:
             each.fineness, each.most = finer, each.most - gain
             each.promises = [max(x, _SECOND_CHANCE * gain) for x in each.promises]
@@ -192,6 +200,7 @@ class OptimisticCells(Method):
         how = "optimistic dynamic programming over cells"
         how += f", for each of {len(solved)} states alone" * (len(solved) > 1)
         bound = -sum(each.most for each in solved)
+        bound -= _ROUNDING * sum(each.induction.size(prices) + abs(each.most) for each in solved)
         return Claim("best possible", bound, how=how, evidence={"prices": prices, "grids": grids})
 
     def _restore(self, solved: Sequence[_Solved], saved: Mapping[str, Any]) -> list[float]:
@@ -200,7 +209,7 @@ class OptimisticCells(Method):
             for ruler, coarse in zip(each.induction.rulers, grid["coarse"], strict=True):
                 ruler.coarse = np.sort(np.array(coarse, dtype=float))
                 ruler.errors = np.zeros(len(coarse))
-            sizes = [*grid["counts"], *map(sum, grid["pieces"])]
+            sizes = [*grid["counts"], *(x for pieces in grid["pieces"] for x in pieces)]
             fineness = Fineness(grid["pieces"], [int(x) for x in grid["counts"]])
             if all(1 <= x <= _MOST_ENTRIES for x in sizes) and self._fits(each.induction, fineness):
                 each.fineness = fineness
