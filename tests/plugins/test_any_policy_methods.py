@@ -14,6 +14,7 @@ from cgpo_framework.commands.shared.loading import load_problem
 from cgpo_framework.engine.search import Search
 from cgpo_framework.options import Options
 from cgpo_plugins.provers.any_policy.cuts.simplex import StageProgram
+from cgpo_plugins.provers.finite.chains.window import is_window
 from tests.soundness.any_policy import claims_of, least_loss
 from tests.soundness.convex import generate_convex
 from tests.support.paths import EXAMPLES, MODELS
@@ -262,3 +263,42 @@ def test_the_stage_program_agrees_with_highs_and_its_cuts_hold_everywhere(seed):
     assert np.diagonal(found) == pytest.approx(least)
     assert (found <= least + 1e-9).all()
     assert (costs[0] <= least + 1e-9).all()
+
+
+def test_riccati_allows_for_terms_that_cancel():
+    domain, far = Domain("far", horizon=100), 1_000_000.1
+    domain.reward(-0.7 * (domain.action("a", 0, far) - far) ** 2)
+    assert -100 < bound(domain, "Riccati") <= 0
+
+
+def test_cuts_take_more_draws_than_an_array_has_axes():
+    domain = Domain("many", horizon=1)
+    total = sum(domain.noise(f"w{i}", "uniform") for i in range(70))
+    domain.reward(-total - abs(domain.action("a", 1, 2)))
+    assert just_below(bound(domain, "cuts"), 36, 1e-4)
+
+
+@pytest.mark.parametrize(("kind", "window"), [(float, [[0], [1]]), (int, [[0.5], [1.5]])])
+def test_a_saved_window_must_be_a_box_of_whole_states(kind, window):
+    domain = Domain("steps", horizon=2)
+    x = domain.state("x", 0, kind=kind)
+    domain.reward(-abs(domain.next(x, x + domain.action("a", 0, 1, kind=int))))
+    assert not is_window(load_problem(domain, {}), np.array(window, float))
+    assert is_window(load_problem(domain, {}), np.array([[0.0], [1.0]])) == (kind is int)
+
+
+def test_a_huge_saved_price_cannot_round_the_rewards_away():
+    domain = Domain("tanks", horizon=1)
+    actions = [domain.action(f"a{i}", 0, 1) for i in range(2)]
+    domain.precondition(sum(actions) <= 0)
+    for i, a in enumerate(actions):
+        x = domain.state(f"x{i}", (1, 2))
+        domain.reward(domain.next(x, x + a))
+    search = Search(load_problem(domain, {}), None, Options(objective="mean"), Clock(math.inf))
+    search.candidate = cgpo.Policy.idle(search.problem), None
+    search.inner.seed_pool(10)
+    lemma = attrs.evolve(
+        claims_of(search, "optimistic cells")[0][0].lemma, by=("optimistic cells",)
+    )
+    search.saved_proof = (attrs.evolve(lemma, evidence=lemma.evidence | {"prices": [1e30]}),)
+    assert max(each.bound for each in claims_of(search, "optimistic cells")[0]) <= -3

@@ -32,6 +32,8 @@ ONE = as_expr(1)
 _LEAST_POSITIVE = 1e-9
 #: A constraint with more hinges would become too many rows.
 _MOST_HINGES = 4
+#: The most numbers in a table of forms, which is dense.
+_MOST_NUMBERS = 5_000_000
 
 
 def combine(*parts: tuple[float, Form]) -> Form:
@@ -269,6 +271,8 @@ def tabulated(forms: Sequence[Form], width: int) -> tuple[list[Expr], Array]:
         data: place
         for place, data in enumerate(dict.fromkeys([ONE, *(x for form in forms for x, _ in form)]))
     }
+    if len(places) * len(forms) * width > _MOST_NUMBERS:
+        raise Obstacle("a step has too many different coefficients")
     table = np.zeros((len(places), len(forms), width))
     for row, form in enumerate(forms):
         for (data, column), value in form.items():

@@ -3,19 +3,23 @@
 The probabilities are those given that the draw stays in its interval, as the mean's are.
 """
 
+import itertools
 import math
 from collections.abc import Mapping, Sequence
-from functools import lru_cache, reduce
+from functools import lru_cache
 
 import numpy as np
 
 from cgpo_framework import Expr
 from cgpo_framework.plugin import Array, Draw, Interval, Problem, enclose, inputs, readers, walk
+from cgpo_plugins.provers.any_policy.method import Obstacle
 
 #: The cells are placed by a table of the distribution function with so many points.
 _TABLE = 2_048
 #: A conditional mean is enclosed on so many small boxes in all, and for all steps on the more.
 _BOXES, _BOXES_FOR_ALL_STEPS = 2**16, 2**19
+#: Each draw of such a mean has an axis of an array.
+_MOST_AXES = 16
 
 
 def has_cells(draw: Draw) -> bool:
@@ -59,14 +63,17 @@ def cells_of(draw: Draw, edges: Array) -> tuple[Interval, Array]:
 
 
 class NoiseCells:
-    """All combinations of the draws' cells, as an array with one axis for each draw."""
+    """All combinations of the draws' cells, in a row."""
 
     def __init__(self, problem: Problem, counts: Mapping[Expr, int]) -> None:
         self._draws = [each for each in problem.draws if each.expr in counts]
         self._edges = [edges_of(each, counts[each.expr]) for each in self._draws]
-        self._shape = tuple(map(len, self._edges))
         cells = [cells_of(*pair) for pair in zip(self._draws, self._edges, strict=True)]
-        self.chances = reduce(np.multiply.outer, (x[1] for x in cells), np.ones(())).ravel()
+        #: [combination, draw]: the cell that each has.
+        self._places = np.array(list(itertools.product(*(range(len(x)) for x in self._edges))), int)
+        self.chances = np.ones(len(self._places))
+        for (_, chances), places in zip(cells, self._places.T, strict=True):
+            self.chances *= chances[places]
         #: The draws that are not one value in each of their cells.
         self.blurred = {
             draw.expr
@@ -90,6 +97,8 @@ class NoiseCells:
         """By cutting each cell into small boxes, and adding up the enclosures over those."""
         read = set(inputs(node))
         axes = [axis for axis, draw in enumerate(self._draws) if draw.expr in read]
+        if len(axes) > _MOST_AXES:
+            raise Obstacle(f"a nonlinear term reads over {_MOST_AXES} draws")
         given = {x: (known[x].reshape(-1, *[1] * len(axes)),) * 2 for x in read if x in known}
         steps = max((len(known[x]) for x in given), default=1)
         most = min(_BOXES, _BOXES_FOR_ALL_STEPS / steps) ** (1 / len(axes))
@@ -110,11 +119,8 @@ class NoiseCells:
                 values = np.add.reduceat(values, first, axis=place)
             return values
 
-        own = [size if axis in axes else 1 for axis, size in enumerate(self._shape)]
         low, high = (
-            np.broadcast_to(
-                (by_cell(end * chances) / by_cell(chances)).reshape(-1, *own), (steps, *self._shape)
-            ).reshape(steps, -1)
+            (by_cell(end * chances) / by_cell(chances))[:, *self._places[:, axes].T]
             for end in enclose(walk([node]), given)[node]
         )
         return low, high

@@ -100,6 +100,11 @@ class Model:
         return len(self._data[time])
 
     @property
+    def widest(self) -> int:
+        """The most numbers that a step takes for one point in each of its nodes."""
+        return max(each.size for each in self._successors) * int(max(self._table.shape[1:]))
+
+    @property
     def steepness(self) -> float:
         """The largest coefficient of the cost."""
         sizes = np.abs(np.concatenate(self._data)).max(axis=(0, 1))

@@ -15,11 +15,20 @@ from cgpo_framework.plugin import Array
 _TOLERANCE = 1e-9
 #: So many pivots for each variable. It takes two or three, unless it cycles.
 _MOST_PIVOTS = 12
+#: So many products of a point and a row are held at once, which keeps them in the cache.
+_AT_ONCE = 100_000
 
 
 def with_one(points: Array) -> Array:
     """With a first column of ones, which an intercept multiplies."""
     return np.concatenate([np.ones((*points.shape[:-1], 1)), points], axis=-1)
+
+
+def highest(points: Array, rows: Array) -> Array:
+    """[node, point]: which of its node's [node, column, row] rows is highest at a point."""
+    size = max(1, _AT_ONCE // (len(rows) * rows.shape[-1]))
+    parts = (points[:, first : first + size] for first in range(0, points.shape[1], size))
+    return np.hstack([(part @ rows).argmax(axis=-1) for part in parts])
 
 
 def over_actions(cuts: Array, low: Array, high: Array) -> Array:
@@ -51,9 +60,9 @@ class StageProgram:
         self._nodes = np.arange(len(points))[:, None]
         self._values = np.concatenate([with_one(points), np.zeros((*points.shape[:2], 2))], axis=-1)
         # The highest cut at the guess is least in one corner, and those rows are dual feasible.
-        highest = (self._values[..., :-2] @ cuts.mT).argmax(axis=-1)
-        ends = np.arange(count) + count * (cuts[self._nodes, highest, self._fixed :] < 0)
-        others = np.stack([self._first_cut + highest, np.full_like(highest, 2 * count)], axis=-1)
+        top = highest(self._values[..., :-2], cuts.mT)
+        ends = np.arange(count) + count * (cuts[self._nodes, top, self._fixed :] < 0)
+        others = np.stack([self._first_cut + top, np.full_like(top, 2 * count)], axis=-1)
         self._basis = np.concatenate([ends, others], axis=-1)
         self._inverse = np.linalg.inv(
             self._rows[self._nodes[..., None], self._basis, self._fixed :]
@@ -77,7 +86,7 @@ class StageProgram:
         points = np.arange(self._values.shape[1])
         for _ in range(_MOST_PIVOTS * len(self._costs)):
             values = self._values[:, points]
-            entering = (values @ scaled).argmax(axis=-1)
+            entering = highest(values, scaled)
             self.priced, self.rounds = self.priced + entering.size * rows.shape[1], self.rounds + 1
             terms = rows[nodes, entering] * values
             excess = terms.sum(axis=-1)

@@ -6,13 +6,19 @@ stage's program then takes the actions out. A point only says where a cut touche
 give a true bound.
 """
 
+import itertools
 from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
 from cgpo_framework.plugin import Array
 from cgpo_plugins.provers.any_policy.cuts.model import CURVED, LINEAR, NEXT, Model, Stage
-from cgpo_plugins.provers.any_policy.cuts.simplex import StageProgram, over_actions, with_one
+from cgpo_plugins.provers.any_policy.cuts.simplex import (
+    StageProgram,
+    highest,
+    over_actions,
+    with_one,
+)
 from cgpo_plugins.provers.any_policy.method import Obstacle
 
 #: Each step cuts again where its program's minimisers go, up to so many times.
@@ -23,9 +29,7 @@ _SETTLED = 1e-2
 _PENALTY = 10.0
 #: Each cut is lowered by this share of its terms, which is far more than their rounding.
 _ROUNDING = 1e-13
-#: So many products of a point and a cut are held at once, which keeps them in the cache.
-_AT_ONCE = 60_000
-#: Measured seconds for a call into NumPy, for one such product, and for each number of a point.
+#: Measured seconds for a call into NumPy, for a cut at a point, and for each number of a point.
 _PER_CALL, _PER_PRODUCT, _PER_NUMBER = 2.5e-6, 1.2e-9, 1.5e-8
 
 
@@ -58,10 +62,10 @@ class Sweep:
                 raise Obstacle("a term of the dynamics works against the cost, and has no bound")
             yield None
         self.cuts.reverse()
-        starts = with_one(model.starts)[:, None]
-        costs: Array = sum(
-            (starts * each[model.start_nodes]).sum(axis=-1).max(axis=-1) for each in families
-        )
+        starts, costs = with_one(model.starts), np.zeros(len(model.starts))
+        for node, family in itertools.product(np.unique(model.start_nodes), families):
+            is_own = model.start_nodes == node
+            costs[is_own] += (starts[is_own] @ family[node].T).max(axis=1)
         self.bound = float(costs.max() if model.chances is None else costs @ model.start_chances)
 
     def program(self, time: int, points: Array, cuts: Array) -> StageProgram:
@@ -117,9 +121,9 @@ class Sweep:
         after, constant = np.ones((*forms.shape[:2], 1 + self._count, points.shape[1])), 0.0
         np.matmul(forms[:, :, NEXT:first], values, out=after[:, :, 1:])
         for family in later:
-            highest = self._highest(model.problem.discount * family, stage.successors, after)
-            weights[:, :, NEXT:first] += highest[:, :, 1:]
-            constant = constant + highest[:, :, 0]
+            chosen = self._highest(model.problem.discount * family, stage.successors, after)
+            weights[:, :, NEXT:first] += chosen[:, :, 1:]
+            constant = constant + chosen[:, :, 0]
         for place in reversed(range(len(model.atoms))):
             weight = (forms[:, :, None, :, model.width + place] @ weights)[:, :, 0]
             slope, intercept = model.atoms[place].tangent(arguments[place])
@@ -144,14 +148,14 @@ class Sweep:
         """The highest cut at [node, outcome, column, point] states, in the nodes they reach."""
         self._charge(_PER_PRODUCT * states[:, :, 0].size * family.shape[1])
         if len(family) > 1:
-            own = family[nodes].mT
-            return np.take_along_axis(own, (states.mT @ own).argmax(axis=-1)[:, :, None], axis=-1)
+            own = family[nodes.ravel()].mT
+            found = highest(states.reshape(len(own), *states.shape[2:]).mT, own)
+            return np.take_along_axis(own, found[:, None], axis=-1).reshape(states.shape)
         # Any cut is true, so single precision may choose it.
         centre = states.mean(axis=(0, 1, 3))
         centred = family[0].T.copy()
         centred[0] = centre @ centred
         centred[0], centre[0] = centred[0] - centred[0].max(), 0.0
         rows = (states - centre[:, None]).mT.astype(np.float32).reshape(-1, len(centre))
-        size, columns = max(1, _AT_ONCE // family.shape[1]), centred.astype(np.float32)
-        found = [(rows[i : i + size] @ columns).argmax(axis=1) for i in range(0, len(rows), size)]
-        return family[0].take(np.concatenate(found), axis=0).reshape(states.mT.shape).mT
+        found = highest(rows[None], centred.astype(np.float32)[None])[0]
+        return family[0].take(found, axis=0).reshape(states.mT.shape).mT

@@ -22,6 +22,8 @@ _FIRST_POINTS, _GROWTH = 32, 2.5
 _KEPT = 0.4
 #: The most points of a node, and of a whole sweep. That many take about 2 MB of a run file.
 _MOST_POINTS, _MOST_IN_ALL = 1_024, 200_000
+#: The most numbers that one step holds for its points, in each of a few arrays.
+_MOST_NUMBERS = 8_000_000
 #: The leader's episodes that show where to cut.
 _EPISODES = 64
 #: It waits for a new leader once so many sweeps in a row have gained under this share of the gap.
@@ -61,7 +63,8 @@ class Cuts(Method):
             yield None
         steps = range(search.problem.horizon)
         nodes = sum(part.last.model.nodes(time) for part in parts for time in steps)
-        most = max(_FIRST_POINTS, min(_MOST_POINTS, _MOST_IN_ALL // nodes))
+        widest = max(part.last.model.widest for part in parts)
+        most = max(_FIRST_POINTS, min(_MOST_POINTS, _MOST_IN_ALL // nodes, _MOST_NUMBERS // widest))
         for part, evidence in zip(parts, saved["parts"], strict=True) if saved else ():
             yield from self._sweep(part, evidence, most * nodes)
         count, misses = _FIRST_POINTS, 0
