@@ -16,6 +16,8 @@ from cgpo_plugins.provers.relaxations.trees import MOST_NODES, ScenarioTree
 
 #: Other provers often close the gap at once, so this one waits for this effort.
 _DUE = 2
+#: Each unit of effort pays for so many nodes of the graph. Building them cannot be cut short.
+_NODES_PER_EFFORT = 1_000
 #: A tree's programs may take so many branches.
 _BRANCHES = 200
 #: A saved tree has its plans, and may take this share of the time left.
@@ -46,7 +48,8 @@ class SharedPasts(Prover):
             most = 1
         if not self._depth and (not search.lower_bound or not search.pool.needs_plans):
             self._prove_again(most, target)
-        depth = min(effort.bit_length() + 1, most)
+        affordable = math.log2(_NODES_PER_EFFORT * effort / (problem.size * problem.horizon))
+        depth = min(effort.bit_length() + 1, most, int(affordable))
         if depth > self._depth and self._misses < _MISSES and search.lower_bound < target:
             before, self._depth = search.lower_bound, depth
             worst = search.pool.worst(search.candidate[0])[0] if search.candidate else -1
