@@ -29,6 +29,8 @@ _FADING = 0.5
 _FINISHING_SHARE = 0.2
 #: And for so many seconds more, which are enough for the first leader of a small problem.
 _FINISHING_SECONDS = 0.5
+#: A proof of so many seconds goes before all else, as long as none has needed more.
+_CHEAP_PROOF = 0.4
 #: The end of a run is kept for its leader: this multiple of what the slowest leader has needed.
 _RESERVE_FACTOR = 1.5
 #: That reserve is at least this share of the time after setting up, and at most this one.
@@ -138,6 +140,11 @@ class Scheduler:
         finishing = proposing or [x for x in ready if x.is_lacking and x not in searching]
         if not searching:
             return self._fairest(finishing or ready)
+        # Unless each gets its cheap proof, a stream of proposals leaves only the first one proven.
+        unproven = [x for x in ready if x.is_lacking and x.gives == "upper bound"]
+        cheap = [x for x in unproven if x.task not in self._idle and x.seconds <= _CHEAP_PROOF]
+        if cheap and self._work_at_leader and self._slowest_proof <= _CHEAP_PROOF:
+            return self._fairest(cheap)
         if self._clock.is_past(self._clock.limit - self._reserve):
             if self._clock.allowance < min(self._slowest_proof, self._reserve / 2):
                 finishing = [each for each in ready if each.is_lacking]  # too late for a new leader
