@@ -147,3 +147,17 @@ def test_the_order_is_the_same_on_a_slower_machine_until_the_counts_are_far_off(
     fast, slower, stuck = run(1), run(2), run(50)
     assert [x[1] for x in fast.log] == [x[1] for x in slower.log] != [x[1] for x in stuck.log]
     assert [x.clock.has_interfered for x in (fast, slower, stuck)] == [False, False, True]
+
+
+def test_a_proposal_gets_its_cheap_proof_before_the_next_one():
+    search = Fake("search", "candidates", gains_until=10)
+    proposal = Fake("proposal", "policy", seconds=1.0, slices=1)
+    world = World([search, proposal], limit=10)
+    iterations = world.scheduler.iterations()
+    while proposal.slices:
+        next(iterations)
+    world.tasks += [Fake("proof", "upper bound", is_lacking=True, slices=1), Fake("next", "policy")]
+    added = len(world.log)
+    with pytest.raises(Stop):
+        list(iterations)
+    assert "proof" in [name for _, name, _ in world.log[added : added + 2]]

@@ -144,7 +144,7 @@ class Induction:
             if not after
             else self._padded(after[0])
         )
-        per_step, ends = self.seconds(fineness) / problem.horizon, np.array([[0.0, 1.0]])
+        per_step = self.seconds(fineness) / problem.horizon
         values = np.zeros(shape[0])
         for ruler in self.rulers:
             ruler.errors[:] = 0.0
@@ -160,17 +160,21 @@ class Induction:
                     ahead = np.fmax(over_noise(max(problem.discount, _FAINT) * values), -np.inf)
                     later = ahead.reshape(shape).T if reached is None else reached(ahead)
                     values = np.fmax.reduce(reward + later, axis=0, initial=-np.inf)
-                    for each in zip(self.rulers, [*states, *after], [values, ahead], strict=False):
-                        each[0].learn(*each[1:], time)
+                    ruled = zip(self.rulers, [*states, *after], [values, ahead], strict=False)
+                    for ruler, axis, own in ruled:
+                        ruler.learn(axis, own, time)
                 if self._ending.differs[time]:
-                    given = cells | {_HAS_ENDED: (ends, ends)}
-                    going, ended = self._ending.table(time, given, (shape[0], 2), (), clock.check)[
-                        0
-                    ]
+                    going, ended = self._endings(time, cells, shape[0])
                 values = np.fmax(values + going, ended)
             clock.count(per_step)
             yield None
         return self._from_start(states, values)
+
+    def _endings(self, time: int, cells: Box, count: int) -> Array:
+        """[goes on or has ended, cell]: 0 where that may be so, and else -inf."""
+        both = np.array([[0.0, 1.0]])
+        given = {**cells, _HAS_ENDED: (both, both)}
+        return self._ending.table(time, given, (count, 2), (), self._search.clock.check)[0]
 
     def _axes(self, fineness: Fineness) -> tuple[list[Axis], list[Axis], list[Axis]]:
         ruled = [x.axis(np.array(y)) for x, y in zip(self.rulers, fineness.pieces, strict=True)]
@@ -203,26 +207,20 @@ class Induction:
         for draw, edges, tests in zip(
             self.part.draws, self._edges(fineness), self._tests, strict=True
         ):
-            spans, edges = enclose(walk(tests, known), known), edges[None]
-            if tests:  # the outcome of a test is open only between these
-                moving = [
-                    y for x in tests for y in (spans[x][0], np.nextafter(spans[x][1], np.inf))
+            spans, parts = enclose(walk(tests, known), known), [edges[None]]
+            for low, high in (spans[test] for test in tests):  # between these, the test is open
+                parts += [
+                    low + np.zeros((rows, 1)),
+                    np.nextafter(high, np.inf) + np.zeros((rows, 1)),
                 ]
-                edges = np.hstack(
-                    [
-                        np.broadcast_to(x, (rows, np.shape(x)[-1] if np.ndim(x) else 1))
-                        for x in (edges, *moving)
-                    ]
-                )
-                edges = np.sort(np.fmax(edges, draw.low), axis=1)
+            parts[0] = np.broadcast_to(parts[0], (len(parts[-1]), len(edges)))
+            edges = np.sort(np.fmax(np.hstack(parts), draw.low), axis=1)
             (low, high), mass = cells_of(draw, edges)
             if not search.is_on_average:  # an adversary picks a value, and not a cell
                 low = high = np.hstack([low, high[:, -1:]])
                 mass = np.ones(low.shape)
             cells.append((low, high, mass))
-        digits = np.indices([low.shape[1] for low, _, _ in cells]).reshape(
-            len(cells), -1 if cells else 1
-        )
+        digits = _combinations([low.shape[1] for low, _, _ in cells])
         for draw, (low, high, mass), digit in zip(self.part.draws, cells, digits, strict=True):
             given[draw.expr], chances = (low[:, digit], high[:, digit]), chances * mass[:, digit]
         shape, chances = (rows, digits.shape[1]), np.maximum(chances.T, _FAINT, order="C")
@@ -251,9 +249,14 @@ class Induction:
             return float(most @ chances if search.is_on_average else most.min())
 
 
+def _combinations(counts: Sequence[int]) -> Array:
+    """[axis, combination]: all ways to take one place on each of some axes."""
+    return np.indices(counts).reshape(len(counts), math.prod(counts))
+
+
 def _columns(nodes: Sequence[Expr], axes: Sequence[Axis]) -> dict[Expr, Interval]:
     """All combinations of their cells, each end as a column."""
-    places = np.indices([len(axis.low) for axis in axes]).reshape(len(axes), -1 if axes else 1, 1)
+    places = _combinations([len(axis.low) for axis in axes])[..., None]
     return {
         x: (axis.low[at], axis.high[at]) for x, axis, at in zip(nodes, axes, places, strict=True)
     }

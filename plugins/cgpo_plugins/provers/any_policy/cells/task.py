@@ -11,6 +11,7 @@ from cgpo_framework import Expr, total
 from cgpo_framework.plugin import Array, Claim, Tape, allowed_gap
 from cgpo_plugins.provers.any_policy.cells.induction import Fineness, Induction
 from cgpo_plugins.provers.any_policy.cells.parts import reachable, split
+from cgpo_plugins.provers.any_policy.cells.prices import best_prices
 from cgpo_plugins.provers.any_policy.method import Method, Obstacle, Progress
 
 #: The first cells of a state, of a part's only action, and of its draws together.
@@ -26,8 +27,6 @@ _MOST_CELLS = 100_000
 _OF_GAP, _OF_DISTANCE = 0.1, 0.02
 #: An axis that gained nothing may have been held back by another. It gets this share of its gains.
 _SECOND_CHANCE = 0.1
-#: A price is sought in these powers of ten of the reward per unit of slack, in so many tries.
-_PRICE_POWERS, _PRICE_TRIES = (-3.0, 2.0), 9
 #: The leader's episodes that show where cells should be fine.
 _EPISODES = 64
 #: Setting up a step of more nodes takes too long. This is the measured time for each.
@@ -64,13 +63,8 @@ class OptimisticCells(Method):
             seen, solved = self.episodes(_EPISODES, rng), []
             for part in parts:
                 induction = Induction(search, part, ranges, seen)
-                solved.append(
-                    _Solved(
-                        induction,
-                        self._first(induction),
-                        reached=self._earned(total(part.terms), seen),
-                    )
-                )
+                reached = self._earned(total(part.terms), seen)
+                solved.append(_Solved(induction, self._first(induction), reached=reached))
                 search.clock.count(_PER_NODE * problem.size / len(parts))
                 yield None
             # Nothing comes of it before every part has been solved once.
@@ -116,77 +110,55 @@ class OptimisticCells(Method):
     def _earned(self, reward: Expr, seen: Mapping[Expr, Array]) -> float:
         """By the leader, in its sampled episodes."""
         problem, columns = self.search.problem, list(seen.values())
-        rewards = np.nan_to_num(
-            Tape([reward], list(seen))(columns)[0] + 0 * columns[0], posinf=0, neginf=0
-        )
+        rewards = np.broadcast_to(Tape([reward], list(seen))(columns)[0], columns[0].shape)
+        rewards = np.where(np.isfinite(rewards), rewards, 0.0)
         returns = rewards @ problem.discount ** np.arange(problem.horizon)
         return float(returns.mean() if self.search.is_on_average else returns.min())
 
     def _prices(
         self, solved: Sequence[_Solved], seen: Mapping[Expr, Array]
     ) -> Generator[None, None, list[float]]:
-        """Lagrange multipliers for the shared limits, one at a time by golden-section search."""
-        prices = [0.0] * max((len(each.induction.part.slacks) for each in solved), default=0)
+        """Each is sought near the leader's reward for a unit of that limit's slack."""
 
-        def most(place: int, price: float) -> Generator[None, None, float]:
-            found, prices[place] = 0.0, price
+        def most(prices: Sequence[float]) -> Generator[None, None, float]:
+            found = 0.0
             for each in solved:
                 found += yield from each.induction.solve(each.fineness, prices)
             return found
 
-        for place in range(len(prices)):
-            slacks = (abs(each.induction.part.slacks[place]) for each in solved)
-            scale = sum(abs(each.reached) for each in solved) / (
-                self._earned(total(slacks), seen) or 1
-            )
-            low, high = _PRICE_POWERS
-            best, least = -math.inf, (yield from most(place, 0.0))
-            for _ in range(_PRICE_TRIES):
-                middle = (low + high) / 2 if best == -math.inf else best
-                far = low if middle - low > high - middle else high
-                power = middle + 0.382 * (far - middle)
-                if (found := (yield from most(place, (scale or 1) * 10**power))) < least:
-                    if best > -math.inf:
-                        low, high = (best, high) if power > best else (low, best)
-                    best, least = power, found
-                else:
-                    low, high = (low, power) if power > best else (power, high)
-            prices[place] = (scale or 1) * 10**best
-        return prices
+        reward = sum(abs(each.reached) for each in solved) or 1.0
+        limits = zip(*(each.induction.part.slacks for each in solved), strict=True)
+        sizes = [self._earned(total(map(abs, shares)), seen) or 1.0 for shares in limits]
+        return best_prices(most, [reward / size for size in sizes])
 
     def _refine(
         self, solved: Sequence[_Solved], prices: list[float]
     ) -> Generator[None, None, bool]:
         """Try the axis that promises the most. Return whether there was one worth trying."""
         search, most = self.search, sum(each.most for each in solved)
-        distance = max(
-            abs(most - sum(each.reached for each in solved)), most + search.any_policy_bound
-        )
+        reached = sum(each.reached for each in solved)
+        distance = max(abs(most - reached), most + search.any_policy_bound)
         least = max(_OF_GAP * allowed_gap(most, search.options.gap), _OF_DISTANCE * distance)
         each = max(solved, key=lambda each: max(each.promises), default=None)
         if each is None or max(each.promises) < least:
             return False
-        axis, gain = int(np.argmax(each.promises)), 0.0
+        axis, gain, induction = int(np.argmax(each.promises)), 0.0, each.induction
+        longest = _SLOWER * induction.seconds(each.fineness)
         for factor in _FINER:
-            finer = _refined(each, axis, factor)
-            if self._fits(each.induction, finer) and each.induction.seconds(
-                finer
-            ) <= _SLOWER * each.induction.seconds(each.fineness):
+            fits = self._fits(induction, finer := _refined(each, axis, factor))
+            if fits and induction.seconds(finer) <= longest:
                 break
-        entries = each.induction.entries
-        if self._fits(each.induction, finer) and entries(finer) != entries(each.fineness):
-            gain = each.most - (yield from each.induction.solve(finer, prices))
+        if fits and induction.entries(finer) != induction.entries(each.fineness):
+            gain = each.most - (yield from induction.solve(finer, prices))
         # A cost that jumps gives way all at once, so the states are refined past a flat stretch.
-        beyond = (
-            _SECOND_CHANCE * each.promises[0] * (axis == 0 and gain > _ROUNDING * abs(each.most))
-        )
-        if gain >= least / _FINER[0] or beyond:
+        goes_on = axis == 0 and gain > _ROUNDING * abs(each.most)
+        promise = max(gain / factor, _SECOND_CHANCE * each.promises[0] * goes_on)
+        if gain >= least / _FINER[0] or goes_on:
             each.fineness, each.most = finer, each.most - gain
             each.promises = [max(x, _SECOND_CHANCE * gain) for x in each.promises]
-        each.promises[axis] = max(gain / factor, beyond)
-        each.promises = np.minimum(
-            each.promises, abs(each.most - each.reached) + 3 * least
-        ).tolist()
+        each.promises[axis] = promise
+        room = abs(each.most - each.reached) + _FINER[-1] * least  # the leader's is only sampled
+        each.promises = [min(x, room) for x in each.promises]
         return True
 
     def _claim(self, solved: Sequence[_Solved], prices: list[float]) -> Claim:
