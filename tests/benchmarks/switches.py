@@ -23,6 +23,7 @@ HEURISTICS = {
     "joint climb": (("regret",), f"{_REFUTER}._most_regret", _nothing),
     "fresh climb": (_ADVERSARIAL, f"{_REFUTER}.climb_afresh", _nothing),
     "tie breaking": (_ADVERSARIAL, f"{_RACE}._break_ties", _nothing),
+    "solved plans": (("regret",), f"{_SEARCH}.arena.Arena.solve_plans", _nothing),
     "merged changes": (_ALL, f"{_OPTIMISERS}.evolution._merge", lambda _, trials, *x: trials[:0]),
     "CMA-ES": (_ALL, f"{_OPTIMISERS}.landscape.descend", _nothing),
     "dense chains": (("mean",), f"{_PROVERS}.finite.chains.dense.DenseChains.of", lambda _: None),

@@ -4,6 +4,7 @@ The run's pool replays all that it is given, which on a large problem takes long
 of the search. So scenarios gather here, and go to the pool together when a proof needs them.
 """
 
+from collections.abc import Iterable
 from functools import cached_property
 
 import numpy as np
@@ -15,8 +16,8 @@ from cgpo_plugins.search.fitness import ILLEGAL, ROUNDING, Cases, above
 NO_PLAN = -ILLEGAL / 1e60
 #: Scenarios that hold so many operations cost no more than making the policies to try in them.
 _OPERATIONS, _SCENARIOS = 3e5, (24, 160)
-#: Up to so many nodes in an episode, solvers are quick on it.
-_SMALL = 3_000
+#: Up to so many nodes in an episode, a solver finds a good plan at once, within so many branches.
+_SMALL, _PLAN_NODES = 3_000, 30
 #: A figure that is higher by this share is news.
 _NEWS = 1e-3
 #: States to keep of those that a policy visits.
@@ -33,7 +34,8 @@ class Arena:
         self._places: dict[bytes, int] = {}
         self._cases: Cases | None = None
         self._unpublished: dict[int, None] = {}
-        #: The pool's scenarios as they were last seen.
+        #: Each scenario's position in the pool, and the pool's scenarios as they were last seen.
+        self.in_pool: dict[int, int] = {}
         self._seen: list[object] = []
         #: Goes up with every change, for those who keep figures that depend on the scenarios.
         self.version = 0
@@ -69,6 +71,14 @@ class Arena:
     def is_small(self) -> bool:
         """Whether solvers are quick on whole episodes."""
         return self.problem.size * self.problem.horizon <= _SMALL
+
+    def solve_plans(self, places: Iterable[int]) -> None:
+        """Ask a solver for the best plans in some scenarios, if it is quick about that."""
+        for place in places if self.is_small and self.pool.needs_plans else ():
+            self.publish()
+            if place in self.in_pool:
+                self.search.improve_plan(self.in_pool[place], _PLAN_NODES)
+        self.pull()
 
     @property
     def room(self) -> int:
@@ -116,7 +126,7 @@ class Arena:
             if self._seen[index] is not each:
                 self._seen[index], plan = each, self.idle if each.plan is None else each.plan
                 goal = max(each.plan_return, NO_PLAN)
-                self._keep(each.start, each.noise, plan, goal, False)
+                self.in_pool[self._keep(each.start, each.noise, plan, goal, False)] = index
 
     def visited(self, weights: Array, usual: Cases, rng: np.random.Generator) -> Array:
         """Some states that a policy passes through, and some that the latest plans do."""

@@ -125,6 +125,10 @@ class MinimaxRace(Race):
         if not is_settled:
             self._learn_from(weights)
             self.refuter.attack(Target(arena.simulator, weights), whole=whole)
+            if self.losses(weights[None])[0] <= limit:
+                losses = arena.cases.losses(arena.simulator, weights[None])[0]
+                worst = np.argsort(-losses, kind="stable")[:2].tolist()
+                arena.solve_plans(dict.fromkeys([*worst, len(losses) - 1]))
         self._rank()
         return bool(self.losses(weights[None])[0] <= min(limit, HUGE))
 

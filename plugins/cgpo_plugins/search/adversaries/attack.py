@@ -2,6 +2,8 @@
 
 from collections.abc import Iterator
 
+import numpy as np
+
 from cgpo_framework.plugin import QUICK, Finding, Search, Task
 from cgpo_plugins.search.adversaries.refutation import Refuter, Target
 
@@ -40,5 +42,6 @@ class Attack(Task):
             refuter.climb_afresh(target)
         else:
             refuter.build_plans(target, _BEAM_EFFORT)
+            arena.solve_plans([int(np.argmax(refuter.losses(target)))])
         arena.publish()
         yield None
