@@ -7,6 +7,7 @@ import pytest
 from hypothesis import settings
 
 import cgpo_framework as cgpo
+from cgpo_framework.engine.agenda import Tasks
 from tests.support.faulty import FAULTY
 
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=150, database=None)
@@ -26,6 +27,19 @@ def register():
 def impatient(monkeypatch):
     """Runs without a time limit settle after a tenth of the usual wait."""
     monkeypatch.setattr("cgpo_framework.engine.scheduler._PATIENCE", 0.3)
+
+
+@pytest.fixture
+def without(monkeypatch):
+    """Switch off the tasks of these names, which would otherwise get there first."""
+
+    def switch_off(*names):
+        ready = Tasks.ready
+        monkeypatch.setattr(
+            Tasks, "ready", lambda *given: (x for x in ready(*given) if x[0].name not in names)
+        )
+
+    return switch_off
 
 
 class Command:

@@ -28,7 +28,7 @@ def test_json_is_the_run_file(command):
         "certify", "inventory", "--rule", "order = 4 - stock", "--out", "run.json"
     )
     assert printed == json.loads((command.folder / "run.json").read_text())
-    assert list(printed)[:12] == [
+    assert list(printed)[:14] == [
         "format_version",
         "status",
         "stop_reason",
@@ -39,6 +39,8 @@ def test_json_is_the_run_file(command):
         "witnessed",
         "estimate",
         "lower_bound",
+        "any_policy_bound",
+        "any_policy_bound_by",
         "coverage",
         "policy",
     ]

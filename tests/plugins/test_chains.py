@@ -194,8 +194,11 @@ def test_the_factored_form_counts_what_a_long_reward_computes(terms, fits):
         assert len(Factored(planner, table, box, np.inf).states) == 300**2
 
 
-def test_states_that_a_rule_does_not_pick_add_to_the_boxes_and_do_not_multiply_them(monkeypatch):
+def test_states_that_a_rule_does_not_pick_add_to_the_boxes_and_do_not_multiply_them(
+    monkeypatch, without
+):
     """A roll adds 1 or 2, and stopping pays at sums of 2, 5 and 8, which no one test picks out."""
+    without("value iteration", "decision trees")
     prizes = {2: 3, 5: 4, 8: 5}
 
     def value(rolls, score=0, left=10):
