@@ -102,7 +102,7 @@ class Model:
     @property
     def widest(self) -> int:
         """The most numbers that a step takes for one point in each of its nodes."""
-        return max(each.size for each in self._successors) * int(max(self._table.shape[1:]))
+        return int(max(each.size for each in self._successors) * max(self._table.shape[1:]))
 
     @property
     def steepness(self) -> float:
