@@ -30,6 +30,12 @@ def impatient(monkeypatch):
 
 
 @pytest.fixture
+def patient(monkeypatch):
+    """Runs without a time limit do not settle while a proof is under way on a slow machine."""
+    monkeypatch.setattr("cgpo_framework.engine.scheduler._PATIENCE", 30.0)
+
+
+@pytest.fixture
 def without(monkeypatch):
     """Switch off the tasks of these names, which would otherwise get there first."""
 

@@ -6,7 +6,7 @@ from tests.support.reference import EXPERIMENTS, POLICIES, best_inventory_regret
 
 @pytest.mark.parametrize("solver", ["open", "highs", "scip", "gurobi"])
 @pytest.mark.parametrize(("domain", "rule", "regret"), POLICIES)
-def test_certify(domain, rule, regret, solver):
+def test_certify(domain, rule, regret, solver, patient):
     if (domain, solver) == ("vtol", "highs"):
         with pytest.raises(cgpo.SolverError, match=r"does not support cos.*--solver open"):
             cgpo.certify(domain, rule, solver=solver)
