@@ -12,6 +12,8 @@ from tests.support.faulty import FAULTY
 
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=150, database=None)
 settings.load_profile("quick")
+# Two workers share the cores, and so do the many processes that they start.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 
 @pytest.fixture

@@ -14,6 +14,13 @@ PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").g
 BLOCK = re.compile(r"^```(sh|python)\n(.*?)^```", re.DOTALL | re.MULTILINE)
 
 
+def shortened(line):
+    """The same command, with a time limit and one seed, which is enough to show that it runs."""
+    is_unlimited = re.match(r"cgpo (solve|compare) ", line) and "--time-limit" not in line
+    line = line.replace("--seeds 2", "--seeds 1")
+    return re.sub(r"^cgpo \w+", r"\g<0> --time-limit 8", line) if is_unlimited else line
+
+
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if BLOCK.search(page.read_text())], ids=lambda page: page.name
 )
@@ -33,7 +40,7 @@ def test_the_code_runs(page, tmp_path):
         **os.environ,
         "PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}",
     }
-    for line in [*lines, "python page.py"]:
+    for line in [*map(shortened, lines), "python page.py"]:
         done = subprocess.run(
             line, shell=True, cwd=tmp_path, env=environment, capture_output=True, text=True
         )

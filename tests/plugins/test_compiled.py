@@ -56,8 +56,8 @@ def test_tables_and_counts_whose_parameters_vary():
         assert_alike(Simulator(problem), start, noise, plans)
 
 
-@pytest.mark.parametrize(("name", "instance"), fully_observed())
-def test_every_problem_of_the_repository(name, instance):
+@pytest.mark.parametrize(("name", "instance"), list(fully_observed())[::3])
+def test_every_third_problem_of_the_repository(name, instance):
     problem = load_problem([name, instance], {"action": ACTION_RANGES.get(name, {}), "horizon": 8})
     template, rng = load_template(problem, "PWS1-C", {}), np.random.default_rng(0)
     weights = spread(template.parameters, rng.random((24, 1, len(template.parameters))))

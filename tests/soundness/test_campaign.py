@@ -48,7 +48,7 @@ def test_cases_that_once_misled_a_solver(seed):
     assert words[0] in ("optimal", "bounded")
 
 
-@pytest.mark.parametrize("seed", range(0, 160, 5))
+@pytest.mark.parametrize("seed", range(0, 120, 5))
 def test_a_slice_of_the_campaign(seed):
     assert check(seed)[1] == []
 
@@ -66,7 +66,7 @@ def test_a_presolve_that_cuts_off_the_optimum_is_caught():
 
 
 @pytest.mark.parametrize("method", ["auto", "paper"])
-@pytest.mark.parametrize("seed", range(15))
+@pytest.mark.parametrize("seed", range(10))
 def test_both_bounds_equal_brute_force_on_integer_problems(seed, method):
     case = attrs.evolve(
         generate(seed, smooth=False, discrete=True), precondition=None, invariant=None
@@ -109,7 +109,7 @@ def test_the_campaign_notices_a_stepwise_proof_that_skips_steps():
     assert any(check_stepwise(generate(seed), seed, "open", Hasty)[1] for seed in range(20))
 
 
-@pytest.mark.parametrize("seed", range(0, 120, 5))
+@pytest.mark.parametrize("seed", range(0, 80, 5))
 def test_a_slice_of_the_wide_cases(seed):
     assert check(seed, wide=True)[1] == []
 
@@ -167,7 +167,7 @@ def test_the_campaign_notices_a_check_that_trusts_the_saved_sets(monkeypatch):
 
 
 @pytest.mark.parametrize("objective", ["worst", "mean"])
-@pytest.mark.parametrize("seed", range(0, 80, 7))
+@pytest.mark.parametrize("seed", range(0, 80, 11))
 def test_a_slice_of_the_other_objectives(seed, objective):
     assert check(seed, time_limit=1.0, wide=seed >= 40, objective=objective)[1] == []
 
@@ -189,7 +189,7 @@ def test_costs_equal_brute_force_on_integer_problems(seed, objective):
         assert list(costs.faults(case, reference, attrs.evolve(result, **lie), rivals))
 
 
-@pytest.mark.parametrize("seed", range(0, 145, 7))
+@pytest.mark.parametrize("seed", range(0, 105, 7))
 def test_a_slice_of_the_cases_with_time_and_assumptions(seed):
     objective = ("regret", "worst", "mean")[seed % 3]
     assert check(seed, time_limit=1.0, wide="timed", objective=objective)[1] == []

@@ -67,13 +67,20 @@ def test_inventory_gives_the_reference_values(policy, regret):
     assert (result.status, result.upper_bound) == ("optimal", regret)
 
 
-@pytest.mark.parametrize(("policy", "regret"), [("C", 3899.86), ("S", 0), ("PWS1-C", 0)])
+STARTS = {"water(t1)": (50, 100), "water___t2": (100, 200)}
+
+
+@pytest.mark.parametrize(("policy", "regret"), [("S", 0), ("PWS1-C", 0)])
 def test_reservoir_gives_the_reference_values(policy, regret):
-    result = cgpo.solve(
-        TANKS, policy, init={"water(t1)": (50, 100), "water___t2": (100, 200)}, solver="open"
-    )
+    result = cgpo.solve(TANKS, policy, init=STARTS, solver="open")
     assert result.status == "optimal"
     assert near(result.upper_bound, regret)
+
+
+def test_constant_releases_have_the_reference_regret(patient):
+    first, second = (x.name for x in load_problem(TANKS, {}).actions)
+    result = cgpo.certify(TANKS, f"{first} = 19.73; {second} = 55.87", init=STARTS, solver="open")
+    assert near(result.upper_bound, 3901.81)
 
 
 @pytest.mark.parametrize(
