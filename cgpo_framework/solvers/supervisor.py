@@ -81,8 +81,9 @@ class Supervisor:
         doubtful = is_poorly_scaled(program, size)
         risky = doubtful or bool(program.functions)
         if for_proof:
-            kept = min(_KEPT_IF_RISKY if risky else _KEPT, clock.remaining / 2)
-            seconds = min(seconds, clock.remaining - kept)
+            # A risky program's check takes as long as its solve, so both must fit in the slice.
+            left, kept = (clock.allowance, _KEPT_IF_RISKY) if risky else (clock.remaining, _KEPT)
+            seconds = min(seconds, left - min(kept, left / 2))
         absolute_gap /= 1 if program.functions else _FINER_IF_LINEAR
         options = SolveOptions(seconds, relative_gap, absolute_gap * scale, node_limit, self._seed)
         beside, started = None, clock.elapsed
