@@ -97,9 +97,14 @@ class Driver(Task, Generic[Kind]):
             yield Candidate(race.leader, is_draft=True)
 
 
+def _is_sharp(race: Race) -> bool:
+    """Whether a proof may tell apart losses that differ by no more than the allowed gap."""
+    return isinstance(race, MinimaxRace) and race.arena.is_small
+
+
 def _has_moved(race: Race, leader: Array, loss: float) -> bool:
     """Whether the least loss has fallen or been refuted, or a tie has been broken."""
-    is_rough = isinstance(race, MinimaxRace) and not race.arena.is_small
+    is_rough = isinstance(race, MinimaxRace) and not _is_sharp(race)
     least = min(loss, race.loss)
     if abs(race.loss - loss) > max(
         allowed_gap(least, race.search.options.gap), is_rough * NEAR * abs(least)
@@ -238,11 +243,13 @@ class Simplification(Task):
         found = [each.weights for each in known if each.weights is not None]
         for source, simple, then in self._done[-_RECENT:]:
             own, now = race.losses(np.array([source, simple]))
-            bar = max(own, then)
-            found += [source] * bool(
-                now <= above(bar, _REFUTED) + allowed_gap(bar, search.options.gap)
-            )
+            found += [source] * self._is_as_good(race, now, max(own, then), _REFUTED)
         return np.array(found)
+
+    def _is_as_good(self, race: Race, loss: float, other: float, share: float) -> bool:
+        """Within the allowed gap; and where losses are rough, within this share more."""
+        most = other if _is_sharp(race) else above(other, share)
+        return bool(loss <= most + allowed_gap(other, self.search.options.gap))
 
     def run(self, seconds: float) -> Iterator[Finding]:
         """A much simpler rule can do as well in the scenarios so far, and worse in new ones."""
@@ -254,7 +261,7 @@ class Simplification(Task):
             if race.survives(simple) or self.search.clock.is_late():
                 break
             own, now = race.losses(np.array([source, simple]))
-            if own > HUGE or now <= above(own, NEAR) + allowed_gap(own, self.search.options.gap):
+            if own > HUGE or self._is_as_good(race, now, own, NEAR):
                 break  # the fault is not in the simplification
         self._done.append((source, simple, float(race.losses(simple[None])[0])))
         race.arena.publish()
