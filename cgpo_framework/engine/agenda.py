@@ -25,11 +25,11 @@ from cgpo_framework.tolerances import allowed_gap, gap_closed
 #: A bound has gained once it has come this share of the way to its witness.
 _PROGRESS = 0.05
 #: The policy matters most to a user, so the search for it gets this multiple of a bound's time.
-#: So does the bound on every policy, once a method for it is known to apply.
+#: So does the bound on every policy, once a method is known to apply and while it is far off.
 _WORTH_OF_SEARCH = 2.0
-#: With a lower bound within this share of an exact mean, a proof of optimality is in reach.
+#: A lower bound within this share of the loss is near it.
 _NEARLY = 0.02
-#: The lower bound then gets this multiple.
+#: Near an exact mean, a proof of optimality is in reach. The lower bound then gets this multiple.
 _WORTH_OF_CLOSING = 6.0
 #: The worst case says little about a statistic, so work on it then gets this multiple.
 _WORTH_OF_WORST_CASE = 0.25
@@ -255,20 +255,25 @@ class RunAgenda:
                 yield self._offer(task, subject, seconds, is_lacking)
 
     def _offer(self, task: Task, subject: object, seconds: float, is_lacking: bool) -> Offer:
-        leader, worth = (
-            self.standing.leader,
-            _WORTH_OF_SEARCH if task.gives == "candidates" else 1.0,
-        )
-        if task.gives == "any-policy bound" and self.standing.any_policy_bound > -math.inf:
-            worth = _WORTH_OF_SEARCH
-        is_near = gap_closed(leader.upper_bound, self.standing.lower_bound, _NEARLY)
-        if is_near and leader.is_exact_mean and task.gives == "lower bound":
-            worth = _WORTH_OF_CLOSING
-        if self._is_on_average and task.gives in ("upper bound", "scenarios") and not is_lacking:
-            worth = _WORTH_OF_WORST_CASE
-        if is_lacking and task.gives == "scenarios":
-            worth = _WORTH_OF_ATTACK
+        worth = self._worth(task.gives, is_lacking)
         return Offer(task, subject, task.name, task.gives, seconds, is_lacking, worth)
+
+    def _worth(self, product: Product, is_lacking: bool) -> float:
+        """A product's share of the time, relative to the others'."""
+        standing, leader = self.standing, self.standing.leader
+        if product == "candidates":
+            return _WORTH_OF_SEARCH
+        if product == "any-policy bound" and standing.any_policy_bound > -math.inf:
+            is_near = gap_closed(standing.loss, standing.any_policy_bound, _NEARLY)
+            return 1.0 if is_near else _WORTH_OF_SEARCH
+        if product == "lower bound" and leader.is_exact_mean:
+            is_near = gap_closed(leader.upper_bound, standing.lower_bound, _NEARLY)
+            return _WORTH_OF_CLOSING if is_near else 1.0
+        if product == "scenarios" and is_lacking:
+            return _WORTH_OF_ATTACK
+        if product in ("upper bound", "scenarios") and self._is_on_average and not is_lacking:
+            return _WORTH_OF_WORST_CASE
+        return 1.0
 
     def perform(self, offer: Offer, seconds: float) -> set[Product]:
         """Run a slice, and tell which products gained from it."""
