@@ -97,6 +97,8 @@ class Scheduler:
         self._finishing = self._needed = self._most_needed = 0.0
         #: The longest slice that a leader has needed for its first bound.
         self._slowest_proof = 0.0
+        #: Whether the end of the run, which is kept for the leader, has begun.
+        self._is_ending = False
 
     def iterations(self) -> Iterator[str]:
         """Run slices until none is worth running. Yield a task's name after each piece of news."""
@@ -141,22 +143,31 @@ class Scheduler:
         if not searching:
             return self._fairest(finishing or ready)
         # Unless each gets its cheap proof, a stream of proposals leaves only the first one proven.
-        unproven = [x for x in ready if x.is_lacking and x.gives == "upper bound"]
-        cheap = [x for x in unproven if x.task not in self._idle and x.seconds <= _CHEAP_PROOF]
+        cheap = [x for x in self._untried(ready) if x.is_lacking and x.seconds <= _CHEAP_PROOF]
         if cheap and self._work_at_leader and self._slowest_proof <= _CHEAP_PROOF:
             return self._fairest(cheap)
-        if self._clock.is_past(self._clock.limit - self._reserve):
-            if self._clock.allowance < min(self._slowest_proof, self._reserve / 2):
-                finishing = [each for each in ready if each.is_lacking]  # too late for a new leader
-                ready = [each for each in ready if each.gives != "policy"]
-            on_leader = [each for each in ready if each.subject is not None]
-            return self._fairest(finishing or on_leader or ready)
+        if self._clock.is_past(self._clock.limit - self._reserve(ready)):
+            return self._pick_at_end(ready)
         if self._is_improving and self._work <= 2 * self._work_at_leader + 1:
             return self._fairest(searching)
         left = _FINISHING_SHARE * self._work + _FINISHING_SECONDS - self._finishing
         if finishing and min((each.seconds for each in proposing), default=0.0) <= left:
             return self._fairest(finishing)
         return self._fairest(searching if proposing else ready)
+
+    def _pick_at_end(self, ready: Sequence[Offer]) -> Offer:
+        """The best find is proposed, and then proven. A later one needs time for as much proof."""
+        others = [each for each in ready if each.gives != "policy"]
+        on_leader = [each for each in others if each.subject is not None]
+        is_in_time = self._clock.allowance > self._most_needed and not self._untried(on_leader)
+        is_first, self._is_ending = not self._is_ending, True
+        if len(others) < len(ready) and (is_first or is_in_time):
+            return self._fairest([each for each in ready if each.gives == "policy"])
+        return self._fairest([each for each in others if each.is_lacking] or on_leader or others)
+
+    def _untried(self, offers: Sequence[Offer]) -> list[Offer]:
+        """The proofs of an upper bound that have not had a slice."""
+        return [x for x in offers if x.gives == "upper bound" and x.task not in self._idle]
 
     def _fairest(self, offers: Sequence[Offer]) -> Offer:
         """Of the product furthest behind its share, the task with the most gain for its work.
@@ -194,11 +205,13 @@ class Scheduler:
             seconds = min(max(offer.seconds, usual), seconds * (0.8 if offer.is_lacking else 0.5))
         return min(seconds, self._room(offer))
 
-    @property
-    def _reserve(self) -> float:
+    def _reserve(self, offers: Sequence[Offer]) -> float:
+        """The seconds at the end that are kept for the leader, so that each proof gets a try."""
         least, most = (share * self._span for share in _RESERVE_SHARES)
-        is_known = self._work_at_leader > 0  # the search has proposed a policy
-        return min(least + _RESERVE_FACTOR * self._most_needed, most) if is_known else most
+        if not self._work_at_leader:  # the search has yet to propose a policy
+            return most
+        first_tries = sum(min(each.worth, 1) * each.seconds for each in self._untried(offers))
+        return min(least + max(_RESERVE_FACTOR * self._most_needed, first_tries), most)
 
     def _run(self, offer: Offer, seconds: float) -> bool:
         """Run a slice and enter it in the accounts. Return whether it gained anything."""

@@ -34,7 +34,14 @@ class World:
 
     def offers(self):
         return [
-            Offer(x, "leader" if x.is_lacking else None, x.name, x.gives, x.seconds, x.is_lacking)
+            Offer(
+                x,
+                "leader" if x.gives == "upper bound" else None,
+                x.name,
+                x.gives,
+                x.seconds,
+                x.is_lacking,
+            )
             for x in self.tasks
             if x.slices > 0 and self.now >= x.ready_from
         ]
@@ -161,3 +168,13 @@ def test_a_proposal_gets_its_cheap_proof_before_the_next_one():
     with pytest.raises(Stop):
         list(iterations)
     assert "proof" in [name for _, name, _ in world.log[added : added + 2]]
+
+
+def test_each_proof_gets_a_try_although_the_search_keeps_gaining():
+    search, proposal = (
+        Fake("search", "candidates", gains_until=math.inf),
+        Fake("next", "policy", 0.1),
+    )
+    proofs = [Fake(f"proof {i}", "upper bound", 0.5, slices=1) for i in range(5)]
+    spent = World([search, proposal, *proofs], 10).run().spent()
+    assert [spent[each.name] for each in proofs] == [0.5] * 5

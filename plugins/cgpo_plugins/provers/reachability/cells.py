@@ -55,7 +55,7 @@ Solved = list[tuple[Values, int]]
 
 class Cells(Prover):
     name = "cells"
-    priority, is_slow = 4, True
+    priority = 4
 
     def __init__(self, search: Search) -> None:
         super().__init__(search)
