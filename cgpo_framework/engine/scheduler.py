@@ -35,7 +35,7 @@ _CHEAP_PROOF = 0.4
 _RESERVE_FACTOR = 1.5
 #: That reserve is at least this share of the time after setting up, and at most this one.
 _RESERVE_SHARES = 0.05, 0.3
-#: A product rests after so many seconds without a gain, or half the work before the last gain.
+#: A product rests after so many seconds without a gain, or as many as it had before its last gain.
 _PATIENCE = 3.0
 #: For what the leader lacks, the run waits so many times as long.
 _PATIENCE_IF_LACKING = 4.0
@@ -80,10 +80,11 @@ class Scheduler:
         self._agenda, self._clock, self._may_settle = agenda, clock, may_settle
         #: Why it stopped while there was still work on offer: "settled" or "time_limit".
         self.stop_reason: str | None = None
-        self._work = self._work_at_gain = self._drift = 0.0
+        self._work = self._drift = 0.0
         #: The seconds that were left when the first slice was picked.
         self._span = 0.0
         self._spent: dict[Product, float] = defaultdict(float)
+        self._spent_at_gain: dict[Product, float] = defaultdict(float)
         self._gaining: set[Product] = set()
         #: The tasks whose last slice gained something.
         self._gainers: set[object] = set()
@@ -190,7 +191,7 @@ class Scheduler:
         """The seconds that a slice may take before the run would settle; 0 if its product rests."""
         if not self._may_settle or offer.gives == "policy":
             return math.inf
-        patience = offer.worth * max(_PATIENCE, self._work_at_gain / 2)
+        patience = offer.worth * max(_PATIENCE, self._spent_at_gain[offer.gives])
         patience *= _PATIENCE_IF_LACKING if offer.is_lacking else 1
         fruitless = self._fruitless[offer.gives, offer.subject]
         room = 2 * patience - fruitless if fruitless < patience else 0.0
@@ -257,9 +258,8 @@ class Scheduler:
             self._is_improving = is_moved
         if "scenarios" in gains:  # what has failed against the old scenarios may succeed now
             self._idle = dict.fromkeys(self._idle, 0.0)
-        if gains and (offer.worth >= 1 or is_moved):
-            self._work_at_gain = self._work
         if gains:  # a new leader or witness gives every product a new chance
+            self._spent_at_gain[offer.gives] = self._spent[offer.gives]
             for key in self._fruitless:
                 self._fruitless[key] *= not (is_moved or "policy" in gains or key[0] in gains)
 
