@@ -25,11 +25,10 @@ from cgpo_framework.tolerances import allowed_gap, gap_closed
 #: A bound has gained once it has come this share of the way to its witness.
 _PROGRESS = 0.05
 #: The policy matters most to a user, so the search for it gets this multiple of a bound's time.
-#: So does the bound on every policy, once a method is known to apply and while it is far off.
 _WORTH_OF_SEARCH = 2.0
-#: A lower bound within this share of the loss is near it.
+#: With a lower bound within this share of an exact mean, a proof of optimality is in reach.
 _NEARLY = 0.02
-#: Near an exact mean, a proof of optimality is in reach. The lower bound then gets this multiple.
+#: The lower bound then gets this multiple.
 _WORTH_OF_CLOSING = 6.0
 #: The worst case says little about a statistic, so work on it then gets this multiple.
 _WORTH_OF_WORST_CASE = 0.25
@@ -263,9 +262,6 @@ class RunAgenda:
         standing, leader = self.standing, self.standing.leader
         if product == "candidates":
             return _WORTH_OF_SEARCH
-        if product == "any-policy bound" and standing.any_policy_bound > -math.inf:
-            is_near = gap_closed(standing.loss, standing.any_policy_bound, _NEARLY)
-            return 1.0 if is_near else _WORTH_OF_SEARCH
         if product == "lower bound" and leader.is_exact_mean:
             is_near = gap_closed(leader.upper_bound, standing.lower_bound, _NEARLY)
             return _WORTH_OF_CLOSING if is_near else 1.0
