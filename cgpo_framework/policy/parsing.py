@@ -1,67 +1,20 @@
-"""The rule language: Python expression syntax, parsed and never executed."""
+"""The lines of the rule language: which action or quota each one is for."""
 
-import ast
-import math
-import operator
 import re
-import warnings
-from collections.abc import Callable, Iterable, Sequence
-from functools import partial
-from typing import Any
+from collections.abc import Iterable
 
 from cgpo_framework import limits
-from cgpo_framework.errors import InputError, shorten, unknown
-from cgpo_framework.graph import functions
-from cgpo_framework.graph.expr import Expr, apply, as_expr
-from cgpo_framework.graph.printing import FUNCTION_NAMES, RESERVED_WORDS
-from cgpo_framework.graph.tables import look_up
+from cgpo_framework.errors import InputError, shorten
+from cgpo_framework.graph.expr import Expr, as_expr
 from cgpo_framework.graph.variables import Variable, select
 from cgpo_framework.model.problem import Problem
-from cgpo_framework.model.simulator import to_action
 from cgpo_framework.policy.quotas import Quota
+from cgpo_framework.policy.reader import TOKEN, Holes, Reader
 
-_BINARY: dict[type, Callable[[Any, Any], Any]] = {
-    ast.Add: operator.add,
-    ast.Sub: operator.sub,
-    ast.Mult: operator.mul,
-    ast.Div: operator.truediv,
-    ast.FloorDiv: operator.floordiv,
-    ast.Mod: operator.mod,
-    ast.Pow: operator.pow,
-    ast.Lt: operator.lt,
-    ast.LtE: operator.le,
-    ast.Gt: operator.gt,
-    ast.GtE: operator.ge,
-    ast.Eq: operator.eq,
-    ast.NotEq: operator.ne,
-}
-_UNARY: dict[type, Callable[[Any], Any]] = {
-    ast.USub: operator.neg,
-    ast.UAdd: operator.pos,
-    ast.Not: operator.inv,
-}
-_TYPOGRAPHY = {
-    "\u2212": "-",
-    "\u2264": "<=",
-    "\u2265": ">=",
-    "\u2260": "!=",
-    "\u00d7": "*",
-    "\u00a0": " ",
-}
-_TOKEN = re.compile(
-    r"""(?P<text>'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*")|`(?P<quoted>[^`]*)`|\?(?P<hole>\w+)|@(?P<enum>[\w-]*\w)"""
-    r"""|(?P<number>(?:\d[\d_]*\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)|(?P<word>[^\W\d]\w*(?:-+\w+)*)|.""",
-    re.DOTALL,
-)
-_OBJECTS = re.compile(r"\(\s*@?[\w-]+(?:\s*,\s*@?[\w-]+)*\s*\)")
 _HEAD = re.compile(r"((?:`[^`]*`|[^=<>!`])+)=(?!=)")
 _NAMES = re.compile(r"(?:`[^`]*`|\([^()]*\)|[^,`])+")
 _OTHER = re.compile(r"other\s+(.+)", re.DOTALL)
 _QUOTA = re.compile(r"at\s+most\s+(\d{1,9})\s+of\s*\[(.*)\](?:\s*,\s*earliest\s+first)?", re.DOTALL)
-
-
-#: Gives the parameter for a `?name` in an action's rule; for `?name[position]`, that position's.
-Holes = Callable[[str, Variable, Expr | None], Expr]
 
 
 def split_rules(texts: Iterable[str]) -> list[str]:
@@ -73,7 +26,7 @@ def split_rules(texts: Iterable[str]) -> list[str]:
         )
         current: list[str] = []
         depth = 0
-        for token in (*(match.group() for match in _TOKEN.finditer(text)), None):
+        for token in (*(match.group() for match in TOKEN.finditer(text)), None):
             depth += (token in ("(", "[")) - (token in (")", "]"))
             goes_on = depth > 0 or (token == "\n" and "".join(current[-3:]).rstrip()[-1:] == ",")
             if token in (None, ";") or (token == "\n" and not goes_on):
@@ -90,7 +43,7 @@ def parse_rules(
     """One expression per action, and the quotas."""
     found: dict[str, str] = {}
     quotas, for_others = [], []
-    reader = _Reader(problem, hole)
+    reader = Reader(problem, hole)
     for text in split_rules(texts):
         if quota := _QUOTA.fullmatch(text):
             named = {action.name for action in _actions(problem, quota[2])}
@@ -141,206 +94,3 @@ def _default(action: Variable) -> Expr:
     low, high = action.declared
     value = min(max(action.default or 0.0, low), high)
     return as_expr(bool(value) if action.kind is bool else value)
-
-
-class _Reader:
-    """Replaces names by placeholders, lets `ast` find the structure, and builds the graph."""
-
-    def __init__(self, problem: Problem, hole: Holes | None) -> None:
-        self.states = {name: state for state in problem.states for name in state.spellings}
-        self.longest = max(map(len, self.states), default=0)
-        self.by_node = {state.expr: state for state in problem.states}
-        self.groups = {state.group for state in problem.states if state.objects}
-        self.hole, self.problem = hole, problem
-        #: For each hole that is followed by a position, what makes it from that.
-        self.tables: dict[str, Callable[[Expr], Expr]] = {}
-        self.slots: dict[str, Expr] = {}
-        self.named: dict[str, Variable | None] = {}
-        #: What the actions so far come to. Later rules may read them by name.
-        self.values: dict[Expr, Expr] = {}
-
-    def remember(self, action: Variable, rule: Expr) -> None:
-        self.by_node[action.expr] = action
-        self.values[action.expr] = to_action(action, rule)
-        free = (name for name in action.spellings if name not in self.groups)
-        self.states.update({name: action for name in free if name not in self.states})
-        self.longest = max(self.longest, *map(len, action.spellings))
-
-    def read(self, text: str, action: Variable) -> Expr:
-        try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")
-                tree = ast.parse(self._prepare(text, action).strip(), mode="eval")
-            return self._build(tree.body, action)
-        except InputError as error:
-            raise InputError(f"In the rule for {action.label}: {error}") from None
-        except (SyntaxError, ValueError) as error:
-            reason = getattr(error, "msg", str(error))
-            raise InputError(
-                f"Cannot read the rule for {action.label}, {shorten(text.strip())!r}: {reason}. "
-                "Write a Python expression, such as '5 - x if x <= 2 else 0'."
-            ) from None
-        except (RecursionError, MemoryError):
-            raise InputError(
-                f"The rule for {action.label} is nested too deeply. Simplify it."
-            ) from None
-
-    def _prepare(self, text: str, action: Variable) -> str:
-        out, place = [], 0
-        while match := _TOKEN.match(text, place):
-            token, place = match.group(), match.end()
-            if match.lastgroup == "word":
-                token, place = self._word(text, match.start(), token, action)
-            elif match.lastgroup == "quoted":
-                token = self._slot(self._state(match.group("quoted"), action).expr)
-            elif match.lastgroup == "enum":
-                token = repr(match.group("enum"))
-            elif match.lastgroup == "hole":
-                if self.hole is None:
-                    raise InputError(
-                        f"{token} is a hole. Fill it in, or let `solve --policy` choose it."
-                    )
-                made = partial(self.hole, match.group("hole"), action)
-                if text[place:].lstrip().startswith("["):
-                    token = f"_table{len(self.tables)}"
-                    self.tables[token] = made
-                else:
-                    token = self._slot(made(None))
-            out.append(_TYPOGRAPHY.get(token, token))
-        return "".join(out)
-
-    def _word(self, text: str, start: int, word: str, action: Variable) -> tuple[str, int]:
-        """Read the longest known name: `a-b` is one state if there is such a state."""
-        ends = [m.start() for m in re.finditer("-", word[: self.longest + 1])]
-        for end in (len(word), *reversed(ends)):
-            name = word[:end]
-            objects = _OBJECTS.match(text, start + end) if name not in RESERVED_WORDS else None
-            full = name + re.sub(r"[\s@]", "", objects.group()) if objects else ""
-            if objects and (
-                full in self.states or (name in self.groups and name not in FUNCTION_NAMES)
-            ):
-                return self._slot(self._state(full, action).expr), objects.end()
-            called = text[start + end : start + end + 9].lstrip().startswith("(")
-            if name in RESERVED_WORDS or (called and name in FUNCTION_NAMES):
-                return {"true": "True", "false": "False"}.get(name, name), start + end
-            if name in self.states or name in self.groups:
-                return self._slot(self._state(name, action).expr), start + end
-        if text[start + len(word) :].startswith("("):
-            raise unknown(
-                "function or state", word, [*sorted(FUNCTION_NAMES), *sorted(self.groups)]
-            )
-        return self._slot(self._state(word, action).expr), start + len(word)
-
-    def _state(self, name: str, action: Variable) -> Variable:
-        own = f"{name}({', '.join(action.objects)})"  # a group's name means the action's own object
-        if name not in self.states and own not in self.states:
-            raise unknown(
-                "state", name, (s.label for s in self.states.values() if s.role == "state")
-            )
-        return self.states.get(name) or self.states[own]
-
-    def _slot(self, node: Expr) -> str:
-        name = f"_{len(self.slots)}"
-        self.slots[name] = self.values.get(node, node)
-        self.named[name] = self.by_node.get(node)
-        return f" {name} "
-
-    def _build(self, node: ast.expr, enum: Variable | None = None) -> Expr:
-        match node:
-            case ast.Constant(value=str(name)):
-                if enum is None or not enum.values:
-                    raise InputError(
-                        f"{shorten(name)!r} is text, which only an enum can be or be compared with."
-                    )
-                return as_expr(enum.encode(name))
-            case ast.Constant(value=int(number) | float(number)):
-                if not math.isfinite(as_expr(number).value):
-                    raise InputError("A number is too large for floating point. Rescale it.")
-                return as_expr(number)
-            case ast.Name(id=name) if name in self.slots:
-                return self.slots[name]
-            case ast.BinOp(op=ast.BitXor()):
-                raise InputError("Write ** for a power, and `and` for a conjunction, not ^.")
-            case ast.BinOp():
-                spine = []  # a long sum is a deep tree, so loop along it
-                while isinstance(node, ast.BinOp) and type(node.op) in _BINARY:
-                    spine.append(node)
-                    node = node.left
-                if spine:
-                    value = self._build(node)
-                    for link in reversed(spine):
-                        value = _BINARY[type(link.op)](value, self._build(link.right))
-                    return value
-            case ast.UnaryOp(op=op, operand=operand) if type(op) in _UNARY:
-                return as_expr(_UNARY[type(op)](self._build(operand)))
-            case ast.BoolOp(op=op, values=values):
-                return _connect(isinstance(op, ast.And), [self._build(each) for each in values])
-            case ast.IfExp(test=test, body=yes, orelse=no):
-                return functions.where(
-                    self._build(test), self._build(yes, enum), self._build(no, enum)
-                )
-            case ast.Compare(left=left, ops=ops, comparators=rest) if all(
-                type(op) in _BINARY for op in ops
-            ):
-                return self._comparison([left, *rest], ops)
-            case ast.Subscript(value=ast.List(elts=entries), slice=position) if entries:
-                return self._table([self._build(each, enum) for each in entries], position)
-            case ast.Subscript(value=ast.Name(id=name), slice=position) if name in self.tables:
-                return self.tables[name](self._position(position))
-            case ast.Call(func=ast.Name(id=name), args=args, keywords=[]) if name in FUNCTION_NAMES:
-                return _call(name, [self._build(arg) for arg in args])
-            case ast.Subscript(value=ast.Name()):
-                raise InputError(
-                    "A state has only its current value. To look ahead in data, declare a second "
-                    "series that is shifted."
-                )
-        raise InputError(
-            "Only numbers, states, + - * / // % **, comparisons, and, or, not, 'a if c else b', "
-            "tables such as [4, 2, 7][t] "
-            f"and the functions {', '.join(sorted(FUNCTION_NAMES))} are allowed."
-        )
-
-    def _position(self, node: ast.expr) -> Expr:
-        if (position := self._build(node)).kind is float:
-            raise InputError("A table's position must be a whole number. Use floor() or round().")
-        if position.op == "const" and position.value < 0:
-            raise InputError("A table's positions count from 0, and not from its end. Give one.")
-        return position
-
-    def _table(self, entries: list[Expr], node: ast.expr) -> Expr:
-        if any(each.op != "const" for each in entries):
-            raise InputError("A table holds only numbers. For one of holes, write ?S[t].")
-        position, steps = self._position(node), self.problem.horizon
-        if position.value == ("state", self.problem.clock) and len(entries) < steps:
-            raise InputError(
-                f"Its table has {len(entries)} values, and the horizon is {steps} steps. Give a "
-                f"value for each, or repeat them with [t % {len(entries)}]."
-            )
-        return look_up([each.value for each in entries], position)
-
-    def _comparison(self, sides: Sequence[ast.expr], ops: Sequence[ast.cmpop]) -> Expr:
-        named = [self.named.get(side.id) for side in sides if isinstance(side, ast.Name)]
-        enum = next((each for each in named if each is not None and each.values), None)
-        values = [self._build(side, enum) for side in sides]
-        return functions.all_of(_BINARY[type(op)](*values[i : i + 2]) for i, op in enumerate(ops))
-
-
-def _connect(is_and: bool, parts: list[Expr]) -> Expr:
-    """As in Python, `x or 5` is one of its operands."""
-    if all(part.kind is bool for part in parts):
-        return apply("and" if is_and else "or", *parts)
-    value = parts[-1]
-    for part in reversed(parts[:-1]):
-        value = functions.where(part, value, part) if is_and else functions.where(part, part, value)
-    return value
-
-
-def _call(name: str, args: list[Expr]) -> Expr:
-    if name in ("min", "max") and len(args) >= 2:
-        return (functions.minimum if name == "min" else functions.maximum)(*args)
-    wanted = {"clip": 3, "min": 2, "max": 2}.get(name, 1)
-    if len(args) != wanted:
-        raise InputError(f"{name}() takes {wanted} argument{'s' * (wanted > 1)}, not {len(args)}.")
-    if name in ("clip", "sign"):
-        return functions.clip(*args) if name == "clip" else functions.sign(*args)
-    return apply(name, *args)
