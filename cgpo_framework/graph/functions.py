@@ -48,6 +48,16 @@ def any_of(conditions: Iterable[Value]) -> Expr:
     return apply("or", *conditions)
 
 
+def argmax(*values: Value) -> Expr:
+    """The position of the largest value, from 0. The earliest wins a tie."""
+    found, largest = as_expr(len(values) - 1), as_expr(values[-1])
+    for place in reversed(range(len(values) - 1)):
+        value = as_expr(values[place])
+        found = where(value >= largest, place, found)
+        largest = maximum(largest, value) if value.op == "const" else maximum(value, largest)
+    return found
+
+
 def sign(value: Value) -> Expr:
     """-1, 0 or 1."""
     return where(apply("lt", 0, value), 1, where(apply("lt", value, 0), -1, 0))

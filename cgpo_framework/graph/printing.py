@@ -6,6 +6,7 @@ import re
 from collections.abc import Sequence
 
 from cgpo_framework.graph.expr import Expr, as_expr
+from cgpo_framework.graph.functions import argmax
 from cgpo_framework.graph.operations import OPERATIONS
 from cgpo_framework.graph.tables import table_of
 from cgpo_framework.graph.traversal import walk
@@ -44,6 +45,7 @@ FUNCTION_NAMES = frozenset(
         "atan",
         "clip",
         "sign",
+        "argmax",
     ]
 )
 
@@ -217,7 +219,13 @@ class Printer:
 class RulePrinter(Printer):
     """With the short forms that only the rule language has."""
 
+    def piece(self, node: Expr, values_of: Variable | None = None) -> Piece:
+        """The piece for an expression. An `argmax` gives positions, and not an enum's names."""
+        return super().piece(node, None if _compared(node) else values_of)
+
     def _node(self, node: Expr) -> Piece:
+        if values := _compared(node):
+            return self.call("argmax", [self.piece(each) for each in values])
         if node.op == "sub" and node.args[1].op == "mul":
             whole, size = node.args[0], node.args[1].args[0]
             if size.op == "const" and node is whole % size:
@@ -227,3 +235,13 @@ class RulePrinter(Printer):
                 )
                 return f"{left} % {right}", PRODUCT
         return super()._node(node)
+
+
+def _compared(node: Expr) -> list[Expr]:
+    """The three or more values of which a node is the `argmax`; else none."""
+    values, rest = list[Expr](), node
+    while rest.op == "where" and rest.args[0].op == "le" and rest.args[1] is as_expr(len(values)):
+        last, value = rest.args[0].args
+        values.append(value)
+        rest = rest.args[2]
+    return [*values, last] if len(values) > 1 and node is argmax(*values, last) else []

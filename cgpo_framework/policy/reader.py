@@ -252,7 +252,9 @@ def _connect(is_and: bool, parts: list[Expr]) -> Expr:
 def _call(name: str, args: list[Expr]) -> Expr:
     if name in ("min", "max") and len(args) >= 2:
         return (functions.minimum if name == "min" else functions.maximum)(*args)
-    wanted = {"clip": 3, "min": 2, "max": 2}.get(name, 1)
+    if name == "argmax" and len(args) >= 2:
+        return functions.argmax(*args)
+    wanted = {"clip": 3, "min": 2, "max": 2, "argmax": 2}.get(name, 1)
     if len(args) != wanted:
         raise InputError(f"{name}() takes {wanted} argument{'s' * (wanted > 1)}, not {len(args)}.")
     if name in ("clip", "sign"):
