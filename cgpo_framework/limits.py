@@ -7,6 +7,8 @@ VARIABLES = 2_000_000
 PARAMETERS = 20_000
 #: Every step of an episode goes through all of them.
 HOLES_IN_TABLE = 1_000
+#: Where a quota by scores allows several actions, each is compared with every other.
+RANKED = 300
 RULE_LENGTH = 1_000_000
 UNROLLED_NODES = 20_000_000
 FILE_BYTES = 200_000_000

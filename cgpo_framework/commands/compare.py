@@ -31,8 +31,10 @@ from cgpo_framework.engine.loop import Loop, termination_rules
 from cgpo_framework.engine.search import Search
 from cgpo_framework.errors import CgpoError, InputError, describe
 from cgpo_framework.files import AnyPath, make_folder, slug, write_text
+from cgpo_framework.graph.traversal import inputs
 from cgpo_framework.model.build import require_solvable
 from cgpo_framework.options import Options
+from cgpo_framework.policy.parsing import is_written
 from cgpo_framework.policy.template import Template
 from cgpo_framework.registry import registry
 from cgpo_framework.results.comparison import INDEX, Comparison, Row
@@ -83,7 +85,7 @@ def compare(
         Search(loaded, None, options, Clock(options.time_limit))  # a misspelt name is refused now
         termination_rules(options.stop, options.gap)
         for name in names:
-            if "=" not in name:
+            if not is_written(name):
                 registry().get("policy", name)
             each = [attrs.evolve(options, seed=options.seed + offset) for offset in range(seeds)]
             try:
@@ -153,11 +155,13 @@ def compare(
 
 def _file_name(template: Template, options: Options) -> str:
     """The name holds a digest of all that decides the run."""
+    values = template.problem.constant_values
     digest = fingerprint(
         problem_fingerprint(template.problem),
         template.name,
         encode_template(template),
         attrs.asdict(attrs.evolve(options, threads=None)),
+        *(values[node].value for node in inputs(*template.written.roots) if node in values),
     )
     return f"{slug(template.name)}-seed{options.seed}-{digest[:12]}.json"
 

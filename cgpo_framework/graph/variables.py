@@ -36,6 +36,13 @@ class Variable:
     #: Of those, the ones past which nothing changes, as at a clip. Past the others, it is illegal.
     saturated: tuple[bool, bool] = attrs.field(default=(False, False), kw_only=True)
 
+    @staticmethod
+    def declared_as(role: str, name: str, kind: type, objects: Sequence[str] = ()) -> Variable:
+        """One without a range. With `objects`, the name is that of its group."""
+        ground = f"{name}___{'__'.join(objects)}" if objects else name
+        group = name if objects else ""
+        return Variable(role, ground, kind, -math.inf, math.inf, group, tuple(objects))
+
     @cached_property
     def expr(self) -> Expr:
         """The node that stands for this variable."""

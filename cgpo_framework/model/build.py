@@ -36,9 +36,9 @@ def finish(
     """Freeze a domain. `p` is per draw and `confidence` per episode; else `usual_p` serves."""
     p = usual_p if p is None and confidence is None else p
     steps = checked_horizon(domain.horizon if horizon is None else horizon)
-    states, actions, bases = (
+    states, actions, bases, constants = (
         [each for each in domain._variables.values() if each.role == role]
-        for role in ("state", "action", "draw")
+        for role in ("state", "action", "draw", "constant")
     )
     missing = [state.label for state in states if state.expr not in domain._transitions]
     if missing:
@@ -119,6 +119,7 @@ def finish(
         unnamed=tuple(domain._unnamed),
         has_final_reward=domain._final_reward is not None,
         assumptions=tuple(each for each in assumptions if each.holds is not TRUE),
+        constants=tuple(constants),
     )
     check_series(problem, domain._places)
     check_noise_constraints(domain, problem, timed)

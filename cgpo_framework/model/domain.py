@@ -159,6 +159,18 @@ class Domain:
         self._noise[base] = noise, value if then is None else as_expr(then(value))
         return self._noise[base][1]
 
+    @at_users_line()
+    def constant(self, name: str, value: Value, *, objects: Sequence[str] = ()) -> Expr:
+        """Give a number a name that rules can read, and return it. With `objects`, as a state."""
+        node = as_expr(value)
+        if node.op != "const" or not math.isfinite(node.value):
+            raise InputError(
+                f"{users_line()}The constant {name} needs a finite number. For one that changes "
+                "with the step, use series()."
+            )
+        self._add(with_range(_declare("constant", name, node.kind, objects), node.value))
+        return node
+
     @property
     def time(self) -> Expr:
         """The step, from 0. Rules read it as `t`, unless another variable has that name."""
@@ -360,11 +372,9 @@ def _declare(role: str, name: str, kind: type | Sequence[str], objects: Sequence
         raise InputError(f"The kind of {name!r} must be float, int, bool or a list of names.")
     for text in (name, *objects, *values):
         check_name(text)
-    ground = f"{name}___{'__'.join(objects)}" if objects else name
     base = kind if isinstance(kind, type) else int
-    return Variable(
-        role, ground, base, -math.inf, math.inf, name if objects else "", tuple(objects), values
-    )
+    declared = Variable.declared_as(role, name, base, objects)
+    return attrs.evolve(declared, values=values) if values else declared
 
 
 def with_range(declared: Variable, given: Range) -> Variable:

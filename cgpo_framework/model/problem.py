@@ -12,7 +12,7 @@ from cgpo_framework.graph.definedness import defined
 from cgpo_framework.graph.expr import TRUE, Expr, apply, variable
 from cgpo_framework.graph.functions import all_of, total
 from cgpo_framework.graph.layers import Layers
-from cgpo_framework.graph.traversal import substitute, walk
+from cgpo_framework.graph.traversal import substitute, typed, walk
 from cgpo_framework.graph.variables import Variable, box, exprs
 from cgpo_framework.model.noise import Law
 
@@ -78,6 +78,8 @@ class Problem:
     assumptions: tuple[Constraint, ...] = ()
     #: A lower confidence bound on the share of episodes inside the intervals that keep them.
     assumed_share: float | None = None
+    #: Named data that rules may read. Each one's `low` and `high` are its value.
+    constants: tuple[Variable, ...] = ()
 
     def __repr__(self) -> str:
         sizes = f"{len(self.states)} states, {len(self.actions)} actions, {self.horizon} steps"
@@ -128,6 +130,20 @@ class Problem:
         time = variable(("state", self.clock), int)
         pairs = zip(self.states, self.transitions, strict=True)
         return {each.expr: apply(new.op, time) for each, new in pairs if each.name in self.series}
+
+    @cached_property
+    def constant_values(self) -> dict[Expr, Expr]:
+        """The number that each constant's name stands for."""
+        return {each.expr: typed(each.kind, each.low) for each in self.constants}
+
+    @cached_property
+    def readable(self) -> dict[Expr, tuple[float, float]]:
+        """An interval for all that a rule may read: the states' `reach`, and the constants."""
+        return self.reach | box(self.constants)
+
+    def folded(self, rules: Sequence[Expr]) -> list[Expr]:
+        """Some rules with numbers in place of the constants' names, as all but printing need."""
+        return substitute(rules, self.constant_values) if self.constants else list(rules)
 
     @property
     def restricts_actions(self) -> bool:

@@ -29,7 +29,7 @@ def with_clock(problem: Problem, texts: Iterable[str] | None = None) -> Problem:
     """The problem with a clock as its last state; with `texts`, only if they mention one."""
     if problem.clock is not None:
         return problem
-    clock = clock_for([*problem.states, *problem.actions, *problem.draws])
+    clock = clock_for([*problem.states, *problem.actions, *problem.draws, *problem.constants])
     word = re.compile(rf"(?<![\w?@'\"]){clock.name}(?![\w(])")
     if texts is not None and not any(word.search(_without_names(problem, x, word)) for x in texts):
         return problem
@@ -44,9 +44,8 @@ def with_clock(problem: Problem, texts: Iterable[str] | None = None) -> Problem:
 def _without_names(problem: Problem, text: str, word: re.Pattern[str]) -> str:
     """A name such as `level(t)` or `delta-t` holds the word, and does not mean the clock."""
     if word.search(text):
-        labels = {
-            name for x in (*problem.states, *problem.actions) for name in (*x.spellings, x.group)
-        }
+        named = *problem.states, *problem.actions, *problem.constants
+        labels = {name for x in named for name in (*x.spellings, x.group)}
         for label in sorted(filter(word.search, labels), key=len, reverse=True):
             text = text.replace(label, "_")
     return text

@@ -9,7 +9,7 @@ from typing import Any
 
 from cgpo_framework.errors import InputError
 from cgpo_framework.graph.definedness import defined
-from cgpo_framework.graph.expr import FALSE, Expr
+from cgpo_framework.graph.expr import Expr
 from cgpo_framework.graph.operations import OPERATIONS
 from cgpo_framework.graph.tape import Tape
 from cgpo_framework.graph.traversal import inputs, typed
@@ -19,8 +19,9 @@ from cgpo_framework.model.simulator import Simulator, to_action
 from cgpo_framework.model.timeline import with_clock
 from cgpo_framework.policy.agent import Agent
 from cgpo_framework.policy.parsing import parse_rules, split_rules
-from cgpo_framework.policy.printing import quota_text, rule_texts, shared_rules, wrapped
-from cgpo_framework.policy.quotas import Quota, departs, within_quotas
+from cgpo_framework.policy.printing import Text, wrapped
+from cgpo_framework.policy.quotas import Quota
+from cgpo_framework.policy.rules import Named, Rules
 
 
 def _reading(state: Variable, value: object) -> float:
@@ -40,22 +41,21 @@ class Policy(Agent):
         self.rules: tuple[str, ...] = tuple(split_rules(rules))
         #: With a clock, if the rules read the step and the given problem has none.
         self.problem = problem = with_clock(problem, self.rules)
-        self._asked, self._quotas = parse_rules(problem, self.rules)
+        self._written = parse_rules(problem, self.rules)
         #: One expression per action, before rounding and clipping.
-        self.expressions: list[Expr] = within_quotas(problem, self._asked, self._quotas)
+        self.expressions: list[Expr] = self._written.expressions(problem)
 
     @classmethod
     def of(
-        cls, problem: Problem, expressions: Sequence[Expr], quotas: Sequence[Quota] = ()
+        cls,
+        problem: Problem,
+        expressions: Sequence[Expr],
+        quotas: Sequence[Quota] = (),
+        names: Sequence[Named] = (),
     ) -> Policy:
         """The policy that these expressions print as, with the quotas that they could exceed."""
-        rules = rule_texts(problem, expressions)
-        for quota in quotas:
-            asking = [
-                i for i in quota.actions if departs(problem.actions[i], expressions[i]) is not FALSE
-            ]
-            rules += [quota_text(problem, quota, asking)] * (len(asking) > quota.most)
-        return cls(problem, rules)
+        text = Text(problem, Rules(tuple(expressions), tuple(quotas), tuple(names)))
+        return cls(problem, [*text.lets, *text.actions, *text.quotas])
 
     @classmethod
     def idle(cls, problem: Problem) -> Policy:
@@ -73,9 +73,9 @@ class Policy(Agent):
         return f"Policy({'; '.join(self.rules)!r})"
 
     def __str__(self) -> str:
-        lines, count = list(self.rules), len(self.problem.actions)
-        if lines[:count] == rule_texts(self.problem, self._asked):
-            lines[:count] = shared_rules(self.problem, self._asked, lines[:count])
+        text, lines = Text(self.problem, self._written), list(self.rules)
+        if (own := {*text.lets, *text.actions}) <= set(lines):
+            lines = [*text.shared(), *(line for line in lines if line not in own)]
         return "\n".join(map(wrapped, lines))
 
     @cached_property

@@ -12,6 +12,8 @@ import math
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 
+import attrs
+
 from cgpo_framework.graph.expr import FALSE, TRUE, ZERO, Expr
 from cgpo_framework.graph.functions import all_of, ceil, floor, maximum, minimum, total, where
 from cgpo_framework.graph.traversal import conjuncts, inputs, prune, substitute, typed
@@ -44,8 +46,12 @@ def legal_parts(
     if not given:
         return built, quotas
     # A quota can go last only if no limit would count the actions that it takes back.
-    is_apart = len(given) == 1 and all(len(actions_in(each)) == 1 for each in builder.kept)
-    if (is_apart or not builder.kept) and set(_without_implied([*given, *quotas])) <= set(given):
+    listed = [index for each in given for index in each.actions]
+    is_apart = len(listed) == len(set(listed)) and all(
+        len(actions_in(x)) == 1 for x in builder.kept
+    )
+    counts = [attrs.evolve(each, scores=()) for each in given]
+    if (is_apart or not builder.kept) and set(_without_implied([*counts, *quotas])) <= set(counts):
         return built, list(dict.fromkeys(given))
     return legal_parts(problem, within_quotas(problem, rules, given))
 

@@ -3,16 +3,18 @@
 import re
 from bisect import bisect
 from collections.abc import Sequence
+from functools import cached_property
 
 from cgpo_framework.graph.definedness import defined
-from cgpo_framework.graph.expr import TRUE, Expr
+from cgpo_framework.graph.expr import FALSE, TRUE, Expr
 from cgpo_framework.graph.printing import RulePrinter
-from cgpo_framework.graph.traversal import conjuncts, prune, substitute
+from cgpo_framework.graph.traversal import conjuncts, inputs, prune, substitute
 from cgpo_framework.graph.variables import Variable
 from cgpo_framework.model.problem import Problem
 from cgpo_framework.model.simulator import to_action
 from cgpo_framework.policy.constraint_forms import actions_in
-from cgpo_framework.policy.quotas import Quota
+from cgpo_framework.policy.quotas import Quota, departs
+from cgpo_framework.policy.rules import Rules
 
 WIDTH = 96
 #: From so many actions on, the commonest rule of a group is given as that of its "other" actions.
@@ -23,45 +25,153 @@ _BREAKS = ("else", "if", "or", "and", "+", "-", "")
 _PIECE = re.compile(
     rf"{_QUOTED}|\([\w-]+(?:, [\w-]+)+\)|[()]| (?=(?P<word>[-+]|and|or|if|else) )|(?<=,) "
 )
+_SCORED = re.compile(r"(at most \d+ of \[.*?\],) highest (.*) first")
 _RULE = re.compile(r"((?:`[^`]*`|[^=<>!`])+)=(?!=)(.*)", re.DOTALL)
 
 
 class _OwnObjects(RulePrinter):
     """Writes the states of an action's own objects by their group's name, as a shared rule does."""
 
-    def __init__(self, problem: Problem, objects: tuple[str, ...], taken: set[str]) -> None:
-        super().__init__(problem.states)
-        self._objects, self._taken = objects, taken
+    def __init__(self, shown: RulePrinter, objects: tuple[str, ...], taken: set[str]) -> None:
+        super().__init__([])
+        self.variables, self._objects, self._taken = shown.variables, objects, taken
 
     def name(self, variable: Variable) -> str:
-        own = variable.objects and variable.objects == self._objects
+        own = variable.objects and variable.objects == self._objects and variable.role != "action"
         if own and variable.group not in self._taken:
             return _group_name(variable)
         return super().name(variable)
 
 
-def rule_texts(problem: Problem, rules: Sequence[Expr]) -> list[str]:
-    """One line per action. Where actions share a precondition, a rule may name earlier ones."""
-    coupled = {
-        action
-        for constraint in problem.preconditions
-        for part in conjuncts(constraint.holds)
-        if len(actions := [a for a in actions_in(part) if a.kind is not bool]) > 1
-        for action in actions
-    }
-    show, named, texts = RulePrinter([*problem.states, *problem.actions]), dict[Expr, Expr](), []
-    last = next((each.expr for each in problem.actions[::-1] if each.expr in coupled), None)
-    for action, rule in zip(problem.actions, rules, strict=True):
-        forms = []
-        if action.expr in coupled and defined([rule]) is TRUE:
-            forms = [value := to_action(action, rule), *prune([value], problem.reach)]
-            # Where its range clips an action that others make up for, the rule says so.
-            read = action.kind is float and action.expr is not last
-            rule = substitute([forms[-1] if read else rule], named)[0]
-        texts.append(f"{show.name(action)} = {show(rule, action)}")
-        if all(state.group != action.name for state in problem.states if forms):
-            named.update({each: action.expr for each in forms if each.args})
-    return texts
+class Text:
+    """The lines of some rules."""
+
+    def __init__(self, problem: Problem, rules: Rules, holes: Sequence[Variable] = ()) -> None:
+        self._problem, self._rules = problem, rules
+        stand_ins: dict[Expr, Expr] = {}
+        values: dict[Variable, Expr] = {}
+        for each in rules.names:
+            if each.value.args and each.value not in stand_ins:  # a name or a number needs none
+                values[each.variable] = substitute([each.value], stand_ins)[0]
+                stand_ins[each.value] = each.variable.expr
+        #: The rules, with names in place of their values.
+        self._short = Rules(rules.asked, rules.quotas).changed(lambda x: substitute(x, stand_ins))
+        self._stand_ins, read = stand_ins, set(inputs(*self._short.roots) if values else ())
+        for name in list(values)[::-1]:
+            read.update(inputs(values[name]) if name.expr in read else ())
+        self._values = {name: value for name, value in values.items() if name.expr in read}
+        named = *problem.states, *problem.actions, *problem.constants, *values, *holes
+        self._show = RulePrinter(named)
+        self._taken = {name for state in problem.states for name in state.spellings}
+        self._printers: dict[tuple[str, ...], RulePrinter] = {}
+
+    def _as_own(self, node: Expr, owner: Variable, is_its_value: bool = False) -> str:
+        if owner.objects not in self._printers:
+            self._printers[owner.objects] = _OwnObjects(self._show, owner.objects, self._taken)
+        return self._printers[owner.objects](node, owner if is_its_value else None)
+
+    @cached_property
+    def lets(self) -> list[str]:
+        """One line for each name that is read."""
+        return [f"let {name.label} = {self._show(value)}" for name, value in self._values.items()]
+
+    @cached_property
+    def actions(self) -> list[str]:
+        """One line per action. Where actions share a precondition, a rule may name earlier ones."""
+        problem, show, named, texts = self._problem, self._show, dict[Expr, Expr](), []
+        coupled = {
+            action
+            for constraint in problem.preconditions
+            for part in conjuncts(constraint.holds)
+            if len(actions := [a for a in actions_in(part) if a.kind is not bool]) > 1
+            for action in actions
+        }
+        last = next((each.expr for each in problem.actions[::-1] if each.expr in coupled), None)
+        rows = zip(problem.actions, self._rules.asked, self._short.asked, strict=True)
+        for action, rule, short in rows:
+            forms = []
+            if action.expr in coupled and defined([rule]) is TRUE:
+                forms = [value := to_action(action, rule), *prune([value], problem.readable)]
+                # Where its range clips an action that others make up for, the rule says so.
+                read = action.kind is float and action.expr is not last
+                (short,) = substitute([forms[-1] if read else rule], named | self._stand_ins)
+            texts.append(f"{show.name(action)} = {show(short, action)}")
+            if all(state.group != action.name for state in problem.states if forms):
+                named.update({each: action.expr for each in forms if each.args})
+        return texts
+
+    @cached_property
+    def quotas(self) -> list[str]:
+        """One line for each quota that the rules could exceed."""
+        actions, asked, found = self._problem.actions, self._rules.asked, []
+        for whole, quota in zip(self._rules.quotas, self._short.quotas, strict=True):
+            asking = [i for i in quota.actions if departs(actions[i], asked[i]) is not FALSE]
+            if defined(whole.scores) is not TRUE:  # without them, the policy would be another
+                found.append(self._quota(quota, quota.actions, True))
+            elif len(asking) > quota.most:
+                scores = {
+                    x for i, x in zip(quota.actions, whole.scores, strict=False) if i in asking
+                }
+                found.append(self._quota(quota, asking, len(scores) > 1))
+        return found
+
+    def _quota(self, quota: Quota, asking: Sequence[int], is_ranked: bool) -> str:
+        """Actions that are not `asking` are named only if their whole group is, with one score."""
+        actions, scores = (
+            self._problem.actions,
+            dict(zip(quota.actions, quota.scores, strict=False)),
+        )
+        texts = {i: self._as_own(scores[i], actions[i]) if is_ranked else "" for i in quota.actions}
+        whole = {
+            group
+            for group, members in _groups(self._problem).items()
+            if texts.keys() >= set(members) and len({texts[index] for index in members}) == 1
+        }
+        names = {
+            _group_name(actions[i])
+            if actions[i].group in whole
+            else self._show.name(actions[i]): texts[i]
+            for i in asking
+        }
+        listed = list(names.values())
+        order = listed[0] if len(set(listed)) == 1 else f"[{', '.join(listed)}]"
+        first = f"highest {order}" if is_ranked else "earliest"
+        return f"at most {quota.most} of [{', '.join(names)}], {first} first"
+
+    def shared(self) -> list[str]:
+        """The `lets` and `actions`, with those that are alike for their objects merged."""
+        groups: dict[str, dict[str, str]] = {}
+        for (name, value), line in zip(self._values.items(), self.lets, strict=True):
+            groups.setdefault(name.group or name.name, {})[line] = self._as_own(value, name)
+        lines: list[str] = []
+        for group, texts in groups.items():
+            is_alike = len(texts) > 1 and len(alike := set(texts.values())) == 1
+            lines += [f"let {group} = {alike.pop()}"] if is_alike else texts
+        return [*lines, *self._shared_actions()]
+
+    def _shared_actions(self) -> list[str]:
+        problem, lines = self._problem, dict(enumerate(self.actions))
+        for members in _groups(problem).values():
+            alike: dict[str, list[int]] = {}
+            for index in members:
+                text = self._as_own(self._short.asked[index], problem.actions[index], True)
+                alike.setdefault(text, []).append(index)
+            commonest, group = (
+                max(alike.values(), key=len),
+                _group_name(problem.actions[members[0]]),
+            )
+            merged = []
+            for text, places in sorted(alike.items(), key=lambda item: item[1] is commonest):
+                if len(places) == 1:
+                    merged.append(lines[places[0]])
+                elif places is commonest and (len(alike) == 1 or len(places) >= _MANY):
+                    merged.append(f"{'other ' * (len(alike) > 1)}{group} = {text}")
+                else:
+                    names = ", ".join(self._show.name(problem.actions[i]) for i in places)
+                    merged.append(f"{names} = {text}")
+            if len(merged) < len(members):
+                lines.update(zip(members, [*merged, *[""] * len(members)], strict=False))
+        return [line for line in lines.values() if line]
 
 
 def _group_name(variable: Variable) -> str:
@@ -77,48 +187,15 @@ def _groups(problem: Problem) -> dict[str, list[int]]:
     return found
 
 
-def shared_rules(problem: Problem, rules: Sequence[Expr], texts: Sequence[str]) -> list[str]:
-    """The `texts` of one rule per action, with those that are alike for their objects merged."""
-    lines, show = dict(enumerate(texts)), RulePrinter([])
-    taken = {name for state in problem.states for name in state.spellings}
-    printers: dict[tuple[str, ...], RulePrinter] = {}
-    for members in _groups(problem).values():
-        alike: dict[str, list[int]] = {}
-        for index in members:
-            action = problem.actions[index]
-            if action.objects not in printers:
-                printers[action.objects] = _OwnObjects(problem, action.objects, taken)
-            alike.setdefault(printers[action.objects](rules[index], action), []).append(index)
-        commonest, group = max(alike.values(), key=len), _group_name(problem.actions[members[0]])
-        merged = []
-        for text, places in sorted(alike.items(), key=lambda item: item[1] is commonest):
-            if len(places) == 1:
-                merged.append(lines[places[0]])
-            elif places is commonest and (len(alike) == 1 or len(places) >= _MANY):
-                merged.append(f"{'other ' * (len(alike) > 1)}{group} = {text}")
-            else:
-                merged.append(
-                    f"{', '.join(show.name(problem.actions[i]) for i in places)} = {text}"
-                )
-        if len(merged) < len(members):
-            lines.update(zip(members, [*merged, *[""] * len(members)], strict=False))
-    return [line for line in lines.values() if line]
-
-
-def quota_text(problem: Problem, quota: Quota, asking: Sequence[int]) -> str:
-    """A quota's line. Actions that are not `asking` are named only if their whole group is."""
-    listed, show = set(quota.actions), RulePrinter([])
-    whole = {group for group, members in _groups(problem).items() if listed.issuperset(members)}
-    actions = [problem.actions[index] for index in asking]
-    names = dict.fromkeys(_group_name(a) if a.group in whole else show.name(a) for a in actions)
-    return f"at most {quota.most} of [{', '.join(names)}], earliest first"
-
-
 def wrapped(rule: str) -> str:
     """A rule over as many lines as it needs."""
     if len(rule) <= WIDTH:
         return rule
     parts = _RULE.fullmatch(rule)
+    if quota := _SCORED.fullmatch(rule):  # a line goes on after a comma, and inside brackets
+        is_list = quota[2].startswith("[")
+        score = _filled(quota[2] if is_list or len(quota[2]) < WIDTH / 2 else f"({quota[2]})", "")
+        return f"{_filled(quota[1], '')}\n    highest {score} first"
     if parts is None:
         return _filled(rule, "")
     head, value = _filled(parts[1].strip(), ""), parts[2].strip()

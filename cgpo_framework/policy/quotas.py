@@ -8,8 +8,9 @@ from collections.abc import Sequence
 
 import attrs
 
-from cgpo_framework.graph.expr import ZERO, Expr, as_expr
-from cgpo_framework.graph.functions import where
+from cgpo_framework import limits
+from cgpo_framework.graph.expr import FALSE, TRUE, ZERO, Expr, as_expr
+from cgpo_framework.graph.functions import total, where
 from cgpo_framework.graph.traversal import typed
 from cgpo_framework.graph.variables import Variable
 from cgpo_framework.model.problem import Problem
@@ -23,11 +24,38 @@ def departs(action: Variable, rule: Expr) -> Expr:
 
 @attrs.frozen
 class Quota:
-    """An action keeps its default once `most` earlier ones of the list have asked for more."""
+    """An action keeps its default once `most` others of the list go first, and ask for more."""
 
     #: Positions among the problem's actions, in rising order.
     actions: tuple[int, ...]
     most: int
+    #: Each action's score, if the highest go first. Otherwise, and in a tie, the earliest do.
+    scores: tuple[Expr, ...] = attrs.field(default=(), eq=lambda scores: tuple(map(id, scores)))
+
+
+def _outranked(asks: Sequence[Expr], quota: Quota) -> list[Expr]:
+    """For each action, whether so many that ask have higher scores that it gets no turn.
+
+    Under a quota of one, it is enough to look at later actions: the earliest of those that are left
+    has the highest score.
+    """
+    scores = quota.scores
+    if quota.most > 1:
+        limits.at_most("The length of a list with scores", len(asks), limits.RANKED, "Shorten it.")
+        return [
+            total(
+                asks[other] & (scores[other] >= own if other < index else scores[other] > own)
+                for other in range(len(asks))
+                if other != index
+            )
+            >= quota.most
+            for index, own in enumerate(scores)
+        ]
+    found, any_asks, highest = list[Expr](), FALSE, ZERO
+    for ask, score in zip(asks[::-1], scores[::-1], strict=True):
+        found.append(any_asks & (highest > score))
+        any_asks, highest = any_asks | ask, where(found[-1] | (any_asks & ~ask), highest, score)
+    return found[::-1]
 
 
 def within_quotas(problem: Problem, rules: Sequence[Expr], quotas: Sequence[Quota]) -> list[Expr]:
@@ -38,16 +66,19 @@ def within_quotas(problem: Problem, rules: Sequence[Expr], quotas: Sequence[Quot
     """
     found = list(rules)
     for quota in quotas:
+        asks = [departs(problem.actions[index], rules[index]) for index in quota.actions]
+        # The count by position follows those by score, so it is as easy to prove that it holds.
+        passed = [~each for each in _outranked(asks, quota)] if quota.scores else [TRUE] * len(asks)
         count, free = ZERO, as_expr(quota.most > 0)
-        for index in quota.actions:
+        for index, ask, has_passed in zip(quota.actions, asks, passed, strict=True):
             action = problem.actions[index]
-            rest = typed(action.kind, action.default or 0.0)
+            rest, may = typed(action.kind, action.default or 0.0), has_passed & free
             if action.kind is bool:
                 chosen = to_action(action, found[index])
-                found[index] = chosen | ~free if rest.value else chosen & free
+                found[index] = chosen | ~may if rest.value else chosen & may
             else:
-                found[index] = where(free, found[index], rest)
-            active = departs(action, rules[index])
+                found[index] = where(may, found[index], rest)
+            active = ask & has_passed
             count = count + active
             free = free & ~active if quota.most == 1 else count < quota.most
     return found

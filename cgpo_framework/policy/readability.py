@@ -50,9 +50,10 @@ def readable(problem: Problem, rules: Sequence[Expr], by_cases: bool = True) -> 
     if defined(rules) is TRUE:  # else pruning could drop the very part that is undefined
         rules = _trimmed(problem, rules)
         if by_cases and problem.preconditions:
-            rules = _trimmed(problem, [_case_by_case(Printer(problem.states), r) for r in rules])
+            text = Printer([*problem.states, *problem.constants])
+            rules = _trimmed(problem, [_case_by_case(text, r) for r in rules])
             pairs = zip(problem.actions, rules, strict=True)
-            rules = [_without_idle_tests(a, problem.reach, r) for a, r in pairs]
+            rules = [_without_idle_tests(a, problem.readable, r) for a, r in pairs]
     plain = []
     for action, rule in zip(problem.actions, rules, strict=True):
         new = in_each_case(rule, partial(_in_range, action))
@@ -61,8 +62,8 @@ def readable(problem: Problem, rules: Sequence[Expr], by_cases: bool = True) -> 
 
 
 def _trimmed(problem: Problem, rules: Sequence[Expr]) -> list[Expr]:
-    pairs = zip(problem.actions, prune(rules, problem.reach), strict=True)
-    return [in_each_case(r, partial(_unclipped, a, problem.reach)) for a, r in pairs]
+    pairs = zip(problem.actions, prune(rules, problem.readable), strict=True)
+    return [in_each_case(r, partial(_unclipped, a, problem.readable)) for a, r in pairs]
 
 
 def _case_by_case(text: Printer, rule: Expr) -> Expr:

@@ -9,6 +9,8 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
+import attrs
+
 from cgpo_framework.errors import InputError, shorten, unknown
 from cgpo_framework.graph import functions
 from cgpo_framework.graph.expr import Expr, apply, as_expr
@@ -17,6 +19,7 @@ from cgpo_framework.graph.tables import look_up
 from cgpo_framework.graph.variables import Variable
 from cgpo_framework.model.problem import Problem
 from cgpo_framework.model.simulator import to_action
+from cgpo_framework.policy.rules import Named
 
 _BINARY: dict[type, Callable[[Any, Any], Any]] = {
     ast.Add: operator.add,
@@ -46,14 +49,16 @@ _TYPOGRAPHY = {
     "\u00d7": "*",
     "\u00a0": " ",
 }
+_NUMBER = r"(?:\d[\d_]*\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 TOKEN = re.compile(
-    r"""(?P<text>'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*")|`(?P<quoted>[^`]*)`|\?(?P<hole>\w+)|@(?P<enum>[\w-]*\w)"""
-    r"""|(?P<number>(?:\d[\d_]*\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)|(?P<word>[^\W\d]\w*(?:-+\w+)*)|.""",
+    r"""(?P<text>'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*")|`(?P<quoted>[^`]*)`|@(?P<enum>[\w-]*\w)"""
+    rf"""|(?P<hole>\?\w+(?::-?{_NUMBER})?)|(?P<number>{_NUMBER})|(?P<word>[^\W\d]\w*(?:-+\w+)*)|.""",
     re.DOTALL,
 )
 _OBJECTS = re.compile(r"\(\s*@?[\w-]+(?:\s*,\s*@?[\w-]+)*\s*\)")
 
-#: Gives the parameter for a `?name` in an action's rule; for `?name[position]`, that position's.
+#: Gives the parameter for a `?name` or `?name:START` in an action's rule; or with a `[position]`
+#: after it, that position's.
 Holes = Callable[[str, Variable, Expr | None], Expr]
 
 
@@ -61,11 +66,18 @@ class Reader:
     """Replaces names by placeholders, lets `ast` find the structure, and builds the graph."""
 
     def __init__(self, problem: Problem, hole: Holes | None) -> None:
-        self.states = {name: state for state in problem.states for name in state.spellings}
+        readable = *problem.constants, *problem.states
+        self.states = {name: state for state in readable for name in state.spellings}
         self.longest = max(map(len, self.states), default=0)
         self.by_node = {state.expr: state for state in problem.states}
-        self.groups = {state.group for state in problem.states if state.objects}
+        self.groups = {state.group for state in readable if state.objects}
         self.hole, self.problem = hole, problem
+        #: The text of each `let`, or None while it is being read.
+        self._lets: dict[Variable, str | None] = {}
+        #: What those have come to, each after those that it reads.
+        self.names: dict[tuple[str, tuple[str, ...]], Named] = {}
+        #: Whether the text so far has meant its own object by a group's name.
+        self._reads_own = False
         #: For each hole that is followed by a position, what makes it from that.
         self.tables: dict[str, Callable[[Expr], Expr]] = {}
         self.slots: dict[str, Expr] = {}
@@ -73,31 +85,45 @@ class Reader:
         #: What the actions so far come to. Later rules may read them by name.
         self.values: dict[Expr, Expr] = {}
 
+    def define(self, name: str, objects: tuple[str, ...], text: str) -> None:
+        """Take a `let`. It is read where it is used, since a group's name may mean any object."""
+        new, actions = Variable.declared_as("let", name, float, objects), self.problem.actions
+        kin = {each.name for each in self._lets if each.group == name}
+        taken = {*RESERVED_WORDS, *FUNCTION_NAMES, *(x.group or x.name for x in actions)}
+        is_group = name in self.groups and not (objects and kin)
+        if name in taken or is_group or not self.states.keys().isdisjoint([name, *new.spellings]):
+            raise InputError(f"The name in `let {new.label}` is taken. Choose another.")
+        self._lets[new] = text
+        self.states.update(dict.fromkeys(new.spellings, new))
+        self.groups.update([name] * bool(objects))
+        self.longest = max(self.longest, *map(len, new.spellings))
+
     def remember(self, action: Variable, rule: Expr) -> None:
+        """Let later rules read an action."""
         self.by_node[action.expr] = action
         self.values[action.expr] = to_action(action, rule)
         free = (name for name in action.spellings if name not in self.groups)
         self.states.update({name: action for name in free if name not in self.states})
         self.longest = max(self.longest, *map(len, action.spellings))
 
-    def read(self, text: str, action: Variable) -> Expr:
+    def read(self, text: str, action: Variable, what: str = "") -> Expr:
+        """An expression in an action's rule. Errors say `what` it is, if it is not that rule."""
+        enum, what = None if what else action, what or f"the rule for {action.label}"
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")
                 tree = ast.parse(self._prepare(text, action).strip(), mode="eval")
-            return self._build(tree.body, action)
+            return self._build(tree.body, enum)
         except InputError as error:
-            raise InputError(f"In the rule for {action.label}: {error}") from None
+            raise InputError(f"In {what}: {error}") from None
         except (SyntaxError, ValueError) as error:
             reason = getattr(error, "msg", str(error))
             raise InputError(
-                f"Cannot read the rule for {action.label}, {shorten(text.strip())!r}: {reason}. "
+                f"Cannot read {what}, {shorten(text.strip())!r}: {reason}. "
                 "Write a Python expression, such as '5 - x if x <= 2 else 0'."
             ) from None
         except (RecursionError, MemoryError):
-            raise InputError(
-                f"The rule for {action.label} is nested too deeply. Simplify it."
-            ) from None
+            raise InputError(f"T{what[1:]} is nested too deeply. Simplify it.") from None
 
     def _prepare(self, text: str, action: Variable) -> str:
         out, place = [], 0
@@ -106,7 +132,7 @@ class Reader:
             if match.lastgroup == "word":
                 token, place = self._word(text, match.start(), token, action)
             elif match.lastgroup == "quoted":
-                token = self._slot(self._state(match.group("quoted"), action).expr)
+                token = self._slot(self._value(match.group("quoted"), action))
             elif match.lastgroup == "enum":
                 token = repr(match.group("enum"))
             elif match.lastgroup == "hole":
@@ -114,7 +140,7 @@ class Reader:
                     raise InputError(
                         f"{token} is a hole. Fill it in, or let `solve --policy` choose it."
                     )
-                made = partial(self.hole, match.group("hole"), action)
+                made = partial(self.hole, token[1:], action)
                 if text[place:].lstrip().startswith("["):
                     token = f"_table{len(self.tables)}"
                     self.tables[token] = made
@@ -133,25 +159,46 @@ class Reader:
             if objects and (
                 full in self.states or (name in self.groups and name not in FUNCTION_NAMES)
             ):
-                return self._slot(self._state(full, action).expr), objects.end()
+                return self._slot(self._value(full, action)), objects.end()
+            if objects and name in self.states and self.states[name].role == "let":
+                own = attrs.evolve(action, objects=tuple(full[len(name) + 1 : -1].split(",")))
+                outer, value = self._reads_own, self._defined(self.states[name], own)
+                self._reads_own = outer
+                return self._slot(value), objects.end()
             called = text[start + end : start + end + 9].lstrip().startswith("(")
             if name in RESERVED_WORDS or (called and name in FUNCTION_NAMES):
                 return {"true": "True", "false": "False"}.get(name, name), start + end
             if name in self.states or name in self.groups:
-                return self._slot(self._state(name, action).expr), start + end
+                return self._slot(self._value(name, action)), start + end
         if text[start + len(word) :].startswith("("):
             raise unknown(
                 "function or state", word, [*sorted(FUNCTION_NAMES), *sorted(self.groups)]
             )
-        return self._slot(self._state(word, action).expr), start + len(word)
+        return self._slot(self._value(word, action)), start + len(word)
 
-    def _state(self, name: str, action: Variable) -> Variable:
+    def _value(self, name: str, action: Variable) -> Expr:
         own = f"{name}({', '.join(action.objects)})"  # a group's name means the action's own object
         if name not in self.states and own not in self.states:
-            raise unknown(
-                "state", name, (s.label for s in self.states.values() if s.role == "state")
-            )
-        return self.states.get(name) or self.states[own]
+            known = (s.label for s in self.states.values() if s.role != "action")
+            raise unknown("state", name, known)
+        self._reads_own |= name not in self.states
+        found = self.states.get(name) or self.states[own]
+        return self._defined(found, action) if found.role == "let" else found.expr
+
+    def _defined(self, let: Variable, action: Variable) -> Expr:
+        """A `let` that reads an action's own objects has a value for each of them."""
+        name, objects = let.group or let.name, let.objects or action.objects
+        if (name, ()) not in self.names and (name, objects) not in self.names:
+            if (text := self._lets[let]) is None:
+                raise InputError(f"{let.label} is defined by itself. Use another name for one.")
+            outer, self._reads_own, self._lets[let] = self._reads_own, False, None
+            value = self.read(text, attrs.evolve(action, objects=objects), f"the line let {name}")
+            own = objects if let.objects or self._reads_own else ()
+            self.names[name, own] = Named(name, own, value)
+            self._reads_own, self._lets[let] = outer, text
+        found = self.names.get((name, ())) or self.names[name, objects]
+        self._reads_own |= bool(found.objects) and not let.objects
+        return found.value
 
     def _slot(self, node: Expr) -> str:
         name = f"_{len(self.slots)}"

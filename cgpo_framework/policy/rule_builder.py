@@ -12,7 +12,6 @@ import numpy as np
 
 from cgpo_framework import limits
 from cgpo_framework.errors import CgpoError, InputError, describe, unknown
-from cgpo_framework.graph.definedness import as_members_fold
 from cgpo_framework.graph.expr import Expr, Value, as_expr
 from cgpo_framework.graph.functions import total, where
 from cgpo_framework.graph.traversal import enclose, inputs, rebuild, walk
@@ -20,9 +19,9 @@ from cgpo_framework.graph.variables import Variable, select
 from cgpo_framework.model.domain import Range, with_range
 from cgpo_framework.model.problem import Problem
 from cgpo_framework.model.timeline import known_values, with_clock
-from cgpo_framework.policy.parsing import parse_rules
+from cgpo_framework.policy.parsing import is_written, parse_rules
 from cgpo_framework.policy.preconditions import legal_parts
-from cgpo_framework.policy.quotas import Quota, within_quotas
+from cgpo_framework.policy.rules import Rules
 from cgpo_framework.policy.state_values import decision_range
 from cgpo_framework.policy.template import Parameter, Template, by_position
 
@@ -274,13 +273,12 @@ def build_template(
 ) -> Template:
     """The template of a class name, or of rules with holes."""
     named = (name for names in features.values() for name in np.atleast_1d(names).tolist())
-    problem = with_clock(problem, [policy if "=" in policy else "", *named])
+    problem = with_clock(problem, [policy if is_written(policy) else "", *named])
     shared = _Shared(
         problem, find_class, _features(problem, features), _values(problem, values), share
     )
-    given_quotas: list[Quota] = []
-    if "=" in policy:
-        rules, given_quotas = parse_rules(problem, [policy], partial(_holes, shared))
+    if is_written(policy):
+        given = parse_rules(problem, [policy], partial(_holes, shared))
     elif "?" in policy:
         raise InputError(
             f"A rule names its action first, as in {problem.actions[0].label} = {policy}"
@@ -295,13 +293,14 @@ def build_template(
             raise InputError(
                 f"The policy class {policy} failed: {describe(error)}. Mend its plugin."
             ) from error
-    used = set(inputs(*rules))
-    for node in used.difference(problem.reach, shared.ranges):
+        given = Rules(tuple(rules))
+    used = set(inputs(*given.roots))
+    for node in used.difference(problem.readable, shared.ranges):
         raise InputError(
             f"The policy class {policy} reads {node.value[1]!r}; a rule may read states only."
         )
     parameters = {name: each for name, each in shared.parameters.items() if each.expr in used}
-    for pattern, given in box.items():
+    for pattern, ends in box.items():
         names = [n for n in parameters if _matches(n, pattern)]
         if not pattern:
             names = [
@@ -312,22 +311,19 @@ def build_template(
             ]
         elif not names:
             raise unknown("parameter", pattern, parameters)
-        parameters.update({name: _ranged(parameters[name], given) for name in names})
+        parameters.update({name: _ranged(parameters[name], ends) for name in names})
     endless = {
         each.expr: (each.low, each.high)
         for name, each in parameters.items()
         if each.expr in shared.endless and each is shared.parameters[name]  # not set by --box
     }
-    asked, quotas = legal_parts(problem, _with_endless(rules, endless), given_quotas)
-    used = set(inputs(*asked))  # an equality may have left an action no choice
-    return Template(
-        policy,
-        problem,
-        tuple(each for each in parameters.values() if each.expr in used),
-        as_members_fold(within_quotas(problem, asked, quotas), shared.ranges),
-        tuple(quotas),
-        tuple(asked),
-    )
+    asked, quotas = legal_parts(problem, _with_endless(given.asked, endless), given.quotas)
+    legal = Rules(tuple(asked), tuple(quotas), given.names)
+    used = set(inputs(*legal.roots))  # an equality may have left an action no choice
+    kept = [each for each in parameters.values() if each.expr in used]
+    known = used | problem.readable.keys()
+    lets = tuple(each for each in legal.names if known.issuperset(inputs(each.value)))
+    return Template.of(policy, problem, kept, attrs.evolve(legal, names=lets))
 
 
 def _matches(name: str, pattern: str) -> bool:
@@ -350,9 +346,10 @@ def _with_endless(rules: Sequence[Expr], ends: Mapping[Expr, tuple[float, float]
 
 def _holes(shared: _Shared, name: str, action: Variable, position: Expr | None) -> Expr:
     """One hole, or with a position, one for each value that it takes."""
+    problem, (name, _, start) = shared.problem, name.partition(":")
     if position is None:
-        return _hole(shared, name, action)
-    problem = shared.problem
+        return _hole(shared, name, start, action)
+    (position,) = problem.folded([position])
     if any(node not in problem.reach for node in inputs(position)):
         raise InputError(
             f"The position in ?{name}[...] cannot hold a hole. Write it on the states."
@@ -368,20 +365,27 @@ def _holes(shared: _Shared, name: str, action: Variable, position: Expr | None) 
         f"The number of values of ?{name}", last - first + 1, limits.HOLES_IN_TABLE, cure
     )
     places = range(int(first), int(last) + 1)
-    return by_position(position, {k: _hole(shared, f"{name}[{k}]", action) for k in places})
+    return by_position(position, {k: _hole(shared, f"{name}[{k}]", start, action) for k in places})
 
 
-def _hole(shared: _Shared, name: str, action: Variable) -> Expr:
+def _hole(shared: _Shared, name: str, start: str, action: Variable) -> Expr:
     """A hole may be a level, a threshold or a slope, so its box suits any of them."""
+    first = float(start.replace("_", "") or 0)
+    if abs(first) > _FAR * _FAR:
+        raise InputError(f"The start of ?{name} is too large. Rescale it.")
     if name in shared.parameters:
+        if start and first != shared.parameters[name].default:
+            raise InputError(f"?{name} has two starts. Give one, where the hole is first used.")
         return shared.parameters[name].expr
     states = shared.problem.states
     is_real = any(each.kind is float for each in (*states, *shared.problem.actions))
-    kind = float if is_real or shared.problem.series else int  # data is mostly scaled by fractions
+    is_real |= bool(shared.problem.series)  # data is mostly scaled by fractions
+    kind = float if is_real or not set(start) <= set("-0123456789") else int
     size = min(max(abs(action.low), abs(action.high)), _FAR * _FAR)
     reach = max((abs(end) for state in states for end in shared.span(state.expr)), default=0.0)
     width = _round_up(size + min(reach, _WIDTH * max(size, *(abs(s.high) for s in states), 1.0)))
-    return shared.declare(Parameter("parameter", name, kind, -width, width, default=0.0))
+    width = max(width, _round_up(2 * abs(first)))
+    return shared.declare(Parameter("parameter", name, kind, -width, width, default=first))
 
 
 def _features(

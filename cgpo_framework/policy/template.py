@@ -9,6 +9,7 @@ from functools import cached_property
 import attrs
 import numpy as np
 
+from cgpo_framework.graph.definedness import as_members_fold
 from cgpo_framework.graph.expr import Expr, apply, as_expr
 from cgpo_framework.graph.functions import total, where
 from cgpo_framework.graph.intervals import Array
@@ -20,6 +21,7 @@ from cgpo_framework.model.simulator import Simulator
 from cgpo_framework.policy.policy import Policy
 from cgpo_framework.policy.quotas import Quota
 from cgpo_framework.policy.readability import readable
+from cgpo_framework.policy.rules import Named, Rules
 
 
 @attrs.frozen(slots=False, kw_only=True)
@@ -52,6 +54,27 @@ class Template:
     )
     #: False for a class from a run file of format 2, whose rules may change a legal action.
     keeps_legal_actions: bool = True
+    #: What its `let` lines define. Like `asked`, they may read constants by name.
+    names: tuple[Named, ...] = ()
+
+    @classmethod
+    def of(
+        cls, name: str, problem: Problem, parameters: Sequence[Parameter], written: Rules
+    ) -> Template:
+        """The class that some rules span."""
+        rules = as_members_fold(written.expressions(problem), set(exprs(parameters)))
+        asked, quotas = written.asked, written.quotas
+        return cls(name, problem, tuple(parameters), rules, quotas, asked, names=written.names)
+
+    @property
+    def written(self) -> Rules:
+        """Its rules, as they are printed."""
+        return Rules(self.asked, self.quotas, self.names)
+
+    @cached_property
+    def wishes(self) -> list[Expr]:
+        """Without the constants' names: what each action asks for, and then the quotas' scores."""
+        return self.problem.folded(self.written.roots)
 
     @cached_property
     def simulator(self) -> Simulator:
@@ -67,14 +90,14 @@ class Template:
     def blocks(self) -> list[list[int]]:
         """The positions of each action's parameters, without repeats."""
         place = {each.expr: index for index, each in enumerate(self.parameters)}
-        found = (tuple(place[n] for n in inputs(rule) if n in place) for rule in self.asked)
+        found = (tuple(place[n] for n in inputs(rule) if n in place) for rule in self.wishes)
         return [list(block) for block in dict.fromkeys(found) if block]
 
     @cached_property
     def _tables(self) -> dict[Expr, tuple[Expr, list[Expr]]]:
         """What `by_position` has made: for each, its position from 0, and its holes."""
         found, holes = {}, {each.expr for each in self.parameters if each.name.endswith("]")}
-        for node in walk(self.asked if holes else ()):
+        for node in walk(self.written.roots if holes else ()):
             terms = [x.args for x in node.args if x.op == "where" and x.args[1] in holes]
             if node.op == "add" and len(terms) == len(node.args) and terms[0][0].op == "eq":
                 (position, first), own = terms[0][0].args, [each[1] for each in terms]
@@ -94,8 +117,9 @@ class Template:
         for node, (position, holes) in self._tables.items():
             entries = [values[each].value for each in holes]
             values[node] = look_up(entries, position) if np.ptp(entries) else as_expr(entries[0])
-        rules = readable(self.problem, substitute(self.asked, values), by_cases)
-        return Policy.of(self.problem, rules, self.quotas)
+        member = self.written.changed(lambda each: substitute(each, values))
+        rules = readable(self.problem, member.asked, by_cases)
+        return Policy.of(self.problem, rules, member.quotas, member.names)
 
     def gives(self, weights: Sequence[float] | Array, policy: Policy) -> bool:
         """Whether a policy is, by its very expressions, the member with these weights."""

@@ -12,6 +12,7 @@ from cgpo_framework.engine.returns import Estimate
 from cgpo_framework.errors import shorten
 from cgpo_framework.graph.traversal import walk
 from cgpo_framework.model.sampling import CONFIDENCE
+from cgpo_framework.policy.parsing import is_written
 from cgpo_framework.policy.template import Template
 from cgpo_framework.results.coverage import observed_ceiling
 from cgpo_framework.results.record import Alternative, RunRecord
@@ -108,7 +109,9 @@ def _claims(result: RunRecord) -> str:
         return f"{text}."
     if result.status == "optimal" and result.loss.kind == "regret" and not result.lower_bound:
         return f"{text}. No regret is below 0, so it is optimal."
-    name = "with these holes" if "=" in result.policy_class else f"of class {result.policy_class}"
+    name = (
+        "with these holes" if is_written(result.policy_class) else f"of class {result.policy_class}"
+    )
     verdict = (
         "so it is optimal" if result.status == "optimal" else "and a better one than this may exist"
     )
@@ -213,7 +216,7 @@ def reasoning(result: RunRecord) -> str:
 def _has_whole_coefficients(template: Template) -> bool:
     """Whether a fraction in place of some integer parameter could give another policy."""
     whole = {each.expr for each in template.parameters if each.kind is int}
-    if "=" in template.name:
+    if is_written(template.name):
         return bool(whole)
     return any(
         arg in whole and node.op not in ("eq", "where", "min", "max")

@@ -18,6 +18,7 @@ from cgpo_framework.model.domain import Domain, Range
 from cgpo_framework.model.problem import Problem
 from cgpo_framework.model.settings import read_settings
 from cgpo_framework.options import SETTLED, Options
+from cgpo_framework.policy.parsing import is_written
 from cgpo_framework.policy.rule_builder import build_template
 from cgpo_framework.policy.template import Template
 from cgpo_framework.registry import blamed, registry
@@ -166,7 +167,7 @@ def load_template(
 ) -> Template:
     """The class that `policy` names, or the one that its holes span."""
     parts = policy_texts(policy)
-    if not parts or (len(parts) > 1 and not all("=" in part for part in parts)):
+    if not parts or (len(parts) > 1 and not all(map(is_written, parts))):
         raise InputError(
             "Give one --policy class, or rules with holes. To try several classes, use compare."
         )

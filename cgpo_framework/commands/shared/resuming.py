@@ -41,6 +41,8 @@ def is_same_problem(saved: Result, problem: Problem, objective: str) -> bool:
             for each, new in zip(old.draws, problem.draws, strict=True)
         )
         old = adjust(attrs.evolve(old, draws=tuple(draws)), {}, {})
+    if old.constants and old.constants != problem.constants:  # rules that read them would differ
+        return False
     return problem_fingerprint(old) == problem_fingerprint(problem)
 
 

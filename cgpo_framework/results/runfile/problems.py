@@ -11,7 +11,6 @@ from typing import Any, TypeVar
 import attrs
 
 from cgpo_framework import limits
-from cgpo_framework.graph.definedness import as_members_fold
 from cgpo_framework.graph.expr import Expr, apply, as_expr
 from cgpo_framework.graph.operations import OPERATIONS
 from cgpo_framework.graph.quantiles import QUANTILES
@@ -23,7 +22,8 @@ from cgpo_framework.model.domain import check_name
 from cgpo_framework.model.noise import Law
 from cgpo_framework.model.problem import Constraint, Draw, Problem
 from cgpo_framework.model.timeline import with_clock
-from cgpo_framework.policy.quotas import Quota, within_quotas
+from cgpo_framework.policy.quotas import Quota
+from cgpo_framework.policy.rules import Named, Rules
 from cgpo_framework.policy.template import Parameter, Template
 
 Json = dict[str, Any]
@@ -41,7 +41,7 @@ def fingerprint(*documents: object) -> str:
 def problem_fingerprint(problem: Problem) -> str:
     """A digest of what a problem means, whatever file or settings it came from."""
     document = encode_problem(with_clock(problem))  # a rule that reads the step may add one
-    for key in ("notes", "assumed_share"):
+    for key in ("notes", "assumed_share", "constants"):  # earlier releases had no constants
         document.pop(key, None)
     for key in ("preconditions", "invariants", "assumptions"):
         document[key] = [each["holds"] for each in document.get(key, ())]
@@ -96,6 +96,7 @@ def encode_problem(problem: Problem) -> Json:
         "series": list(problem.series),
         "unnamed": list(problem.unnamed),
         "has_final_reward": problem.has_final_reward,
+        "constants": [encode_variable(each) for each in problem.constants],
     }
     nodes, place = _encode_graph(
         [*problem.transitions, *problem.noise_values, problem.reward, problem.terminal, *conditions]
@@ -139,13 +140,23 @@ def encode_problem(problem: Problem) -> Json:
 
 def encode_template(template: Template) -> Json:
     """A class's parameter box and its rules."""
-    nodes, place = _encode_graph(template.asked)
-    parameters = [encode_variable(each) for each in template.parameters]
+    scores = [score for each in template.quotas for score in each.scores]
+    nodes, place = _encode_graph([*template.asked, *scores, *(x.value for x in template.names)])
+    quotas = [
+        {"actions": list(each.actions), "most": each.most}
+        | ({"scores": [place[score] for score in each.scores]} if each.scores else {})
+        for each in template.quotas
+    ]
+    names = [
+        {"name": each.name, "objects": list(each.objects), "value": place[each.value]}
+        for each in template.names
+    ]
     return {
-        "parameters": parameters,
+        "parameters": [encode_variable(each) for each in template.parameters],
         "rules": [place[rule] for rule in template.asked],
-        "quotas": [{"actions": list(each.actions), "most": each.most} for each in template.quotas],
+        "quotas": quotas,
         "keeps_legal_actions": template.keeps_legal_actions,
+        **({"names": names} if names else {}),
         "nodes": nodes,
     }
 
@@ -215,14 +226,14 @@ def _decode_draw(found: Json) -> Draw:
     )
 
 
+def _check_names(variables: Sequence[Variable]) -> None:
+    labels = {(each.role == "parameter", each.label) for each in variables}
+    names = {(each.role, each.name) for each in variables}
+    expect(len(labels) == len(names) == len(variables), "two variables share a name")
+
+
 def _decode_graph(nodes: Any, variables: Sequence[Variable]) -> dict[int, Expr]:
     known = {(each.role, each.name): each.expr for each in variables}
-    expect(
-        len({(each.role == "parameter", each.label) for each in variables})
-        == len(known)
-        == len(variables),
-        "two variables share a name",
-    )
     graph: dict[int, Expr] = {}
     for index, (op, *rest) in enumerate(_typed(nodes, list, "nodes")):
         if op == "const":
@@ -250,6 +261,9 @@ def decode_problem(found: Json) -> Problem:
     states = tuple(_decode_variable(Variable, "state", each) for each in found["states"])
     actions = tuple(_decode_variable(Variable, "action", each) for each in found["actions"])
     draws = tuple(map(_decode_draw, found["draws"]))
+    constants = tuple(_decode_variable(Variable, "constant", x) for x in found.get("constants", ()))
+    expect(all(each.low == each.high for each in constants), "a constant has two values")
+    _check_names([*states, *actions, *draws, *constants])
     graph = _decode_graph(found["nodes"], [*states, *actions, *draws])
     transitions, noise_values = (
         tuple(graph[i] for i in found[key]) for key in ("transitions", "noise_values")
@@ -328,6 +342,7 @@ def decode_problem(found: Json) -> Problem:
         has_final_reward=_typed(found.get("has_final_reward", False), bool, "has_final_reward"),
         assumptions=assumptions,
         assumed_share=_number(found["assumed_share"], "a share") if assumptions else None,
+        constants=constants,
     )
     _check_time_and_assumptions(problem)
     require_solvable(problem)
@@ -366,31 +381,38 @@ def decode_template(name: str, found: Json, problem: Problem) -> Template:
         _decode_variable(Parameter, "parameter", each, stage=_typed(each["stage"], int, "a stage"))
         for each in found["parameters"]
     )
-    graph = _decode_graph(found["nodes"], [*problem.states, *parameters])
+    _check_names(parameters)
+    graph = _decode_graph(found["nodes"], [*problem.states, *problem.constants, *parameters])
     expect(len(found["rules"]) == len(problem.actions), "the class has the wrong number of rules")
-    asked = tuple(graph[index] for index in found["rules"])
-    quotas = tuple(_decode_quota(each, problem) for each in found["quotas"])
-    return Template(
-        _typed(name, str, "the class"),
-        problem,
-        parameters,
-        as_members_fold(within_quotas(problem, asked, quotas), set(exprs(parameters))),
-        quotas,
-        asked,
-        _typed(found["keeps_legal_actions"], bool, "keeps_legal_actions"),
+    written = Rules(
+        tuple(graph[index] for index in found["rules"]),
+        tuple(_decode_quota(each, problem, graph) for each in found["quotas"]),
+        tuple(_decode_name(each, graph) for each in found.get("names", ())),
     )
+    template = Template.of(_typed(name, str, "the class"), problem, parameters, written)
+    keeps_legal_actions = _typed(found["keeps_legal_actions"], bool, "keeps_legal_actions")
+    return attrs.evolve(template, keeps_legal_actions=keeps_legal_actions)
 
 
 def class_fingerprint(template: Template) -> str:
-    """A digest of what a class means, whether or not its quotas are kept apart."""
-    plain = attrs.evolve(template, quotas=(), asked=template.rules, keeps_legal_actions=True)
+    """A digest of what a class means, whatever it names and whether its quotas are kept apart."""
+    plain = Template(template.name, template.problem, template.parameters, template.rules)
     return fingerprint(encode_template(plain))
 
 
-def _decode_quota(found: Json, problem: Problem) -> Quota:
+def _decode_quota(found: Json, problem: Problem, graph: dict[int, Expr]) -> Quota:
     places = tuple(_typed(each, int, "a quota's action") for each in found["actions"])
     expect(
         list(places) == sorted(set(places) & set(range(len(problem.actions)))),
         "a quota's actions are not the problem's, in order",
     )
-    return Quota(places, _typed(found["most"], int, "a quota"))
+    scores = tuple(graph[index] for index in found.get("scores", ()))
+    expect(len(scores) in (0, len(places)), "a quota lacks some actions' scores")
+    return Quota(places, _typed(found["most"], int, "a quota"), scores)
+
+
+def _decode_name(found: Json, graph: dict[int, Expr]) -> Named:
+    objects = tuple(_typed(found["objects"], list, "objects"))
+    for text in (found["name"], *objects):
+        check_name(text)
+    return Named(found["name"], objects, graph[found["value"]])

@@ -33,9 +33,9 @@ class Node:
 def shape_of(template: Template, dense: Dense) -> Node:
     """Raises `NoTree`."""
     problem, places = template.problem, {x.expr: i for i, x in enumerate(template.parameters)}
-    if len(problem.actions) > 1 or template.asked[0].op != "where":
+    if len(template.wishes) > 1 or template.wishes[0].op != "where":
         raise NoTree
-    (rule,), (taken,), used = template.asked, template.simulator.step.actions, set[Expr]()
+    (rule,), (taken,), used = template.wishes, template.simulator.step.actions, set[Expr]()
 
     def tabulated(part: Expr, finish: Callable[[Expr], Expr]) -> tuple[Array, list[Setting]]:
         own = {x for x in inputs(part) if x in places}

@@ -167,9 +167,11 @@ class Roles:
         named after those are left to their own rules, unless they are found nowhere else.
         """
         named, placed = self._named_after(), set[Expr]()
+        scored = (i for quota in self.template.quotas if quota.scores for i in quota.actions)
+        owners = [*range(len(self.template.asked)), *scored]
         for is_strict in (True, False):
             seen: set[Expr] = set()
-            for action, rule in enumerate(self.template.asked):
+            for action, rule in zip(owners, self.template.wishes, strict=True):
                 stack = [_Place(rule, rule, as_expr(1))] * (len(placed) < len(self._index))
                 while stack:
                     node = (place := stack.pop()).node
@@ -186,7 +188,7 @@ class Roles:
         """For each node, a bit for each action that a parameter in it may belong to."""
         bits = {each.name: 1 << i for i, each in enumerate(self.template.problem.actions)}
         found = {p.expr: bits.get(p.name.partition(".")[0], -1) for p in self.template.parameters}
-        for node in walk(self.template.asked):
+        for node in walk(self.template.wishes):
             found.setdefault(node, reduce(or_, (found[arg] for arg in node.args), 0))
         return found
 
