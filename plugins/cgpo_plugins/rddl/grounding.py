@@ -2,6 +2,7 @@
 
 import contextlib
 import itertools
+import math
 import sys
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
@@ -50,6 +51,7 @@ def ground(
         domain.reward(grounder.ground(lifted.domain.reward, {}))
         grounder.stack.clear()
         _constrain(grounder)
+    _name_constants(grounder)
     if grounder.summation.order_varies:
         domain.note(
             "pyRDDLGym adds one of these sums in an order that depends on the state, so its last "
@@ -78,13 +80,15 @@ def _deep_recursion() -> Iterator[None]:
         sys.setrecursionlimit(before)
 
 
+def _objects(grounder: Grounder, declared: Any) -> Iterator[tuple[str, ...]]:
+    kinds = declared.param_types or ()
+    return (tuple(map(str, x)) for x in itertools.product(*(grounder.objects[k] for k in kinds)))
+
+
 def _groundings(grounder: Grounder, role: str) -> Iterator[tuple[Any, tuple[str, ...]]]:
     for declared in grounder.lifted.fluents.values():
         if declared.fluent_type == role:
-            for objects in itertools.product(
-                *(grounder.objects[kind] for kind in declared.param_types or ())
-            ):
-                yield declared, tuple(map(str, objects))
+            yield from ((declared, objects) for objects in _objects(grounder, declared))
 
 
 def _declare(grounder: Grounder, role: str) -> None:
@@ -99,6 +103,24 @@ def _declare(grounder: Grounder, role: str) -> None:
         except InputError as error:
             raise error_at(declared.name, error) from None
         grounder.values[name, objects] = node
+
+
+def _name_constants(grounder: Grounder) -> None:
+    """Let rules read the non-fluents: those with the fewest groundings, as far as the limit."""
+
+    def count(declared: Any) -> int:
+        return math.prod(len(grounder.objects[kind]) for kind in declared.param_types or ())
+
+    lifted, room = grounder.lifted, limits.CONSTANTS
+    found = (x for x in lifted.fluents.values() if x.fluent_type == "non-fluent")
+    for declared in sorted(found, key=count):
+        # A rule's `t` is the step, whatever the non-fluents are called.
+        if declared.range in KINDS and declared.name not in ("t", "time"):
+            room -= count(declared)
+            for objects in _objects(grounder, declared) if room >= 0 else ():
+                with contextlib.suppress(InputError):  # it has no value, or an infinite one
+                    value = grounder.constant(declared, objects, None)
+                    grounder.domain.constant(str(declared.name), value, objects=objects)
 
 
 def _on_states(condition: Expr) -> bool:

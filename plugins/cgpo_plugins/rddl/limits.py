@@ -9,3 +9,5 @@ GROUND_TERMS = 1e9
 SURE_TERMS = 2e6
 #: The rows of a matrix that varies. Its inverse has 2**n cofactors.
 MATRIX = 8
+#: The ground non-fluents that rules can read by name. Each is kept in every run file.
+CONSTANTS = 2_000
