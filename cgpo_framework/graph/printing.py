@@ -3,10 +3,10 @@
 import enum
 import keyword
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from cgpo_framework.graph.expr import Expr, as_expr
-from cgpo_framework.graph.functions import argmax
+from cgpo_framework.graph.functions import argmax, maximum, minimum, total
 from cgpo_framework.graph.operations import OPERATIONS
 from cgpo_framework.graph.tables import table_of
 from cgpo_framework.graph.traversal import walk
@@ -46,8 +46,17 @@ FUNCTION_NAMES = frozenset(
         "clip",
         "sign",
         "argmax",
+        "sum",
     ]
 )
+
+
+#: What `sum`, `min` and `max` make of a group's states, by the operation at the top.
+OVER_GROUPS: dict[str, Callable[[Sequence[Expr]], Expr]] = {
+    "add": total,
+    "min": lambda members: minimum(*members),
+    "max": lambda members: maximum(*members),
+}
 
 
 def format_number(number: float) -> str:
@@ -223,7 +232,22 @@ class RulePrinter(Printer):
         """The piece for an expression. An `argmax` gives positions, and not an enum's names."""
         return super().piece(node, None if _compared(node) else values_of)
 
+    def _whole_group(self, node: Expr) -> Variable | None:
+        """The group of states that a node is the sum, the minimum or the maximum of, if it is."""
+        last = self.variables.get(node.args[-1]) if node.op in OVER_GROUPS else None
+        if last is None or not last.objects or last.role != "state":
+            return None
+        members = [
+            x.expr for x in self.variables.values() if (x.role, x.group) == ("state", last.group)
+        ]
+        is_whole = (
+            len(members) > 2 and members[-1] is last.expr and node is OVER_GROUPS[node.op](members)
+        )
+        return Variable.declared_as("state", last.group, last.kind) if is_whole else None
+
     def _node(self, node: Expr) -> Piece:
+        if (group := self._whole_group(node)) is not None:
+            return self.call("sum" if node.op == "add" else node.op, [(self.name(group), ATOM)])
         if values := _compared(node):
             return self.call("argmax", [self.piece(each) for each in values])
         if node.op == "sub" and node.args[1].op == "mul":

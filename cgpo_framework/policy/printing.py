@@ -8,7 +8,7 @@ from functools import cached_property
 from cgpo_framework.graph.definedness import defined
 from cgpo_framework.graph.expr import FALSE, TRUE, Expr
 from cgpo_framework.graph.printing import RulePrinter
-from cgpo_framework.graph.traversal import conjuncts, inputs, prune, substitute
+from cgpo_framework.graph.traversal import conjuncts, inputs, prune, substitute, walk
 from cgpo_framework.graph.variables import Variable
 from cgpo_framework.model.problem import Problem
 from cgpo_framework.model.simulator import to_action
@@ -16,7 +16,8 @@ from cgpo_framework.policy.constraint_forms import actions_in
 from cgpo_framework.policy.quotas import Quota, departs
 from cgpo_framework.policy.rules import Rules
 
-WIDTH = 96
+#: A line of this width fits beside its heading on a screen of 100 columns.
+WIDTH = 84
 #: From so many actions on, the commonest rule of a group is given as that of its "other" actions.
 _MANY = 3
 _QUOTED = r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*"|`[^`]*`"""
@@ -37,7 +38,7 @@ class _OwnObjects(RulePrinter):
         self.variables, self._objects, self._taken = shown.variables, objects, taken
 
     def name(self, variable: Variable) -> str:
-        own = variable.objects and variable.objects == self._objects and variable.role != "action"
+        own = variable.objects and variable.objects == self._objects
         if own and variable.group not in self._taken:
             return _group_name(variable)
         return super().name(variable)
@@ -46,8 +47,9 @@ class _OwnObjects(RulePrinter):
 class Text:
     """The lines of some rules."""
 
-    def __init__(self, problem: Problem, rules: Rules, holes: Sequence[Variable] = ()) -> None:
-        self._problem, self._rules = problem, rules
+    def __init__(self, problem: Problem, rules: Rules, is_class: bool = False) -> None:
+        """The rules of a class may hold holes, and read earlier actions by name."""
+        self._problem, self._rules, self._is_class = problem, rules, is_class
         stand_ins: dict[Expr, Expr] = {}
         values: dict[Variable, Expr] = {}
         for each in rules.names:
@@ -60,6 +62,12 @@ class Text:
         for name in list(values)[::-1]:
             read.update(inputs(values[name]) if name.expr in read else ())
         self._values = {name: value for name, value in values.items() if name.expr in read}
+        found = inputs(*rules.roots) if is_class else ()
+        holes = (
+            Variable.declared_as("parameter", x.value[1], x.kind)
+            for x in found
+            if x.value[0] == "parameter"
+        )
         named = *problem.states, *problem.actions, *problem.constants, *values, *holes
         self._show = RulePrinter(named)
         self._taken = {name for state in problem.states for name in state.spellings}
@@ -77,21 +85,19 @@ class Text:
 
     @cached_property
     def actions(self) -> list[str]:
-        """One line per action. Where actions share a precondition, a rule may name earlier ones."""
+        """One line per action. A rule names the earlier actions whose values it holds."""
         problem, show, named, texts = self._problem, self._show, dict[Expr, Expr](), []
-        coupled = {
-            action
-            for constraint in problem.preconditions
-            for part in conjuncts(constraint.holds)
-            if len(actions := [a for a in actions_in(part) if a.kind is not bool]) > 1
-            for action in actions
-        }
+        coupled = set() if self._is_class else _coupled(problem)
         last = next((each.expr for each in problem.actions[::-1] if each.expr in coupled), None)
+        inner = set() if self._is_class else {x for n in walk(self._rules.asked) for x in n.args}
         rows = zip(problem.actions, self._rules.asked, self._short.asked, strict=True)
         for action, rule, short in rows:
-            forms = []
-            if action.expr in coupled and defined([rule]) is TRUE:
+            forms, is_read = [], rule in inner and bool(rule.args) and action.kind is not bool
+            if named and action.expr not in coupled:
+                (short,) = substitute([rule], self._stand_ins | named)
+            if (action.expr in coupled or is_read) and defined([rule]) is TRUE:
                 forms = [value := to_action(action, rule), *prune([value], problem.readable)]
+            if forms and action.expr in coupled:
                 # Where its range clips an action that others make up for, the rule says so.
                 read = action.kind is float and action.expr is not last
                 (short,) = substitute([forms[-1] if read else rule], named | self._stand_ins)
@@ -172,6 +178,17 @@ class Text:
             if len(merged) < len(members):
                 lines.update(zip(members, [*merged, *[""] * len(members)], strict=False))
         return [line for line in lines.values() if line]
+
+
+def _coupled(problem: Problem) -> set[Expr]:
+    """The numeric actions that share a precondition with another."""
+    return {
+        action
+        for constraint in problem.preconditions
+        for part in conjuncts(constraint.holds)
+        if len(actions := [a for a in actions_in(part) if a.kind is not bool]) > 1
+        for action in actions
+    }
 
 
 def _group_name(variable: Variable) -> str:

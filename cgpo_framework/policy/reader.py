@@ -14,7 +14,7 @@ import attrs
 from cgpo_framework.errors import InputError, shorten, unknown
 from cgpo_framework.graph import functions
 from cgpo_framework.graph.expr import Expr, apply, as_expr
-from cgpo_framework.graph.printing import FUNCTION_NAMES, RESERVED_WORDS
+from cgpo_framework.graph.printing import FUNCTION_NAMES, OVER_GROUPS, RESERVED_WORDS
 from cgpo_framework.graph.tables import look_up
 from cgpo_framework.graph.variables import Variable
 from cgpo_framework.model.problem import Problem
@@ -55,6 +55,7 @@ TOKEN = re.compile(
     rf"""|(?P<hole>\?\w+(?::-?{_NUMBER})?)|(?P<number>{_NUMBER})|(?P<word>[^\W\d]\w*(?:-+\w+)*)|.""",
     re.DOTALL,
 )
+_ONE_NAME = re.compile(r"\(\s*([\w-]+|`[^`]*`)\s*\)")
 _OBJECTS = re.compile(r"\(\s*@?[\w-]+(?:\s*,\s*@?[\w-]+)*\s*\)")
 
 #: Gives the parameter for a `?name` or `?name:START` in an action's rule; or with a `[position]`
@@ -154,6 +155,8 @@ class Reader:
         ends = [m.start() for m in re.finditer("-", word[: self.longest + 1])]
         for end in (len(word), *reversed(ends)):
             name = word[:end]
+            if (over := self._over_group(name, text, start + end)) is not None:
+                return over
             objects = _OBJECTS.match(text, start + end) if name not in RESERVED_WORDS else None
             full = name + re.sub(r"[\s@]", "", objects.group()) if objects else ""
             if objects and (
@@ -175,6 +178,16 @@ class Reader:
                 "function or state", word, [*sorted(FUNCTION_NAMES), *sorted(self.groups)]
             )
         return self._slot(self._value(word, action)), start + len(word)
+
+    def _over_group(self, function: str, text: str, place: int) -> tuple[str, int] | None:
+        """`sum(level)`, `min(level)` or `max(level)`, over all the states of a group."""
+        called = _ONE_NAME.match(text, place) if function in ("sum", "min", "max") else None
+        members = [
+            x.expr for x in self.problem.states if called and x.group == called[1].strip("`")
+        ]
+        if called is None or not members:
+            return None
+        return self._slot(OVER_GROUPS[function.replace("sum", "add")](members)), called.end()
 
     def _value(self, name: str, action: Variable) -> Expr:
         own = f"{name}({', '.join(action.objects)})"  # a group's name means the action's own object
@@ -301,6 +314,8 @@ def _call(name: str, args: list[Expr]) -> Expr:
         return (functions.minimum if name == "min" else functions.maximum)(*args)
     if name == "argmax" and len(args) >= 2:
         return functions.argmax(*args)
+    if name == "sum":
+        raise InputError("sum() takes the name of a group of states. Add other values with +.")
     wanted = {"clip": 3, "min": 2, "max": 2, "argmax": 2}.get(name, 1)
     if len(args) != wanted:
         raise InputError(f"{name}() takes {wanted} argument{'s' * (wanted > 1)}, not {len(args)}.")

@@ -91,8 +91,8 @@ def test_a_hole_with_a_fraction_as_its_start_is_real_in_a_whole_problem():
 def test_rules_read_rddl_non_fluents_as_they_are_set():
     given = {"settings": {"CAPACITY(t1)": 300}}
     problem = load_problem([EXAMPLES / "reservoir.rddl", EXAMPLES / "two-tanks.rddl"], given)
-    policy = cgpo.Policy(problem, ["release = rlevel - CAPACITY/10"])
-    assert policy({"rlevel(t1)": 45, "rlevel(t2)": 0})["release___t1"] == 15
+    policy = cgpo.Policy(problem, ["release = water - CAPACITY/10"])
+    assert policy({"water(t1)": 45, "water(t2)": 0})["release___t1"] == 15
 
 
 @pytest.mark.parametrize(
