@@ -13,7 +13,8 @@ from cgpo_framework.engine.pool import Pool
 from cgpo_framework.graph.variables import snap, spread
 from cgpo_framework.plugin import Simulator, SimulatorBackend
 from cgpo_plugins.compiled import steps
-from cgpo_plugins.compiled.kernel import Kernel, _host
+from cgpo_plugins.compiled.kernel import Kernel
+from cgpo_plugins.compiled.target import _host
 from tests.soundness.campaign import case_of
 from tests.support import textbook
 from tests.support.corpus import ACTION_RANGES, fully_observed
@@ -122,6 +123,7 @@ def test_solve_compiles_only_where_that_pays():
 
 def test_without_llvmlite_the_tape_serves_with_a_note(monkeypatch):
     monkeypatch.delitem(sys.modules, "cgpo_plugins.compiled.kernel")
+    monkeypatch.delitem(sys.modules, "cgpo_plugins.compiled.target")
     monkeypatch.setitem(sys.modules, "llvmlite.binding", None)
     result = cgpo.solve("reservoir", "S", settings={"reservoirs": 4}, solver="open")
     assert (result.status, result.simulator) == ("optimal", "numpy")

@@ -5,22 +5,18 @@ import math
 import threading
 import time
 from collections.abc import Callable
-from functools import cache, cached_property, lru_cache, partial
+from functools import cached_property, lru_cache, partial
 from typing import Any
 
 import attrs
-import llvmlite.binding as llvm
 import numpy as np
 
-from cgpo_framework.plugin import Array, Episodes, Simulator, Tape, exprs, walk
+from cgpo_framework.plugin import Array, Episodes, Simulator, Tape, exprs
 from cgpo_plugins.compiled.driver import Job, driver, reads_plan
 from cgpo_plugins.compiled.helpers import Helpers
 from cgpo_plugins.compiled.steps import Layout, translate
+from cgpo_plugins.compiled.target import Target
 
-#: Each step waits for the one before, so a small step needs several registers' worth of lanes to
-#: keep the processor busy. A large one has work enough, and more lanes would only overflow them.
-#: By the most numeric operations in a step:
-_REGISTERS = {48: 4, 80: 2, math.inf: 1}
 #: Each thread takes its share of a job in about so many bites, so that all end together.
 _BITES = 12
 #: Operations in one call, about 20 ms. Python sees signals only between calls.
@@ -44,19 +40,6 @@ class _Shift:
     helping: set[int] = attrs.field(factory=set)
 
 
-@cache
-def _host() -> tuple[str, str]:
-    """This processor's name and features."""
-    llvm.initialize_native_target()
-    llvm.initialize_native_asmprinter()
-    llvm.check_jit_execution()  # some systems forbid executable memory
-    try:
-        features = llvm.get_host_cpu_features().flatten()
-    except RuntimeError:
-        features = ""
-    return llvm.get_host_cpu_name(), features
-
-
 class _Recorded(Episodes):
     """Episodes whose actions are worked out when read, as that takes longer than the run."""
 
@@ -75,33 +58,17 @@ class Kernel:
 
     def __init__(self, simulator: Simulator, host: tuple[str, str] | None = None) -> None:
         self.simulator, self.problem, self._cost = simulator, simulator.problem, simulator.cost
-        native = _host()
-        self._cpu, self._features = host or native
-        per_register = 8 if "+avx512f" in self._features else 4 if "+avx" in self._features else 2
-        step = simulator.step
-        numbers = sum(n.kind is not bool for n in walk([step.reward, *step.states]) if n.args)
-        registers = next(count for most, count in _REGISTERS.items() if numbers <= most)
-        self.lanes = max(8, per_register * registers)
-        self._engines: list[Any] = []  # they own the code
+        self._target = target = Target(host)
+        self.lanes = target.lanes_for(simulator)
         layout = Layout(simulator, self.lanes)
-        fused = "+fma" in self._features or llvm.get_process_triple().startswith(("aarch", "arm64"))
-        parts = translate(simulator, layout, fused)
-        once, each = ([self._load(text) for text in part] for part in parts)
-        self._entry = _ENTRY(self._load(driver(simulator, layout, once, each)))
+        parts = translate(simulator, layout, target.is_fused)
+        once, each = ([target.load(text) for text in part] for part in parts)
+        self._entry = _ENTRY(target.load(driver(simulator, layout, once, each)))
         #: The shape of each input's last axes, or None for an input that is not read.
         self._rows = _rows(simulator)
         self._shift = _Shift()
         self._bytes, self._local = layout.size, threading.local()
         self._discounts = np.array([self.problem.discount**t for t in range(self.problem.horizon)])
-
-    def _load(self, text: str) -> int:
-        """Compile a module. The graph is already simplified, so LLVM's own passes gain nothing."""
-        target = llvm.Target.from_triple(llvm.get_process_triple())
-        machine = target.create_target_machine(self._cpu, self._features, opt=1, jit=True)
-        engine = llvm.create_mcjit_compiler(llvm.parse_assembly(text), machine)
-        engine.finalize_object()
-        self._engines.append(engine)
-        return int(engine.get_function_address("part"))
 
     def __call__(
         self, start: Array, noise: Array, plan: Array, weights: Array, record: bool, threads: int

@@ -86,11 +86,13 @@ class Layout:
         return {node: Slot(base, offset + i * self.width) for i, node in enumerate(nodes)}
 
 
-def translate(simulator: Simulator, layout: Layout, fused: bool) -> tuple[list[str], list[str]]:
+def translate(
+    simulator: Simulator, layout: Layout, fused: bool, weights_vary: bool = False
+) -> tuple[list[str], list[str]]:
     """Modules that each define `@part`: those to run once an episode, and once a step.
 
     The former turn the start, in `%now`, into the first state. `fused` says that the processor
-    has a fused multiply-add.
+    has a fused multiply-add. If the `weights_vary`, they are read afresh at each step.
     """
     problem, step = simulator.problem, simulator.step
     start = layout.along("%now", exprs(problem.states))
@@ -106,7 +108,8 @@ def translate(simulator: Simulator, layout: Layout, fused: bool) -> tuple[list[s
     if problem.terminal.op != "const":
         outputs.append((step.ends, layout.ends))
     order = walk(node for node, _ in outputs)
-    fixed = {node: layout.slot(_scalar(node)) for node in _fixed(order, simulator.parameters)}
+    steady = () if weights_vary else _fixed(order, simulator.parameters)
+    fixed = {node: layout.slot(_scalar(node)) for node in steady}
     writer = _Writer(
         layout,
         may_be_nan=_following(order, simulator, _is_nonlinear),
@@ -120,6 +123,14 @@ def translate(simulator: Simulator, layout: Layout, fused: bool) -> tuple[list[s
         writer.modules(first, {**start, **weights}),
         writer.modules(outputs, {**now, **draws, **plan, **weights, **fixed}),
     )
+
+
+def readings(simulator: Simulator, layout: Layout, nodes: Sequence[Expr], offset: int) -> list[str]:
+    """Modules that write some functions of the state, as numbers, to a row of working memory."""
+    now = layout.along("%now", exprs(simulator.problem.states))
+    now = {node: attrs.evolve(slot, scalar=_scalar(node)) for node, slot in now.items()}
+    writer = _Writer(layout, may_be_nan=set(), needs_divider=set(walk(nodes)), inline=False)
+    return writer.modules(list(layout.along("%work", nodes, offset).items()), now)
 
 
 def _scalar(node: Expr) -> str:
