@@ -188,7 +188,10 @@ class RunAgenda:
         is_on_average: bool,
         is_loose: bool = False,
     ) -> None:
-        """Only tasks for these `products` are offered. If it `is_loose`, any bound is enough."""
+        """Only tasks for these `products` are offered, and quick ones beside more than one product.
+
+        If it `is_loose`, any bound is enough.
+        """
         self._tasks, self._read, self._products = tasks, standing, set(products)
         self._is_on_average, self._is_loose = is_on_average, is_loose
         #: Where the run stands, and where it stood at its last gain.
@@ -212,7 +215,7 @@ class RunAgenda:
             return []
         if any(each.seconds < QUICK for each in found):
             return found
-        found += self._on_run()
+        found += self._on_run() if len(self._products) > 1 else ()
         # It is a side answer, so it never keeps a run going that has nothing else to do.
         is_aside = all(each.gives == "any-policy bound" for each in found)
         return [] if is_aside and "candidates" not in self._products else found
@@ -227,7 +230,8 @@ class RunAgenda:
             elif task.gives == "scenarios":
                 open_attacks += 1
                 is_wanted |= "candidates" not in self._products  # no search has attacked it
-            if is_wanted and (is_quick or task.gives in self._products):
+            is_free = is_quick and (task.gives != "upper bound" or len(self._products) > 1)
+            if is_wanted and (is_free or task.gives in self._products):
                 is_lacking = is_unproven or task.gives == "exact loss"
                 if not is_lacking and "candidates" in self._products:  # it may soon be replaced
                     seconds = max(seconds, QUICK)

@@ -19,6 +19,7 @@ from cgpo_framework.engine.choice import Choice, choose
 from cgpo_framework.engine.demands import Demands
 from cgpo_framework.engine.episode_programs import EpisodePrograms
 from cgpo_framework.engine.inner import Inner
+from cgpo_framework.engine.ladder import Ladder
 from cgpo_framework.engine.ledger import Ledger
 from cgpo_framework.engine.notes import Notes
 from cgpo_framework.engine.objectives import Scores, load_objective
@@ -98,6 +99,8 @@ class Search:
         self.left_unfinished: str | None = None
         #: What `verify` has read from the run file.
         self.saved_proof = demands.saved_proof
+        #: The rules of other sizes, if the class was found by a search over shapes.
+        self.ladder: Ladder | None = None
         self._template, self._demands = template, demands
         self._shared: dict[Callable[[Search], Any], Any] = {}
         self._latest: Policy | None = None
@@ -341,6 +344,7 @@ class Search:
     def bound_any_policy(self, seconds: float) -> None:
         """Go on with the bound on every policy alone, until it settles or the time is up."""
         if self._demands.bounds_any_policy:
+            self._begin_certifying()
             agenda = RunAgenda(self.tasks, self._standing, [_ANY], self.is_on_average)
             may_settle = self._demands.wanted_any_policy == math.inf
             with self.clock.within(seconds):
@@ -433,22 +437,38 @@ class Search:
 
         A `quick` certification calls no solver, and a `loose` one stops at any finite bound.
         """
+        policy = self._work_on_candidate(_PROOFS, seconds, quick, loose)
+        if quick:
+            return self.certificate(policy)
+        if self.tasks.error is not None and not self.certificate(policy).final:
+            raise self.tasks.error
+        return self.certificate(policy)
+
+    def attack(self, seconds: float) -> None:
+        """Add the scenarios to the pool in which the candidate does worst, without a proof."""
+        self._work_on_candidate(["scenarios"], seconds)
+
+    def _work_on_candidate(
+        self,
+        products: Sequence[Product],
+        seconds: float | None,
+        quick: bool = False,
+        loose: bool = False,
+    ) -> Policy:
         policy = self._begin_certifying()
 
         def standing() -> Standing:
             known = self.ledger.refreshed(policy)
             return Standing(known, known.witnessed_regret)
 
-        agenda = RunAgenda(self.tasks, standing, _PROOFS, self.is_on_average, loose)
+        agenda = RunAgenda(self.tasks, standing, products, self.is_on_average, loose)
         scheduler, self.tasks.error = Scheduler(agenda, self.clock), None
         with self.clock.within(math.inf if seconds is None else seconds):
             for _ in scheduler.iterations():
                 if quick:
-                    return self.certificate(policy)
+                    return policy
         self.left_unfinished = scheduler.stop_reason
-        if self.tasks.error is not None and not self.certificate(policy).final:
-            raise self.tasks.error
-        return self.certificate(policy)
+        return policy
 
     def certify_part(
         self,
