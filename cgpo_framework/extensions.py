@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any, Literal, Protocol
 
 import attrs
 
@@ -12,13 +12,14 @@ from cgpo_framework.errors import SolverError
 
 if TYPE_CHECKING:
     from cgpo_framework.engine.episode_programs import EpisodePrograms
-    from cgpo_framework.engine.records import Finding, Proof, Subject
+    from cgpo_framework.engine.records import Finding, Proof, Scenario, Subject
     from cgpo_framework.engine.search import Search
     from cgpo_framework.graph.expr import Expr, Value
     from cgpo_framework.graph.intervals import Array, Interval
     from cgpo_framework.model.domain import Domain
     from cgpo_framework.model.simulator import Runner, Simulator
     from cgpo_framework.policy.policy import Policy
+    from cgpo_framework.policy.shaping import Shape, ShapeRequest
     from cgpo_framework.program.program import Program, Solution, SolveOptions
     from cgpo_framework.results.comparison import Comparison
     from cgpo_framework.results.result import Result
@@ -311,6 +312,37 @@ class SearchStrategy(ABC):
 
     def refute(self, policy: Policy) -> None:  # noqa: B027 (optional)
         """Add scenarios in which a policy does badly to `search.pool`, without a proof."""
+
+
+class ShapeSearch(ABC):
+    """Finds the shapes of rules where no class is given. No bound rests on its work."""
+
+    #: The highest is used. Bundled: 10.
+    priority: int = 0
+
+    def __init__(self, request: ShapeRequest, workers: Workers) -> None:
+        self.request, self.workers = request, workers
+
+    @abstractmethod
+    def improve(self, work: float, seconds: float, hard: Sequence[Scenario]) -> Sequence[Shape]:
+        """Search on, and return the best rule of each size so far, smallest first.
+
+        Do about so many seconds of counted `work`, so that a seed fixes the result, but stop after
+        `seconds`. The `hard` scenarios are those that attacks on earlier rules have found.
+        """
+
+    @abstractmethod
+    def finish(self, seconds: float, hard: Sequence[Scenario]) -> Sequence[Shape]:
+        """Return those that are worth their size, with their numbers rounded, within `seconds`."""
+
+
+class Workers(Protocol):
+    """The processes that a search may use: on this machine, or on a cluster."""
+
+    count: int
+
+    def map(self, function: Callable[[Any], Any], jobs: Sequence[Any]) -> list[Any]:
+        """The function's result for each job. All three must be fit for pickling."""
 
 
 class ProblemFormat(ABC):

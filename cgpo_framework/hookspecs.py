@@ -4,7 +4,7 @@ A plugin is a module (or any object) with some of these functions, each marked `
 A hook takes no arguments and returns a dictionary from names to the things it contributes.
 Packages list their module in the entry-point group `cgpo`; a script calls `register`.
 A plugin that needs a later version of this contract sets `CGPO_API`: 2 has simulators and
-objectives, and 3 has tasks.
+objectives, and 3 has tasks and searches over shapes.
 """
 
 from __future__ import annotations
@@ -24,6 +24,7 @@ if TYPE_CHECKING:
         Prover,
         Reporter,
         SearchStrategy,
+        ShapeSearch,
         SimulatorBackend,
         SolverBackend,
         Task,
@@ -118,6 +119,12 @@ def cgpo_provers() -> Mapping[str, type[Prover]]:
 @hookspec
 def cgpo_search_strategies() -> Mapping[str, type[SearchStrategy]]:
     """Ways to drive a run, for `--method NAME`."""
+    raise NotImplementedError
+
+
+@hookspec
+def cgpo_shape_searches() -> Mapping[str, type[ShapeSearch]]:
+    """Ways to find a rule's shape, for `cgpo solve` without `--policy`."""
     raise NotImplementedError
 
 

@@ -26,13 +26,16 @@ from cgpo_framework.extensions import (
     Reporter,
     RestartedTask,
     SearchStrategy,
+    ShapeSearch,
     SimulatorBackend,
     SolverBackend,
     Task,
+    Workers,
 )
 from cgpo_framework.files import read_text
 from cgpo_framework.graph.definedness import defined, may_give_nan
 from cgpo_framework.graph.expr import Value, as_expr
+from cgpo_framework.graph.functions import argmax
 from cgpo_framework.graph.intervals import Array, Interval
 from cgpo_framework.graph.layers import Layers
 from cgpo_framework.graph.operations import OPERATIONS
@@ -59,6 +62,7 @@ from cgpo_framework.model.sampling import draw_episodes
 from cgpo_framework.model.simulator import Episodes, Runner, Simulator, Step
 from cgpo_framework.model.timeline import known_values
 from cgpo_framework.policy.rule_builder import RuleBuilder
+from cgpo_framework.policy.shaping import Shape, ShapeRequest
 from cgpo_framework.policy.template import Parameter, Template
 from cgpo_framework.program.program import (
     Function,
@@ -69,6 +73,7 @@ from cgpo_framework.program.program import (
     Solution,
     SolveOptions,
 )
+from cgpo_framework.results.answers import ladder_rows
 from cgpo_framework.results.explanation import WorstScenario, explain, show
 from cgpo_framework.results.scenario_tables import key_variables, scenario_table
 from cgpo_framework.results.wording import facts, rounded
@@ -116,6 +121,9 @@ __all__ = [
     "Scenario",
     "Search",
     "SearchStrategy",
+    "Shape",
+    "ShapeRequest",
+    "ShapeSearch",
     "Simulator",
     "SimulatorBackend",
     "Solution",
@@ -129,8 +137,10 @@ __all__ = [
     "Unknowns",
     "Value",
     "Variable",
+    "Workers",
     "WorstScenario",
     "allowed_gap",
+    "argmax",
     "as_cases",
     "as_expr",
     "conjuncts",
@@ -146,6 +156,7 @@ __all__ = [
     "inputs",
     "key_variables",
     "known_values",
+    "ladder_rows",
     "may_give_nan",
     "mean_and_margin",
     "quantile",

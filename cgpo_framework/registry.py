@@ -67,6 +67,7 @@ KINDS = {
     "task": _subclasses("cgpo_tasks", "task", extensions.Task),
     "prover": _subclasses("cgpo_provers", "prover", extensions.Prover),
     "search": _subclasses("cgpo_search_strategies", "method", extensions.SearchStrategy),
+    "shapes": _subclasses("cgpo_shape_searches", "search over shapes", extensions.ShapeSearch),
     "observer": _Kind("cgpo_observers", "observer"),
     "format": _instances("cgpo_problem_formats", "problem format", extensions.ProblemFormat),
     "exporter": _Kind("cgpo_exporters", "export format"),

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator
 
+from cgpo_framework.errors import shorten
 from cgpo_framework.policy.policy import Policy
 from cgpo_framework.results import wording
 from cgpo_framework.results.record import RunRecord
@@ -11,6 +13,8 @@ from cgpo_framework.results.wording import nearest, rounded
 
 #: Of a longer policy, so many lines leave room on one screen for the rest.
 _RULE_LINES = 6
+#: A rung's loss and rules are cut to this, so that they fit on one line.
+_RUNG_WIDTH = 78
 
 
 def answers(result: RunRecord) -> list[tuple[str, str]]:
@@ -27,9 +31,18 @@ def answers(result: RunRecord) -> list[tuple[str, str]]:
 
 def _shortened(policy: Policy) -> str:
     lines = str(policy).splitlines()
-    if len(lines) > _RULE_LINES + 1:
-        lines[_RULE_LINES:] = [f"... and {len(lines) - _RULE_LINES} more lines (see --verbose)"]
+    if len(lines) > _RULE_LINES + 1:  # the actions matter more than the names that they read
+        names, actions = _apart(lines)
+        kept = [*names[: max(0, _RULE_LINES - len(actions))], *actions[:_RULE_LINES]]
+        lines = [*kept, f"... and {len(lines) - len(kept)} more lines (see --verbose)"]
     return "\n".join(lines)
+
+
+def _apart(lines: list[str]) -> tuple[list[str], list[str]]:
+    """The first lines, which define names, and the others."""
+    starts = (i for i, line in enumerate(lines) if not line.startswith(("let ", " ", ")")))
+    first = next(starts, 0)
+    return lines[:first], lines[first:]
 
 
 def _how_good(result: RunRecord) -> Iterator[str]:
@@ -50,7 +63,11 @@ def _how_good(result: RunRecord) -> Iterator[str]:
         verdict = ", so it is optimal" * (result.status == "optimal")
         lower = rounded(result.lower_bound, False)
         which = "" if result.loss.kind == "regret" and lower == "0" else f" {wording.scope(result)}"
-        yield f"No policy of the class{which} can go below {lower}{verdict}."
+        if result.ladder:
+            verdict = ", so its numbers are optimal" * bool(verdict and result.weights)
+            yield f"No rule of this shape can go below {lower}{verdict}."
+        else:
+            yield f"No policy of the class{which} can go below {lower}{verdict}."
     yield from filter(None, [anyone])
     if result.returns is not None and result.loss.kind != "mean":
         yield f"Its mean return is {wording.mean_return(result.returns.policy)}."
@@ -81,7 +98,34 @@ def _how_safe(result: RunRecord) -> Iterator[str]:
     yield from filter(None, [wording.doubt(result).strip()])
 
 
+def ladder_rows(result: RunRecord) -> list[tuple[str, str, str]]:
+    """Each rung's size, loss and rules. The result's own is marked."""
+    rows = []
+    for rung in result.ladder:
+        loss = "violates" if rung.witnessed is None else nearest(rung.witnessed)
+        if rung.witnessed is not None and rung.margin:
+            ends = rung.witnessed - rung.margin, rung.witnessed + rung.margin
+            loss = wording.with_margin(rung.witnessed, ends)
+        mark = " (returned)" * (rung.rules == result.policy.rules)
+        rows.append((f"{rung.size}{mark}", loss, str(Policy(result.problem, rung.rules))))
+    return rows
+
+
+def _ladder(result: RunRecord) -> Iterator[str]:
+    """One line for each rung, without its names' definitions."""
+    where = "on the same fresh episodes" if result.loss.is_statistic else "in the scenarios found"
+    yield f"The best rule of each size, with its {result.loss.noun} {where}:"
+    rows = ladder_rows(result)
+    width = max(len(loss) for _, loss, _ in rows)
+    for size, loss, rules in rows:
+        text = "\n".join(_apart(rules.splitlines())[1])
+        text = re.sub(r"\n +", " ", re.sub(r"\(\n +|\n\)", "", text)).replace("\n", "; ")
+        text = "the rule above" if "returned" in size else shorten(text, _RUNG_WIDTH - width)
+        yield f"{size.split()[0]:>3}  {loss:>{width}}  {text}"
+
+
 def _instead(result: RunRecord) -> Iterator[str]:
+    yield from _ladder(result) if len(result.ladder) > 1 else ()
     for other in result.alternatives:
         if other.reason == "proven":
             loss, bound = wording.witnessed(result.loss, other.witnessed), other.upper_bound

@@ -12,6 +12,7 @@ import numpy as np
 from cgpo_framework import limits
 from cgpo_framework.engine.choice import Choice
 from cgpo_framework.engine.dead_ends import DeadEnd
+from cgpo_framework.engine.ladder import Rung
 from cgpo_framework.engine.objectives import Loss, LossEstimate
 from cgpo_framework.engine.records import Certificate, Iteration, Lemma
 from cgpo_framework.engine.returns import Returns
@@ -50,6 +51,7 @@ def result_of(
     returns: Returns | None,
     estimate: LossEstimate | None,
     dead_end: DeadEnd | None,
+    ladder: tuple[Rung, ...],
 ) -> Result:
     """The chosen certificate of a run, with all that it rests on."""
     best, loss = choice.chosen, Loss(search.objective.noun, search.objective.kind)
@@ -150,6 +152,7 @@ def result_of(
         scenarios=tuple(scenarios[index] for index in kept),
         returns=returns,
         alternatives=alternatives,
+        ladder=ladder,
         simulator=search.accelerator.used,
         proof=_saveable(best.proof),
         seconds_by_task={name: round(spent, 4) for name, spent in seconds},

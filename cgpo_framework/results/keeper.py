@@ -89,6 +89,8 @@ class Keeper:
         plugins = [
             PluginUse(each.name, each.distribution, each.version) for each in self._plugins.values()
         ]
+        may_replay = stop_reason != "running" and has_time(_AUDIT)
+        ladder = search.ladder and search.ladder.with_result(best.policy, search.pool, may_replay)
         return result_of(
             search,
             choice,
@@ -99,6 +101,7 @@ class Keeper:
             returns,
             estimate,
             self._dead_end,
+            ladder or (),
         )
 
     def _estimated(

@@ -9,6 +9,7 @@ import attrs
 
 from cgpo_framework.engine.acceleration import REFERENCE
 from cgpo_framework.engine.dead_ends import DeadEnd
+from cgpo_framework.engine.ladder import Rung
 from cgpo_framework.engine.objectives import REGRET, Loss, LossEstimate
 from cgpo_framework.engine.records import Iteration, Lemma, Scenario
 from cgpo_framework.engine.returns import Returns
@@ -94,6 +95,8 @@ class RunRecord:
     #: Estimates of the mean return. None in a checkpoint, or if there was no time for them.
     returns: Returns | None = None
     alternatives: tuple[Alternative, ...] = ()
+    #: Where no class was given: the best rule of each size. One of them is the policy.
+    ladder: tuple[Rung, ...] = ()
     #: The backend that the search simulated with.
     simulator: str = REFERENCE
     #: The parts of the upper bound's proof.
@@ -112,6 +115,8 @@ class RunRecord:
         """Whether a search has never improved on the weights that it started from."""
         template = self.template
         if template is None or not any(each.low < each.high for each in template.parameters):
+            return False
+        if self.ladder:  # the search over shapes has found those weights
             return False
         has_better = any(each.reason in ("less_loss", "unproven") for each in self.alternatives)
         return self.weights == tuple(template.defaults) and not has_better

@@ -174,6 +174,10 @@ def _decode(document: Json, kind: type[Record]) -> Record:
         count == (None if result.weights is None else len(result.weights)),
         "the weights do not fit the class",
     )
+    expect(
+        not result.ladder or result.policy.rules in [each.rules for each in result.ladder],
+        "its policy is on no rung of its ladder",
+    )
     for other in result.alternatives:
         Policy(problem, other.rules)
         expect(

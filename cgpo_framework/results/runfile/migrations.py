@@ -51,11 +51,12 @@ def _from_2(document: Json) -> Json:
 
 
 #: A file of any version may lack these.
-_WITHOUT_ANY_POLICY_BOUND: Json = {
+_OPTIONAL: Json = {
     "any_policy_bound": None,
     "any_policy_bound_by": None,
     "any_policy_proof": None,
     "any_policy_obstacles": {},
+    "ladder": [],
 }
 _MIGRATIONS: dict[int, Callable[[Json], Json]] = {1: _from_1, 2: _from_2}
 
@@ -64,4 +65,4 @@ def migrate(document: Json) -> Json:
     """The document in the present format."""
     for version in range(document["format_version"], FORMAT_VERSION):
         document = _MIGRATIONS[version](document)
-    return {**_WITHOUT_ANY_POLICY_BOUND, **document}
+    return {**_OPTIONAL, **document}
