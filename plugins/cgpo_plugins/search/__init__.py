@@ -3,10 +3,11 @@
 from collections.abc import Iterator
 
 from cgpo_framework import hookimpl
-from cgpo_framework.plugin import SearchStrategy, Task
+from cgpo_framework.plugin import SearchStrategy, ShapeSearch, Task
 from cgpo_plugins.search import tasks
 from cgpo_plugins.search.adversaries.attack import Attack
 from cgpo_plugins.search.paper import Paper
+from cgpo_plugins.search.shapes.finder import LocalEdits
 
 CGPO_API = 3
 
@@ -38,3 +39,8 @@ def cgpo_tasks() -> dict[str, type[Task]]:
         "simplification": tasks.Simplification,
         "attack": Attack,
     }
+
+
+@hookimpl
+def cgpo_shape_searches() -> dict[str, type[ShapeSearch]]:
+    return {"local edits": LocalEdits}

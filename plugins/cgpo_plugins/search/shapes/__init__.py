@@ -1,0 +1,1 @@
+"""The search over the shapes of rules: symbolic regression by local edits, with racing."""

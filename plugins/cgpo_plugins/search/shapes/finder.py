@@ -1,0 +1,234 @@
+"""The rounds of the search: islands on all workers, whose finds are merged on a larger sample."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+import pickle
+import threading
+import time
+import uuid
+from collections.abc import Sequence
+
+import attrs
+import numpy as np
+
+from cgpo_framework import InputError, plugins
+from cgpo_framework.plugin import Scenario, Shape, ShapeRequest, ShapeSearch, Workers, allowed_gap
+from cgpo_plugins.compiled import Llvm
+from cgpo_plugins.search.fitness import Cases
+from cgpo_plugins.search.shapes.cleaning import Cleaner
+from cgpo_plugins.search.shapes.island import Island, front
+from cgpo_plugins.search.shapes.machines import Compiled, Machine, Reference
+from cgpo_plugins.search.shapes.samples import Sample, Scored
+from cgpo_plugins.search.shapes.space import Space
+from cgpo_plugins.search.shapes.trees import Genome
+from cgpo_plugins.search.shapes.writing import with_holes
+
+#: An island's sample takes so many seconds for one rule, within these numbers of episodes.
+_SECONDS, _EPISODES = 5e-4, (64, 1_024)
+#: The sample on which finds are merged is so many times as large, and that for cleaning so many.
+_FOR_MERGING, _FOR_CLEANING = 6, 4
+#: Against an adversary, a sample has so many usual episodes, and so many hard scenarios.
+_USUAL, _HARD = 32, 64
+#: An island goes on alone while a round gains this share of its distance from the best rule.
+_CATCHING_UP = 0.25
+#: A rule is worth its size if it gains so many standard errors, and this share of the allowed gap.
+_ERRORS, _OF_GAP = 2.0, 0.3
+#: So many rules are cleaned at the end.
+_MOST_RUNGS = 8
+#: This thread's `machine`, and the `key` of its search. A forked worker compiles nothing again.
+_own = threading.local()
+
+
+@attrs.frozen
+class _Job:
+    key: str
+    #: The pickled request, for a worker that is no fork; and whether that may compile.
+    request: bytes
+    may_compile: bool
+    seed: tuple[int, ...]
+    work: float
+    seconds: float
+    episodes: int
+    genomes: Sequence[Genome]
+    hard: Cases | None
+    rivals: Sequence[Genome]
+
+    def sample(self, rng: np.random.Generator) -> Sample:
+        if getattr(_own, "key", None) != self.key:
+            if not self.request:
+                raise InputError("The objective cannot be sent to a worker. Define it in a module.")
+            _own.key, _own.machine = (
+                self.key,
+                _machine(pickle.loads(self.request), self.may_compile),
+            )
+        return Sample(_own.machine, rng, self.episodes, self.hard, self.rivals)
+
+
+def _machine(request: ShapeRequest, may_compile: bool) -> Machine:
+    space = Space(request)
+    if may_compile and Llvm().compile_seconds(space.simulator) < math.inf:
+        with contextlib.suppress(ImportError, OSError):  # the run's own simulator says why
+            return Compiled(space)
+    return Reference(space)
+
+
+def _search(job: _Job) -> tuple[list[Genome], list[Genome], int]:
+    """An island's front, all that it has kept, and how many rules it has tried."""
+    deadline, rng = time.monotonic() + job.seconds, np.random.default_rng(job.seed)
+    with np.errstate(all="ignore"):
+        island = Island(job.sample(rng), rng, job.genomes)
+        island.run(job.work, deadline)
+    return *island.finds, island.tried
+
+
+def _clean(job: _Job) -> list[Genome]:
+    """The first genome is the ladder's best, and the others are to be cleaned, the best first."""
+    started, rng = time.monotonic(), np.random.default_rng(job.seed)
+    with np.errstate(all="ignore"):
+        cleaner, found = Cleaner(job.sample(rng), rng, job.genomes[0]), []
+        for done, genome in enumerate(job.genomes[1:], 1):
+            left = started + job.seconds - time.monotonic()
+            found.append(cleaner.cleaned(genome, left / math.sqrt(len(job.genomes) - done)))
+    return found
+
+
+class LocalEdits(ShapeSearch):
+    """Symbolic regression with an archive for each size, racing, and restarts."""
+
+    priority = 10
+
+    def __init__(self, request: ShapeRequest, workers: Workers) -> None:
+        super().__init__(request, workers)
+        self._may_compile = any(
+            "llvm" in each.contributions.get("simulator", ()) for each in plugins()
+        )
+        self._key, self._pickled = uuid.uuid4().hex, b""
+        self._machine = _machine(request, self._may_compile)
+        _own.key, _own.machine = self._key, self._machine
+        with contextlib.suppress(pickle.PicklingError, AttributeError):
+            self._pickled = pickle.dumps(request)
+        episodes = int(np.clip(_SECONDS / self._machine.seconds(1), *_EPISODES))
+        self._episodes = max(episodes, 4 * request.objective.episodes)
+        self._round = 0
+        #: The rules that islands have scored.
+        self.tried = 0
+        self._hard: Cases | None = None
+        self._known: list[Scenario] = []
+        self._is_minimax = False
+        self._sample = self._new_sample([])
+        self._scored: dict[Genome, Scored] = {}
+        self._front = self._score([self._machine.space.idle])
+        #: Each island's archive, and the fitness of its best. The first takes the finds of all.
+        self._islands: list[tuple[list[Genome], float]] = [([], math.inf)] * workers.count
+        self._texts: dict[Genome, str] = {}
+
+    def _new_sample(self, rivals: Sequence[Genome]) -> Sample:
+        episodes = _USUAL if rivals else self._episodes
+        rng = np.random.default_rng([self.request.seed, 0])
+        return Sample(self._machine, rng, _FOR_MERGING * episodes, self._hard, rivals)
+
+    def _score(self, genomes: Sequence[Genome]) -> list[Scored]:
+        if new := [each for each in dict.fromkeys(genomes) if each not in self._scored]:
+            with np.errstate(all="ignore"):
+                self._scored.update(zip(new, self._sample.score(new), strict=True))
+        return [self._scored[each] for each in genomes]
+
+    def _take(self, hard: Sequence[Scenario]) -> None:
+        """Score the front again, if there are new scenarios. Those that bind are kept."""
+        request, genomes = self.request, [each.genome for each in self._front]
+        is_adversarial = request.objective.kind in ("regret", "worst")
+        # The first round lowers the mean, which leads to sensible rules.
+        is_minimax = is_adversarial and self._round > 0 and not request.problem.has_one_scenario
+        if not hard or (list(hard), is_minimax) == (self._known, self._is_minimax):
+            return
+        self._known, self._is_minimax = list(hard), is_minimax
+        rows = [(each.start, each.noise, each.plan_return) for each in hard]
+        self._hard = Cases(*map(np.array, zip(*rows, strict=True)))
+        self._sample, self._scored = self._new_sample(self._rivals), {}
+        if len(hard) > _HARD:
+            costs = np.array([x.costs for x in self._score(genomes)])[
+                :, self._sample.blocks * self._machine.lanes :
+            ]
+            ranks = np.argsort(np.argsort(-costs[:, : len(hard)], axis=1), axis=1).min(axis=0)
+            self._hard = self._hard[np.argsort(ranks, kind="stable")[:_HARD]]
+        self._front = front(self._score(genomes))
+
+    @property
+    def _rivals(self) -> list[Genome]:
+        return [each.genome for each in self._front] * self._is_minimax
+
+    def _jobs(
+        self, work: float, seconds: float, episodes: int, genomes: Sequence[Sequence[Genome]]
+    ) -> list[_Job]:
+        self._round += 1
+        episodes = _USUAL if self._is_minimax else episodes
+        return [
+            _Job(
+                self._key,
+                self._pickled,
+                self._may_compile,
+                (self.request.seed, self._round, index),
+                work,
+                seconds,
+                episodes,
+                own,
+                self._hard,
+                self._rivals,
+            )
+            for index, own in enumerate(genomes)
+        ]
+
+    def improve(self, work: float, seconds: float, hard: Sequence[Scenario]) -> Sequence[Shape]:
+        self._take(hard)
+        seeds = [own for own, _ in self._islands]
+        seeds[0] = [*(each.genome for each in self._front), *seeds[0]] * (self._round > 0)
+        found = self.workers.map(_search, self._jobs(work, seconds, self._episodes, seeds))
+        self.tried += sum(tried for *_, tried in found)
+        leaders = [self._score(own) for own, *_ in found]
+        self._front = front([*self._front, *(each for own in leaders for each in own)])
+        for index, ((_, own, _), scored) in enumerate(zip(found, leaders, strict=True)):
+            before, now = self._islands[index][1], min(each.fitness for each in scored)
+            behind = max(now - self._front[-1].fitness, allowed_gap(now, self.request.gap))
+            goes_on = index == 0 or before - now > _CATCHING_UP * behind
+            self._islands[index] = (own, now) if goes_on else ([], math.inf)
+        return self._shapes(self._worthy(self._front))
+
+    def finish(self, seconds: float, hard: Sequence[Scenario]) -> Sequence[Shape]:
+        self._take(hard)
+        genomes, count = (
+            [each.genome for each in self._worthy(self._front)][::-1],
+            self.workers.count,
+        )
+        shares = [[genomes[0], *genomes[index::count]] for index in range(min(count, len(genomes)))]
+        jobs = self._jobs(math.inf, seconds, _FOR_CLEANING * self._episodes, shares)
+        done = self.workers.map(_clean, jobs)
+        return self._shapes(self._worthy(front(self._score([x for own in done for x in own]))))
+
+    def _worthy(self, scored: Sequence[Scored]) -> list[Scored]:
+        """Those that gain enough on the last smaller one. Of too many, those that gain most."""
+        kept = [scored[0]]
+        for each in scored[1:]:
+            gain, error = kept[-1].fitness - each.fitness, self._sample.error(each, kept[-1])
+            if gain > max(
+                _ERRORS * error * kept[-1].is_legal,
+                _OF_GAP * allowed_gap(each.fitness, self.request.gap),
+            ):
+                kept.append(each)
+        kept = [each for each in kept if each.is_legal] or kept[-1:]
+        while len(kept) > _MOST_RUNGS:
+            best = kept[-1].fitness
+            behind = np.log(
+                [each.fitness - best + allowed_gap(best, self.request.gap) for each in kept]
+            )
+            del kept[
+                1 + int(np.argmin(-np.diff(behind)[:-1] / np.diff([x.size for x in kept])[:-1]))
+            ]
+        return kept
+
+    def _shapes(self, scored: Sequence[Scored]) -> list[Shape]:
+        for each in scored:
+            if each.genome not in self._texts:
+                self._texts[each.genome] = with_holes(self._machine.space, each.genome)
+        return [Shape(x.size, self._texts[x.genome], self._sample.loss(x)) for x in scored]
