@@ -24,12 +24,15 @@ from cgpo_plugins.report.canvas import COLOURS, canvas, legend, literal, spread_
 Figures = dict[str, Figure]
 _EPISODES = 300
 _MOST_POINTS = 16
+#: The ladder's plot shows the best three rungs, and all within this share of the best.
+_IN_VIEW = 0.5
 
 
 def run_figures(result: Result) -> dict[str, Figures]:
     """The figures by name, under the report's section headings."""
     states, draws, actions = key_variables(result, 3)
     sections = {
+        **({"Cost against size": {"ladder": _ladder(result)}} if result.ladder else {}),
         "Progress": {
             "bounds": _bounds(result),
             "returns": _returns([result], ["mean, with its 95 % interval"]),
@@ -106,6 +109,36 @@ def comparison_figures(comparison: Comparison) -> Figures:
         "progress": progress,
         "learning": _returns(results, names),
     }
+
+
+def _ladder(result: Result) -> Figure:
+    """Rules that are far behind would flatten the rest, so the axis may leave them out."""
+    noun, rungs = result.loss.noun, [each for each in result.ladder if each.witnessed is not None]
+    figure, axes = canvas("The best rule of each size", "size", noun)
+    sizes, losses = [each.size for each in rungs], _numbers([each.witnessed for each in rungs])
+    axes.step(sizes, losses, where="post", marker="o", ms=4, color=COLOURS[0], label="best rule")
+    own = [i for i, each in enumerate(rungs) if each.rules == result.policy.rules]
+    axes.plot(
+        [sizes[i] for i in own],
+        losses[own],
+        "o",
+        ms=10,
+        mfc="none",
+        color=COLOURS[1],
+        label="returned",
+    )
+    least = float(losses.min(initial=np.inf))
+    if (bound := result.any_policy_bound) is not None and least - bound <= _IN_VIEW * abs(least):
+        axes.axhline(bound, ls="--", color=COLOURS[-1], label="no policy is below")
+        least = min(least, bound)
+    near = losses[
+        (losses <= least + _IN_VIEW * abs(least)) | (np.arange(len(losses)) >= len(losses) - 3)
+    ]
+    if len(near) < len(losses):
+        room = 0.08 * (near.max() - least)
+        axes.set_ylim(least - room, near.max() + room)
+    legend(figure, 3)
+    return figure
 
 
 def _bounds_title(noun: str) -> str:

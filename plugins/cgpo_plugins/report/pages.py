@@ -10,7 +10,7 @@ import matplotlib
 from matplotlib.figure import Figure
 
 from cgpo_framework import Comparison, Result
-from cgpo_framework.plugin import facts, scenario_table
+from cgpo_framework.plugin import facts, ladder_rows, scenario_table
 from cgpo_plugins.report.figures import comparison_figures, run_figures
 
 
@@ -48,6 +48,7 @@ def run_page(result: Result) -> str:
         "run.html",
         result=result,
         facts=facts(result),
+        ladder=ladder_rows(result),
         header=header,
         rows=rows,
         left_out=left_out,
