@@ -65,6 +65,13 @@ CLASS = {
     ),
     "share": _option(bool, _C, "--share", None, "Use one rule for all objects of a type."),
 }
+RULE_FILE = {"rule_file": text(_C, "--rule-file", "FILE", "Read rules from this file, one a line.")}
+SHAPES = {
+    "max_size": whole(_C, "--max-size", "N", "Without --policy: the largest rule to look for."),
+    "scheduler": text(
+        _R, "--scheduler", "ADDRESS", "Without --policy: search on this Dask cluster."
+    ),
+}
 PROOF = {
     "method": text(_R, "--method", "NAME", "auto (the default) or paper."),
     "solver": text(_R, "--solver", "NAME", "auto (the default), open, gurobi, highs or scip."),
@@ -79,7 +86,7 @@ PROOF = {
     "strict_epsilon": real(
         _R, "--strict-epsilon", "E", "Encode a > b as the paper does: a >= b + E."
     ),
-    "threads": whole(_R, "--threads", "N", "Threads for the search's simulator (all cores)."),
+    "threads": whole(_R, "--threads", "N", "Threads or processes for the search (all cores)."),
 }
 SEARCH = {
     **PROOF,

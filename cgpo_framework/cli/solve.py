@@ -10,10 +10,12 @@ from cgpo_framework.cli.summary import show_result
 
 COMMAND = Command(
     "solve",
-    "Find the best policy of a class, and bound its loss.",
+    "Find the best small rule, or the best of a class, and bound its loss.",
     {
         **o.PROBLEM,
         **o.CLASS,
+        **o.RULE_FILE,
+        **o.SHAPES,
         **o.SEARCH,
         "resume": o.text("Run", "--resume", "RUN", "Carry on from this run file."),
         **o.DISABLE,

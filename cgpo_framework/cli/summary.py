@@ -58,6 +58,7 @@ def _show_answers(found: cgpo.Result) -> None:
 
 
 def _show_all(found: cgpo.Result) -> None:
+    from cgpo_framework.results.answers import ladder_rows
     from cgpo_framework.results.wording import facts
 
     of_class = f", class {found.policy_class}" if found.policy_class else ""
@@ -77,6 +78,9 @@ def _show_all(found: cgpo.Result) -> None:
         say("\nMethods that could not bound every policy:")
         for name, obstacle in found.any_policy_obstacles.items():
             _paragraph(f"{name}: {obstacle}.")
+    for size, loss, rules in ladder_rows(found):
+        say(f"\nThe best rule of size {size}, with the {found.loss.noun} {loss}:")
+        say(textwrap.indent(rules, "  "))
     for other in found.alternatives:
         say(f"\nNot returned ({other.reason.replace('_', ' ')}):")
         say(textwrap.indent(str(cgpo.Policy(found.problem, other.rules)), "  "))

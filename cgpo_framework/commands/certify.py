@@ -12,6 +12,7 @@ from cgpo_framework.commands.shared.loading import (
     check_arguments,
     load_problem,
     policy_texts,
+    with_rule_file,
 )
 from cgpo_framework.commands.shared.resuming import (
     is_same_problem,
@@ -37,6 +38,7 @@ def certify(
     problem: ProblemLike | None = None,
     rules: str | Sequence[str] | Policy | None = None,
     *,
+    rule_file: AnyPath | None = None,
     from_run: Result | AnyPath | None = None,
     out: AnyPath | None = None,
     observer: Observer | None = None,
@@ -47,11 +49,12 @@ def certify(
     With `from_run`, the problem and the objective default to the saved ones.
     """
     check_arguments(arguments, CertifyArguments)
-    check_out(out, problem, from_run)
+    check_out(out, problem, from_run, rule_file)
+    rules = with_rule_file(rules.rules if isinstance(rules, Policy) else rules, rule_file)
     if bool(rules) == (from_run is not None):
         raise InputError(
-            "Give the policy either with --rule 'ACTION = EXPRESSION' or, from a run file, with "
-            "--from RUN."
+            "Give the policy either with --rule 'ACTION = EXPRESSION' or --rule-file FILE or, from "
+            "a run file, with --from RUN."
         )
 
     def prepare(options: Options, clock: Clock) -> Search:

@@ -11,10 +11,11 @@ from cgpo_framework.clock import Clock
 from cgpo_framework.commands.shared.loading import (
     ClassArguments,
     ProblemLike,
-    SolveArguments,
+    ShapeArguments,
     check_arguments,
     load_problem,
     load_template,
+    with_rule_file,
 )
 from cgpo_framework.commands.shared.restating import as_stated
 from cgpo_framework.commands.shared.resuming import (
@@ -29,6 +30,7 @@ from cgpo_framework.commands.shared.running import (
     check_out,
     execute,
 )
+from cgpo_framework.commands.shared.shaping import Shaping
 from cgpo_framework.engine.loop import Loop
 from cgpo_framework.engine.search import Search
 from cgpo_framework.errors import InputError
@@ -44,24 +46,32 @@ def solve(
     problem: ProblemLike | None = None,
     policy: str | Sequence[str] | None = None,
     *,
+    rule_file: AnyPath | None = None,
     out: AnyPath | None = None,
     resume: Result | AnyPath | None = None,
     observer: Observer | None = None,
-    **arguments: Unpack[SolveArguments],
+    **arguments: Unpack[ShapeArguments],
 ) -> Result:
     """Find the policy of a class with the least loss under an objective, and bound that loss.
 
-    `policy` is a class name or rules with holes. The keyword arguments are the command's
-    options (docs/api.md). With `resume`, the problem, the class and the objective default to the
-    saved ones; without a problem, so do the other options.
+    `policy` is a class name or rules with holes. Without one, the rule's shape is found too. The
+    keyword arguments are the command's options (docs/api.md). With `resume`, the problem, the class
+    and the objective default to the saved ones; without a problem, so do the other options.
     """
-    check_arguments(arguments, SolveArguments)
-    check_out(out, problem)
+    check_arguments(arguments, ShapeArguments)
+    check_out(out, problem, rule_file)
+    policy = with_rule_file(policy, rule_file)
+    if (policy or resume) and (arguments.get("max_size") is not None or arguments.get("scheduler")):
+        raise InputError(
+            "--max-size and --scheduler are for the search over shapes. Leave them out, or leave "
+            "out --policy and --resume."
+        )
 
     saved: Result | None = None
+    shaping: Shaping | None = None
 
     def prepare(options: Options, clock: Clock) -> Search:
-        nonlocal saved
+        nonlocal saved, shaping
         saved = None if resume is None else as_result(resume)
         if saved is not None and not problem:
             options = saved_options(saved, options, arguments)
@@ -85,11 +95,14 @@ def solve(
                 )
             clocked = loaded if saved.problem.clock is None else with_clock(loaded)
             template = attrs.evolve(as_stated(saved).template or saved.template, problem=clocked)
-        else:
+        elif saved is not None:
             raise InputError(
-                "Give a policy class with --policy: one of "
+                "The run to resume has no class. Give one with --policy: one of "
                 f"{', '.join(registry().names('policy'))}."
             )
+        else:
+            shaping = Shaping(loaded, options, clock, arguments, observer)
+            return shaping.search()
         search = Search(template.problem, template, options, clock)
         if problem is None and saved is not None:
             note_saved_intervals(search, saved)
@@ -103,4 +116,7 @@ def solve(
         search.propose(search.chosen.weights if known else search.template.defaults)
         return search.strategy.iterations()
 
-    return execute(prepare, begin, arguments, observer, out)
+    def so_far() -> Search | None:
+        return None if shaping is None else shaping.so_far()
+
+    return execute(prepare, begin, arguments, observer, out, so_far)

@@ -1,4 +1,4 @@
-"""Where the runs of a comparison happen: local processes, or a Dask cluster."""
+"""Where the runs of a comparison and the restarts of a search happen: here, or on Dask."""
 
 from __future__ import annotations
 
@@ -137,8 +137,30 @@ def run_on(executor: Executor, function: Callable[[Any], Any], tasks: Sequence[A
             future.cancel()
 
 
-def run_on_dask(address: str, function: Callable[[Any], Any], tasks: Sequence[Any]) -> Finished:
-    """The same on a Dask scheduler, which runs a task again if its worker dies."""
+class Crew:
+    """The `Workers` of a search: this machine's cores, or those of a `scheduler`'s cluster."""
+
+    def __init__(self, threads: int | None, cores: int, scheduler: str | None) -> None:
+        self._scheduler, self.count = scheduler, threads or cores
+        if scheduler is not None and threads is None:
+            with _client(scheduler) as client:
+                self.count = sum(client.nthreads().values())
+
+    def map(self, function: Callable[[Any], Any], jobs: Sequence[Any]) -> list[Any]:
+        """The function's result for each job."""
+        if self._scheduler is not None:
+            finished = run_on_dask(self._scheduler, function, jobs)
+        elif self.count > 1:
+            finished = run_locally(function, jobs, self.count)
+        else:
+            return [function(each) for each in jobs]
+        with contextlib.closing(finished):
+            return [future.result() for _, future in sorted(finished, key=lambda each: each[0])]
+
+
+@contextlib.contextmanager
+def _client(address: str) -> Iterator[Any]:
+    """A connection to a Dask scheduler that has a worker."""
     try:
         import distributed
     except ImportError:
@@ -160,6 +182,14 @@ def run_on_dask(address: str, function: Callable[[Any], Any], tasks: Sequence[An
                 f"The Dask scheduler at {address} had no workers for {_WORKER_SECONDS} s. Start "
                 f"one with `dask worker {address}`."
             ) from None
+        yield client
+
+
+def run_on_dask(address: str, function: Callable[[Any], Any], tasks: Sequence[Any]) -> Finished:
+    """The same on a Dask scheduler, which runs a task again if its worker dies."""
+    with _client(address) as client:
+        import distributed
+
         futures = {client.submit(function, task, pure=False): i for i, task in enumerate(tasks)}
         for theirs in distributed.as_completed(futures, loop=client.loop):
             ours: Future[Any] = Future()

@@ -10,15 +10,17 @@ from typing import Any, TypedDict
 
 import attrs
 
+from cgpo_framework import limits
 from cgpo_framework.engine.objectives import load_objective
-from cgpo_framework.errors import InputError, unknown
+from cgpo_framework.errors import InputError, shorten, unknown
+from cgpo_framework.files import AnyPath, read_text
 from cgpo_framework.graph.traversal import without_collection
 from cgpo_framework.model.build import adjust, finish
 from cgpo_framework.model.domain import Domain, Range
 from cgpo_framework.model.problem import Problem
 from cgpo_framework.model.settings import read_settings
 from cgpo_framework.options import SETTLED, Options
-from cgpo_framework.policy.parsing import is_written
+from cgpo_framework.policy.parsing import is_written, split_rules, without_comments
 from cgpo_framework.policy.rule_builder import build_template
 from cgpo_framework.policy.template import Template
 from cgpo_framework.registry import blamed, registry
@@ -69,9 +71,16 @@ class CertifyArguments(ProblemArguments, ProofArguments, total=False):
 
 
 class SolveArguments(CertifyArguments, ClassArguments, total=False):
-    """The keyword arguments of `solve`."""
+    """The keyword arguments of a run with a class."""
 
     prefer: str
+
+
+class ShapeArguments(SolveArguments, total=False):
+    """Those, and the options of a search over shapes."""
+
+    max_size: int
+    scheduler: str
 
 
 class InspectArguments(ProblemArguments, ClassArguments, total=False):
@@ -160,6 +169,18 @@ def policy_texts(given: Any) -> list[str]:
                 "rules. Give text, such as 'order = 5 - stock', or to solve a class, such as 'S'."
             )
     return texts
+
+
+def with_rule_file(rules: Any, path: AnyPath | None) -> Any:
+    """The rules that are given, after those of a file. A # starts a comment there."""
+    if path is None:
+        return rules
+    found = split_rules([without_comments(read_text(path, limits.RULE_LENGTH))])
+    for rule in found or [""]:
+        if not is_written(rule):
+            what = f"has the line {shorten(rule)!r}" if rule else "is empty"
+            raise InputError(f"{path} {what}. Give a rule on each line, as in 'order = 5 - stock'.")
+    return [*found, *(policy_texts(rules) if rules else ())]
 
 
 def load_template(

@@ -8,6 +8,7 @@ from typing import Any
 import attrs
 import numpy as np
 
+from cgpo_framework.engine.ladder import Ladder
 from cgpo_framework.engine.loop import Loop
 from cgpo_framework.engine.records import RESUMED, Certificate, Claim
 from cgpo_framework.engine.search import Search
@@ -108,6 +109,10 @@ def carry_on(loop: Loop, saved: Result) -> None:
         )
         search.ledger.record(Certificate(search.template.policy(weights), weights))
         return
+    if saved.ladder and saved.options.seed == search.options.seed:  # its episodes follow the seed
+        given = search.objective, search.options.seed, search.options.gap
+        search.ladder = Ladder(search.problem, *given, saved.ladder)
+        search.ladder.chosen = [each.rules for each in saved.ladder].index(saved.policy.rules)
     loop.history += [
         attrs.evolve(each, scenario=None if each.scenario is None else places[each.scenario])
         for each in saved.iterations

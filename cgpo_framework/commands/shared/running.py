@@ -53,8 +53,12 @@ def execute(
     arguments: Mapping[str, Any],
     observer: Observer | None = None,
     out: AnyPath | None = None,
+    so_far: Callable[[], Search | None] = lambda: None,
 ) -> Result:
-    """Run under the clock, and come back with the best result whatever stops the run."""
+    """Run under the clock, and come back with the best result whatever stops the run.
+
+    If `prepare` is stopped, `so_far` may still have a class whose defaults are worth returning.
+    """
     options = read_options(arguments)
     clock = Clock(options.time_limit)
     search = keeper = None
@@ -90,6 +94,10 @@ def execute(
             if search is not None:
                 search.solvers.close()
         result = None
+        if search is None and (search := so_far()) is not None:
+            keeper = Keeper(search, [], plugins, out)
+        if keeper is not None and keeper.search.best is None and keeper.search.ladder is not None:
+            keeper.search.propose(keeper.search.template.defaults)
         if keeper is not None and keeper.search.best is not None:
             left = 0.0 if clock.interruption else max(0.0, options.time_limit - clock.elapsed)
             with without_collection():

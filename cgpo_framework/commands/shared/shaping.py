@@ -1,0 +1,225 @@
+"""A run without a class first finds a rule's shape, in rounds of search and attack.
+
+Only the shape and the scenarios are handed on, so no bound rests on anything that happens here.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import math
+import numbers
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import attrs
+
+from cgpo_framework.clock import Clock
+from cgpo_framework.commands.shared.executors import Crew
+from cgpo_framework.commands.shared.loading import load_template
+from cgpo_framework.engine.acceleration import usable_cores
+from cgpo_framework.engine.ladder import Ladder, Rung
+from cgpo_framework.engine.records import Iteration, Scenario
+from cgpo_framework.engine.search import Search
+from cgpo_framework.errors import InputError, SolverError
+from cgpo_framework.extensions import ShapeSearch
+from cgpo_framework.model.problem import Problem
+from cgpo_framework.model.timeline import with_clock
+from cgpo_framework.options import SETTLED, Options
+from cgpo_framework.policy.shaping import Shape, ShapeRequest
+from cgpo_framework.policy.template import Template
+from cgpo_framework.registry import blamed, registry
+from cgpo_framework.tolerances import allowed_gap, gap_closed
+
+#: The rounds end after this share of the time limit. The rest is for tuning and proofs.
+_SHARE = 0.6
+#: The first round takes so many seconds, and each later one this multiple of the last.
+_FIRST, _GROWTH = 0.3, 1.5
+#: Rounding the rules' numbers may take this share of the time limit.
+_FOR_CLEANING = 0.08
+#: A round takes at most this share of the time limit, and so many seconds; against an adversary,
+#: who must answer each round, this share of that.
+_ROUND_SHARE, _LONGEST, _IF_ADVERSARIAL = 0.07, 2.0, 0.4
+#: Against an adversary, the search starts from so many scenarios with noise at its extremes.
+_EXTREMES = 48
+#: The search has settled after so many seconds of rounds without a gain, or as many as before it.
+_PATIENCE = 3.0
+#: After a round, attacks may take this share of its time, and the bound on every policy this share.
+_FOR_ATTACKS, _FOR_BOUND = 0.6, 0.08
+#: The attacks on the final rungs may take this share of the time limit, and so many seconds.
+_FOR_LAST_ATTACKS, _LAST_ATTACKS = 0.05, 4.0
+#: One attack takes at most so many seconds, which leaves out its slow parts.
+_ATTACK = 0.14
+#: Only an exact mean or a proof can show that a rule is within the gap, if it seems this near.
+_NEARLY = 0.03
+IDLE = "No rule was found that does better than the default actions."
+
+
+class Shaping:
+    """The rounds of one run."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        options: Options,
+        clock: Clock,
+        given: Mapping[str, Any],
+        observer: Callable[[Iteration], object] | None,
+    ) -> None:
+        self._problem, self._options, self._clock = problem, options, clock
+        self._observer, self._rounds = observer, 0
+        self._shapes: Sequence[Shape] = ()
+        self._templates: dict[str, Template] = {}
+        self._attacked: set[str] = set()
+        #: The scenarios in which some rule broke a constraint.
+        self._violations: list[Scenario] = []
+        #: Runs without a class: one collects the attacks' scenarios, and one bounds every policy.
+        self._scout = Search(with_clock(problem), None, options, clock)
+        self._bounder = self._scout if problem.clock else Search(problem, None, options, clock)
+        self._request = _request(self._scout, given)
+        self._crew = Crew(options.threads, usable_cores(), given.get("scheduler"))
+
+    def search(self) -> Search:
+        """Find the shapes, and set up the run that certifies one."""
+        clock, kinds = self._clock, registry().all("shapes")
+        if not kinds or not self._scout.strategy.shortcuts:
+            why = (
+                f"--method {self._options.method} needs"
+                if kinds
+                else "No plugin finds shapes. Give"
+            )
+            raise InputError(f"{why} a --policy class: {', '.join(registry().names('policy'))}.")
+        name = max(kinds, key=lambda each: kinds[each].priority)
+        try:
+            self._scout.solvers.check()
+            self._scout.inner.seed_pool(clock.remaining / 2)
+            if self._is_adversarial:
+                self._scout.pool.add_all(*self._scout.pool.sample(self._scout.rng, _EXTREMES))
+            with blamed(f"The search {name}"):
+                finder: ShapeSearch = registry().get("shapes", name)(self._request, self._crew)
+                self._improve(finder)
+                self._shapes = finder.finish(_FOR_CLEANING * clock.limit, self._hard)
+            self._attack(min(_FOR_LAST_ATTACKS * clock.limit, _LAST_ATTACKS))
+        finally:
+            self._scout.solvers.close()
+            self._bounder.solvers.close()
+        return self._run_on(self._shapes)
+
+    def so_far(self) -> Search | None:
+        """After an interrupt: a run on the best rule that has been found, if there is one."""
+        return self._run_on(self._shapes[-1:]) if self._shapes else None
+
+    @property
+    def _is_adversarial(self) -> bool:
+        return not (self._scout.is_on_average or self._problem.has_one_scenario)
+
+    @property
+    def _hard(self) -> list[Scenario]:
+        return list(self._scout.pool) if self._is_adversarial else list(self._violations)
+
+    @property
+    def _longest(self) -> float:
+        share = _IF_ADVERSARIAL if self._is_adversarial else 1
+        return share * min(_ROUND_SHARE * self._clock.limit, _LONGEST)
+
+    def _improve(self, finder: ShapeSearch) -> None:
+        clock, gap = self._clock, self._options.gap
+        end = clock.elapsed + _SHARE * clock.remaining
+        seconds, spent, gained_at, record = min(_FIRST, self._longest), 0.0, 0.0, math.inf
+        while True:
+            self._shapes = finder.improve(seconds, max(end - clock.elapsed, 0.0), self._hard)
+            best, spent = self._shapes[-1], spent + seconds
+            if not abs(best.loss - record) <= allowed_gap(min(best.loss, record), gap):
+                record, gained_at = best.loss, spent if best.loss < math.inf else gained_at
+            self._report(best)
+            is_settled = spent - gained_at > max(_PATIENCE, gained_at)
+            if (is_settled and SETTLED in self._options.stop) or self._is_near_best(best, seconds):
+                return
+            # While no rule has violated, a statistic needs ever fewer attacks.
+            if self._is_adversarial or self._violations or self._rounds.bit_count() == 1:
+                self._attack(_FOR_ATTACKS * seconds)
+            seconds = min(_GROWTH * seconds, self._longest)
+            if clock.is_past(end - seconds / 2):
+                return
+
+    def _template(self, shape: Shape) -> Template:
+        if shape.text not in self._templates:
+            self._templates[shape.text] = load_template(self._problem, shape.text, {})
+        return self._templates[shape.text]
+
+    def _attack(self, seconds: float) -> None:
+        """Look for worse scenarios, for the best rules first; under a statistic, for violations."""
+        scout, clock = self._scout, self._clock
+        if not self._is_adversarial and (
+            self._problem.has_one_scenario or not self._problem.checks
+        ):
+            return
+        end, most = clock.elapsed + 2 * seconds, clock.work + seconds
+        for shape in self._shapes[::-1][: 1 if scout.is_on_average else None]:
+            if shape.text not in self._attacked and clock.work < most and not clock.is_past(end):
+                self._attacked.add(shape.text)
+                template = attrs.evolve(self._template(shape), problem=scout.problem)
+                scout.candidate = template.policy(template.defaults), None
+                with contextlib.suppress(SolverError):
+                    scout.attack(min(seconds, end - clock.elapsed, _ATTACK))
+                known = scout.certificate(scout.candidate[0])
+                self._violations += [known.witness] if known.violation and known.witness else []
+
+    def _is_near_best(self, best: Shape, seconds: float) -> bool:
+        """Whether a bound on every policy shows that no rule can be better by more than the gap."""
+        bounder, gap = self._bounder, self._options.gap
+        if bounder.pool.needs_plans or best.loss == math.inf or bounder.loss_kind == "statistic":
+            return False
+        template = self._template(best)
+        if template.problem is not bounder.problem:  # it reads a clock that the problem lacks
+            return False
+        if not bounder.pool:
+            bounder.pool.restore([self._scout.pool[0]])
+        bounder.candidate = template.policy(template.defaults), None
+        with contextlib.suppress(SolverError, InputError):
+            bounder.bound_any_policy(_FOR_BOUND * seconds)
+            if gap_closed(best.loss, bound := bounder.any_policy_bound, gap + _NEARLY):
+                loss = (known := bounder.certify(quick=True)).upper_bound
+                if bounder.is_on_average and loss < math.inf and not known.is_exact_mean:
+                    loss = bounder.scores.estimate(known.policy).confidence_interval[1]
+                return gap_closed(loss, bound, gap)
+        return False
+
+    def _report(self, best: Shape) -> None:
+        self._rounds += 1
+        if self._observer is not None:
+            loss = best.loss if math.isfinite(best.loss) else None
+            step, seconds = f"shapes, at size {best.size}", self._clock.elapsed
+            self._observer(
+                Iteration(
+                    self._rounds, seconds, step, None, None, (best.text,), (), None, None, (), loss
+                )
+            )
+
+    def _run_on(self, shapes: Sequence[Shape]) -> Search:
+        options, templates = self._options, [self._template(each) for each in shapes]
+        policies = [each.policy(each.defaults) for each in templates]
+        rungs = [
+            Rung(x.size, own.rules, None, x.text) for x, own in zip(shapes, policies, strict=True)
+        ]
+        ladder = Ladder(self._problem, self._request.objective, options.seed, options.gap, rungs)
+        chosen = ladder.choose(policies, self._scout.pool)
+        template = self._templates[chosen.policy_class]
+        search = Search(template.problem, template, options, self._clock)
+        search.ladder = ladder
+        search.pool.restore(self._hard)
+        if not chosen.size:
+            search.note(IDLE)
+        return search
+
+
+def _request(scout: Search, given: Mapping[str, Any]) -> ShapeRequest:
+    if given.get("values") or given.get("box"):
+        raise InputError("--values and --box belong to a class. Name it with --policy.")
+    size, options = given.get("max_size"), scout.options
+    if size is not None and not (isinstance(size, numbers.Integral) and int(size) >= 1):
+        raise InputError(f"--max-size must be a whole number from 1 up; got {size!r}.")
+    most = None if size is None else int(size)
+    features, share = dict(given.get("features") or {}), bool(given.get("share"))
+    return ShapeRequest(
+        scout.problem, scout.objective, options.seed, options.gap, most, share, features
+    )
