@@ -59,6 +59,11 @@ class Ladder:
     def choose(self, policies: Sequence[Policy], pool: Pool) -> Rung:
         """Score each rung's policy, and pick the smallest within the gap of the best."""
         self._policies = {each.rules: each for each in policies}
+        for policy in policies if pool.needs_plans else ():  # each one's actions are a plan too
+            start, noise, goals = pool.arrays
+            run = policy.simulator.run(_fitted(start, policy), noise, record=True)
+            if (better := (run.returns > goals) & (run.faults == 0)).any():
+                pool.add_all(start[better], noise[better], run.actions[better])
         self.rungs = _rising([self._scored(each, pool) for each in self.rungs])
         best = _loss(self.rungs[-1])
         is_near = [_loss(each) <= best + allowed_gap(best, self._gap) for each in self.rungs]
@@ -94,9 +99,7 @@ class Ladder:
         policy, loss, margin = self._policies[rung.rules], math.inf, None
         with contextlib.suppress(InputError), np.errstate(all="ignore"):
             start, noise = self._episodes if self._is_sampled else pool.arrays[:2]
-            # A clock is the last state, starts at 0, and is there only if the rules read it.
-            start = np.pad(start, ((0, 0), (0, 1)))[:, : len(policy.problem.states)]
-            run = policy.simulator.run(start, noise)
+            run = policy.simulator.run(_fitted(start, policy), noise)
             if not (run.faults.any() or self._is_sampled):
                 loss = float((pool.goals - run.returns).max(initial=pool.floor))
             elif not run.faults.any():
@@ -107,6 +110,11 @@ class Ladder:
         return attrs.evolve(
             rung, witnessed=loss + 0.0 if math.isfinite(loss) else None, margin=margin
         )
+
+
+def _fitted(start: Array, policy: Policy) -> Array:
+    """A clock is the last state, starts at 0, and may be there only if the rules read it."""
+    return np.pad(start, ((0, 0), (0, 1)))[:, : len(policy.problem.states)]
 
 
 def _loss(rung: Rung) -> float:

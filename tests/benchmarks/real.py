@@ -40,11 +40,12 @@ MOST_MEGABYTES, LEAST_BEATING = 2_000, 45
 
 def solve(words, policy, jobs, *options):
     """The timed process, and the result in its run file, which stays in build/runs."""
-    name = re.sub(r"\W+", "-", " ".join([*(Path(x).stem for x in words), policy, *options]))
+    name = re.sub(r"\W+", "-", " ".join([*(Path(x).stem for x in words), policy or "", *options]))
     out, threads = KEPT / f"{name[:200]}.json", max(1, usable_cores() // jobs)
     KEPT.mkdir(parents=True, exist_ok=True)
     out.unlink(missing_ok=True)
-    flags = f"--policy={policy}", "--solver=open", f"--threads={threads}", f"--out={out}"
+    flags = [f"--policy={policy}"] * bool(policy)
+    flags += "--solver=open", f"--threads={threads}", f"--out={out}"
     return cgpo("solve", *words, *flags, *options), api.load_run(out)
 
 

@@ -57,6 +57,14 @@ def test_the_result_is_saved_verified_resumed_exported_and_reported(tmp_path):
     assert "ladder" in found.figures()
 
 
+def test_in_one_scenario_the_best_rung_sets_the_plan_that_regret_is_measured_from():
+    domain = cgpo.Domain("approach", horizon=5)
+    place = domain.state("place", 0.0)
+    domain.reward(-abs(domain.next(place, place + domain.action("move", -9, 9)) - 7))
+    found = cgpo.solve(domain, **QUICKLY)
+    assert (str(found.policy), found.ladder[0].witnessed) == ("move = 7 - place", 35)
+
+
 def test_a_rule_reads_only_what_it_may():
     domain = tank()
     domain.next(other := domain.state("other", (0, 1)), other)

@@ -206,7 +206,11 @@ class Shaping:
         template = self._templates[chosen.policy_class]
         search = Search(template.problem, template, options, self._clock)
         search.ladder = ladder
-        search.pool.restore(self._hard)
+        search.pool.restore(
+            list(self._scout.pool)
+            if not self._scout.is_on_average
+            else [self._scout.pool[0], *self._violations]
+        )
         if not chosen.size:
             search.note(IDLE)
         return search

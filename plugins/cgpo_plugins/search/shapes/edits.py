@@ -29,8 +29,10 @@ from cgpo_plugins.search.shapes.trees import (
 _SMALLEST, _LARGEST = 0.03, 2.0
 #: The chance that a child has one more edit, in another head; and that it has one in every head.
 _ONE_MORE, _EVERYWHERE = 0.2, 0.05
-#: The chances that one object gets a rule of its own, and that a head is taken from another rule.
-_SPLIT, _CROSS = 0.15, 0.05
+#: The chances that one object gets a rule of its own, and that it takes that of other objects.
+_SPLIT, _JOIN = 0.15, 0.1
+#: The chance that a family's rules are taken from another genome.
+_CROSS = 0.05
 #: An enum with more values than this gets no argmax.
 _MOST_CHOICES = 12
 
@@ -63,7 +65,9 @@ class Editor:
         chosen = list(range(count)) if rng.random() < _EVERYWHERE else chosen
         for index in sorted(set(chosen), reverse=True):
             family, members, old = genome[index]
-            tree = self._head(index).edited()
+            kin = [each.tree for each in genome if each.family == family and each.tree != old]
+            is_joining = bool(kin) and rng.random() < _JOIN
+            tree = rng.choice(kin) if is_joining else self._head(index).edited()
             if len(members) > 1 and not space.request.share and rng.random() < _SPLIT:
                 one = rng.choice(members)
                 parts = (

@@ -14,7 +14,15 @@ import attrs
 import numpy as np
 
 from cgpo_framework import InputError, plugins
-from cgpo_framework.plugin import Scenario, Shape, ShapeRequest, ShapeSearch, Workers, allowed_gap
+from cgpo_framework.plugin import (
+    Array,
+    Scenario,
+    Shape,
+    ShapeRequest,
+    ShapeSearch,
+    Workers,
+    allowed_gap,
+)
 from cgpo_plugins.compiled import Llvm
 from cgpo_plugins.search.fitness import Cases
 from cgpo_plugins.search.shapes.cleaning import Cleaner
@@ -74,13 +82,13 @@ def _machine(request: ShapeRequest, may_compile: bool) -> Machine:
     return Reference(space)
 
 
-def _search(job: _Job) -> tuple[list[Genome], list[Genome], int]:
+def _search(job: _Job) -> tuple[list[Genome], list[Genome], Array]:
     """An island's front, all that it has kept, and how many rules it has tried."""
     deadline, rng = time.monotonic() + job.seconds, np.random.default_rng(job.seed)
     with np.errstate(all="ignore"):
         island = Island(job.sample(rng), rng, job.genomes)
         island.run(job.work, deadline)
-    return *island.finds, island.tried
+    return *island.finds, island.sample.tried
 
 
 def _clean(job: _Job) -> list[Genome]:
@@ -112,8 +120,8 @@ class LocalEdits(ShapeSearch):
         episodes = int(np.clip(_SECONDS / self._machine.seconds(1), *_EPISODES))
         self._episodes = max(episodes, 4 * request.objective.episodes)
         self._round = 0
-        #: The rules that islands have scored.
-        self.tried = 0
+        #: How many rules the islands have raced, and how many they have scored for tuning.
+        self.tried = np.zeros(2, int)
         self._hard: Cases | None = None
         self._known: list[Scenario] = []
         self._is_minimax = False

@@ -61,8 +61,6 @@ class Island:
         #: Children that came near, and might get in once they are tuned.
         self._hopeful: list[Genome] = []
         self._tuning = 0.0
-        #: The rules that have been scored.
-        self.tried = 0
         for each in sample.score([self._space.idle, *seeds]):
             self._enter(each, tunings=1)
 
@@ -105,7 +103,6 @@ class Island:
         if not new:
             return
         self._seen.update(new)
-        self.tried += len(new)
         bars = np.array([self._bar(sizes[each]) for each in new])
         survivors, estimates = self.sample.race(new, parent.scored, bars)
         for each in survivors:

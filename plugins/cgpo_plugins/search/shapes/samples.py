@@ -74,6 +74,8 @@ class Sample:
         if hard:
             cases += hard[np.resize(np.arange(len(hard)), -(-len(hard) // lanes) * lanes)]
         self.is_minimax, self._usual, self._all = bool(rivals), len(start), len(cases) // lanes
+        #: How many rules it has raced, and how many it has scored for tuning.
+        self.tried = np.zeros(2, int)
         self.loaded = machine.load(cases.start, cases.noise)
         known = machine.run([self.space.idle, *rivals], self.loaded, range(self._all))
         finite = np.abs(known[0, 0][np.isfinite(known[0, 0])])
@@ -137,6 +139,7 @@ class Sample:
         """
         lanes, left, done = self.machine.lanes, np.arange(len(genomes)), 0
         estimates, costs, checksums = np.zeros(len(left)), np.empty((len(left), 0)), None
+        self.tried[0] += len(genomes)
         while len(left) and done < self._all:
             stop = max(_FIRST // lanes, _GROWTH * done, 1)
             stop = self._all if self.is_minimax or 1.5 * stop > self.blocks else stop
@@ -161,6 +164,7 @@ class Sample:
     def vary(self, genome: Genome, numbers: Array, first: int, blocks: int) -> Array:
         """The fitness of each row of numbers: in some usual blocks, and in all the hard ones."""
         blocks = self.blocks if self.is_minimax else min(blocks, self.blocks)
+        self.tried[1] += len(numbers)
         first = first * blocks % (self.blocks - blocks + 1)
         parts = range(first, first + blocks), range(self.blocks, self._all)
         usual, *hard = (
