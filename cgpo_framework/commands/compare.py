@@ -156,12 +156,13 @@ def compare(
 def _file_name(template: Template, options: Options) -> str:
     """The name holds a digest of all that decides the run."""
     values = template.problem.constant_values
+    roots = [*template.written.roots, *(each.value for each in template.names)]
     digest = fingerprint(
         problem_fingerprint(template.problem),
         template.name,
         encode_template(template),
         attrs.asdict(attrs.evolve(options, threads=None)),
-        *(values[node].value for node in inputs(*template.written.roots) if node in values),
+        *(values[node].value for node in inputs(*roots) if node in values),
     )
     return f"{slug(template.name)}-seed{options.seed}-{digest[:12]}.json"
 

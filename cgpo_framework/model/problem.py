@@ -136,13 +136,8 @@ class Problem:
         """The number that each constant's name stands for."""
         return {each.expr: typed(each.kind, each.low) for each in self.constants}
 
-    @cached_property
-    def readable(self) -> dict[Expr, tuple[float, float]]:
-        """An interval for all that a rule may read: the states' `reach`, and the constants."""
-        return self.reach | box(self.constants)
-
     def folded(self, rules: Sequence[Expr]) -> list[Expr]:
-        """Some rules with numbers in place of the constants' names, as all but printing need."""
+        """Some rules with numbers in place of the constants' names."""
         return substitute(rules, self.constant_values) if self.constants else list(rules)
 
     @property

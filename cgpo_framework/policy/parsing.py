@@ -101,8 +101,8 @@ def parse_rules(problem: Problem, texts: Iterable[str], hole: Holes | None = Non
         rules.append(_default(action) if given is None else reader.read(given, action))
         reader.remember(action, rules[-1])
     limited = tuple(_quota(reader, *each) for each in quotas)
-    written = Rules(tuple(rules), limited, tuple(reader.names.values()))
-    _check_length(written)
+    written = Rules(tuple(rules), limited, tuple(reader.names))
+    _check_length(written.written_out(problem).roots if reader.has_lets else ())
     return written
 
 
@@ -145,12 +145,15 @@ def _quota(reader: Reader, most: int, scored: dict[Variable, str | None]) -> Quo
     return Quota(tuple(listed), most, tuple(scores))
 
 
-def _check_length(rules: Rules) -> None:
+def _check_length(rules: Sequence[Expr]) -> None:
     """Some exports write each name out, and names that read each other can double a rule."""
     sizes: dict[Expr, int] = {}
-    for node in walk(each.value for each in rules.names):
+    for node in walk(rules):
         sizes[node] = 1 + sum(sizes[arg] for arg in node.args)
-    what, longest = "The length of a name's value, written out,", max(sizes.values(), default=0)
+    what, longest = (
+        "The length of a rule, with its names written out,",
+        max(sizes.values(), default=0),
+    )
     limits.at_most(what, longest, limits.RULE_LENGTH, "Write a shorter one.")
 
 

@@ -49,20 +49,9 @@ class Text:
 
     def __init__(self, problem: Problem, rules: Rules, is_class: bool = False) -> None:
         """The rules of a class may hold holes, and read earlier actions by name."""
-        self._problem, self._rules, self._is_class = problem, rules, is_class
-        stand_ins: dict[Expr, Expr] = {}
-        values: dict[Variable, Expr] = {}
-        for each in rules.names:
-            if each.value.args and each.value not in stand_ins:  # a name or a number needs none
-                values[each.variable] = substitute([each.value], stand_ins)[0]
-                stand_ins[each.value] = each.variable.expr
-        #: The rules, with names in place of their values.
-        self._short = Rules(rules.asked, rules.quotas).changed(lambda x: substitute(x, stand_ins))
-        self._stand_ins, read = stand_ins, set(inputs(*self._short.roots) if values else ())
-        for name in list(values)[::-1]:
-            read.update(inputs(values[name]) if name.expr in read else ())
-        self._values = {name: value for name, value in values.items() if name.expr in read}
-        found = inputs(*rules.roots) if is_class else ()
+        self._problem, self._rules, self._is_class = problem, rules.without_unused(), is_class
+        self._values = values = {each.variable: each.value for each in self._rules.names}
+        found = inputs(*rules.roots, *values.values()) if is_class else ()
         holes = (
             Variable.declared_as("parameter", x.value[1], x.kind)
             for x in found
@@ -79,6 +68,10 @@ class Text:
         return self._printers[owner.objects](node, owner if is_its_value else None)
 
     @cached_property
+    def _ranges(self) -> dict[Expr, tuple[float, float]]:
+        return self._rules.ranges(self._problem)
+
+    @cached_property
     def lets(self) -> list[str]:
         """One line for each name that is read."""
         return [f"let {name.label} = {self._show(value)}" for name, value in self._values.items()]
@@ -90,18 +83,15 @@ class Text:
         coupled = set() if self._is_class else _coupled(problem)
         last = next((each.expr for each in problem.actions[::-1] if each.expr in coupled), None)
         inner = set() if self._is_class else {x for n in walk(self._rules.asked) for x in n.args}
-        rows = zip(problem.actions, self._rules.asked, self._short.asked, strict=True)
-        for action, rule, short in rows:
+        for action, rule in zip(problem.actions, self._rules.asked, strict=True):
             forms, is_read = [], rule in inner and bool(rule.args) and action.kind is not bool
-            if named and action.expr not in coupled:
-                (short,) = substitute([rule], self._stand_ins | named)
             if (action.expr in coupled or is_read) and defined([rule]) is TRUE:
-                forms = [value := to_action(action, rule), *prune([value], problem.readable)]
-            if forms and action.expr in coupled:
-                # Where its range clips an action that others make up for, the rule says so.
-                read = action.kind is float and action.expr is not last
-                (short,) = substitute([forms[-1] if read else rule], named | self._stand_ins)
-            texts.append(f"{show.name(action)} = {show(short, action)}")
+                forms = [value := to_action(action, rule), *prune([value], self._ranges)]
+            # Where its range clips an action that others make up for, the rule says so.
+            is_made_up = action.expr in coupled and action.kind is float and action.expr is not last
+            shown = forms[-1] if forms and is_made_up else rule
+            (shown,) = substitute([shown], named) if named else (shown,)
+            texts.append(f"{show.name(action)} = {show(shown, action)}")
             if all(state.group != action.name for state in problem.states if forms):
                 named.update({each: action.expr for each in forms if each.args})
         return texts
@@ -110,13 +100,13 @@ class Text:
     def quotas(self) -> list[str]:
         """One line for each quota that the rules could exceed."""
         actions, asked, found = self._problem.actions, self._rules.asked, []
-        for whole, quota in zip(self._rules.quotas, self._short.quotas, strict=True):
+        for quota in self._rules.quotas:
             asking = [i for i in quota.actions if departs(actions[i], asked[i]) is not FALSE]
-            if defined(whole.scores) is not TRUE:  # without them, the policy would be another
+            if defined(quota.scores) is not TRUE:  # without them, the policy would be another
                 found.append(self._quota(quota, quota.actions, True))
             elif len(asking) > quota.most:
                 scores = {
-                    x for i, x in zip(quota.actions, whole.scores, strict=False) if i in asking
+                    x for i, x in zip(quota.actions, quota.scores, strict=False) if i in asking
                 }
                 found.append(self._quota(quota, asking, len(scores) > 1))
         return found
@@ -160,7 +150,7 @@ class Text:
         for members in _groups(problem).values():
             alike: dict[str, list[int]] = {}
             for index in members:
-                text = self._as_own(self._short.asked[index], problem.actions[index], True)
+                text = self._as_own(self._rules.asked[index], problem.actions[index], True)
                 alike.setdefault(text, []).append(index)
             commonest, group = (
                 max(alike.values(), key=len),

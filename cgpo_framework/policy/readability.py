@@ -27,6 +27,7 @@ from cgpo_framework.graph.variables import Variable
 from cgpo_framework.model.problem import Problem
 from cgpo_framework.model.simulator import to_action
 from cgpo_framework.policy.preconditions import in_each_case
+from cgpo_framework.policy.rules import Rules
 
 #: Far more than a sum's rounding error, as a share of its terms.
 _ROUNDING = 1e-12
@@ -41,19 +42,21 @@ _MOST_OPEN = 4
 Box = Mapping[Expr, tuple[float, float]]
 
 
-def readable(problem: Problem, rules: Sequence[Expr], by_cases: bool = True) -> list[Expr]:
+def readable(problem: Problem, written: Rules, by_cases: bool = True) -> list[Expr]:
     """One rule per action, without the tests and clips that no reachable state needs.
 
     With `by_cases`, tests of legality are simplified too. Run files before format 3 lack that step.
     """
+    rules: Sequence[Expr] = written.asked
     rules = _without_idle_rounding(rules) if problem.preconditions else rules
     if defined(rules) is TRUE:  # else pruning could drop the very part that is undefined
-        rules = _trimmed(problem, rules)
+        rules = _trimmed(problem, reach := written.ranges(problem), rules)
         if by_cases and problem.preconditions:
-            text = Printer([*problem.states, *problem.constants])
-            rules = _trimmed(problem, [_case_by_case(text, r) for r in rules])
+            names = (each.variable for each in written.names)
+            text = Printer([*problem.states, *problem.constants, *names])
+            rules = _trimmed(problem, reach, [_case_by_case(text, each) for each in rules])
             pairs = zip(problem.actions, rules, strict=True)
-            rules = [_without_idle_tests(a, problem.readable, r) for a, r in pairs]
+            rules = [_without_idle_tests(action, reach, rule) for action, rule in pairs]
     plain = []
     for action, rule in zip(problem.actions, rules, strict=True):
         new = in_each_case(rule, partial(_in_range, action))
@@ -61,9 +64,9 @@ def readable(problem: Problem, rules: Sequence[Expr], by_cases: bool = True) -> 
     return _as_people_write(plain)
 
 
-def _trimmed(problem: Problem, rules: Sequence[Expr]) -> list[Expr]:
-    pairs = zip(problem.actions, prune(rules, problem.readable), strict=True)
-    return [in_each_case(r, partial(_unclipped, a, problem.readable)) for a, r in pairs]
+def _trimmed(problem: Problem, reach: Box, rules: Sequence[Expr]) -> list[Expr]:
+    pairs = zip(problem.actions, prune(rules, reach), strict=True)
+    return [in_each_case(r, partial(_unclipped, a, reach)) for a, r in pairs]
 
 
 def _case_by_case(text: Printer, rule: Expr) -> Expr:

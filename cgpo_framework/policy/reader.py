@@ -13,13 +13,14 @@ import attrs
 
 from cgpo_framework.errors import InputError, shorten, unknown
 from cgpo_framework.graph import functions
-from cgpo_framework.graph.expr import Expr, apply, as_expr
+from cgpo_framework.graph.definedness import defined
+from cgpo_framework.graph.expr import TRUE, Expr, apply, as_expr
 from cgpo_framework.graph.printing import FUNCTION_NAMES, OVER_GROUPS, RESERVED_WORDS
 from cgpo_framework.graph.tables import look_up
 from cgpo_framework.graph.variables import Variable
 from cgpo_framework.model.problem import Problem
 from cgpo_framework.model.simulator import to_action
-from cgpo_framework.policy.rules import Named
+from cgpo_framework.policy.rules import Named, Rules
 
 _BINARY: dict[type, Callable[[Any, Any], Any]] = {
     ast.Add: operator.add,
@@ -76,7 +77,9 @@ class Reader:
         #: The text of each `let`, or None while it is being read.
         self._lets: dict[Variable, str | None] = {}
         #: What those have come to, each after those that it reads.
-        self.names: dict[tuple[str, tuple[str, ...]], Named] = {}
+        self.names: list[Named] = []
+        #: What stands for each of them in a rule, by its name and objects.
+        self._defined_as: dict[tuple[str, tuple[str, ...]], Expr] = {}
         #: Whether the text so far has meant its own object by a group's name.
         self._reads_own = False
         #: For each hole that is followed by a position, what makes it from that.
@@ -85,6 +88,11 @@ class Reader:
         self.named: dict[str, Variable | None] = {}
         #: What the actions so far come to. Later rules may read them by name.
         self.values: dict[Expr, Expr] = {}
+
+    @property
+    def has_lets(self) -> bool:
+        """Whether any name has been defined."""
+        return bool(self._lets)
 
     def define(self, name: str, objects: tuple[str, ...], text: str) -> None:
         """Take a `let`. It is read where it is used, since a group's name may mean any object."""
@@ -201,17 +209,22 @@ class Reader:
     def _defined(self, let: Variable, action: Variable) -> Expr:
         """A `let` that reads an action's own objects has a value for each of them."""
         name, objects = let.group or let.name, let.objects or action.objects
-        if (name, ()) not in self.names and (name, objects) not in self.names:
+        known = self._defined_as
+        if (name, ()) not in known and (name, objects) not in known:
             if (text := self._lets[let]) is None:
                 raise InputError(f"{let.label} is defined by itself. Use another name for one.")
             outer, self._reads_own, self._lets[let] = self._reads_own, False, None
             value = self.read(text, attrs.evolve(action, objects=objects), f"the line let {name}")
             own = objects if let.objects or self._reads_own else ()
-            self.names[name, own] = Named(name, own, value)
-            self._reads_own, self._lets[let] = outer, text
-        found = self.names.get((name, ())) or self.names[name, objects]
-        self._reads_own |= bool(found.objects) and not let.objects
-        return found.value
+            self._reads_own, self._lets[let], known[name, own] = outer, text, value
+            if defined([value]) is TRUE:  # else each rule must show where it has no value
+                variable = Variable.declared_as("let", name, value.kind, own)
+                self.names.append(Named(variable, value))
+                known[name, own] = variable.expr
+                if value in self.by_node:
+                    self.by_node[variable.expr] = self.by_node[value]
+        self._reads_own |= (name, ()) not in known and not let.objects
+        return known[name, () if (name, ()) in known else objects]
 
     def _slot(self, node: Expr) -> str:
         name = f"_{len(self.slots)}"
@@ -275,7 +288,8 @@ class Reader:
         )
 
     def _position(self, node: ast.expr) -> Expr:
-        if (position := self._build(node)).kind is float:
+        written = Rules((self._build(node),), (), tuple(self.names))
+        if (position := written.written_out(self.problem).asked[0]).kind is float:
             raise InputError("A table's position must be a whole number. Use floor() or round().")
         if position.op == "const" and position.value < 0:
             raise InputError("A table's positions count from 0, and not from its end. Give one.")

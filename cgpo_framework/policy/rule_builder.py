@@ -294,8 +294,9 @@ def build_template(
                 f"The policy class {policy} failed: {describe(error)}. Mend its plugin."
             ) from error
         given = Rules(tuple(rules))
-    used = set(inputs(*given.roots))
-    for node in used.difference(problem.readable, shared.ranges):
+    used = set(inputs(*given.roots, *(each.value for each in given.names)))
+    names_given = [each.variable.expr for each in given.names]
+    for node in used.difference(problem.reach, problem.constant_values, names_given, shared.ranges):
         raise InputError(
             f"The policy class {policy} reads {node.value[1]!r}; a rule may read states only."
         )
@@ -318,12 +319,10 @@ def build_template(
         if each.expr in shared.endless and each is shared.parameters[name]  # not set by --box
     }
     asked, quotas = legal_parts(problem, _with_endless(given.asked, endless), given.quotas)
-    legal = Rules(tuple(asked), tuple(quotas), given.names)
-    used = set(inputs(*legal.roots))  # an equality may have left an action no choice
-    kept = [each for each in parameters.values() if each.expr in used]
-    known = used | problem.readable.keys()
-    lets = tuple(each for each in legal.names if known.issuperset(inputs(each.value)))
-    return Template.of(policy, problem, kept, attrs.evolve(legal, names=lets))
+    legal = Rules(tuple(asked), tuple(quotas), given.names).without_unused()
+    # An equality may have left an action no choice, and so its parameters no use.
+    used = set(inputs(*legal.roots, *(each.value for each in legal.names)))
+    return Template.of(policy, problem, [x for x in parameters.values() if x.expr in used], legal)
 
 
 def _matches(name: str, pattern: str) -> bool:
@@ -349,7 +348,6 @@ def _holes(shared: _Shared, name: str, action: Variable, position: Expr | None) 
     problem, (name, _, start) = shared.problem, name.partition(":")
     if position is None:
         return _hole(shared, name, start, action)
-    (position,) = problem.folded([position])
     if any(node not in problem.reach for node in inputs(position)):
         raise InputError(
             f"The position in ?{name}[...] cannot hold a hole. Write it on the states."

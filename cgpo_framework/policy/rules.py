@@ -3,28 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from functools import cached_property
 
 import attrs
 
 from cgpo_framework.graph.expr import Expr
-from cgpo_framework.graph.variables import Variable
+from cgpo_framework.graph.traversal import enclose, inputs, rebuild, walk
+from cgpo_framework.graph.variables import Variable, box
 from cgpo_framework.model.problem import Problem
 from cgpo_framework.policy.quotas import Quota, within_quotas
 
 
-@attrs.frozen(eq=False, slots=False)
+@attrs.frozen(eq=False)
 class Named:
-    """What a `let` line defines. Rules hold the value itself, and the name is only printed."""
+    """What a `let` line defines. Its value is defined in every state."""
 
-    name: str
-    objects: tuple[str, ...]
+    variable: Variable
     value: Expr
-
-    @cached_property
-    def variable(self) -> Variable:
-        """It stands in for the value while a rule is printed."""
-        return Variable.declared_as("let", self.name, self.value.kind, self.objects)
 
 
 @attrs.frozen(eq=False)
@@ -51,7 +45,34 @@ class Rules:
             tuple(attrs.evolve(each, value=next(found)) for each in self.names),
         )
 
+    def without_unused(self) -> Rules:
+        """Without the names that no rule reads."""
+        read = set(inputs(*self.roots) if self.names else ())
+        for each in self.names[::-1]:
+            read.update(inputs(each.value) if each.variable.expr in read else ())
+        return attrs.evolve(self, names=tuple(x for x in self.names if x.variable.expr in read))
+
+    def written_out(self, problem: Problem) -> Rules:
+        """The same rules with values in place of all names, as all but printing needs them."""
+        if not (self.names or problem.constants):
+            return self
+        done = dict(problem.constant_values)
+        for each in self.names:
+            done[each.variable.expr] = rebuild(walk([each.value], done), done)[each.value]
+        rebuild(walk(self.roots, done), done)
+        return Rules(self.asked, self.quotas).changed(lambda roots: [done[x] for x in roots])
+
     def expressions(self, problem: Problem) -> list[Expr]:
-        """One for each action, with the constants' numbers and the quotas written in."""
-        plain = self.changed(problem.folded)
+        """One for each action, with the names' values and the quotas written in."""
+        plain = self.written_out(problem)
         return within_quotas(problem, plain.asked, plain.quotas)
+
+    def ranges(self, problem: Problem) -> dict[Expr, tuple[float, float]]:
+        """An interval for each state, constant and name, at every decision."""
+        found = problem.reach | box(problem.constants)
+        for each in self.names:
+            low, high = enclose(walk([each.value]), {x: found[x] for x in inputs(each.value)})[
+                each.value
+            ]
+            found[each.variable.expr] = float(low), float(high)
+        return found

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 
 import attrs
@@ -105,11 +105,11 @@ class ShapeRequest:
         self,
         asked: Sequence[Expr],
         scores: Mapping[int, Expr],
-        names: Iterable[tuple[str, tuple[str, ...], Expr]] = (),
+        names: Mapping[Variable, Expr],
     ) -> str:
-        """The same rules as `--policy` takes them. `names` has each part's name and objects."""
+        """The same rules as `--policy` takes them. They may read `names`, whose role is "let"."""
         ranked = tuple(each for each in self._ranked(scores) if len(set(each.scores)) > 1)
-        rules = Rules(tuple(asked), ranked, tuple(Named(*each) for each in names))
+        rules = Rules(tuple(asked), ranked, tuple(Named(*each) for each in names.items()))
         text = Text(self.problem, rules, is_class=True)
         return "; ".join([*text.shared(), *text.quotas])
 

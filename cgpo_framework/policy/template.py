@@ -73,8 +73,8 @@ class Template:
 
     @cached_property
     def wishes(self) -> list[Expr]:
-        """Without the constants' names: what each action asks for, and then the quotas' scores."""
-        return self.problem.folded(self.written.roots)
+        """Without any names: what each action asks for, and then the quotas' scores."""
+        return self.written.written_out(self.problem).roots
 
     @cached_property
     def simulator(self) -> Simulator:
@@ -97,7 +97,8 @@ class Template:
     def _tables(self) -> dict[Expr, tuple[Expr, list[Expr]]]:
         """What `by_position` has made: for each, its position from 0, and its holes."""
         found, holes = {}, {each.expr for each in self.parameters if each.name.endswith("]")}
-        for node in walk(self.written.roots if holes else ()):
+        roots = [*self.written.roots, *(each.value for each in self.names)]
+        for node in walk(roots if holes else ()):
             terms = [x.args for x in node.args if x.op == "where" and x.args[1] in holes]
             if node.op == "add" and len(terms) == len(node.args) and terms[0][0].op == "eq":
                 (position, first), own = terms[0][0].args, [each[1] for each in terms]
@@ -118,7 +119,7 @@ class Template:
             entries = [values[each].value for each in holes]
             values[node] = look_up(entries, position) if np.ptp(entries) else as_expr(entries[0])
         member = self.written.changed(lambda each: substitute(each, values))
-        rules = readable(self.problem, member.asked, by_cases)
+        rules = readable(self.problem, member, by_cases)
         return Policy.of(self.problem, rules, member.quotas, member.names)
 
     def gives(self, weights: Sequence[float] | Array, policy: Policy) -> bool:
@@ -126,7 +127,9 @@ class Template:
         for by_cases in (True, False):
             own = self._member(weights, by_cases)
             # A saved policy may still have a clip that is now left out.
-            tidied = Policy.of(self.problem, readable(self.problem, policy.expressions, by_cases))
+            tidied = Policy.of(
+                self.problem, readable(self.problem, Rules(tuple(policy.expressions)), by_cases)
+            )
             if any(all(map(operator.is_, own.outputs, each.outputs)) for each in (policy, tidied)):
                 return True
         return False

@@ -11,7 +11,8 @@ from typing import Any, TypeVar
 import attrs
 
 from cgpo_framework import limits
-from cgpo_framework.graph.expr import Expr, apply, as_expr
+from cgpo_framework.graph.definedness import defined
+from cgpo_framework.graph.expr import TRUE, Expr, apply, as_expr
 from cgpo_framework.graph.operations import OPERATIONS
 from cgpo_framework.graph.quantiles import QUANTILES
 from cgpo_framework.graph.tables import look_up, table_of
@@ -148,8 +149,13 @@ def encode_template(template: Template) -> Json:
         for each in template.quotas
     ]
     names = [
-        {"name": each.name, "objects": list(each.objects), "value": place[each.value]}
-        for each in template.names
+        {
+            "name": x.group or x.name,
+            "kind": KIND_NAMES[x.kind],
+            "objects": list(x.objects),
+            "value": place[value],
+        }
+        for x, value in ((each.variable, each.value) for each in template.names)
     ]
     return {
         "parameters": [encode_variable(each) for each in template.parameters],
@@ -381,13 +387,19 @@ def decode_template(name: str, found: Json, problem: Problem) -> Template:
         _decode_variable(Parameter, "parameter", each, stage=_typed(each["stage"], int, "a stage"))
         for each in found["parameters"]
     )
-    _check_names(parameters)
-    graph = _decode_graph(found["nodes"], [*problem.states, *problem.constants, *parameters])
+    names = {_decode_name(each): each["value"] for each in found.get("names", ())}
+    known = [*problem.states, *problem.constants, *parameters]
+    _check_names([*known, *names])
+    graph, earlier = _decode_graph(found["nodes"], [*known, *names]), set(exprs(known))
+    for variable, index in names.items():
+        is_sound = earlier.issuperset(inputs(graph[index])) and defined([graph[index]]) is TRUE
+        expect(is_sound and graph[index].kind is variable.kind, "a name's value is not valid")
+        earlier.add(variable.expr)
     expect(len(found["rules"]) == len(problem.actions), "the class has the wrong number of rules")
     written = Rules(
         tuple(graph[index] for index in found["rules"]),
         tuple(_decode_quota(each, problem, graph) for each in found["quotas"]),
-        tuple(_decode_name(each, graph) for each in found.get("names", ())),
+        tuple(Named(variable, graph[index]) for variable, index in names.items()),
     )
     template = Template.of(_typed(name, str, "the class"), problem, parameters, written)
     keeps_legal_actions = _typed(found["keeps_legal_actions"], bool, "keeps_legal_actions")
@@ -411,8 +423,8 @@ def _decode_quota(found: Json, problem: Problem, graph: dict[int, Expr]) -> Quot
     return Quota(places, _typed(found["most"], int, "a quota"), scores)
 
 
-def _decode_name(found: Json, graph: dict[int, Expr]) -> Named:
+def _decode_name(found: Json) -> Variable:
     objects = tuple(_typed(found["objects"], list, "objects"))
     for text in (found["name"], *objects):
         check_name(text)
-    return Named(found["name"], objects, graph[found["value"]])
+    return Variable.declared_as("let", found["name"], _KINDS[found["kind"]], objects)

@@ -88,7 +88,7 @@ class Reference(Machine):
         return start, noise
 
     def _simulator(self, genome: Genome, episodes: int) -> Simulator:
-        problem, (asked, scores, _) = self.space.problem, rules_of(self.space, genome)
+        problem, (asked, scores) = self.space.problem, rules_of(self.space, genome)
         found = Simulator(problem, self.space.request.legal(asked, scores))
         self.work += found.seconds(episodes) + _PER_NODE * problem.size
         return found

@@ -4,36 +4,35 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from itertools import count
 from string import ascii_lowercase
 
 from cgpo_framework import Expr, all_of, maximum, minimum, where
-from cgpo_framework.plugin import Parameter, argmax, as_expr
+from cgpo_framework.plugin import Parameter, Variable, argmax, as_expr
 from cgpo_plugins.search.shapes.features import Feature
 from cgpo_plugins.search.shapes.space import Family, Space
 from cgpo_plugins.search.shapes.trees import Atom, Genome, Node, Sum
 
 #: Gives the expression for a number that is not negative, and that is told whether it is whole.
 Number = Callable[[float, bool], Expr]
-#: A name, its objects and its value.
-Name = tuple[str, tuple[str, ...], Expr]
+#: For each feature that has a name, the variable that stands for it in each action's rule.
+Named = Mapping[Feature, Sequence[Variable]]
 _FUNCTIONS: dict[str, Callable[..., Expr]] = {"min": minimum, "max": maximum, "argmax": argmax}
 
 
 def rules_of(
-    space: Space, genome: Genome, number: Number | None = None
-) -> tuple[list[Expr], dict[int, Expr], list[Name]]:
-    """What each action asks for, the scores of those in quotas, and the names for sums."""
-    asked, scores, used = dict[int, Expr](), dict[int, Expr](), dict[Feature, Family]()
+    space: Space, genome: Genome, number: Number | None = None, named: Named | None = None
+) -> tuple[list[Expr], dict[int, Expr]]:
+    """What each action asks for, and the scores of those in quotas."""
+    asked, scores = dict[int, Expr](), dict[int, Expr]()
     for head in genome:
         family, made = space.families[head.family], list[Expr]()
         for member in head.members:
-            writer = _Writer(family, member, number or (lambda x, _: as_expr(x)), made)
+            writer = _Writer(family, member, number or (lambda x, _: as_expr(x)), made, named or {})
             found = writer.test(head.tree) if family.is_test else writer.result(head.tree)
             (scores if family.is_score else asked)[family.places[member]] = found
-            used.update(dict.fromkeys(writer.used, family))
-    return [asked[index] for index in sorted(asked)], scores, list(_names(space, used))
+    return [asked[index] for index in sorted(asked)], scores
 
 
 def with_holes(space: Space, genome: Genome) -> str:
@@ -47,36 +46,55 @@ def with_holes(space: Space, genome: Genome) -> str:
         holes.append(Parameter("parameter", name, float, -math.inf, math.inf))
         return holes[-1].expr
 
-    return space.request.text(*rules_of(space, genome, hole))
+    named = _names(space, genome)
+    values = {
+        name: x for each, own in named.items() for name, x in zip(own, each.nodes, strict=True)
+    }
+    return space.request.text(*rules_of(space, genome, hole, named), values)
 
 
-def _names(space: Space, used: dict[Feature, Family]) -> Iterator[Name]:
+def _features(tree: Sum) -> Iterator[int]:
+    for _, atom in tree.terms:
+        yield from (
+            (x for arg in atom.args for x in _features(arg)) if isinstance(atom, Node) else [atom]
+        )
+
+
+def _names(space: Space, genome: Genome) -> Named:
     """Features that would have one name are numbered."""
-    problem, distinct = space.problem, dict[tuple[int, ...], tuple[Feature, Family]]()
-    for feature, family in used.items():
-        if feature.name and any(node.args for node in feature.nodes):
-            distinct.setdefault(tuple(dict.fromkeys(map(id, feature.nodes))), (feature, family))
+    problem, used = space.problem, dict[tuple[tuple[tuple[str, ...], int], ...], list[Feature]]()
+    for head in genome:
+        family = space.families[head.family]
+        objects = [problem.actions[index].objects for index in family.places]
+        for feature in (family.features[index] for index in _features(head.tree)):
+            is_one = len(set(feature.nodes)) == 1
+            is_plain = is_one or all(re.fullmatch(r"[\w-]+", x) for own in objects for x in own)
+            if feature.name and is_plain and any(node.args for node in feature.nodes):
+                owners: list[tuple[str, ...]] = [()] if is_one else objects
+                key = tuple(zip(owners, map(id, feature.nodes), strict=False))
+                used.setdefault(key, []).append(feature)
     taken = {x.group or x.name for x in (*problem.states, *problem.actions, *problem.constants)}
-    wanted = [each.name for each, _ in distinct.values()]
-    for feature, family in distinct.values():
-        stem = re.sub(r"\W", "_", feature.name)
-        numbered = (f"{stem}_{i}" if i else stem for i in count(wanted.count(feature.name) > 1))
+    wanted, found = [alike[0].name for alike in used.values()], {}
+    for key, alike in used.items():
+        stem = re.sub(r"\W", "_", alike[0].name)
+        numbered = (f"{stem}_{i}" if i else stem for i in count(wanted.count(alike[0].name) > 1))
         taken.add(name := next(each for each in numbered if each not in taken))
-        if len(set(feature.nodes)) == 1:
-            yield name, (), feature.nodes[0]
-        else:
-            objects = [problem.actions[index].objects for index in family.places]
-            if all(re.fullmatch(r"[\w-]+", each) for own in objects for each in own):
-                yield from zip([name] * len(objects), objects, feature.nodes, strict=True)
+        pairs = zip(key, alike[0].nodes, strict=False)
+        own = [
+            Variable.declared_as("let", name, node.kind, objects) for (objects, _), node in pairs
+        ]
+        found.update({each: own * (len(each.nodes) // len(own)) for each in alike})
+    return found
 
 
 class _Writer:
     """One action's rule. Those of one head share the numbers that the first has `made`."""
 
-    def __init__(self, family: Family, member: int, number: Number, made: list[Expr]) -> None:
+    def __init__(
+        self, family: Family, member: int, number: Number, made: list[Expr], named: Named
+    ) -> None:
         self._family, self._member, self._make, self._made = family, member, number, made
-        self._count = 0
-        self.used: list[Feature] = []
+        self._count, self._named = 0, named
 
     def _number(self, value: float, is_whole: bool) -> Expr:
         if self._count == len(self._made):
@@ -139,8 +157,8 @@ class _Writer:
 
     def _atom(self, atom: Atom) -> Expr:
         if not isinstance(atom, Node):
-            self.used.append(feature := self._family.features[atom])
-            return feature.nodes[self._member]
+            names = self._named.get(feature := self._family.features[atom])
+            return feature.nodes[self._member] if names is None else names[self._member].expr
         if atom.op == "if":
             return where(self.test(atom.args[0]), *map(self._value, atom.args[1:]))
         return _FUNCTIONS[atom.op](*map(self._value, atom.args))
