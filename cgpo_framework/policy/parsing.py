@@ -7,12 +7,11 @@ from itertools import takewhile
 from cgpo_framework import limits
 from cgpo_framework.errors import InputError, shorten
 from cgpo_framework.graph.expr import Expr, as_expr
-from cgpo_framework.graph.traversal import walk
 from cgpo_framework.graph.variables import Variable, select
 from cgpo_framework.model.problem import Problem
 from cgpo_framework.policy.quotas import Quota
 from cgpo_framework.policy.reader import TOKEN, Holes, Reader
-from cgpo_framework.policy.rules import Rules
+from cgpo_framework.policy.rules import Rules, check_length
 
 _HEAD = re.compile(r"((?:`[^`]*`|[^=<>!`])+)=(?!=)")
 _NAMES = re.compile(r"(?:`[^`]*`|\([^()]*\)|[^,`])+")
@@ -102,7 +101,9 @@ def parse_rules(problem: Problem, texts: Iterable[str], hole: Holes | None = Non
         reader.remember(action, rules[-1])
     limited = tuple(_quota(reader, *each) for each in quotas)
     written = Rules(tuple(rules), limited, tuple(reader.names))
-    _check_length(written.written_out(problem).roots if reader.has_lets else ())
+    check_length(
+        written.written_out(problem).roots if reader.has_lets else (), "Write a shorter one."
+    )
     return written
 
 
@@ -143,18 +144,6 @@ def _quota(reader: Reader, most: int, scored: dict[Variable, str | None]) -> Quo
     texts = ((each, scored[each]) for each in listed.values())
     scores = (reader.read(text, x, f"the score of {x.label}") for x, text in texts if text)
     return Quota(tuple(listed), most, tuple(scores))
-
-
-def _check_length(rules: Sequence[Expr]) -> None:
-    """Some exports write each name out, and names that read each other can double a rule."""
-    sizes: dict[Expr, int] = {}
-    for node in walk(rules):
-        sizes[node] = 1 + sum(sizes[arg] for arg in node.args)
-    what, longest = (
-        "The length of a rule, with its names written out,",
-        max(sizes.values(), default=0),
-    )
-    limits.at_most(what, longest, limits.RULE_LENGTH, "Write a shorter one.")
 
 
 def _is_name(problem: Problem, text: str) -> bool:

@@ -21,8 +21,9 @@ from cgpo_framework.graph.variables import box
 from cgpo_framework.model.problem import Problem
 from cgpo_framework.model.simulator import to_action
 from cgpo_framework.policy.constraint_forms import LinearTest, actions_in, demands, directions
-from cgpo_framework.policy.quotas import Quota, within_quotas
+from cgpo_framework.policy.quotas import Quota, departs, within_quotas
 from cgpo_framework.policy.rounding import rounding_scale
+from cgpo_framework.policy.rules import check_length
 
 #: Up to so many actions, each one's limit reads the final values of those before it. With more,
 #: it reads what they asked for, since the final values' text doubles with each.
@@ -51,9 +52,21 @@ def legal_parts(
         len(actions_in(x)) == 1 for x in builder.kept
     )
     counts = [attrs.evolve(each, scores=()) for each in given]
-    if (is_apart or not builder.kept) and set(_without_implied([*counts, *quotas])) <= set(counts):
+    asking = {
+        i
+        for i, pair in enumerate(zip(problem.actions, built, strict=True))
+        if departs(*pair) is not FALSE
+    }
+    needed = [Quota(tuple(i for i in each.actions if i in asking), each.most) for each in quotas]
+    if (is_apart or not builder.kept) and set(_without_implied([*counts, *needed])) <= set(counts):
         return built, list(dict.fromkeys(given))
-    return legal_parts(problem, within_quotas(problem, rules, given))
+    limited = within_quotas(problem, rules, given)
+    if any(each.scores for each in given):
+        check_length(
+            limited,
+            "Let the quota with scores list all the actions that the problem's limits count.",
+        )
+    return legal_parts(problem, limited)
 
 
 def is_delicate(problem: Problem) -> bool:

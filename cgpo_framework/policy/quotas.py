@@ -10,7 +10,7 @@ import attrs
 
 from cgpo_framework import limits
 from cgpo_framework.graph.expr import FALSE, TRUE, ZERO, Expr, as_expr
-from cgpo_framework.graph.functions import total, where
+from cgpo_framework.graph.functions import maximum, minimum, total, where
 from cgpo_framework.graph.traversal import typed
 from cgpo_framework.graph.variables import Variable
 from cgpo_framework.model.problem import Problem
@@ -51,10 +51,11 @@ def _outranked(asks: Sequence[Expr], quota: Quota) -> list[Expr]:
             >= quota.most
             for index, own in enumerate(scores)
         ]
-    found, any_asks, highest = list[Expr](), FALSE, ZERO
-    for ask, score in zip(asks[::-1], scores[::-1], strict=True):
-        found.append(any_asks & (highest > score))
-        any_asks, highest = any_asks | ask, where(found[-1] | (any_asks & ~ask), highest, score)
+    least, found = minimum(*scores), [FALSE]
+    highest = where(asks[-1], scores[-1], least)
+    for ask, score in zip(asks[-2::-1], scores[-2::-1], strict=True):
+        found.append(highest > score)
+        highest = maximum(highest, where(ask, score, least))
     return found[::-1]
 
 

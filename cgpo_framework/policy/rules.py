@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 
 import attrs
 
+from cgpo_framework import limits
 from cgpo_framework.graph.expr import Expr
 from cgpo_framework.graph.traversal import enclose, inputs, rebuild, walk
 from cgpo_framework.graph.variables import Variable, box
@@ -76,3 +77,12 @@ class Rules:
             ]
             found[each.variable.expr] = float(low), float(high)
         return found
+
+
+def check_length(rules: Sequence[Expr], cure: str) -> None:
+    """Refuse rules that are short only by sharing their parts, since text cannot do that."""
+    sizes: dict[Expr, int] = {}
+    for node in walk(rules):
+        sizes[node] = 1 + sum(sizes[arg] for arg in node.args)
+    length = sum(sizes[rule] for rule in rules)
+    limits.at_most("The length of the rules, written out,", length, limits.RULE_LENGTH, cure)

@@ -69,6 +69,15 @@ def test_a_quota_may_list_a_score_for_each_name():
     assert policy.rules[-1].endswith("highest [1, 6, 5, 0] first")
 
 
+def test_a_long_quota_by_scores_stays_one_line_where_the_other_actions_never_ask():
+    problem = load_problem(queues(costs={f"q{i}": i for i in range(60)}), {})
+    listed = ", ".join(f"serve(q{i})" for i in range(1, 60))
+    policy = load_template(
+        problem, f"at most 1 of [{listed}], highest cost*waiting first", {}
+    ).policy([])
+    assert policy.rules[-1].endswith("highest cost*waiting first")
+
+
 def test_a_name_is_printed_once_for_all_objects_and_reads_back():
     problem = load_problem(queues(4), {})
     text = "let load = ?k*cost*waiting; let most = max(load(a), load(d)); serve = most <= load"
