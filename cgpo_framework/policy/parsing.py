@@ -9,6 +9,7 @@ from cgpo_framework.errors import InputError, shorten
 from cgpo_framework.graph.expr import Expr, as_expr
 from cgpo_framework.graph.variables import Variable, select
 from cgpo_framework.model.problem import Problem
+from cgpo_framework.policy.placeholders import instances
 from cgpo_framework.policy.quotas import Quota
 from cgpo_framework.policy.reader import TOKEN, Holes, Reader
 from cgpo_framework.policy.rules import Rules, check_length
@@ -80,10 +81,11 @@ def parse_rules(problem: Problem, texts: Iterable[str], hole: Holes | None = Non
         if (other := _OTHER.fullmatch(names)) and not _is_name(problem, names):
             for_others += [(action, body) for action in _actions(problem, other[1])]
             continue
-        for action in _actions(problem, names):
+        bodies = instances(problem, names, body) or dict.fromkeys(_actions(problem, names), body)
+        for action, own in bodies.items():
             if action.name in found:
                 raise InputError(f"There are two rules for {action.label}. Keep one.")
-            found[action.name] = body
+            found[action.name] = own
     for action, body in for_others:
         found.setdefault(action.name, body)
     for _, scored in quotas:  # a switch that has a score and no rule always asks for its turn

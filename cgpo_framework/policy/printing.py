@@ -13,6 +13,7 @@ from cgpo_framework.graph.variables import Variable
 from cgpo_framework.model.problem import Problem
 from cgpo_framework.model.simulator import to_action
 from cgpo_framework.policy.constraint_forms import actions_in
+from cgpo_framework.policy.placeholders import common_rule
 from cgpo_framework.policy.quotas import Quota, departs
 from cgpo_framework.policy.rules import Rules
 
@@ -165,6 +166,10 @@ class Text:
                 else:
                     names = ", ".join(self._show.name(problem.actions[i]) for i in places)
                     merged.append(f"{names} = {text}")
+            if len(merged) > 1:
+                actions = [problem.actions[index] for index in members]
+                texts = [self._show(self._rules.asked[i], problem.actions[i]) for i in members]
+                merged = [line] if (line := common_rule(problem, actions, texts)) else merged
             if len(merged) < len(members):
                 lines.update(zip(members, [*merged, *[""] * len(members)], strict=False))
         return [line for line in lines.values() if line]

@@ -87,6 +87,24 @@ def test_a_name_is_printed_once_for_all_objects_and_reads_back():
         assert served(each, [2, 2, 1, 1]) == [1, 3]
 
 
+def test_words_for_the_objects_give_one_rule_for_actions_on_several():
+    domain = cgpo.Domain("moves", horizon=1)
+    levels = {x: domain.state("level", (0, 9), objects=[x]) for x in "abc"}
+    for x, y in itertools.product(levels, repeat=2):
+        domain.reward(domain.action("move", 0, 9, objects=[x, y]))
+    for level in levels.values():
+        domain.next(level, level)
+    problem = load_problem(domain, {})
+    policy = load_template(
+        problem, "move(from, to) = 2*level(from) - level(to) + sum(level)/9", {}
+    ).policy([])
+    assert str(policy) == "move(d, e) = 2*level(d) - level(e) + sum(level)/9"
+    state = {"level(a)": 1, "level(b)": 3, "level(c)": 5}
+    assert cgpo.Policy(problem, [str(policy)])(state)["move___b__c"] == 2
+    with pytest.raises(cgpo.InputError, match="Unknown action"):
+        cgpo.Policy(problem, ["move(x, y) = 1"])
+
+
 def test_a_hole_with_a_fraction_as_its_start_is_real_in_a_whole_problem():
     problem = load_problem("inventory", {})
     template = load_template(problem, "order = ?S:4 - ?k:0.5*stock + ?c:-300.0", {})

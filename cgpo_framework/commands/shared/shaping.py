@@ -31,7 +31,7 @@ from cgpo_framework.registry import blamed, registry
 from cgpo_framework.tolerances import allowed_gap, gap_closed
 
 #: The rounds end after this share of the time limit. The rest is for tuning and proofs.
-_SHARE = 0.6
+_SHARE = 0.55
 #: The first round takes so many seconds, and each later one this multiple of the last.
 _FIRST, _GROWTH = 0.3, 1.5
 #: Rounding the rules' numbers may take this share of the time limit.
@@ -45,8 +45,12 @@ _EXTREMES = 48
 _PATIENCE = 3.0
 #: After a round, attacks may take this share of its time, and the bound on every policy this share.
 _FOR_ATTACKS, _FOR_BOUND = 0.6, 0.08
+#: That bound gets at least so many seconds at a time, which a method needs for one slice.
+_LEAST_FOR_BOUND = 0.2
 #: The attacks on the final rungs may take this share of the time limit, and so many seconds.
 _FOR_LAST_ATTACKS, _LAST_ATTACKS = 0.05, 4.0
+#: Under a statistic, only one round in so many is attacked until some rule has violated.
+_SELDOM = 3
 #: One attack takes at most so many seconds, which leaves out its slow parts.
 _ATTACK = 0.14
 #: Only an exact mean or a proof can show that a rule is within the gap, if it seems this near.
@@ -67,6 +71,8 @@ class Shaping:
     ) -> None:
         self._problem, self._options, self._clock = problem, options, clock
         self._observer, self._rounds = observer, 0
+        #: The seconds that the bound on every policy has had.
+        self._bounding = 0.0
         self._shapes: Sequence[Shape] = ()
         self._templates: dict[str, Template] = {}
         self._attacked: set[str] = set()
@@ -98,7 +104,8 @@ class Shaping:
                 finder: ShapeSearch = registry().get("shapes", name)(self._request, self._crew)
                 self._improve(finder)
                 self._shapes = finder.finish(_FOR_CLEANING * clock.limit, self._hard)
-            self._attack(min(_FOR_LAST_ATTACKS * clock.limit, _LAST_ATTACKS))
+            if self._is_adversarial or self._violations:
+                self._attack(min(_FOR_LAST_ATTACKS * clock.limit, _LAST_ATTACKS))
         finally:
             self._scout.solvers.close()
             self._bounder.solvers.close()
@@ -132,10 +139,9 @@ class Shaping:
                 record, gained_at = best.loss, spent if best.loss < math.inf else gained_at
             self._report(best)
             is_settled = spent - gained_at > max(_PATIENCE, gained_at)
-            if (is_settled and SETTLED in self._options.stop) or self._is_near_best(best, seconds):
+            if (is_settled and SETTLED in self._options.stop) or self._is_near_best(best, spent):
                 return
-            # While no rule has violated, a statistic needs ever fewer attacks.
-            if self._is_adversarial or self._violations or self._rounds.bit_count() == 1:
+            if self._is_adversarial or self._violations or self._rounds % _SELDOM == 2:
                 self._attack(_FOR_ATTACKS * seconds)
             seconds = min(_GROWTH * seconds, self._longest)
             if clock.is_past(end - seconds / 2):
@@ -164,25 +170,34 @@ class Shaping:
                 known = scout.certificate(scout.candidate[0])
                 self._violations += [known.witness] if known.violation and known.witness else []
 
-    def _is_near_best(self, best: Shape, seconds: float) -> bool:
+    def _is_near_best(self, best: Shape, spent: float) -> bool:
         """Whether a bound on every policy shows that no rule can be better by more than the gap."""
-        bounder, gap = self._bounder, self._options.gap
-        if bounder.pool.needs_plans or best.loss == math.inf or bounder.loss_kind == "statistic":
+        bounder, started = self._bounder, self._clock.elapsed
+        seconds, applies = (
+            _FOR_BOUND * spent - self._bounding,
+            bounder.loss_kind in ("mean", "worst"),
+        )
+        # A rule that reads a clock which the problem lacks is of another problem.
+        if seconds <= 0 or not applies or self._template(best).problem is not bounder.problem:
             return False
-        template = self._template(best)
-        if template.problem is not bounder.problem:  # it reads a clock that the problem lacks
+        try:
+            with contextlib.suppress(SolverError, InputError):
+                return self._meets_bound(best, seconds)
             return False
-        if not bounder.pool:
-            bounder.pool.restore([self._scout.pool[0]])
+        finally:
+            self._bounding += self._clock.elapsed - started
+
+    def _meets_bound(self, best: Shape, seconds: float) -> bool:
+        bounder, template, gap = self._bounder, self._template(best), self._options.gap
+        bounder.pool.restore([self._scout.pool[0]] * (not bounder.pool))
         bounder.candidate = template.policy(template.defaults), None
-        with contextlib.suppress(SolverError, InputError):
-            bounder.bound_any_policy(_FOR_BOUND * seconds)
-            if gap_closed(best.loss, bound := bounder.any_policy_bound, gap + _NEARLY):
-                loss = (known := bounder.certify(quick=True)).upper_bound
-                if bounder.is_on_average and loss < math.inf and not known.is_exact_mean:
-                    loss = bounder.scores.estimate(known.policy).confidence_interval[1]
-                return gap_closed(loss, bound, gap)
-        return False
+        bounder.bound_any_policy(max(seconds, _LEAST_FOR_BOUND))
+        if not gap_closed(best.loss, bound := bounder.any_policy_bound, gap + _NEARLY):
+            return False
+        loss = (known := bounder.certify(quick=True)).upper_bound
+        if bounder.is_on_average and loss < math.inf and not known.is_exact_mean:
+            loss = bounder.scores.estimate(known.policy).confidence_interval[1]
+        return gap_closed(loss, bound, gap)
 
     def _report(self, best: Shape) -> None:
         self._rounds += 1
