@@ -43,6 +43,7 @@ _STARTERS = {
     "task": _Starter("TaskSuite", "cgpo solve inventory --policy S --verbose"),
     "prover": _Starter("ProverSuite", "cgpo solve inventory --policy C"),
     "search": _Starter("SearchSuite", "cgpo solve inventory --policy C --method $name"),
+    "shapes": _Starter("ShapeSearchSuite", "cgpo solve inventory"),
     "observer": _Starter("ObserverSuite", "cgpo solve inventory --policy S"),
     "format": _Starter(
         "ProblemFormatSuite", "cgpo solve $name@7 --policy S", ('words = ("$name@7",)',)

@@ -26,7 +26,13 @@ from cgpo_framework.testing.outputs import (
     ReporterSuite,
     TerminationSuite,
 )
-from cgpo_framework.testing.proofs import BounderSuite, ProverSuite, SearchSuite, TaskSuite
+from cgpo_framework.testing.proofs import (
+    BounderSuite,
+    ProverSuite,
+    SearchSuite,
+    ShapeSearchSuite,
+    TaskSuite,
+)
 from cgpo_framework.testing.simulators import SimulatorSuite
 from cgpo_framework.testing.solvers import SolverSuite
 
@@ -42,6 +48,7 @@ __all__ = [
     "ProverSuite",
     "ReporterSuite",
     "SearchSuite",
+    "ShapeSearchSuite",
     "SimulatorSuite",
     "SolverSuite",
     "TaskSuite",

@@ -15,6 +15,7 @@ from cgpo_framework.graph.intervals import Array
 from cgpo_framework.graph.operations import OPERATIONS
 from cgpo_framework.graph.tape import Tape
 from cgpo_framework.options import Options
+from cgpo_framework.registry import registry
 from cgpo_framework.testing.base import Suite, step_to_target
 
 _INPUTS = [variable(("x",)), variable(("y",)), variable(("n",), int)]
@@ -201,3 +202,17 @@ class SearchSuite(Suite):
         assert (result.lower_bound or 0) <= 2 + 1e-6
         if result.status != "optimal":
             self.decline("optimality", f"it ended as {result.status}")
+
+
+class ShapeSearchSuite(Suite):
+    """The search must have the highest priority of those that are installed."""
+
+    kind = "shapes"
+
+    def test_its_rules_can_be_read_and_beat_doing_nothing(self) -> None:
+        assert self.subject.priority == max(x.priority for x in registry().all(self.kind).values())
+        result = solve(step_to_target(int), objective="worst", solver="open")
+        sizes = [each.size for each in result.ladder]
+        assert sizes == sorted(set(sizes))
+        assert result.upper_bound is not None
+        assert result.upper_bound < 4

@@ -93,6 +93,7 @@ def test_registration_from_a_script(register):
         "prover",
         "search",
         "observer",
+        "shapes",
         "format",
         "exporter",
         "reporter",

@@ -28,6 +28,7 @@ from tests.soundness.afterwards import check_exports, check_verify
 from tests.soundness.any_policy import METHODS, check_any_policy
 from tests.soundness.as_asked import check_as_asked
 from tests.soundness.factored import check_factored
+from tests.soundness.forms import check_forms
 from tests.soundness.generator import generate, with_mixed_scales
 from tests.soundness.pasts import check_pasts
 from tests.soundness.rddl_text import check_text
@@ -229,7 +230,9 @@ def _guarded(alone, objective, is_timed, is_open, seed):
         is_open = is_open or seed % 7 == 1
         words, wrong = check(seed, 1.0, wide, objective or objective_of(seed), is_open)
         others = [check_as_asked(seed), check_any_policy(seed, METHODS[seed % 5])]
-        for more, also_wrong in others + ([check_trees(seed)] if seed % 23 == 1 else []):
+        others += [check_trees(seed)] if seed % 23 == 1 else []
+        others += [check_forms(seed)] if seed % 23 == 2 else []
+        for more, also_wrong in others:
             words, wrong = words + more, wrong + also_wrong
         return words, wrong
     except Exception:

@@ -21,6 +21,7 @@ from tests.soundness.any_policy import METHODS, check_any_policy
 from tests.soundness.as_asked import check_as_asked
 from tests.soundness.campaign import check, faults, rivals
 from tests.soundness.factored import check_factored
+from tests.soundness.forms import check_forms
 from tests.soundness.generator import generate
 from tests.soundness.pasts import check_pasts
 from tests.soundness.reference import Reference, Tabulated, reference_for, text_of
@@ -265,3 +266,8 @@ def test_the_campaign_notices_cells_that_are_not_optimistic(monkeypatch):
 @pytest.mark.parametrize("seed", range(6))
 def test_the_best_tree_is_the_one_that_enumeration_finds(seed):
     assert check_trees(seed)[1] == []
+
+
+@pytest.mark.parametrize("seed", [1, 2])
+def test_classes_with_names_and_scores_get_true_bounds(seed):
+    assert check_forms(seed) == (["new forms: optimal"], [])
