@@ -11,10 +11,13 @@ from cgpo_framework.engine.records import Certificate, Iteration
 from cgpo_framework.engine.search import Search
 from cgpo_framework.options import SETTLED
 from cgpo_framework.registry import registry
+from cgpo_framework.tolerances import gap_closed
 
 Rule = Callable[[Sequence[Iteration]], bool]
 #: Once a class is solved, the bound on every policy may double the run, or take so many seconds.
 _LEAST_AFTER = 2.0
+#: It gets no more time if it is within this share of the loss already.
+_NEAR = 0.01
 
 
 class Loop:
@@ -35,7 +38,10 @@ class Loop:
     def run(self, steps: Iterator[str]) -> str:
         """Iterate until a rule fires or the strategy has nothing left; return the reason."""
         search, reason = self.search, self._iterate(steps)
-        if reason in ("gap", "finished", "exhausted") and not search.is_near_best:
+        is_known = search.has_class and gap_closed(
+            search.upper_bound, search.any_policy_bound, _NEAR
+        )
+        if reason in ("gap", "finished", "exhausted") and not (is_known or search.is_near_best):
             # The user still wants to know how far the answer is from the best possible.
             seconds = max(_LEAST_AFTER, search.clock.elapsed) if search.has_class else math.inf
             with contextlib.suppress(Stop):
