@@ -243,7 +243,9 @@ class RulePrinter(Printer):
         is_whole = (
             len(members) > 2 and members[-1] is last.expr and node is OVER_GROUPS[node.op](members)
         )
-        return Variable.declared_as("state", last.group, last.kind) if is_whole else None
+        # With a group of that name, the call could be one of its states.
+        is_free = is_whole and all(x.group not in ("sum", node.op) for x in self.variables.values())
+        return Variable.declared_as("state", last.group, last.kind) if is_free else None
 
     def _node(self, node: Expr) -> Piece:
         if (group := self._whole_group(node)) is not None:

@@ -121,12 +121,22 @@ def finish(
         assumptions=tuple(each for each in assumptions if each.holds is not TRUE),
         constants=tuple(constants),
     )
+    check_constants(problem)
     check_series(problem, domain._places)
     check_noise_constraints(domain, problem, timed)
     notes = [*problem.notes, *doubts_on_data(domain, problem, timed)]
     if problem.has_final_reward and enclose(walk([terminal]), box(states))[terminal][1]:
         notes += ["An episode that starts in a terminal state has no steps, and no final reward."]
     return attrs.evolve(problem, notes=tuple(notes))
+
+
+def check_constants(problem: Problem) -> None:
+    """A rule may say a group's name for its own object's member, so no name may mean two things."""
+    taken = {each.group or each.name for each in (*problem.states, *problem.actions)}
+    taken |= {each.name for each in problem.constants} & {each.group for each in problem.constants}
+    for each in problem.constants:
+        if (name := each.group or each.name) in taken:
+            raise InputError(f"The constant {each.label} shares the name {name!r}. Rename it.")
 
 
 def _reward(domain: Domain, steps: int) -> Expr:

@@ -136,6 +136,12 @@ class Problem:
         """The number that each constant's name stands for."""
         return {each.expr: typed(each.kind, each.low) for each in self.constants}
 
+    @cached_property
+    def objects(self) -> frozenset[str]:
+        """The names of all the objects that a state, an action or a constant is about."""
+        named = *self.states, *self.actions, *self.constants
+        return frozenset(name for each in named for name in each.objects)
+
     def folded(self, rules: Sequence[Expr]) -> list[Expr]:
         """Some rules with numbers in place of the constants' names."""
         return substitute(rules, self.constant_values) if self.constants else list(rules)

@@ -31,7 +31,7 @@ def with_clock(problem: Problem, texts: Iterable[str] | None = None) -> Problem:
         return problem
     clock = clock_for([*problem.states, *problem.actions, *problem.draws, *problem.constants])
     word = re.compile(rf"(?<![\w?@'\"]){clock.name}(?![\w(])")
-    if texts is not None and not any(word.search(_without_names(problem, x, word)) for x in texts):
+    if texts is not None and not word.search(_without_names(problem, "\n".join(texts), word)):
         return problem
     return attrs.evolve(
         problem,
@@ -44,6 +44,8 @@ def with_clock(problem: Problem, texts: Iterable[str] | None = None) -> Problem:
 def _without_names(problem: Problem, text: str, word: re.Pattern[str]) -> str:
     """A name such as `level(t)` or `delta-t` holds the word, and does not mean the clock."""
     if word.search(text):
+        for name in set(re.findall(r"\blet\s+`?(\w+)", text)):
+            text = re.sub(rf"`{name}\([^`]*`|\b{name}\([^()]*\)", "_", text)
         named = *problem.states, *problem.actions, *problem.constants
         labels = {name for x in named for name in (*x.spellings, x.group)}
         for label in sorted(filter(word.search, labels), key=len, reverse=True):

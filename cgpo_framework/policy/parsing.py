@@ -18,7 +18,7 @@ _HEAD = re.compile(r"((?:`[^`]*`|[^=<>!`])+)=(?!=)")
 _NAMES = re.compile(r"(?:`[^`]*`|\([^()]*\)|[^,`])+")
 _OTHER = re.compile(r"other\s+(.+)", re.DOTALL)
 _LET = re.compile(r"let\s+(.+)", re.DOTALL)
-_LABEL = re.compile(r"`?([^\W\d]\w*)(?:\(([\w@, -]+)\))?`?")
+_LABEL = re.compile(r"`?([^\W\d]\w*)(?:\((.+)\))?`?")
 _QUOTA = re.compile(
     r"at\s+most\s+(\d{1,9})\s+of\s*\[(.*?)\](?:\s*,\s*(?:earliest|highest\s(.+))\s+first)?",
     re.DOTALL,
@@ -54,7 +54,9 @@ def without_comments(text: str) -> str:
     """A file's text without what follows a # on each line."""
 
     def code(line: str) -> str:
-        return "".join(takewhile("#".__ne__, (each.group() for each in TOKEN.finditer(line))))
+        return "".join(
+            takewhile("#".__ne__, (each.group() for each in TOKEN.finditer(line)))
+        ).rstrip()
 
     return "\n".join(map(code, text.splitlines()))
 
@@ -115,12 +117,14 @@ def _label(text: str) -> tuple[str, tuple[str, ...]]:
             f"Cannot read the name in `let {shorten(text)}`. Use letters, digits and _, as in "
             "'let position = stock + order_1'."
         )
+    if "`" in text:
+        return label[1], tuple(label[2].split(", ")) if label[2] else ()
     return label[1], tuple(each.strip(" @") for each in label[2].split(",")) if label[2] else ()
 
 
 def _scored(problem: Problem, names: str, scores: str | None) -> dict[Variable, str | None]:
     """A quota's actions, each with the text of its score. A list has one for each name."""
-    groups, listed = _listed(problem, names), _items(scores or "")
+    groups, listed = _listed(problem, names), list_items(scores or "")
     if listed is not None and len(listed) != len(groups):
         raise InputError(
             f"The quota on [{shorten(names)}] has {len(groups)} names and {len(listed)} scores. "
@@ -131,7 +135,7 @@ def _scored(problem: Problem, names: str, scores: str | None) -> dict[Variable, 
     return {action: score for group, score in pairs for action in group}
 
 
-def _items(text: str) -> list[str] | None:
+def list_items(text: str) -> list[str] | None:
     """The texts of a list's entries; None if it is no list, or one with a position after it."""
     tokens, items, depth = [each.group() for each in TOKEN.finditer(text.strip())], [""], 0
     for token in tokens[1:-1]:

@@ -15,11 +15,6 @@ _CALL = re.compile(
 )
 
 
-def _objects(problem: Problem) -> set[str]:
-    named = *problem.states, *problem.actions, *problem.constants
-    return {name for each in named for name in each.objects}
-
-
 def renamed(text: str, words: Mapping[str, str]) -> str:
     """A rule with other words in its lists of objects."""
 
@@ -42,14 +37,15 @@ def instances(problem: Problem, head: str, body: str) -> dict[Variable, str] | N
     words = [each.strip() for each in match[2].split(",")]
     group = [x for x in problem.actions if x.group == match[1] and len(x.objects) == len(words)]
     is_used = renamed(body, dict.fromkeys(words, "?")) != body
-    if not (group and is_used and len(set(words) - _objects(problem)) == len(words)):
+    if not (group and is_used and len(set(words) - problem.objects) == len(words)):
         return None
     return {each: renamed(body, dict(zip(words, each.objects, strict=True))) for each in group}
 
 
 def common_rule(problem: Problem, group: Sequence[Variable], texts: Sequence[str]) -> str | None:
     """One line that gives each action of a group its text, if there is one."""
-    free = [word for word in "abcdefghijkl" if word not in _objects(problem)]
+    names = {x.group or x.name for x in (*problem.states, *problem.actions, *problem.constants)}
+    free = [word for word in "abcdefghijkl" if word not in problem.objects and word not in names]
     for action, text in list(zip(group, texts, strict=True))[:_TRIES]:
         words = dict(zip(action.objects, free, strict=False))
         head, body = f"{action.group}({', '.join(words.values())})", renamed(text, words)

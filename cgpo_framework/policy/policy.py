@@ -74,8 +74,10 @@ class Policy(Agent):
 
     def __str__(self) -> str:
         text, lines = Text(self.problem, self._written), list(self.rules)
-        if (own := {*text.lets, *text.actions}) <= set(lines):
-            lines = [*text.shared(), *(line for line in lines if line not in own)]
+        own = {*text.lets, *text.actions}
+        others = [line for line in lines if line not in own]
+        if own <= set(lines) and all(line.startswith("at") for line in others):
+            lines = [*text.shared(), *others]
         return "\n".join(map(wrapped, lines))
 
     @cached_property

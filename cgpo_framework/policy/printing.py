@@ -13,6 +13,7 @@ from cgpo_framework.graph.variables import Variable
 from cgpo_framework.model.problem import Problem
 from cgpo_framework.model.simulator import to_action
 from cgpo_framework.policy.constraint_forms import actions_in
+from cgpo_framework.policy.parsing import list_items
 from cgpo_framework.policy.placeholders import common_rule
 from cgpo_framework.policy.quotas import Quota, departs
 from cgpo_framework.policy.rules import Rules
@@ -75,7 +76,9 @@ class Text:
     @cached_property
     def lets(self) -> list[str]:
         """One line for each name that is read."""
-        return [f"let {name.label} = {self._show(value)}" for name, value in self._values.items()]
+        return [
+            f"let {self._show.name(x)} = {self._show(value)}" for x, value in self._values.items()
+        ]
 
     @cached_property
     def actions(self) -> list[str]:
@@ -143,6 +146,7 @@ class Text:
         lines: list[str] = []
         for group, texts in groups.items():
             is_alike = len(texts) > 1 and len(alike := set(texts.values())) == 1
+            is_alike &= not any(line.startswith("let `") for line in texts)  # read only as written
             lines += [f"let {group} = {alike.pop()}"] if is_alike else texts
         return [*lines, *self._shared_actions()]
 
@@ -205,7 +209,7 @@ def wrapped(rule: str) -> str:
         return rule
     parts = _RULE.fullmatch(rule)
     if quota := _SCORED.fullmatch(rule):  # a line goes on after a comma, and inside brackets
-        is_list = quota[2].startswith("[")
+        is_list = list_items(quota[2]) is not None
         score = _filled(quota[2] if is_list or len(quota[2]) < WIDTH / 2 else f"({quota[2]})", "")
         return f"{_filled(quota[1], '')}\n    highest {score} first"
     if parts is None:

@@ -163,16 +163,18 @@ class Reader:
         ends = [m.start() for m in re.finditer("-", word[: self.longest + 1])]
         for end in (len(word), *reversed(ends)):
             name = word[:end]
-            if (over := self._over_group(name, text, start + end)) is not None:
-                return over
             objects = _OBJECTS.match(text, start + end) if name not in RESERVED_WORDS else None
             full = name + re.sub(r"[\s@]", "", objects.group()) if objects else ""
+            if full not in self.states and (over := self._over_group(name, text, start + end)):
+                return over
             if objects and (
                 full in self.states or (name in self.groups and name not in FUNCTION_NAMES)
             ):
                 return self._slot(self._value(full, action)), objects.end()
             if objects and name in self.states and self.states[name].role == "let":
                 own = attrs.evolve(action, objects=tuple(full[len(name) + 1 : -1].split(",")))
+                if not self.problem.objects.issuperset(own.objects):
+                    raise InputError(f"{full} names no objects. For a product, write a *.")
                 outer, value = self._reads_own, self._defined(self.states[name], own)
                 self._reads_own = outer
                 return self._slot(value), objects.end()

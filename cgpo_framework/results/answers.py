@@ -65,7 +65,7 @@ def _how_good(result: RunRecord) -> Iterator[str]:
         which = "" if result.loss.kind == "regret" and lower == "0" else f" {wording.scope(result)}"
         if result.ladder:
             verdict = ", so its numbers are optimal" * bool(verdict and result.weights)
-            yield f"No rule of this shape can go below {lower}{verdict}."
+            yield f"No rule of this shape{which} can go below {lower}{verdict}."
         else:
             yield f"No policy of the class{which} can go below {lower}{verdict}."
     yield from filter(None, [anyone])

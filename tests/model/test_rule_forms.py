@@ -129,6 +129,7 @@ def test_rules_read_rddl_non_fluents_as_they_are_set():
         ("let x = 1; let x = 2; serve = x", "is taken"),
         ("let serve = 1", "is taken"),
         ("let x = y + 1; let y = x; serve = x > 0", "defined by itself"),
+        ("let k = 1; serve = k(waiting) > 0", "write a \\*"),
         ("let 2x = 1", "Cannot read the name"),
         ("let x = wating; serve = x > 0", "line let x.*wating.*waiting"),
         ("at most 1 of [serve], highest [1, 2] first", "1 names and 2 scores"),
@@ -173,3 +174,49 @@ def test_a_run_is_not_resumed_with_other_constants():
     saved = cgpo.solve(priced(2), "bid = ?k*price", objective="worst", solver="open")
     with pytest.raises(cgpo.InputError, match="different problem"):
         cgpo.solve(priced(3), resume=saved)
+
+
+@pytest.mark.parametrize("objects", [("s", "t"), ("St. Louis", "a/b")])
+def test_a_name_for_each_object_reads_back_whatever_they_are_called(objects):
+    problem = load_problem(queues(2, dict.fromkeys(objects, 2)), {})
+    policy = load_template(problem, "let load = cost*waiting; serve = load > ?k", {}).policy([2])
+    for each in (policy, cgpo.Policy(problem, [str(policy)])):
+        assert each.problem is problem
+        assert list(
+            each({f"waiting({x})": n for x, n in zip(objects, (1, 2), strict=True)}).values()
+        ) == [False, True]
+
+
+@pytest.mark.parametrize("name", ["cost", "waiting", "serve"])
+def test_a_constant_cannot_take_the_name_of_a_group(name):
+    domain = queues()
+    domain.constant(name, 7)
+    with pytest.raises(cgpo.InputError, match="shares the name"):
+        load_problem(domain, {})
+
+
+def test_a_state_that_looks_like_a_sum_is_still_that_state():
+    domain = cgpo.Domain("sums", horizon=1)
+    for group, name in ("sum", "a"), ("a", "x"), ("a", "y"), ("a", "z"):
+        domain.next(state := domain.state(group, (0, 9), objects=[name]), state)
+    domain.reward(domain.action("u", 0, 99))
+    problem, state = load_problem(domain, {}), {"sum(a)": 1, "a(x)": 2, "a(y)": 3, "a(z)": 4}
+    assert cgpo.Policy(problem, ["u = sum(a)"])(state) == {"u": 1}
+    assert cgpo.Policy.of(problem, [cgpo.total(x.expr for x in problem.states[1:])])(state) == {
+        "u": 9
+    }
+
+
+def test_a_long_score_that_starts_with_a_table_reads_back():
+    score = "[1, 2, 3][t]*waiting" + " + 0.125*cost*waiting" * 6
+    policy = load_template(
+        load_problem(queues(), {}), f"at most 1 of [serve], highest {score} first", {}
+    ).policy([])
+    assert cgpo.Policy(policy.problem, [str(policy)]).expressions[0] is policy.expressions[0]
+
+
+def test_a_line_of_a_file_goes_on_after_a_comma_and_a_comment(tmp_path):
+    (path := tmp_path / "rules").write_text(
+        "at most 1 of [serve],    # one\n  highest cost first\n"
+    )
+    assert served(cgpo.certify(queues(), rule_file=path, objective="worst").policy, [1] * 4) == [3]

@@ -18,7 +18,7 @@ from cgpo_framework.graph.quantiles import QUANTILES
 from cgpo_framework.graph.tables import look_up, table_of
 from cgpo_framework.graph.traversal import inputs, walk
 from cgpo_framework.graph.variables import Variable, exprs
-from cgpo_framework.model.build import adjust, checked_horizon, require_solvable
+from cgpo_framework.model.build import adjust, check_constants, checked_horizon, require_solvable
 from cgpo_framework.model.domain import check_name
 from cgpo_framework.model.noise import Law
 from cgpo_framework.model.problem import Constraint, Draw, Problem
@@ -350,6 +350,7 @@ def decode_problem(found: Json) -> Problem:
         assumed_share=_number(found["assumed_share"], "a share") if assumptions else None,
         constants=constants,
     )
+    check_constants(problem)
     _check_time_and_assumptions(problem)
     require_solvable(problem)
     return adjust(problem, {}, {})

@@ -14,6 +14,8 @@ from cgpo_plugins.search.shapes.features import Feature
 from cgpo_plugins.search.shapes.space import Family, Space
 from cgpo_plugins.search.shapes.trees import Atom, Genome, Node, Sum
 
+#: No hole can start at a larger number.
+_LARGEST = 1e12
 #: Gives the expression for a number that is not negative, and that is told whether it is whole.
 Number = Callable[[float, bool], Expr]
 #: For each feature that has a name, the variable that stands for it in each action's rule.
@@ -40,6 +42,8 @@ def with_holes(space: Space, genome: Genome) -> str:
     holes: list[Parameter] = []
 
     def hole(value: float, is_whole: bool) -> Expr:
+        if value > _LARGEST:
+            return as_expr(value)
         turn, place = divmod(len(holes), len(ascii_lowercase))
         start = str(int(value)) if is_whole and value % 1 == 0 else repr(float(value))
         name = f"{ascii_lowercase[place]}{turn + 1 if turn else ''}:{start}"
@@ -68,8 +72,7 @@ def _names(space: Space, genome: Genome) -> Named:
         objects = [problem.actions[index].objects for index in family.places]
         for feature in (family.features[index] for index in _features(head.tree)):
             is_one = len(set(feature.nodes)) == 1
-            is_plain = is_one or all(re.fullmatch(r"[\w-]+", x) for own in objects for x in own)
-            if feature.name and is_plain and any(node.args for node in feature.nodes):
+            if feature.name and any(node.args for node in feature.nodes):
                 owners: list[tuple[str, ...]] = [()] if is_one else objects
                 key = tuple(zip(owners, map(id, feature.nodes), strict=False))
                 used.setdefault(key, []).append(feature)
