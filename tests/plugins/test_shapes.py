@@ -115,6 +115,15 @@ def test_sizes_and_texts_are_as_a_person_would_count_and_write_them():
         assert (space.size(genome), with_holes(space, genome).split("order = ")[-1]) == (size, text)
 
 
+def test_cleaning_writes_a_steep_line_as_the_test_that_it_is():
+    space, rng = space_of(EXAMPLES / "fixed_cost.py", horizon=200), np.random.default_rng(0)
+    genome = genome_of(
+        space, operation("min", Sum(35_000.0, ((-5_600.0, 0),)), Sum(40.0, ((-1.0, 0),)))
+    )
+    cleaned = Cleaner(Sample(Compiled(space), rng, 500), rng, genome).cleaned(genome, 1e9)
+    assert with_holes(space, cleaned).endswith("- stock if stock <= ?a:6 else 0")
+
+
 def test_cleaning_drops_what_is_never_used_and_rounds_the_rest():
     space, position = lost_sales()
     useful = Sum(16.2137, ((-1.00123, position),))

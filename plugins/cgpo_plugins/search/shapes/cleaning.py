@@ -14,9 +14,11 @@ from cgpo_plugins.search.shapes.samples import Sample, Scored
 from cgpo_plugins.search.shapes.sites import Visits
 from cgpo_plugins.search.shapes.trees import (
     Genome,
+    Node,
     Sum,
     all_numbers,
     evaluate_atom,
+    operation,
     replaced,
     with_numbers,
     with_tree,
@@ -74,12 +76,18 @@ class Cleaner:
         bar = self._bar(best)
         while self._has_time():
             trials = [*dict.fromkeys(map(self._space.normal, self._smaller(best.genome)))]
-            trials = [each for each in trials if self._space.size(each) < best.size]
+            trials = [each for each in trials if self._clutter(each) < self._clutter(best.genome)]
             found = self._sample.race(trials, best, np.full(len(trials), bar))[0]
             if not found:
                 break
-            best = min(found, key=lambda each: (each.size, each.fitness))
+            best = min(found, key=lambda each: (self._clutter(each.genome), each.fitness))
         return best
+
+    def _clutter(self, genome: Genome) -> tuple[int, int]:
+        """Its size; and among rules of one size, the digits of its numbers before the point."""
+        return self._space.size(genome), int(
+            np.log10(np.abs(all_numbers(genome)).clip(1)).astype(int).sum()
+        )
 
     def _smaller(self, genome: Genome) -> Iterator[Genome]:
         visits = self._visits(genome)
@@ -89,7 +97,9 @@ class Cleaner:
             yield from (with_tree(genome, index, each) for each in (family.idle, *others))
             for site in visits.of(index)[0] if head.tree.terms else ():
                 tree = site.tree
-                options = [*unwrapped(tree), Sum(0.0, tree.terms)]
+                options = [*unwrapped(tree), Sum(0.0, tree.terms), tree.times(0.1)]
+                if (node := tree.node) is not None and node.op in ("min", "max"):
+                    options += _as_cases(node, family.ends)
                 for place, (weight, atom) in enumerate(tree.terms * (site.use != "choice")):
                     mean, rest = float(evaluate_atom(atom, site.points).mean()), tree.without(place)
                     unit = math.copysign(1, weight)
@@ -132,6 +142,13 @@ class Cleaner:
         return genome
 
 
+def _as_cases(node: Node, ends: tuple[float, float]) -> Iterator[Sum]:
+    """A steep line in a minimum or a maximum only switches between the other side and a limit."""
+    sign, end = (1, ends[0]) if node.op == "min" else (-1, ends[1])
+    for steep, other in (node.args, node.args[::-1]) if math.isfinite(end) else ():
+        yield operation("if", steep.shifted(-end).times(sign), other, Sum(end))
+
+
 def _to_digits(number: float, digits: int) -> float:
     return float(f"{number:.{digits}g}")
 
@@ -141,8 +158,8 @@ def _rounder(number: float) -> Iterator[Array]:
     if not number:
         return
     power = math.floor(math.log10(abs(number)))
-    for smaller in range(max(0, power - 6), power):
-        yield np.array([math.copysign(10.0**smaller, number)])
+    for other in range(max(0, power - 6), power) if power >= 0 else [0]:
+        yield np.array([math.copysign(10.0**other, number)])
     for digits in range(1, _MOST_DIGITS):
         unit = 10.0 ** (power + 1 - digits)
         ends = {math.floor(number / unit) * unit, math.ceil(number / unit) * unit}
