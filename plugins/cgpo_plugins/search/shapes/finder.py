@@ -9,6 +9,7 @@ import threading
 import time
 import uuid
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import attrs
 import numpy as np
@@ -37,6 +38,9 @@ from cgpo_plugins.search.shapes.writing import with_holes
 _SECONDS, _EPISODES = 5e-4, (64, 1_024)
 #: The sample on which finds are merged is so many times as large, and that for cleaning so many.
 _FOR_MERGING, _FOR_CLEANING = 6, 4
+#: A sample has misled if less than this share of its gain holds up. It then doubles, up to this
+#: multiple of its first size, and the larger samples grow half as fast.
+_HELD, _MOST_GROWTH = 0.3, 4
 #: Against an adversary, a sample has so many usual episodes, and so many hard scenarios.
 _USUAL, _HARD = 32, 64
 #: An island goes on alone while a round gains this share of its distance from the best rule.
@@ -82,13 +86,21 @@ def _machine(request: ShapeRequest, may_compile: bool) -> Machine:
     return Reference(space)
 
 
-def _search(job: _Job) -> tuple[list[Genome], list[Genome], Array]:
-    """An island's front, all that it has kept, and how many rules it has tried."""
+class _Finds(NamedTuple):
+    """An island's front, all that it has kept, its own view of its gain, and its counts."""
+
+    front: list[Genome]
+    kept: list[Genome]
+    gain: float
+    tried: Array
+
+
+def _search(job: _Job) -> _Finds:
     deadline, rng = time.monotonic() + job.seconds, np.random.default_rng(job.seed)
     with np.errstate(all="ignore"):
         island = Island(job.sample(rng), rng, job.genomes)
         island.run(job.work, deadline)
-    return *island.finds, island.sample.tried
+    return _Finds(*island.finds, island.gain, island.sample.tried)
 
 
 def _clean(job: _Job) -> list[Genome]:
@@ -118,7 +130,7 @@ class LocalEdits(ShapeSearch):
         with contextlib.suppress(pickle.PicklingError, AttributeError):
             self._pickled = pickle.dumps(request)
         episodes = int(np.clip(_SECONDS / self._machine.seconds(1), *_EPISODES))
-        self._episodes = max(episodes, 4 * request.objective.episodes)
+        self._episodes = self._first_episodes = max(episodes, 4 * request.objective.episodes)
         self._round = 0
         #: How many rules the islands have raced, and how many they have scored for tuning.
         self.tried = np.zeros(2, int)
@@ -133,7 +145,7 @@ class LocalEdits(ShapeSearch):
         self._texts: dict[Genome, str] = {}
 
     def _new_sample(self, rivals: Sequence[Genome]) -> Sample:
-        episodes = _USUAL if rivals else self._episodes
+        episodes = _USUAL if rivals else math.isqrt(self._episodes * self._first_episodes)
         rng = np.random.default_rng([self.request.seed, 0])
         return Sample(self._machine, rng, _FOR_MERGING * episodes, self._hard, rivals)
 
@@ -193,15 +205,26 @@ class LocalEdits(ShapeSearch):
         seeds = [own for own, _ in self._islands]
         seeds[0] = [*(each.genome for each in self._front), *seeds[0]] * (self._round > 0)
         found = self.workers.map(_search, self._jobs(work, seconds, self._episodes, seeds))
-        self.tried += sum(tried for *_, tried in found)
-        leaders = [self._score(own) for own, *_ in found]
+        self.tried += sum(each.tried for each in found)
+        leaders, record = [self._score(each.front) for each in found], self._front[-1].fitness
         self._front = front([*self._front, *(each for own in leaders for each in own)])
-        for index, ((_, own, _), scored) in enumerate(zip(found, leaders, strict=True)):
+        best = self._front[-1].fitness
+        for index, (finds, scored) in enumerate(zip(found, leaders, strict=True)):
             before, now = self._islands[index][1], min(each.fitness for each in scored)
-            behind = max(now - self._front[-1].fitness, allowed_gap(now, self.request.gap))
+            behind = max(now - best, allowed_gap(now, self.request.gap))
             goes_on = index == 0 or before - now > _CATCHING_UP * behind
-            self._islands[index] = (own, now) if goes_on else ([], math.inf)
+            self._islands[index] = (finds.kept, now) if goes_on else ([], math.inf)
+        is_promised = found[0].gain > _OF_GAP * allowed_gap(best, self.request.gap)
+        if is_promised and record - best < _HELD * found[0].gain and not self._is_minimax:
+            self._grow()
         return self._shapes(self._worthy(self._front))
+
+    def _grow(self) -> None:
+        """The islands' samples have misled them, so all samples get more episodes."""
+        if self._episodes < _MOST_GROWTH * self._first_episodes:
+            self._episodes *= 2
+            self._sample, self._scored = self._new_sample([]), {}
+            self._front = front(self._score([each.genome for each in self._front]))
 
     def finish(self, seconds: float, hard: Sequence[Scenario]) -> Sequence[Shape]:
         self._take(hard)
@@ -210,7 +233,12 @@ class LocalEdits(ShapeSearch):
             self.workers.count,
         )
         shares = [[genomes[0], *genomes[index::count]] for index in range(min(count, len(genomes)))]
-        jobs = self._jobs(math.inf, seconds, _FOR_CLEANING * self._episodes, shares)
+        jobs = self._jobs(
+            math.inf,
+            seconds,
+            _FOR_CLEANING * math.isqrt(self._episodes * self._first_episodes),
+            shares,
+        )
         done = self.workers.map(_clean, jobs)
         return self._shapes(self._worthy(front(self._score([x for own in done for x in own]))))
 

@@ -63,6 +63,7 @@ class Island:
         self._tuning = 0.0
         for each in sample.score([self._space.idle, *seeds]):
             self._enter(each, tunings=1)
+        self._first = self._front[-1].scored.fitness
 
     @property
     def finds(self) -> tuple[list[Genome], list[Genome]]:
@@ -70,6 +71,11 @@ class Island:
         kept = (each.scored for own in self._archive.values() for each in own)
         fair = [each.genome for each in kept if each.fitness <= self._bar(each.size)]
         return [each.scored.genome for each in self._front], fair
+
+    @property
+    def gain(self) -> float:
+        """What its best rule has gained on the seeds, in its own sample."""
+        return self._first - self._front[-1].scored.fitness
 
     def run(self, work: float, deadline: float) -> None:
         """Do so many seconds of counted work, or stop at that time of the monotonic clock."""

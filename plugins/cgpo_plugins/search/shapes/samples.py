@@ -124,11 +124,14 @@ class Sample:
 
     def _scored(self, genomes: Sequence[Genome], costs: Array, checksums: Array) -> list[Scored]:
         rows = self.fitness(costs).tolist(), costs, (costs.max(axis=1) <= self._penalty).tolist()
-        sums = np.nan_to_num(checksums[:, : self.machine.lanes].sum(axis=1)).tolist()
+        sums = self._checksums(checksums).tolist()
         return [
             Scored(x, self.space.size(x), *row)
             for x, *row in zip(genomes, *rows, sums, strict=True)
         ]
+
+    def _checksums(self, by_episode: Array) -> Array:
+        return np.nan_to_num(by_episode[:, : self.machine.lanes].sum(axis=1))
 
     def race(
         self, genomes: Sequence[Genome], parent: Scored, bars: Array
@@ -156,6 +159,12 @@ class Sample:
             if stop < self._all:
                 margins = _ERRORS * (costs - own).std(axis=1) / math.sqrt(len(own))
             going = estimates[left] - margins <= bars[left]
+            if not done:  # one that has acted as its parent did is of use only if it is smaller
+                is_twin = (costs == own).all(axis=1) & (
+                    self._checksums(checksums) == parent.checksum
+                )
+                for index in np.flatnonzero(going & is_twin).tolist():
+                    going[index] = self.space.size(genomes[index]) < parent.size
             left, costs, checksums, done = left[going], costs[going], checksums[going], stop
         return self._scored([genomes[i] for i in left.tolist()], costs, checksums) if len(
             left
