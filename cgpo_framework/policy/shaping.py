@@ -9,6 +9,7 @@ import attrs
 
 from cgpo_framework.extensions import Objective
 from cgpo_framework.graph.expr import Expr
+from cgpo_framework.graph.intervals import Array
 from cgpo_framework.graph.traversal import substitute
 from cgpo_framework.graph.variables import Variable, exprs, select
 from cgpo_framework.model.problem import Problem
@@ -32,6 +33,8 @@ class Shape:
     text: str
     #: As far as the search can tell; infinite if it broke a constraint.
     loss: float
+    #: A start and noise in which it has that loss, if the search has its own adversary.
+    worst: tuple[Array, Array] | None = attrs.field(default=None, eq=False)
 
 
 @attrs.frozen(eq=False, slots=False)

@@ -69,7 +69,7 @@ def test_a_violation_exits_with_3(command):
         ("solve inventroy --policy S", "Did you mean inventory"),
         ("solve inventory --policy PWS1C", "Did you mean PWS1-C"),
         ("solve inventory --policy PWS1-X", "Unknown policy class 'X'"),
-        ("solve inventory", "--policy"),
+        ("solve inventory --method paper", "--policy"),
         ("solve inventory --policy S --set max_ordr=3", "Did you mean max_order"),
         ("solve inventory --policy S --set max_order=lots", "needs a finite number"),
         ("solve inventory --policy S --set demand_low=9", "empty"),

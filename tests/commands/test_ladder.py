@@ -65,6 +65,25 @@ def test_in_one_scenario_the_best_rung_sets_the_plan_that_regret_is_measured_fro
     assert (str(found.policy), found.ladder[0].witnessed) == ("move = 7 - place", 35)
 
 
+def test_a_gain_far_beyond_what_doing_nothing_costs_counts_in_full():
+    domain = cgpo.Domain("sale", horizon=2)
+    stock, sell = domain.state("stock", (1, 9), kind=int), domain.action("sell", 0, 9, kind=int)
+    domain.next(stock, stock)
+    domain.reward(1e6 * cgpo.where(sell <= stock, sell, 0))
+    assert str(cgpo.solve(domain, objective="mean", **QUICKLY).policy) == "sell = stock"
+
+
+def test_the_search_ends_once_a_rule_meets_the_bound_on_every_policy(monkeypatch):
+    monkeypatch.setattr("cgpo_framework.commands.shared.shaping._PATIENCE", 1e9)
+    rounds = []
+    found = cgpo.solve("inventory", observer=rounds.append, **QUICKLY)
+    assert (found.policy.rules, found.any_policy_bound) == (
+        ("order = 3 - stock",),
+        pytest.approx(31),
+    )
+    assert sum(each.step.startswith("shapes") for each in rounds) < 8
+
+
 def test_a_rule_reads_only_what_it_may():
     domain = tank()
     domain.next(other := domain.state("other", (0, 1)), other)

@@ -57,6 +57,7 @@ _SUITES = {
     "noise": testing.NoiseSuite,
     "objective": testing.ObjectiveSuite,
     "solver": testing.SolverSuite,
+    "shapes": testing.ShapeSearchSuite,
     "termination": testing.TerminationSuite,
     "bounder": testing.BounderSuite,
     "simulator": testing.SimulatorSuite,

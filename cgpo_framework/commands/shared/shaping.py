@@ -12,6 +12,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import attrs
+import numpy as np
 
 from cgpo_framework.clock import Clock
 from cgpo_framework.commands.shared.executors import Crew
@@ -25,6 +26,7 @@ from cgpo_framework.extensions import ShapeSearch
 from cgpo_framework.model.problem import Problem
 from cgpo_framework.model.timeline import with_clock
 from cgpo_framework.options import SETTLED, Options
+from cgpo_framework.policy.policy import Policy
 from cgpo_framework.policy.shaping import Shape, ShapeRequest
 from cgpo_framework.policy.template import Template
 from cgpo_framework.registry import blamed, registry
@@ -43,6 +45,8 @@ _ROUND_SHARE, _LONGEST, _IF_ADVERSARIAL = 0.07, 2.0, 0.4
 _EXTREMES = 48
 #: The search has settled after so many seconds of rounds without a gain, or as many as before it.
 _PATIENCE = 3.0
+#: Against an adversary, only a change of this share counts, and it settles after so many seconds.
+_ROUGH, _MOST_IF_ADVERSARIAL = 0.05, 15.0
 #: After a round, attacks may take this share of its time, and the bound on every policy this share.
 _FOR_ATTACKS, _FOR_BOUND = 0.6, 0.08
 #: That bound gets at least so many seconds at a time, which a method needs for one slice.
@@ -73,6 +77,8 @@ class Shaping:
         self._observer, self._rounds = observer, 0
         #: The seconds that the bound on every policy has had.
         self._bounding = 0.0
+        #: The size of a rule that this bound shows to be as good as any, if there is one.
+        self._enough = math.inf
         self._shapes: Sequence[Shape] = ()
         self._templates: dict[str, Template] = {}
         self._attacked: set[str] = set()
@@ -103,7 +109,8 @@ class Shaping:
             with blamed(f"The search {name}"):
                 finder: ShapeSearch = registry().get("shapes", name)(self._request, self._crew)
                 self._improve(finder)
-                self._shapes = finder.finish(_FOR_CLEANING * clock.limit, self._hard)
+                shapes = finder.finish(_FOR_CLEANING * clock.limit, self._hard)
+            self._shapes = [each for each in shapes if each.size <= self._enough] or shapes
             if self._is_adversarial or self._violations:
                 self._attack(min(_FOR_LAST_ATTACKS * clock.limit, _LAST_ATTACKS))
         finally:
@@ -135,10 +142,13 @@ class Shaping:
         while True:
             self._shapes = finder.improve(seconds, max(end - clock.elapsed, 0.0), self._hard)
             best, spent = self._shapes[-1], spent + seconds
-            if not abs(best.loss - record) <= allowed_gap(min(best.loss, record), gap):
-                record, gained_at = best.loss, spent if best.loss < math.inf else gained_at
+            # An adversary moves the loss a little in every round.
+            share = max(gap, _ROUGH * self._is_adversarial)
+            if abs(best.loss - record) > allowed_gap(min(best.loss, record), share):
+                record, gained_at = best.loss, spent
             self._report(best)
             is_settled = spent - gained_at > max(_PATIENCE, gained_at)
+            is_settled |= self._is_adversarial and spent > _MOST_IF_ADVERSARIAL
             if (is_settled and SETTLED in self._options.stop) or self._is_near_best(best, spent):
                 return
             if self._is_adversarial or self._violations or self._rounds % _SELDOM == 2:
@@ -152,6 +162,9 @@ class Shaping:
             self._templates[shape.text] = load_template(self._problem, shape.text, {})
         return self._templates[shape.text]
 
+    def _policy(self, shape: Shape) -> Policy:
+        return (template := self._template(shape)).policy(template.defaults)
+
     def _attack(self, seconds: float) -> None:
         """Look for worse scenarios, for the best rules first; under a statistic, for violations."""
         scout, clock = self._scout, self._clock
@@ -159,6 +172,8 @@ class Shaping:
             self._problem.has_one_scenario or not self._problem.checks
         ):
             return
+        if found := [each.worst for each in self._shapes if each.worst is not None]:
+            scout.pool.add_all(*map(np.array, zip(*found, strict=True)))
         end, most = clock.elapsed + 2 * seconds, clock.work + seconds
         for shape in self._shapes[::-1][: 1 if scout.is_on_average else None]:
             if shape.text not in self._attacked and clock.work < most and not clock.is_past(end):
@@ -175,10 +190,9 @@ class Shaping:
         bounder, started = self._bounder, self._clock.elapsed
         seconds, applies = (
             _FOR_BOUND * spent - self._bounding,
-            bounder.loss_kind in ("mean", "worst"),
+            bounder.loss_kind != "statistic",
         )
-        # A rule that reads a clock which the problem lacks is of another problem.
-        if seconds <= 0 or not applies or self._template(best).problem is not bounder.problem:
+        if seconds <= 0 or not applies or best.loss == math.inf:
             return False
         try:
             with contextlib.suppress(SolverError, InputError):
@@ -188,21 +202,32 @@ class Shaping:
             self._bounding += self._clock.elapsed - started
 
     def _meets_bound(self, best: Shape, seconds: float) -> bool:
-        bounder, template, gap = self._bounder, self._template(best), self._options.gap
+        bounder, gap = self._bounder, self._options.gap
         bounder.pool.restore([self._scout.pool[0]] * (not bounder.pool))
-        bounder.candidate = template.policy(template.defaults), None
-        bounder.bound_any_policy(max(seconds, _LEAST_FOR_BOUND))
-        if not gap_closed(best.loss, bound := bounder.any_policy_bound, gap + _NEARLY):
+        # A rule that reads a clock which the problem lacks is of another problem.
+        usable = (x for x in self._shapes[::-1] if self._template(x).problem is bounder.problem)
+        if (leader := next(usable, None)) is None:
             return False
+        bounder.candidate = self._policy(leader), None
+        bounder.bound_any_policy(max(seconds, _LEAST_FOR_BOUND))
+        bound = max(bounder.any_policy_bound, bounder.pool.floor)
+        if not gap_closed(best.loss, bound, gap + _NEARLY):
+            return False
+        # A larger rule that seems to be below the bound has only not met its worst scenario yet.
+        shape = next(x for x in self._shapes if gap_closed(x.loss, max(best.loss, bound), gap))
+        if (policy := self._policy(shape)).problem is not bounder.problem:
+            return False
+        bounder.candidate = policy, None
         loss = (known := bounder.certify(quick=True)).upper_bound
         if bounder.is_on_average and loss < math.inf and not known.is_exact_mean:
-            loss = bounder.scores.estimate(known.policy).confidence_interval[1]
-        return gap_closed(loss, bound, gap)
+            loss = bounder.scores.estimate(policy).confidence_interval[1]
+        self._enough = shape.size if gap_closed(loss, bound, gap) else math.inf
+        return self._enough < math.inf
 
     def _report(self, best: Shape) -> None:
         self._rounds += 1
         if self._observer is not None:
-            loss = best.loss if math.isfinite(best.loss) else None
+            loss = max(best.loss, self._scout.pool.floor) if math.isfinite(best.loss) else None
             step, seconds = f"shapes, at size {best.size}", self._clock.elapsed
             self._observer(
                 Iteration(
@@ -211,8 +236,8 @@ class Shaping:
             )
 
     def _run_on(self, shapes: Sequence[Shape]) -> Search:
-        options, templates = self._options, [self._template(each) for each in shapes]
-        policies = [each.policy(each.defaults) for each in templates]
+        options = self._options
+        policies = list(map(self._policy, shapes))
         rungs = [
             Rung(x.size, own.rules, None, x.text) for x, own in zip(shapes, policies, strict=True)
         ]

@@ -72,12 +72,15 @@ class Cleaner:
             + max(slack, _OF_DISTANCE * (known.fitness - self._least)) * known.is_legal
         )
 
+    def _within(self, trials: list[Genome], parent: Scored, bar: float) -> list[Scored]:
+        return self._sample.race(trials, parent, np.full(len(trials), bar), wants_twins=True)[0]
+
     def _pruned(self, best: Scored) -> Scored:
         bar = self._bar(best)
         while self._has_time():
             trials = [*dict.fromkeys(map(self._space.normal, self._smaller(best.genome)))]
             trials = [each for each in trials if self._clutter(each) < self._clutter(best.genome)]
-            found = self._sample.race(trials, best, np.full(len(trials), bar))[0]
+            found = self._within(trials, best, bar)
             if not found:
                 break
             best = min(found, key=lambda each: (self._clutter(each.genome), each.fitness))
@@ -132,7 +135,7 @@ class Cleaner:
                     made_up[:, constant] -= (values - now[place]) * mean
                     rows = np.vstack([rows, made_up])
                 trials = [with_numbers(genome, each) for each in rows]
-                if found := self._sample.race(trials, best, np.full(len(trials), bar))[0]:
+                if found := self._within(trials, best, bar):
                     best = min(found, key=lambda each: each.fitness)
                     genome = best.genome
                     break

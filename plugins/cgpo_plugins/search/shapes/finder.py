@@ -5,18 +5,14 @@ from __future__ import annotations
 import contextlib
 import math
 import pickle
-import threading
-import time
 import uuid
 from collections.abc import Sequence
-from typing import NamedTuple
+from functools import partial
 
-import attrs
 import numpy as np
 
-from cgpo_framework import InputError, plugins
+from cgpo_framework import plugins
 from cgpo_framework.plugin import (
-    Array,
     Scenario,
     Shape,
     ShapeRequest,
@@ -24,13 +20,10 @@ from cgpo_framework.plugin import (
     Workers,
     allowed_gap,
 )
-from cgpo_plugins.compiled import Llvm
 from cgpo_plugins.search.fitness import Cases
-from cgpo_plugins.search.shapes.cleaning import Cleaner
-from cgpo_plugins.search.shapes.island import Island, front
-from cgpo_plugins.search.shapes.machines import Compiled, Machine, Reference
+from cgpo_plugins.search.shapes.island import front
+from cgpo_plugins.search.shapes.jobs import Job, clean, machine_for, search
 from cgpo_plugins.search.shapes.samples import Sample, Scored
-from cgpo_plugins.search.shapes.space import Space
 from cgpo_plugins.search.shapes.trees import Genome
 from cgpo_plugins.search.shapes.writing import with_holes
 
@@ -49,69 +42,6 @@ _CATCHING_UP = 0.25
 _ERRORS, _OF_GAP = 2.0, 0.3
 #: So many rules are cleaned at the end.
 _MOST_RUNGS = 8
-#: This thread's `machine`, and the `key` of its search. A forked worker compiles nothing again.
-_own = threading.local()
-
-
-@attrs.frozen
-class _Job:
-    key: str
-    #: The pickled request, for a worker that is no fork; and whether that may compile.
-    request: bytes
-    may_compile: bool
-    seed: tuple[int, ...]
-    work: float
-    seconds: float
-    episodes: int
-    genomes: Sequence[Genome]
-    hard: Cases | None
-    rivals: Sequence[Genome]
-
-    def sample(self, rng: np.random.Generator) -> Sample:
-        if getattr(_own, "key", None) != self.key:
-            if not self.request:
-                raise InputError("The objective cannot be sent to a worker. Define it in a module.")
-            _own.key, _own.machine = (
-                self.key,
-                _machine(pickle.loads(self.request), self.may_compile),
-            )
-        return Sample(_own.machine, rng, self.episodes, self.hard, self.rivals)
-
-
-def _machine(request: ShapeRequest, may_compile: bool) -> Machine:
-    space = Space(request)
-    if may_compile and Llvm().compile_seconds(space.simulator) < math.inf:
-        with contextlib.suppress(ImportError, OSError):  # the run's own simulator says why
-            return Compiled(space)
-    return Reference(space)
-
-
-class _Finds(NamedTuple):
-    """An island's front, all that it has kept, its own view of its gain, and its counts."""
-
-    front: list[Genome]
-    kept: list[Genome]
-    gain: float
-    tried: Array
-
-
-def _search(job: _Job) -> _Finds:
-    deadline, rng = time.monotonic() + job.seconds, np.random.default_rng(job.seed)
-    with np.errstate(all="ignore"):
-        island = Island(job.sample(rng), rng, job.genomes)
-        island.run(job.work, deadline)
-    return _Finds(*island.finds, island.gain, island.sample.tried)
-
-
-def _clean(job: _Job) -> list[Genome]:
-    """The first genome is the ladder's best, and the others are to be cleaned, the best first."""
-    started, rng = time.monotonic(), np.random.default_rng(job.seed)
-    with np.errstate(all="ignore"):
-        cleaner, found = Cleaner(job.sample(rng), rng, job.genomes[0]), []
-        for done, genome in enumerate(job.genomes[1:], 1):
-            left = started + job.seconds - time.monotonic()
-            found.append(cleaner.cleaned(genome, left / math.sqrt(len(job.genomes) - done)))
-    return found
 
 
 class LocalEdits(ShapeSearch):
@@ -125,8 +55,7 @@ class LocalEdits(ShapeSearch):
             "llvm" in each.contributions.get("simulator", ()) for each in plugins()
         )
         self._key, self._pickled = uuid.uuid4().hex, b""
-        self._machine = _machine(request, self._may_compile)
-        _own.key, _own.machine = self._key, self._machine
+        self._machine = machine_for(self._key, request, self._may_compile)
         with contextlib.suppress(pickle.PicklingError, AttributeError):
             self._pickled = pickle.dumps(request)
         episodes = int(np.clip(_SECONDS / self._machine.seconds(1), *_EPISODES))
@@ -135,7 +64,9 @@ class LocalEdits(ShapeSearch):
         #: How many rules the islands have raced, and how many they have scored for tuning.
         self.tried = np.zeros(2, int)
         self._hard: Cases | None = None
+        #: The scenarios that the sample holds, and the latest that the islands have found.
         self._known: list[Scenario] = []
+        self._own: list[Scenario] = []
         self._is_minimax = False
         self._sample = self._new_sample([])
         self._scored: dict[Genome, Scored] = {}
@@ -144,8 +75,13 @@ class LocalEdits(ShapeSearch):
         self._islands: list[tuple[list[Genome], float]] = [([], math.inf)] * workers.count
         self._texts: dict[Genome, str] = {}
 
+    @property
+    def _unit(self) -> int:
+        """The episodes of which the larger samples are multiples."""
+        return math.isqrt(self._episodes * self._first_episodes)
+
     def _new_sample(self, rivals: Sequence[Genome]) -> Sample:
-        episodes = _USUAL if rivals else math.isqrt(self._episodes * self._first_episodes)
+        episodes = _USUAL if rivals else self._unit
         rng = np.random.default_rng([self.request.seed, 0])
         return Sample(self._machine, rng, _FOR_MERGING * episodes, self._hard, rivals)
 
@@ -158,6 +94,7 @@ class LocalEdits(ShapeSearch):
     def _take(self, hard: Sequence[Scenario]) -> None:
         """Score the front again, if there are new scenarios. Those that bind are kept."""
         request, genomes = self.request, [each.genome for each in self._front]
+        hard = [*hard, *self._own]
         is_adversarial = request.objective.kind in ("regret", "worst")
         # The first round lowers the mean, which leads to sensible rules.
         is_minimax = is_adversarial and self._round > 0 and not request.problem.has_one_scenario
@@ -168,10 +105,9 @@ class LocalEdits(ShapeSearch):
         self._hard = Cases(*map(np.array, zip(*rows, strict=True)))
         self._sample, self._scored = self._new_sample(self._rivals), {}
         if len(hard) > _HARD:
-            costs = np.array([x.costs for x in self._score(genomes)])[
-                :, self._sample.blocks * self._machine.lanes :
-            ]
-            ranks = np.argsort(np.argsort(-costs[:, : len(hard)], axis=1), axis=1).min(axis=0)
+            first = self._sample.blocks * self._machine.lanes
+            costs = np.array([each.costs[first:][: len(hard)] for each in self._score(genomes)])
+            ranks = np.argsort(np.argsort(-costs, axis=1), axis=1).min(axis=0)
             self._hard = self._hard[np.argsort(ranks, kind="stable")[:_HARD]]
         self._front = front(self._score(genomes))
 
@@ -181,22 +117,12 @@ class LocalEdits(ShapeSearch):
 
     def _jobs(
         self, work: float, seconds: float, episodes: int, genomes: Sequence[Sequence[Genome]]
-    ) -> list[_Job]:
+    ) -> list[Job]:
         self._round += 1
-        episodes = _USUAL if self._is_minimax else episodes
+        episodes, seed = _USUAL if self._is_minimax else episodes, self.request.seed
+        job = partial(Job, self._key, self._pickled, self._may_compile)
         return [
-            _Job(
-                self._key,
-                self._pickled,
-                self._may_compile,
-                (self.request.seed, self._round, index),
-                work,
-                seconds,
-                episodes,
-                own,
-                self._hard,
-                self._rivals,
-            )
+            job((seed, self._round, index), work, seconds, episodes, own, self._hard, self._rivals)
             for index, own in enumerate(genomes)
         ]
 
@@ -204,8 +130,12 @@ class LocalEdits(ShapeSearch):
         self._take(hard)
         seeds = [own for own, _ in self._islands]
         seeds[0] = [*(each.genome for each in self._front), *seeds[0]] * (self._round > 0)
-        found = self.workers.map(_search, self._jobs(work, seconds, self._episodes, seeds))
+        found = self.workers.map(search, self._jobs(work, seconds, self._episodes, seeds))
         self.tried += sum(each.tried for each in found)
+        self._own = self._own[-_HARD:] + [
+            Scenario(case.start[0], case.noise[0]) for each in found for case in each.scenarios
+        ]
+        self._take(hard)
         leaders, record = [self._score(each.front) for each in found], self._front[-1].fitness
         self._front = front([*self._front, *(each for own in leaders for each in own)])
         best = self._front[-1].fitness
@@ -228,43 +158,35 @@ class LocalEdits(ShapeSearch):
 
     def finish(self, seconds: float, hard: Sequence[Scenario]) -> Sequence[Shape]:
         self._take(hard)
-        genomes, count = (
-            [each.genome for each in self._worthy(self._front)][::-1],
-            self.workers.count,
-        )
-        shares = [[genomes[0], *genomes[index::count]] for index in range(min(count, len(genomes)))]
-        jobs = self._jobs(
-            math.inf,
-            seconds,
-            _FOR_CLEANING * math.isqrt(self._episodes * self._first_episodes),
-            shares,
-        )
-        done = self.workers.map(_clean, jobs)
+        genomes = [each.genome for each in self._worthy(self._front)][::-1]
+        count = min(self.workers.count, len(genomes))
+        shares = [[genomes[0], *genomes[index::count]] for index in range(count)]
+        jobs = self._jobs(math.inf, seconds, _FOR_CLEANING * self._unit, shares)
+        done = self.workers.map(clean, jobs)
         return self._shapes(self._worthy(front(self._score([x for own in done for x in own]))))
 
     def _worthy(self, scored: Sequence[Scored]) -> list[Scored]:
         """Those that gain enough on the last smaller one. Of too many, those that gain most."""
-        kept = [scored[0]]
+        kept, gap = [scored[0]], partial(allowed_gap, gap=self.request.gap)
         for each in scored[1:]:
-            gain, error = kept[-1].fitness - each.fitness, self._sample.error(each, kept[-1])
-            if gain > max(
-                _ERRORS * error * kept[-1].is_legal,
-                _OF_GAP * allowed_gap(each.fitness, self.request.gap),
-            ):
+            noise = _ERRORS * self._sample.error(each, kept[-1]) * kept[-1].is_legal
+            if kept[-1].fitness - each.fitness > max(noise, _OF_GAP * gap(each.fitness)):
                 kept.append(each)
         kept = [each for each in kept if each.is_legal] or kept[-1:]
         while len(kept) > _MOST_RUNGS:
             best = kept[-1].fitness
-            behind = np.log(
-                [each.fitness - best + allowed_gap(best, self.request.gap) for each in kept]
-            )
-            del kept[
-                1 + int(np.argmin(-np.diff(behind)[:-1] / np.diff([x.size for x in kept])[:-1]))
-            ]
+            behind = np.log([each.fitness - best + gap(best) for each in kept])
+            worth = -np.diff(behind) / np.diff([each.size for each in kept])
+            del kept[1 + int(np.argmin(worth[:-1]))]
         return kept
 
     def _shapes(self, scored: Sequence[Scored]) -> list[Shape]:
         for each in scored:
             if each.genome not in self._texts:
                 self._texts[each.genome] = with_holes(self._machine.space, each.genome)
-        return [Shape(x.size, self._texts[x.genome], self._sample.loss(x)) for x in scored]
+        cases, found = self._sample.cases, []
+        for each in scored:
+            at = int(np.argmax(each.costs))
+            worst = (cases.start[at], cases.noise[at]) if self._is_minimax else None
+            found.append(Shape(each.size, self._texts[each.genome], self._sample.loss(each), worst))
+        return found

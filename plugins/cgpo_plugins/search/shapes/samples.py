@@ -17,8 +17,9 @@ from cgpo_plugins.search.shapes.trees import Genome
 _FIRST, _GROWTH = 16, 3
 #: A child is dropped once it is behind by so many standard errors.
 _ERRORS = 1.0
-#: An episode that breaks a constraint costs this multiple of what doing nothing costs.
-_PENALTY = 1e4
+#: An episode that breaks a constraint costs this multiple of 1 plus what doing nothing costs. That
+#: is beyond any gain, and still leaves digits to rank such episodes by their returns.
+_PENALTY = 1e11
 #: Against an adversary, the mean counts for this much beside the worst, and guides the search.
 _BLEND = 0.1
 #: A sample holds at most so many numbers of noise.
@@ -76,7 +77,7 @@ class Sample:
         self.is_minimax, self._usual, self._all = bool(rivals), len(start), len(cases) // lanes
         #: How many rules it has raced, and how many it has scored for tuning.
         self.tried = np.zeros(2, int)
-        self.loaded = machine.load(cases.start, cases.noise)
+        self.cases, self.loaded = cases, machine.load(cases.start, cases.noise)
         known = machine.run([self.space.idle, *rivals], self.loaded, range(self._all))
         finite = np.abs(known[0, 0][np.isfinite(known[0, 0])])
         self._penalty = _PENALTY * (1 + float(finite.mean() if len(finite) else 0))
@@ -84,7 +85,8 @@ class Sample:
         if self.is_minimax and self._objective.kind == "regret":
             best = np.where(known[1] > 0, -np.inf, known[0]).max(axis=0)
             given = np.where(np.arange(len(cases)) < self._usual, -np.inf, cases.goals)
-            self._goals = np.fmax(np.fmax(best, given), -self._penalty / 10)
+            known = np.isfinite(goals := np.fmax(best, given))
+            self._goals = np.where(known, goals, goals[known].min(initial=0))
 
     def _costs(self, run: Array, blocks: range) -> Array:
         lanes, (returns, faults, _) = self.machine.lanes, run
@@ -134,11 +136,12 @@ class Sample:
         return np.nan_to_num(by_episode[:, : self.machine.lanes].sum(axis=1))
 
     def race(
-        self, genomes: Sequence[Genome], parent: Scored, bars: Array
+        self, genomes: Sequence[Genome], parent: Scored, bars: Array, wants_twins: bool = False
     ) -> tuple[list[Scored], Array]:
         """Those that may be below their bars; and each one's estimated fitness.
 
-        An estimate is the parent's fitness, plus the difference in the episodes so far.
+        An estimate is the parent's fitness, plus the difference in the episodes so far. A twin,
+        which has acted as its parent did, goes on only if it is smaller or if it `wants_twins`.
         """
         lanes, left, done = self.machine.lanes, np.arange(len(genomes)), 0
         estimates, costs, checksums = np.zeros(len(left)), np.empty((len(left), 0)), None
@@ -159,7 +162,7 @@ class Sample:
             if stop < self._all:
                 margins = _ERRORS * (costs - own).std(axis=1) / math.sqrt(len(own))
             going = estimates[left] - margins <= bars[left]
-            if not done:  # one that has acted as its parent did is of use only if it is smaller
+            if not (done or wants_twins):
                 is_twin = (costs == own).all(axis=1) & (
                     self._checksums(checksums) == parent.checksum
                 )
