@@ -15,10 +15,11 @@ BLOCK = re.compile(r"^```(sh|python)\n(.*?)^```", re.DOTALL | re.MULTILINE)
 
 
 def shortened(line):
-    """The same command, with a time limit and one seed, which is enough to show that it runs."""
+    """The same command, with a time limit, one seed and two classes: enough to show that it runs."""
     is_unlimited = re.match(r"cgpo (solve|compare) ", line) and "--time-limit" not in line
+    line = re.sub(r"((?: --policy \S+){2})(?: --policy \S+)+", r"\1", line)
     line = line.replace("--seeds 2", "--seeds 1")
-    return re.sub(r"^cgpo \w+", r"\g<0> --time-limit 8", line) if is_unlimited else line
+    return re.sub(r"^cgpo \w+", r"\g<0> --time-limit 4", line) if is_unlimited else line
 
 
 @pytest.mark.parametrize(

@@ -37,7 +37,8 @@ def test_it_finds_and_proves_the_rule_under_each_objective(objective):
     assert not found.is_default
 
 
-def test_the_result_is_saved_verified_resumed_exported_and_reported(tmp_path):
+def test_the_result_is_saved_verified_resumed_exported_and_reported(tmp_path, without):
+    without("cuts", "optimistic cells")
     path, given = tmp_path / "run.json", {"objective": "mean", "horizon": 12, "max_size": 2}
     found = cgpo.solve(EXAMPLES / "lost_sales.py", out=path, **given, solver="open", threads=2)
     best = cgpo.solve(

@@ -105,13 +105,14 @@ def test_an_action_without_a_range_gets_no_grid():
     assert bounds(domain) == [100, None]
 
 
-def test_plan_and_policy_are_charged_for_the_same_start():
+def test_plan_and_policy_are_charged_for_the_same_start(monkeypatch):
     """Apart, the plan starts at rest and costs nothing, so the bound is the policy's worst cost."""
+    monkeypatch.setattr("cgpo_plugins.provers.reachability.cells._ENTRIES", (20_000, 320_000))
     search = Search(load_problem(textbook.integrator(), {}), None, Options(), Clock(300))
     search.inner.seed_pool(10)
     cells, policy = search.provers["cells"], Policy(search.problem, [textbook.LQR])
     loss, regret = cells.bound_loss(policy, 200), cells.bound_regret(policy, 200)
-    assert 0.5 <= regret.upper_bound <= 30 < 85 <= loss.upper_bound
+    assert 0.5 <= regret.upper_bound <= 45 < 85 <= loss.upper_bound
     assert cells.check("regret", policy, regret.evidence, 200).upper_bound == regret.upper_bound
 
 

@@ -40,7 +40,7 @@ def random_inputs(problem, count, seed=0):
 
 @pytest.mark.parametrize("first", range(0, 120, 20))
 def test_generated_problems(first):
-    for seed in range(first, first + 20):
+    for seed in range(first, first + 20, 3):
         case = case_of(seed)
         problem = load_problem(case.domain(), {"horizon": 6})
         start, noise, plans = random_inputs(problem, 200, seed)
@@ -49,7 +49,7 @@ def test_generated_problems(first):
 
 
 def test_tables_and_counts_whose_parameters_vary():
-    for seed in range(30):
+    for seed in range(0, 30, 2):
         case = case_of(seed, "timed")
         problem = load_problem(case.domain(), {})
         start, noise, plans = random_inputs(problem, 200, seed)

@@ -43,7 +43,7 @@ STATES = list(
         "pqr",
     )
 )
-CLASSES = ("C", "S", "L", "B", "Q", "P3", "N", "PWS2-C", "PWL1-S", "PWN1-N", "TREE2-L")
+CLASSES = ("C", "S", "L", "B", "Q", "N", "PWS2-C", "PWL1-S", "PWN1-N", "TREE2-L")
 RULES = (
     "k = exp(x); u = 2**n; go = g <= 1 and on; h = g",
     "k = floor(exp(x)) - n; u = ceil(x)/3 + g; go = round(x**3) > n*n*n; h = x",

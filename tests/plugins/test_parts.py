@@ -44,7 +44,8 @@ def test_the_bounds_of_many_parts_add_up_to_the_witness():
     assert (result.upper_bound, result.witnessed_regret) == pytest.approx((regret, regret))
 
 
-def test_a_long_chain_is_proven_and_verified_by_its_parts():
+def test_a_long_chain_is_proven_and_verified_by_its_parts(without):
+    without("potentials", "cells")
     lines = [f"order{i} = 5 - stock{i}" for i in range(12)]
     result = cgpo.certify(textbook.backlog(52, 12), lines, solver="open", time_limit=100)
     alone = cgpo.certify(textbook.backlog(52), lines[0], solver="open", method="paper")

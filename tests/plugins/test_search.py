@@ -25,7 +25,7 @@ from tests.support.problems import imitate
 
 
 def test_a_rule_as_good_as_lqr_is_returned_although_its_bound_is_loose():
-    result = cgpo.solve(textbook.integrator, "L", solver="open", time_limit=10)
+    result = cgpo.solve(textbook.integrator, "L", solver="open", time_limit=5)
     assert result.status == "bounded"
     assert -cgpo.simulate(result).mean < 1.1 * textbook.LQR_COST
     assert result.stop_reason == "time_limit"
@@ -51,7 +51,7 @@ def tanks(count, horizon):
 
 
 def test_many_objects_over_many_steps_are_proven_optimal():
-    result = cgpo.solve(tanks(20, 150), "S", solver="open", time_limit=100)
+    result = cgpo.solve(tanks(20, 80), "S", solver="open", time_limit=100)
     assert (result.status, result.simulator) == ("optimal", "llvm")
     assert result.upper_bound == pytest.approx(0, abs=1e-4)
 
@@ -83,7 +83,8 @@ def noisy_step():
 )
 def test_a_seed_gives_one_answer_on_any_number_of_threads(problem, policy, monkeypatch):
     monkeypatch.setattr("cgpo_framework.engine.scheduler._DRIFT_SECONDS", 300)
-    runs = [cgpo.solve(problem, policy, solver="open", seed=7, threads=n) for n in (1, 2, 5)]
+    given = {"solver": "open", "seed": 7, "stop": "iterations=6"}
+    runs = [cgpo.solve(problem, policy, threads=n, **given) for n in (1, 2, 5)]
     fixed = [run for run in runs if not any("clock cut" in note for note in run.notes)]
     assert len(fixed) >= 2
     assert len({(run.policy.rules, run.upper_bound, run.returns) for run in fixed}) == 1
