@@ -179,11 +179,13 @@ def worst(given):
 
 def compared(shaped, plain):
     """Whether the first is better or worse beyond the sampling error, with both mean costs."""
-    ours, theirs = costs(plain.problem, [shaped.policy.rules, plain.policy.rules])
+    ours, theirs = costs(shaped.problem, [shaped.policy.rules, plain.policy.rules])
     broken = [
         r.status == "violation" or np.isinf(x).any() for r, x in ((shaped, ours), (plain, theirs))
     ]
-    gain, margin = (broken[1] - broken[0], 0.0) if any(broken) else mean_and_margin(theirs - ours)
+    gain, margin = (
+        (int(broken[1]) - int(broken[0]), 0.0) if any(broken) else mean_and_margin(theirs - ours)
+    )
     is_level = abs(gain) <= (margin if len(ours) > 1 else 0) + 1e-9 * (1 + abs(gain))
     return "level" if is_level else "better" if gain > 0 else "worse", ours.mean(), theirs.mean()
 

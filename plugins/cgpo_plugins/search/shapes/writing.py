@@ -72,7 +72,7 @@ def _names(space: Space, genome: Genome) -> Named:
         objects = [problem.actions[index].objects for index in family.places]
         for feature in (family.features[index] for index in _features(head.tree)):
             is_one = len(set(feature.nodes)) == 1
-            if feature.name and any(node.args for node in feature.nodes):
+            if feature.name and any(feature.nodes[member].args for member in head.members):
                 owners: list[tuple[str, ...]] = [()] if is_one else objects
                 key = tuple(zip(owners, map(id, feature.nodes), strict=False))
                 used.setdefault(key, []).append(feature)
