@@ -25,10 +25,10 @@ def _paragraph(text: str) -> None:
 def show_result(found: cgpo.Result, verbose: bool = False) -> None:
     """The answers on one screen; or, if `verbose`, all that the result says."""
     from cgpo_framework.results.scenario_tables import scenario_table
-    from cgpo_framework.results.wording import NO_IMPROVEMENT
+    from cgpo_framework.results.wording import no_improvement
 
     if found.is_default:
-        _paragraph(NO_IMPROVEMENT)
+        _paragraph(no_improvement(found))
     (_show_all if verbose else _show_answers)(found)
     if found.worst_scenario is not None:
         header, rows, left_out = scenario_table(found, 3, _VERBOSE_STEPS if verbose else _STEPS)

@@ -19,12 +19,13 @@ _RUNG_WIDTH = 78
 
 def answers(result: RunRecord) -> list[tuple[str, str]]:
     """Each question, with its answer."""
+    status = result.status + " for its shape" * (bool(result.ladder) and result.status == "optimal")
     rows = [
         ("The rule", _shortened(result.policy)),
         ("How good?", " ".join(_how_good(result))),
         ("How safe?", " ".join(_how_safe(result))),
         ("What instead?", "\n".join(_instead(result))),
-        ("Status", f"{result.status} ({result.stop_reason}, after {result.seconds:.1f} s)"),
+        ("Status", f"{status} ({result.stop_reason}, after {result.seconds:.1f} s)"),
     ]
     return [(question, answer) for question, answer in rows if answer]
 
@@ -63,11 +64,11 @@ def _how_good(result: RunRecord) -> Iterator[str]:
         verdict = ", so it is optimal" * (result.status == "optimal")
         lower = rounded(result.lower_bound, False)
         which = "" if result.loss.kind == "regret" and lower == "0" else f" {wording.scope(result)}"
-        if result.ladder:
-            verdict = ", so its numbers are optimal" * bool(verdict and result.weights)
-            yield f"No rule of this shape{which} can go below {lower}{verdict}."
-        else:
+        if not result.ladder:
             yield f"No policy of the class{which} can go below {lower}{verdict}."
+        elif result.weights:  # a shape without numbers is the only one of its kind
+            verdict = ", so its numbers are optimal" * bool(verdict)
+            yield f"No rule of this shape{which} can go below {lower}{verdict}."
     yield from filter(None, [anyone])
     if result.returns is not None and result.loss.kind != "mean":
         yield f"Its mean return is {wording.mean_return(result.returns.policy)}."

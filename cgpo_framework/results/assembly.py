@@ -30,9 +30,9 @@ from cgpo_framework.results.result import Result
 from cgpo_framework.results.violation_details import violation_details
 from cgpo_framework.results.wording import (
     LOW_COVERAGE,
-    NO_IMPROVEMENT,
     about_alternative,
     about_undrawn,
+    no_improvement,
 )
 from cgpo_framework.solvers.answers import UNCHECKED
 from cgpo_framework.tolerances import ABSOLUTE_GAP, TOLERANCE
@@ -157,8 +157,8 @@ def result_of(
         proof=_saveable(best.proof),
         seconds_by_task={name: round(spent, 4) for name, spent in seconds},
     )
-    if result.is_default and status != "optimal":
-        return attrs.evolve(result, notes=(NO_IMPROVEMENT, *notes))
+    if result.is_default and (status != "optimal" or ladder):
+        return attrs.evolve(result, notes=(no_improvement(result), *notes))
     return result
 
 

@@ -112,11 +112,11 @@ class RunRecord:
 
     @property
     def is_default(self) -> bool:
-        """Whether a search has never improved on the weights that it started from."""
+        """Whether a search has never improved on the weights or the actions that it started from."""
         template = self.template
+        if self.ladder:  # its class starts at what was found, and only size 0 is the default
+            return any(not x.size and x.rules == self.policy.rules for x in self.ladder)
         if template is None or not any(each.low < each.high for each in template.parameters):
-            return False
-        if self.ladder:  # the search over shapes has found those weights
             return False
         has_better = any(each.reason in ("less_loss", "unproven") for each in self.alternatives)
         return self.weights == tuple(template.defaults) and not has_better

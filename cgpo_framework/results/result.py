@@ -12,7 +12,7 @@ from cgpo_framework.files import AnyPath, write_text
 from cgpo_framework.registry import registry
 from cgpo_framework.results.record import RunRecord
 from cgpo_framework.results.runfile.document import encode, read
-from cgpo_framework.results.wording import NO_IMPROVEMENT, guarantee, reasoning, summary_html
+from cgpo_framework.results.wording import guarantee, no_improvement, reasoning, summary_html
 
 
 @attrs.frozen(eq=False, repr=False, kw_only=True)
@@ -42,7 +42,7 @@ class Result(RunRecord):
         return dict(registry().get("reporter", "html").figures(self))
 
     def __str__(self) -> str:
-        first = f"{NO_IMPROVEMENT}\n" * self.is_default
+        first = f"{no_improvement(self)}\n" * self.is_default
         return f"{first}{self.policy}\n{self.status}: {self.guarantee}"
 
     def __repr__(self) -> str:

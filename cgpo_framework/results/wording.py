@@ -121,6 +121,15 @@ def _claims(result: RunRecord) -> str:
     )
 
 
+def no_improvement(result: RunRecord) -> str:
+    """The first line of a result that `is_default`."""
+    return (
+        "The search found nothing better than the default actions."
+        if result.ladder
+        else NO_IMPROVEMENT
+    )
+
+
 def scope(result: RunRecord) -> str:
     """The policies of its class that a lower bound speaks of."""
     is_whole = result.template is not None and _has_whole_coefficients(result.template)

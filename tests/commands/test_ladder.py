@@ -85,6 +85,15 @@ def test_the_search_ends_once_a_rule_meets_the_bound_on_every_policy(monkeypatch
     assert sum(each.step.startswith("shapes") for each in rounds) < 8
 
 
+def test_a_search_that_finds_nothing_says_so_first():
+    domain = cgpo.Domain("idle", horizon=2)
+    domain.reward(-domain.action("spend", 0, 5))
+    found = cgpo.solve(domain, objective="worst", **QUICKLY)
+    assert str(found).startswith(
+        "The search found nothing better than the default actions.\nspend = 0"
+    )
+
+
 def test_a_rule_reads_only_what_it_may():
     domain = tank()
     domain.next(other := domain.state("other", (0, 1)), other)

@@ -59,7 +59,6 @@ _SELDOM = 3
 _ATTACK = 0.14
 #: Only an exact mean or a proof can show that a rule is within the gap, if it seems this near.
 _NEARLY = 0.03
-IDLE = "No rule was found that does better than the default actions."
 
 
 class Shaping:
@@ -251,8 +250,6 @@ class Shaping:
             if not self._scout.is_on_average
             else [self._scout.pool[0], *self._violations]
         )
-        if not chosen.size:
-            search.note(IDLE)
         return search
 
 
