@@ -15,7 +15,7 @@ BLOCK = re.compile(r"^```(sh|python)\n(.*?)^```", re.DOTALL | re.MULTILINE)
 
 
 def shortened(line):
-    """The same command, with a time limit, one seed and two classes: enough to show that it runs."""
+    """The same command, with a time limit, one seed and two classes, to show that it runs."""
     is_unlimited = re.match(r"cgpo (solve|compare) ", line) and "--time-limit" not in line
     line = re.sub(r"((?: --policy \S+){2})(?: --policy \S+)+", r"\1", line)
     line = line.replace("--seeds 2", "--seeds 1")

@@ -112,7 +112,7 @@ class RunRecord:
 
     @property
     def is_default(self) -> bool:
-        """Whether a search has never improved on the weights or the actions that it started from."""
+        """Whether a search has never improved on the weights or actions that it started from."""
         template = self.template
         if self.ladder:  # its class starts at what was found, and only size 0 is the default
             return any(not x.size and x.rules == self.policy.rules for x in self.ladder)

@@ -9,6 +9,7 @@ import contextlib
 import math
 import numbers
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import attrs
@@ -19,6 +20,7 @@ from cgpo_framework.commands.shared.executors import Crew
 from cgpo_framework.commands.shared.loading import load_template
 from cgpo_framework.engine.acceleration import usable_cores
 from cgpo_framework.engine.ladder import Ladder, Rung
+from cgpo_framework.engine.loop import termination_rules
 from cgpo_framework.engine.records import Iteration, Scenario
 from cgpo_framework.engine.search import Search
 from cgpo_framework.errors import InputError, SolverError
@@ -100,14 +102,17 @@ class Shaping:
             )
             raise InputError(f"{why} a --policy class: {', '.join(registry().names('policy'))}.")
         name = max(kinds, key=lambda each: kinds[each].priority)
+        self._blamed = partial(blamed, f"The search {name}")
+        termination_rules(self._options.stop, self._options.gap)  # a misspelt one is refused now
         try:
             self._scout.solvers.check()
             self._scout.inner.seed_pool(clock.remaining / 2)
             if self._is_adversarial:
                 self._scout.pool.add_all(*self._scout.pool.sample(self._scout.rng, _EXTREMES))
-            with blamed(f"The search {name}"):
+            with self._blamed():
                 finder: ShapeSearch = registry().get("shapes", name)(self._request, self._crew)
-                self._improve(finder)
+            self._improve(finder)
+            with self._blamed():
                 shapes = finder.finish(_FOR_CLEANING * clock.limit, self._hard)
             self._shapes = [each for each in shapes if each.size <= self._enough] or shapes
             if self._is_adversarial or self._violations:
@@ -139,7 +144,8 @@ class Shaping:
         end = clock.elapsed + _SHARE * clock.remaining
         seconds, spent, gained_at, record = min(_FIRST, self._longest), 0.0, 0.0, math.inf
         while True:
-            self._shapes = finder.improve(seconds, max(end - clock.elapsed, 0.0), self._hard)
+            with self._blamed():
+                self._shapes = finder.improve(seconds, max(end - clock.elapsed, 0.0), self._hard)
             best, spent = self._shapes[-1], spent + seconds
             # An adversary moves the loss a little in every round.
             share = max(gap, _ROUGH * self._is_adversarial)
@@ -187,11 +193,8 @@ class Shaping:
     def _is_near_best(self, best: Shape, spent: float) -> bool:
         """Whether a bound on every policy shows that no rule can be better by more than the gap."""
         bounder, started = self._bounder, self._clock.elapsed
-        seconds, applies = (
-            _FOR_BOUND * spent - self._bounding,
-            bounder.loss_kind != "statistic",
-        )
-        if seconds <= 0 or not applies or best.loss == math.inf:
+        seconds = _FOR_BOUND * spent - self._bounding
+        if seconds <= 0 or bounder.loss_kind == "statistic" or best.loss == math.inf:
             return False
         try:
             with contextlib.suppress(SolverError, InputError):

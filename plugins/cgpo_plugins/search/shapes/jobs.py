@@ -89,7 +89,7 @@ def search(job: Job) -> Finds:
         # A regret needs plans, and assumptions need the pool, so the run's own attack serves those.
         can_climb = sample.is_minimax and request.objective.kind == "worst"
         turns = _TURNS if can_climb and not request.problem.assumptions else 1
-        end, genomes, hard = machine.work + job.work, job.genomes, job.hard
+        end, genomes, hard = machine.work + job.work, list(job.genomes), job.hard
         for left in range(turns, 0, -1):
             island = Island(sample, rng, genomes)
             island.run((end - machine.work) / (left + _FOR_CLIMBS * (turns > 1)), deadline)
