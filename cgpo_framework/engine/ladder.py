@@ -16,6 +16,7 @@ from cgpo_framework.engine.samples import affordable
 from cgpo_framework.errors import InputError
 from cgpo_framework.extensions import Objective
 from cgpo_framework.graph.intervals import Array
+from cgpo_framework.graph.traversal import walk
 from cgpo_framework.model.problem import Problem
 from cgpo_framework.model.sampling import draw_episodes
 from cgpo_framework.model.simulator import Simulator
@@ -26,6 +27,8 @@ from cgpo_framework.tolerances import allowed_gap
 
 #: The fewest and the most episodes that rungs are scored on.
 _EPISODES = 200, 8_000
+#: A quantile whose parameters vary takes as long as so many other operations.
+_PER_QUANTILE = 300
 #: A random stream that no search draws from.
 _FOR_LADDER = 5
 
@@ -86,7 +89,11 @@ class Ladder:
     @cached_property
     def _episodes(self) -> tuple[Array, Array]:
         problem, rng = self._problem, np.random.default_rng([self._seed, _FOR_LADDER])
-        count = max(int(np.clip(affordable(problem), *_EPISODES)), self._objective.episodes)
+        quantiles = sum(
+            x.op.endswith("_quantile") for x in walk([problem.reward, *problem.transitions])
+        )
+        fitting = affordable(problem) / (1 + _PER_QUANTILE * quantiles / problem.size)
+        count = max(int(np.clip(fitting, *_EPISODES)), self._objective.episodes)
         drawn = draw_episodes(
             Simulator(problem), rng, 1 if problem.has_one_scenario else count, True
         )

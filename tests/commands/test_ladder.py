@@ -162,7 +162,7 @@ def test_no_figure_of_the_result_rests_on_the_search(register):
 def test_a_run_that_is_stopped_in_the_search_returns_the_best_rule_so_far(register):
     register(shapes={"liar": Liar})
     found = cgpo.solve(tank, objective="mean", max_size=7, **QUICKLY)
-    assert (found.policy.rules, found.status) == (("fill = 9",), "uncertified")
+    assert (found.policy.rules, found.status) == (("fill = 9",), "bounded")
 
 
 @pytest.mark.parametrize(

@@ -15,7 +15,7 @@ from typing import Any
 import attrs
 import numpy as np
 
-from cgpo_framework.clock import Clock
+from cgpo_framework.clock import Clock, Stop
 from cgpo_framework.commands.shared.executors import Crew
 from cgpo_framework.commands.shared.loading import load_template
 from cgpo_framework.engine.acceleration import usable_cores
@@ -25,6 +25,8 @@ from cgpo_framework.engine.records import Iteration, Scenario
 from cgpo_framework.engine.search import Search
 from cgpo_framework.errors import InputError, SolverError
 from cgpo_framework.extensions import ShapeSearch
+from cgpo_framework.graph.expr import ZERO
+from cgpo_framework.graph.traversal import typed
 from cgpo_framework.model.problem import Problem
 from cgpo_framework.model.timeline import with_clock
 from cgpo_framework.options import SETTLED, Options
@@ -38,6 +40,8 @@ from cgpo_framework.tolerances import allowed_gap, gap_closed
 _SHARE = 0.55
 #: The first round takes so many seconds, and each later one this multiple of the last.
 _FIRST, _GROWTH = 0.3, 1.5
+#: A round is stopped at about this multiple of its counted work, in case the count is far off.
+_OVERRUN = 3
 #: Rounding the rules' numbers may take this share of the time limit.
 _FOR_CLEANING = 0.08
 #: A round takes at most this share of the time limit, and so many seconds; against an adversary,
@@ -107,6 +111,7 @@ class Shaping:
         try:
             self._scout.solvers.check()
             self._scout.inner.seed_pool(clock.remaining / 2)
+            self._shapes = [self._idle()]
             if self._is_adversarial:
                 self._scout.pool.add_all(*self._scout.pool.sample(self._scout.rng, _EXTREMES))
             with self._blamed():
@@ -123,8 +128,22 @@ class Shaping:
         return self._run_on(self._shapes)
 
     def so_far(self) -> Search | None:
-        """After an interrupt: a run on the best rule that has been found, if there is one."""
-        return self._run_on(self._shapes[-1:]) if self._shapes else None
+        """After a stop: a run on the best rule so far, with any bound that needs no time."""
+        if not self._shapes:
+            return None
+        search = self._run_on(self._shapes[-1:])
+        policy = search.propose(search.template.defaults)
+        if not policy.simulator.step.checks:
+            with contextlib.suppress(Stop):
+                search.certify(quick=True, loose=True)
+        return search
+
+    def _idle(self) -> Shape:
+        actions, request = self._problem.actions, self._request
+        scores = dict.fromkeys(request.scored, ZERO)
+        return Shape(
+            0, request.text([typed(x.kind, x.rest) for x in actions], scores, {}), math.inf
+        )
 
     @property
     def _is_adversarial(self) -> bool:
@@ -144,8 +163,9 @@ class Shaping:
         end = clock.elapsed + _SHARE * clock.remaining
         seconds, spent, gained_at, record = min(_FIRST, self._longest), 0.0, 0.0, math.inf
         while True:
+            most = min(_OVERRUN * (seconds + _FIRST), max(end - clock.elapsed, 0.0))
             with self._blamed():
-                self._shapes = finder.improve(seconds, max(end - clock.elapsed, 0.0), self._hard)
+                self._shapes = finder.improve(seconds, most, self._hard)
             best, spent = self._shapes[-1], spent + seconds
             # An adversary moves the loss a little in every round.
             share = max(gap, _ROUGH * self._is_adversarial)

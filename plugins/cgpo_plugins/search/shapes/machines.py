@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from cgpo_framework.plugin import Array, Simulator, Tape, as_expr, exprs
+from cgpo_framework.plugin import Array, Simulator, Tape, as_expr, exprs, walk
 from cgpo_plugins.compiled.programs import FIELDS, Op
 from cgpo_plugins.search.shapes.space import Family, Space
 from cgpo_plugins.search.shapes.trees import Genome, Head, Node, Sum, with_numbers
@@ -19,6 +19,8 @@ from cgpo_plugins.search.shapes.writing import rules_of
 _SPARE = 4
 #: Measured seconds of compiled code, for one operation in one episode; and for an instruction.
 _PER_OPERATION, _PER_INSTRUCTION = 1.2e-10, 3e-10
+#: A quantile whose parameters vary takes as long as so many other operations.
+_PER_QUANTILE = 100
 #: Measured seconds to build a rule's simulator, for each node of a step.
 _PER_NODE = 3e-5
 _REMEMBERED = 512
@@ -40,6 +42,9 @@ class Machine(ABC):
 
     def __init__(self, space: Space) -> None:
         self.space, actions = space, exprs(space.problem.actions)
+        step = space.simulator.step
+        quantiles = sum(x.op.endswith("_quantile") for x in walk([step.reward, *step.states]))
+        self._cost = space.simulator.cost + _PER_QUANTILE * quantiles * space.problem.horizon
         #: The work so far, in estimated seconds.
         self.work = 0.0
         folded = [[space.problem.folded(x.nodes) for x in own.features] for own in space.families]
@@ -60,7 +65,7 @@ class Machine(ABC):
 
     def seconds(self, episodes: int) -> float:
         """Roughly what one genome takes."""
-        return _PER_OPERATION * self.space.simulator.cost * episodes
+        return _PER_OPERATION * self._cost * episodes
 
     @abstractmethod
     def load(self, start: Array, noise: Array) -> Any:
