@@ -101,12 +101,18 @@ class Sample:
         if self.is_minimax:
             return costs.max(axis=-1) + _BLEND * costs.mean(axis=-1)
         usual, hard = costs[..., : self._usual], costs[..., self._usual :]
-        found = self._objective.of(usual)
-        if self._objective.kind not in ("mean", "statistic"):  # until an adversary has had a turn
+        if self._objective.kind in ("mean", "statistic"):
+            found = self._objective.of(usual)
+        else:  # until an adversary has had a turn
             found = usual.mean(axis=-1)
         if self._objective.kind == "statistic":  # it might overlook an episode
-            found = found + np.where(usual > self._penalty, usual, 0).mean(axis=-1)
-        return found + np.where(hard > self._penalty, hard, 0).mean(axis=-1) if hard.size else found
+            found = found + self._mean_penalty(usual)
+        return found + self._mean_penalty(hard) if hard.size else found
+
+    def _mean_penalty(self, costs: Array) -> Array:
+        """Each row's mean cost, counting only the episodes that break a constraint."""
+        penalties: Array = np.where(costs > self._penalty, costs, 0).mean(axis=-1)
+        return penalties
 
     def loss(self, known: Scored) -> float:
         """The objective's own figure."""
@@ -169,9 +175,9 @@ class Sample:
                 for index in np.flatnonzero(going & is_twin).tolist():
                     going[index] = self.space.size(genomes[index]) < parent.size
             left, costs, checksums, done = left[going], costs[going], checksums[going], stop
-        return self._scored([genomes[i] for i in left.tolist()], costs, checksums) if len(
-            left
-        ) else [], estimates
+        if not len(left):
+            return [], estimates
+        return self._scored([genomes[i] for i in left.tolist()], costs, checksums), estimates
 
     def vary(self, genome: Genome, numbers: Array, first: int, blocks: int) -> Array:
         """The fitness of each row of numbers: in some usual blocks, and in all the hard ones."""
@@ -186,4 +192,4 @@ class Sample:
         )
         if self.is_minimax or not hard:
             return self.fitness(np.hstack([usual, *hard]))
-        return self.fitness(usual) + np.where(hard[0] > self._penalty, hard[0], 0).mean(axis=1)
+        return self.fitness(usual) + self._mean_penalty(hard[0])
