@@ -26,6 +26,7 @@ _HOMES = {
     "results.simulation": "Simulation",
     "errors": "CgpoError InputError SolverError TimeLimitError",
     "hookspecs": "hookimpl",
+    "model.arrays": "lookup",
     "model.domain": "Domain",
     "graph.expr": "Expr",
     "graph.functions": "acos all_of any_of asin atan ceil clip cos exp floor log maximum minimum "
@@ -73,6 +74,7 @@ if TYPE_CHECKING:
         where,
     )
     from cgpo_framework.hookspecs import hookimpl
+    from cgpo_framework.model.arrays import lookup
     from cgpo_framework.model.domain import Domain
     from cgpo_framework.policy.policy import Policy
     from cgpo_framework.results.comparison import Comparison
@@ -121,6 +123,7 @@ __all__ = [
     "inspect",
     "load_run",
     "log",
+    "lookup",
     "maximum",
     "minimum",
     "new_plugin",

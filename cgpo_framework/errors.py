@@ -8,7 +8,8 @@ from types import FrameType
 
 NOT_A_POSITION = (
     "An expression is not a number yet, so it cannot pick from a list, an array or a dictionary. "
-    'For one value a step, use price = domain.series("price", prices). Otherwise use where().'
+    'For one value a step, use price = domain.series("price", prices). Otherwise use '
+    "lookup(array, position), or where()."
 )
 _IS_ONE_VALUE = (
     "An expression is one value, and a series is already that of the current step. Leave out the "

@@ -9,6 +9,8 @@ PARAMETERS = 20_000
 HOLES_IN_TABLE = 1_000
 #: Where a quota by scores allows several actions, each is compared with every other.
 RANKED = 300
+#: Of one state and action in `Domain.from_arrays`. Every step compares its draw with each.
+SUCCESSORS = 1_000
 RULE_LENGTH = 1_000_000
 UNROLLED_NODES = 20_000_000
 FILE_BYTES = 200_000_000

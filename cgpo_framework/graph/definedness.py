@@ -16,6 +16,8 @@ from cgpo_framework.graph.traversal import conjuncts, enclose, rebuild, substitu
 
 #: Each test that a rule is split on doubles a part of it.
 _MOST_TESTS = 8
+#: A whole number that has no value. It stands for a position that is outside its array.
+NO_POSITION = floor(apply("div", 0, 0))
 
 
 def _own_condition(node: Expr) -> Expr:

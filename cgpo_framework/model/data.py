@@ -9,6 +9,7 @@ import numpy as np
 
 from cgpo_framework import limits
 from cgpo_framework.errors import InputError, shorten, users_line
+from cgpo_framework.graph.intervals import Array
 
 #: `float` takes some of these, and gives a count of nanoseconds or a real part.
 _NOT_NUMBERS = np.datetime64, np.timedelta64, np.complexfloating, type(np.ma.masked)
@@ -41,6 +42,24 @@ def read_numbers(what: str, values: Any, may_vary: bool = False) -> list[Any]:
                 "NaN" if isinstance(value, float) and value != value else shorten(f"'{value}'", 40)
             )
             raise _refused(f"{what} has {shown} at position {place}", "Fill in a finite number")
+    return found
+
+
+def read_array(what: str, values: Any) -> Array:
+    """An array of finite numbers, of any shape. It may be nested lists, or sparse matrices."""
+    if isinstance(values, list | tuple):
+        values = [each.toarray() if hasattr(each, "toarray") else each for each in values]
+    try:
+        found = np.array(values.toarray() if hasattr(values, "toarray") else values, dtype=float)
+    except (TypeError, ValueError, OverflowError):
+        raise _refused(
+            f"{what} is not an array of numbers", "Give numbers only, in rows of equal length"
+        ) from None
+    if not (found.ndim and found.size):
+        raise _refused(f"{what} has the shape {found.shape}", "Give an array with some entries")
+    for place in np.argwhere(~np.isfinite(found)):
+        shown = f"{found[tuple(place)]} at {place.tolist()}"
+        raise _refused(f"{what} has {shown}", "Fill in a finite number")
     return found
 
 

@@ -29,6 +29,7 @@ from cgpo_framework.graph.functions import all_of
 from cgpo_framework.graph.tables import look_up
 from cgpo_framework.graph.traversal import inputs
 from cgpo_framework.graph.variables import Variable
+from cgpo_framework.model.arrays import lookup, next_state, read_mdp
 from cgpo_framework.model.data import read_initial, read_series
 from cgpo_framework.model.noise import Noise
 from cgpo_framework.model.problem import Constraint
@@ -80,6 +81,31 @@ class Domain:
         self._memories: dict[tuple[object, ...], Expr] = {}
         self._kept: list[Expr] = []  # the values in those keys, so that their ids stay theirs
         self._final_reward: Expr | None = None
+
+    @classmethod
+    def from_arrays(
+        cls,
+        P: Any,
+        R: Any,
+        *,
+        horizon: int | None = None,
+        discount: float = 1.0,
+        start: Range = 0,
+    ) -> Domain:
+        """A tabular MDP from `P[a, s, s']` and `R[s, a]`. Its state is `s`, and its action `a`."""
+        chances, rewards = read_mdp(P, R)
+        count, choices = rewards.shape
+        domain = cls("arrays", horizon=horizon, discount=discount)
+        state = domain.state("s", start, kind=int)
+        if not 0 <= domain._variables[state].low <= domain._variables[state].high < count:
+            raise InputError(f"{users_line()}The start is {start}. Give one from 0 to {count - 1}.")
+        row = state * choices + domain.action("a", 0, choices - 1, kind=int)
+        moves = next_state(chances.swapaxes(0, 1).reshape(-1, count), row)
+        domain.next(state, domain.noise("next s", moves))
+        domain.reward(look_up(rewards.ravel(), row))
+        return domain
+
+    lookup = staticmethod(lookup)
 
     @at_users_line()
     def state(
@@ -244,7 +270,7 @@ class Domain:
         """Set a state's value after the step, and return that value. Both may be arrays."""
         if is_array(state):
             return elementwise(self.next, state, value)  # type: ignore[no-any-return]
-        declared = self._lookup(state, "state")
+        declared = self._declared(state, "state")
         node = as_expr(value)
         if state in self._transitions or declared.name == TIME[1]:
             raise InputError(f"The next value of {declared.label} is set twice. Keep one.")
@@ -302,13 +328,13 @@ class Domain:
     @at_users_line()
     def features(self, action: Expr, *states: Expr) -> None:
         """Name the states that policies for this action read by default."""
-        names = tuple(self._lookup(state, "state").name for state in states)
-        self._features[self._lookup(action, "action").name] = names
+        names = tuple(self._declared(state, "state").name for state in states)
+        self._features[self._declared(action, "action").name] = names
 
     @at_users_line()
     def pair(self, action: Expr, state: Expr) -> None:
         """Name the one state that simple (S) classes read for this action."""
-        self._pairs[self._lookup(action, "action").name] = (self._lookup(state, "state").name,)
+        self._pairs[self._declared(action, "action").name] = (self._declared(state, "state").name,)
 
     def note(self, text: str) -> None:
         """Tell the user something about this problem in every result."""
@@ -334,7 +360,7 @@ class Domain:
         self._places[declared.expr] = users_line()
         return variable((declared.role, declared.name), declared.kind)
 
-    def _lookup(self, node: Expr, role: str) -> Variable:
+    def _declared(self, node: Expr, role: str) -> Variable:
         if node is variable(TIME, int) and role == "state":
             return Variable("state", TIME[1], int, 0.0, 0.0)
         declared = self._variables.get(node) if isinstance(node, Expr) else None

@@ -4,6 +4,7 @@ import numpy as np
 
 from cgpo_framework.engine.records import Scenario
 from cgpo_framework.errors import shorten
+from cgpo_framework.graph.definedness import NO_POSITION
 from cgpo_framework.graph.expr import Expr
 from cgpo_framework.graph.operations import OPERATIONS
 from cgpo_framework.graph.printing import RulePrinter
@@ -51,6 +52,11 @@ def violation_details(policy: Policy, scenario: Scenario) -> str:
     for node in (
         walk([step.reward, *step.states, *step.actions]) if "defined" in check.label else ()
     ):
+        if node.op == "where" and node.args[2] is NO_POSITION and not value(node.args[0]):
+            cause = "A position in lookup() is outside its array."
+            break
+        if node is NO_POSITION.args[0]:
+            continue
         if (domain := node.args and OPERATIONS[node.op].domain) or node.op == "div":
             args = [value(arg) for arg in node.args]
             if not (domain(*map(np.float64, args)) if domain else args[1]):
