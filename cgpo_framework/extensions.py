@@ -233,6 +233,9 @@ class Prover:
     #: Whether `bound_policy` and `bound_class` keep to `problem.assumptions`. If not, they are not
     #: called where there are any. An upper bound that overlooks them is only looser.
     heeds_assumptions: bool = False
+    #: Whether those two weigh each of `problem.drawn_starts` by its law. If not, they are not
+    #: called for the mean where there are any.
+    heeds_drawn_starts: bool = False
 
     def __init__(self, search: Search) -> None:
         self.search = search

@@ -45,7 +45,11 @@ def _show(found: dict[str, Any]) -> None:
         f"{found['name']}: horizon {found['horizon']}, discount {found['discount']:g}{ends}, "
         f"coverage {found['coverage']:.6g}" + f" ({SAMPLED})" * bool(found["assumptions"])
     )
-    _listing(["state", "kind", "start"], [_row(each) for each in found["states"]])
+    columns = 3 + any(each["is"] != "state" for each in found["states"])
+    _listing(
+        ["state", "kind", "start", "is"][:columns],
+        [[*_row(each), each["is"]][:columns] for each in found["states"]],
+    )
     _listing(
         ["action", "kind", "range", "from"],
         [[*_row(each), "; ".join(dict.fromkeys(each["range_from"]))] for each in found["actions"]],

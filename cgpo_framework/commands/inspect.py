@@ -29,7 +29,7 @@ from cgpo_framework.graph.traversal import inputs, substitute, typed
 from cgpo_framework.graph.variables import box, select, spread
 from cgpo_framework.model.build import missing_ranges, require_solvable
 from cgpo_framework.model.noise_ranges import noise_ranges
-from cgpo_framework.model.problem import Problem
+from cgpo_framework.model.problem import Draw, Problem
 from cgpo_framework.model.rollout import unroll
 from cgpo_framework.model.uncertainty import UncertaintySet
 from cgpo_framework.program.classify import problem_class
@@ -98,9 +98,9 @@ def _describe(problem: Problem, given: Iterable[str]) -> dict[str, Any]:
         "discount": problem.discount,
         "settings": problem.settings,
         "states": [
-            {**encode_variable(each), "label": each.label}
-            for each in problem.states
-            if each.name not in (problem.clock, *problem.series)
+            {**encode_variable(each), "label": each.label, "is": _sort_of(problem, each)}
+            for each in problem.named_states
+            if each.name not in (problem.clock, *problem.series) and not isinstance(each, Draw)
         ],
         "time": problem.clock,
         "series": [
@@ -122,6 +122,12 @@ def _describe(problem: Problem, given: Iterable[str]) -> dict[str, Any]:
         "notes": [*problem.notes, *_doubts(problem)],
         "terminates": problem.terminal.op != "const",
     }
+
+
+def _sort_of(problem: Problem, state: Variable) -> str:
+    if state.name in problem.hidden or state.name in problem.memories:
+        return "hidden" if state.name in problem.hidden else "memory"
+    return "observation" if state.expr in problem.observed_values else "state"
 
 
 def _doubts(problem: Problem) -> Iterator[str]:

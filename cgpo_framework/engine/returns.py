@@ -12,6 +12,7 @@ from cgpo_framework.engine.samples import Sample, affordable, batches, grown
 from cgpo_framework.errors import InputError
 from cgpo_framework.graph.functions import all_of
 from cgpo_framework.graph.intervals import Array
+from cgpo_framework.graph.variables import snap
 from cgpo_framework.model.problem import Problem
 from cgpo_framework.model.simulator import Episodes, Simulator
 from cgpo_framework.model.uncertainty import UncertaintySet
@@ -72,7 +73,7 @@ class Estimator:
     def episodes(self) -> int:
         """How many an estimate starts with."""
         problem = self._problem
-        if not problem.draws and problem.has_one_scenario:
+        if not (problem.draws or problem.drawn_starts) and problem.has_one_scenario:
             return 1
         return int(np.clip(round(affordable(problem), -2), _FEWEST, _MOST))
 
@@ -134,10 +135,10 @@ def sample_of(policy: Policy, episodes: int, seed: int) -> tuple[Sample, Array]:
     """A sample under the whole law, and which of its episodes a bound speaks of."""
     problem, covered, assumed = policy.problem, [], UncertaintySet(policy.problem)
     simulator = Simulator(ending_at_invariants(problem), policy.expressions)
-    low, high = ([getattr(draw, end) for draw in problem.draws] for end in ("low", "high"))
 
     def run(start: Array, noise: Array) -> Episodes:
-        inside = ((noise >= low) & (noise <= high)).all(axis=(1, 2))
+        inside = (noise == snap(problem.draws, noise)).all(axis=(1, 2))
+        inside &= (start == snap(problem.states, start)).all(axis=1)
         covered.append(inside & assumed.holds(start, noise))
         return simulator.run(start, noise)
 

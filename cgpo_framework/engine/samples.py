@@ -146,8 +146,11 @@ def _probes(simulator: Simulator, start: Array, noise: Array, inside: bool) -> t
     changes = [
         (True, i, x) for i, draw in enumerate(problem.draws) for x in _extremes(draw, inside)
     ]
-    wide = [(i, state) for i, state in enumerate(problem.states) if state.low < state.high]
-    changes += [(False, i, x) for i, state in wide for x in (state.low, state.high)]
+    for i, state in enumerate(problem.states):
+        ends = [state.low, state.high] * (state.low < state.high)
+        changes += [
+            (False, i, x) for x in (_extremes(state, inside) if isinstance(state, Draw) else ends)
+        ]
     count = min(max(_PROBES, len(changes)), len(start)) if changes else 0
     start, noise = start[:count].copy(), noise[:count].copy()
     for row, change in enumerate(np.resize(rng.permutation(len(changes)), count)):

@@ -189,7 +189,7 @@ class Search:
     @property
     def class_provers(self) -> dict[str, Prover]:
         """Those whose `bound_class` speaks of this run's loss."""
-        return self._techniques.knowing(self.loss_kind, self.problem.assumptions)
+        return self._techniques.knowing(self.loss_kind, self.problem)
 
     @property
     def solver_is_automatic(self) -> bool:

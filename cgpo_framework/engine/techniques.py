@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping, Sequence, Sized
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 
 from cgpo_framework.engine.notes import Notes
@@ -11,6 +11,7 @@ from cgpo_framework.engine.records import Claim, Subject
 from cgpo_framework.engine.trust import Trust
 from cgpo_framework.extensions import Bounder, LossKind, Prover
 from cgpo_framework.graph.expr import Expr
+from cgpo_framework.model.problem import Problem
 from cgpo_framework.policy.policy import Policy
 from cgpo_framework.registry import registry
 
@@ -41,12 +42,14 @@ class Techniques:
         """The provers that are in good standing, in the order to try them."""
         return {name: each for name, each in self._provers.items() if self._trust.holds([name])}
 
-    def knowing(self, kind: LossKind, assumptions: Sized = ()) -> dict[str, Prover]:
-        """The provers that can speak of this kind of loss, and that heed any assumptions."""
+    def knowing(self, kind: LossKind, problem: Problem) -> dict[str, Prover]:
+        """The provers that can speak of this kind of loss, and that heed the law of the noise."""
         return {
             name: each
             for name, each in self.provers.items()
-            if kind in each.objectives and (each.heeds_assumptions or not len(assumptions))
+            if kind in each.objectives
+            and (each.heeds_assumptions or not problem.assumptions)
+            and (each.heeds_drawn_starts or not problem.drawn_starts or kind != "mean")
         }
 
     def enclose_states(self, policy: Policy) -> tuple[Sequence[Box], tuple[str, ...]]:

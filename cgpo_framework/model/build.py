@@ -1,5 +1,6 @@
 """From a `Domain` and the user's options to a checked `Problem`."""
 
+import itertools
 import math
 import numbers
 import shlex
@@ -19,7 +20,13 @@ from cgpo_framework.model.action_ranges import with_ranges
 from cgpo_framework.model.domain import Domain, Range, with_range
 from cgpo_framework.model.noise_checks import check_noise_constraints, doubts_on_data
 from cgpo_framework.model.noise_parameters import LABEL, parameters_in_range
-from cgpo_framework.model.problem import Constraint, Draw, Problem
+from cgpo_framework.model.observability import (
+    about_hidden_preconditions,
+    with_early_draws,
+    with_updates,
+    written_out,
+)
+from cgpo_framework.model.problem import Constraint, Draw, Observation, Problem
 from cgpo_framework.model.sampling import assumed_share
 from cgpo_framework.model.timeline import check_series, clock_for
 
@@ -37,7 +44,11 @@ def finish(
     p = usual_p if p is None and confidence is None else p
     steps = checked_horizon(domain.horizon if horizon is None else horizon)
     states, actions, bases, constants = (
-        [each for each in domain._variables.values() if each.role == role]
+        [
+            x
+            for x in domain._variables.values()
+            if x.role == role and x.expr not in domain._observations
+        ]
         for role in ("state", "action", "draw", "constant")
     )
     missing = [state.label for state in states if state.expr not in domain._transitions]
@@ -55,7 +66,8 @@ def finish(
     constraints = domain._preconditions, domain._invariants, domain._assumptions
     conditions = [each.holds for part in constraints for each in part]
     roots = [*conditions, domain._terminal, *moves.values(), _reward(domain, steps)]
-    in_range = parameters_in_range(domain, roots)
+    in_range = parameters_in_range(domain, [*roots, *domain._observations.values()])
+    observed = without_infinities(substitute(list(domain._observations.values()), timed))
     found = iter(without_infinities(substitute([in_range, *roots], timed)))
     in_range = next(found)
     preconditions, invariants, assumptions = (
@@ -65,14 +77,14 @@ def finish(
     *transitions, reward = use_guards(list(found))
     on_states = [terminal, *(each.holds for each in invariants)]
     on_steps = (each.holds for each in (*preconditions, *assumptions))
-    used = inputs(*transitions, reward, *on_states, *on_steps, in_range)
+    used = inputs(*transitions, reward, *on_states, *on_steps, in_range, *observed)
     for node in used:
         if node not in domain._variables and node not in moves:
             raise InputError(
                 f"{node.value[-1]!r} belongs to another domain. Declare it in this one."
             )
     for node in inputs(*on_states):
-        if node.value[0] != "state":
+        if (role := domain._role(node)) != "state":
             own = [*(x.holds for x in domain._invariants), *walk([domain._terminal])]
             place = next(
                 (
@@ -83,7 +95,7 @@ def finish(
                 "",
             )
             raise InputError(
-                f"{place}Invariants and termination may read states only, not the {node.value[0]} "
+                f"{place}Invariants and termination may read states only, not the {role} "
                 f"{node.value[1]!r}. Write them on the state, or use a precondition."
             )
     needed = set(used)
@@ -103,7 +115,7 @@ def finish(
         states=tuple(states),
         actions=_limited(actions, action_limits),
         action_limits=action_limits,
-        draws=_draws(domain, bases, steps, p, confidence),
+        draws=_draws(domain, bases, _uses(domain, bases, steps), p, confidence),
         transitions=tuple(transitions),
         noise_values=tuple(substitute([domain._noise[base.expr][1] for base in bases], timed)),
         reward=reward,
@@ -120,19 +132,35 @@ def finish(
         has_final_reward=domain._final_reward is not None,
         assumptions=tuple(each for each in assumptions if each.holds is not TRUE),
         constants=tuple(constants),
+        observations=tuple(
+            Observation(domain._variables[node], value)
+            for node, value in zip(domain._observations, use_guards(observed), strict=True)
+        ),
+        hidden=tuple(domain._variables[node].name for node in domain._hidden),
     )
+    problem = with_updates(
+        with_early_draws(problem, list(domain._once.values())),
+        {domain._variables[node].name: domain._places[node] for node in domain._owned},
+        [domain._variables[node].name for node in domain._derived],
+    )
+    problem, timed = written_out(problem), timed | problem.observed_values
     check_constants(problem)
     check_series(problem, domain._places)
     check_noise_constraints(domain, problem, timed)
     notes = [*problem.notes, *doubts_on_data(domain, problem, timed)]
-    if problem.has_final_reward and enclose(walk([terminal]), box(states))[terminal][1]:
+    notes += about_hidden_preconditions(problem)
+    if problem.has_final_reward and _may_start_ended(problem):
         notes += ["An episode that starts in a terminal state has no steps, and no final reward."]
     return attrs.evolve(problem, notes=tuple(notes))
 
 
+def _may_start_ended(problem: Problem) -> bool:
+    return bool(enclose(walk([problem.terminal]), box(problem.states))[problem.terminal][1])
+
+
 def check_constants(problem: Problem) -> None:
     """A rule may say a group's name for its own object's member, so no name may mean two things."""
-    taken = {each.group or each.name for each in (*problem.states, *problem.actions)}
+    taken = {each.group or each.name for each in (*problem.named_states, *problem.actions)}
     taken |= {each.name for each in problem.constants} & {each.group for each in problem.constants}
     for each in problem.constants:
         if (name := each.group or each.name) in taken:
@@ -159,8 +187,18 @@ def checked_horizon(horizon: object) -> int:
     return int(horizon)
 
 
+def _uses(domain: Domain, bases: Sequence[Variable], steps: int) -> list[int]:
+    """How often each draw is made in an episode. An early one is made at the start too."""
+    early, once = set(inputs(*domain._observations.values())), set(domain._once.values())
+    return [1 if base.expr in once else steps + (base.expr in early) for base in bases]
+
+
 def _draws(
-    domain: Domain, bases: Sequence[Variable], steps: int, p: float | None, confidence: float | None
+    domain: Domain,
+    bases: Sequence[Variable],
+    uses: Sequence[int],
+    p: float | None,
+    confidence: float | None,
 ) -> tuple[Draw, ...]:
     if p is not None and confidence is not None:
         raise InputError("Give --p (per draw) or --confidence (per episode), not both.")
@@ -171,8 +209,8 @@ def _draws(
     chance = DEFAULT_P if p is None else p
     if confidence is not None:
         # Draws that are covered in full take no share of the episode's risk.
-        whole = [noise.chance_interval(confidence).coverage >= 1 for noise in noises]
-        chance = confidence ** (1 / max(1, steps * whole.count(False)))
+        is_cut = [noise.chance_interval(confidence).coverage < 1 for noise in noises]
+        chance = confidence ** (1 / max(1, sum(itertools.compress(uses, is_cut))))
     if chance > 1 - 1e-15 and 1 not in (p, confidence):
         raise InputError("That probability is too close to 1 for floating point. Give a lower one.")
     draws = []
@@ -275,6 +313,8 @@ def adjust(
     for state, old in zip(states, problem.states, strict=True):
         if state != old and state.name in (problem.clock, *problem.series):
             raise InputError(f"{state.label} follows from the step, so --init cannot set it.")
+        if state != old and isinstance(state, Draw):
+            raise InputError(f"{state.label} is drawn from its law, so --init cannot set it.")
         if not math.isfinite(state.high - state.low):
             raise InputError(
                 f"The start of {state.label} needs finite bounds: --init {state.label}=LOW:HIGH."

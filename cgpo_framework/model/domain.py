@@ -27,7 +27,7 @@ from cgpo_framework.graph.expr import (
 )
 from cgpo_framework.graph.functions import all_of
 from cgpo_framework.graph.tables import look_up
-from cgpo_framework.graph.traversal import inputs
+from cgpo_framework.graph.traversal import inputs, substitute, walk
 from cgpo_framework.graph.variables import Variable
 from cgpo_framework.model.arrays import lookup, next_state, read_mdp
 from cgpo_framework.model.data import read_initial, read_series
@@ -81,6 +81,14 @@ class Domain:
         self._memories: dict[tuple[object, ...], Expr] = {}
         self._kept: list[Expr] = []  # the values in those keys, so that their ids stay theirs
         self._final_reward: Expr | None = None
+        #: The value of each observation and early draw, by the node that stands for it.
+        self._observations: dict[Expr, Expr] = {}
+        self._hidden: list[Expr] = []
+        #: The base draws that are made once for an episode, by the nodes of their values.
+        self._once: dict[Expr, Expr] = {}
+        #: The states that are the controller's, and the sums and delays, which may be.
+        self._owned: list[Expr] = []
+        self._derived: list[Expr] = []
 
     @classmethod
     def from_arrays(
@@ -117,11 +125,13 @@ class Domain:
         low: float = -math.inf,
         high: float = math.inf,
         objects: Sequence[str] = (),
+        hidden: bool = False,
     ) -> Expr:
         """Declare a state that starts at a value, or anywhere in a (low, high) pair.
 
         `kind` is float, int, bool, or the names of an enum's values. `low` and `high` are an
-        invariant. With `objects`, this is one of a group, such as level(t1).
+        invariant. With `objects`, this is one of a group, such as level(t1). No rule may read a
+        `hidden` one.
         """
         state = with_range(_declare("state", name, kind, objects), start)
         if not (math.isfinite(state.low) and math.isfinite(state.high)):
@@ -129,7 +139,48 @@ class Domain:
         node = self._add(state)
         if low > -math.inf or high < math.inf:
             self.invariant((node >= low) & (node <= high), f"{low:g} <= {state.label} <= {high:g}")
+        self._hidden += [node] * bool(hidden)
         return node
+
+    @at_users_line()
+    def memory(
+        self,
+        name: str,
+        start: float | str,
+        *,
+        kind: type | Sequence[str] = float,
+        objects: Sequence[str] = (),
+    ) -> Expr:
+        """Declare a state that the controller owns, such as the integral of an error.
+
+        Its `next` value may follow only from what rules may read, and from the actions.
+        """
+        if isinstance(start, tuple | list):
+            raise InputError(f"{users_line()}The memory {name} needs one start, and not a range.")
+        self._owned.append(self.state(name, start, kind=kind, objects=objects))
+        return self._owned[-1]
+
+    @at_users_line()
+    def observe(
+        self, name: str, value: Value, *, kind: Sequence[str] = (), objects: Sequence[str] = ()
+    ) -> Expr:
+        """Declare a reading that rules get before each action, and return it.
+
+        It may read states, hidden ones too, and this step's draws, such as a sensor's error.
+        `kind` names an enum's values.
+        """
+        node = as_expr(value)
+        for each in (x for x in inputs(node) if x.value[0] == "action"):
+            raise InputError(
+                f"{users_line()}{name} is known before the action, so it cannot depend on the "
+                f"action {each.value[1]!r}. Write it on the states before the step, or on delay()."
+            )
+        if kind and node.kind is float:
+            raise InputError(f"{users_line()}{name} is an enum, so it needs a whole value.")
+        kind = kind or getattr(self._variables.get(node), "values", ())
+        named = self._add(_declare("state", name, kind or node.kind, objects))
+        (self._observations[named],) = substitute([node], self._observations)
+        return named
 
     @at_users_line()
     def action(
@@ -162,12 +213,16 @@ class Domain:
         then: Callable[[Expr], Value] | None = None,
         objects: Sequence[str] = (),
         requires: Value = True,
+        once: bool = False,
+        seen: bool = False,
         **parameters: Any,
     ) -> Expr:
         """Declare a draw, made afresh each step: `noise("rain", "normal", mean=5, variance=2)`.
 
         `then`, such as `floor`, is applied to the draw; results show the value after it.
         `requires` must hold in each step that uses the draw, as its parameters' ranges must.
+        With `once`, it is drawn once for the episode, as an unknown parameter is. If it is `seen`,
+        it is drawn before the action, and rules and preconditions may read it.
         """
         noise = provider
         if isinstance(provider, str):
@@ -183,7 +238,22 @@ class Domain:
         if isinstance(provider, str) and any(isinstance(x, Expr) for x in parameters.values()):
             self._providers[base] = provider, parameters
         self._noise[base] = noise, value if then is None else as_expr(then(value))
-        return self._noise[base][1]
+        return self._early(base, bool(once), bool(seen)) if once or seen else self._noise[base][1]
+
+    def _early(self, base: Expr, once: bool, seen: bool) -> Expr:
+        """The name for the value of a draw that is made before the action."""
+        draw, value = self._variables[base], self._noise[base][1]
+        for each in inputs(value) if once else ():
+            if each is not base and each not in self._once:
+                raise InputError(
+                    f"{users_line()}{draw.label} is drawn once, so its parameters cannot read "
+                    f"{each.value[1]!r}. Give numbers, or other draws with once=True."
+                )
+        self._names.difference_update(draw.spellings)  # the value takes over its name
+        named = self.observe(draw.group or draw.name, value, objects=draw.objects)
+        self._hidden += [named] * (not seen)
+        self._once.update({named: base} if once else {})
+        return named
 
     @at_users_line()
     def constant(self, name: str, value: Value, *, objects: Sequence[str] = ()) -> Expr:
@@ -256,14 +326,18 @@ class Domain:
         self._kept.append(node)
         objects: tuple[str, ...] = ()
         if name is None:
-            drawn = (base for base, (_, value) in self._noise.items() if value is node)
-            own = self._variables.get(next(drawn, node))
+            bases = (base for base, (_, value) in self._noise.items() if value is node)
+            own = self._variables.get(next(bases, node))
             name = pattern.format("value" if own is None else own.group or own.name)
             objects = () if own is None else own.objects
             while self._names.intersection(_declare("state", name, kind, objects).spellings):
                 name += "_"
             self._unnamed += [name] * (own is None)
-        return self.state(name, start, kind=kind, objects=objects)
+        # A draw's value is known once it has been drawn, whatever its parameters are.
+        drawn = {value for _, value in self._noise.values()}
+        is_hidden = not set(self._hidden).isdisjoint(walk([node], drawn))
+        self._derived.append(self.state(name, start, kind=kind, objects=objects, hidden=is_hidden))
+        return self._derived[-1]
 
     @at_users_line()
     def next(self, state: Expr, value: Value) -> Expr:
@@ -272,6 +346,11 @@ class Domain:
             return elementwise(self.next, state, value)  # type: ignore[no-any-return]
         declared = self._declared(state, "state")
         node = as_expr(value)
+        if state in self._observations:
+            raise InputError(
+                f"{users_line()}{declared.label} follows from the states and draws, so it has no "
+                "next value. For one that does, use state() or memory()."
+            )
         if state in self._transitions or declared.name == TIME[1]:
             raise InputError(f"The next value of {declared.label} is set twice. Keep one.")
         if declared.kind is not float and node.kind not in (bool, declared.kind):
@@ -292,10 +371,10 @@ class Domain:
         """Add a reward once, on the state after the last step or at termination."""
         node = as_expr(value)
         for each in inputs(node):
-            if each.value[0] != "state":
+            if (role := self._role(each)) != "state":
                 raise InputError(
                     f"{users_line()}A final reward reads the last state, and not the "
-                    f"{each.value[0]} {each.value[1]!r}. Write it on what state() returned."
+                    f"{role} {each.value[1]!r}. Write it on what state() returned."
                 )
         self._has_time = True
         self._final_reward = node if self._final_reward is None else self._final_reward + node
@@ -328,17 +407,28 @@ class Domain:
     @at_users_line()
     def features(self, action: Expr, *states: Expr) -> None:
         """Name the states that policies for this action read by default."""
-        names = tuple(self._declared(state, "state").name for state in states)
+        names = tuple(map(self._readable, states))
         self._features[self._declared(action, "action").name] = names
 
     @at_users_line()
     def pair(self, action: Expr, state: Expr) -> None:
         """Name the one state that simple (S) classes read for this action."""
-        self._pairs[self._declared(action, "action").name] = (self._declared(state, "state").name,)
+        self._pairs[self._declared(action, "action").name] = (self._readable(state),)
 
     def note(self, text: str) -> None:
         """Tell the user something about this problem in every result."""
         self._notes += [text] * (text not in self._notes)
+
+    def _readable(self, state: Expr) -> str:
+        declared = self._declared(state, "state")
+        if state in set(self._hidden):
+            raise InputError(f"{declared.label} is hidden. Name what observe() returned instead.")
+        return declared.name
+
+    def _role(self, node: Expr) -> str:
+        """A value that is drawn once counts as a state, since the last state has it too."""
+        is_observed = node in self._observations and node not in self._once
+        return "observation" if is_observed else str(node.value[0])
 
     def _all(self, condition: Value) -> Expr:
         """One condition, or all of an array's."""

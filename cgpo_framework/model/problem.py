@@ -7,19 +7,26 @@ from collections.abc import Sequence
 from functools import cached_property
 
 import attrs
+import numpy as np
 
+from cgpo_framework.errors import InputError, shorten
 from cgpo_framework.graph.definedness import defined
 from cgpo_framework.graph.expr import TRUE, Expr, apply, variable
 from cgpo_framework.graph.functions import all_of, total
+from cgpo_framework.graph.intervals import Array
 from cgpo_framework.graph.layers import Layers
-from cgpo_framework.graph.traversal import substitute, typed, walk
-from cgpo_framework.graph.variables import Variable, box, exprs
+from cgpo_framework.graph.tape import Tape
+from cgpo_framework.graph.traversal import enclose, substitute, typed, walk
+from cgpo_framework.graph.variables import Variable, box, exprs, select
 from cgpo_framework.model.noise import Law
 
 
 @attrs.frozen(slots=False, kw_only=True)
 class Draw(Variable):
-    """A base draw, made afresh at each step. `low` and `high` are its chance interval."""
+    """A base draw, made afresh at each step; or a state that starts at one.
+
+    `low` and `high` are its chance interval.
+    """
 
     law: Law
     coverage: float
@@ -37,6 +44,16 @@ class Constraint:
 
     label: str
     holds: Expr
+    #: The same with the names of observations, which is the form that can be built into a rule.
+    as_read: Expr = attrs.Factory(lambda self: self.holds, takes_self=True)
+
+
+@attrs.frozen(eq=False)
+class Observation:
+    """A named function of the states. To a rule it is one more state."""
+
+    variable: Variable
+    value: Expr
 
 
 @attrs.frozen(eq=False, slots=False, repr=False)
@@ -80,6 +97,13 @@ class Problem:
     assumed_share: float | None = None
     #: Named data that rules may read. Each one's `low` and `high` are its value.
     constants: tuple[Variable, ...] = ()
+    #: Sensors' readings and the values of early draws. No expression of a step holds their names.
+    observations: tuple[Observation, ...] = ()
+    #: The names of the states and observations that no rule may read.
+    hidden: tuple[str, ...] = ()
+    #: By name, the next value of each state that a controller keeps for itself. It reads what a
+    #: rule may, the actions, and the next step's readings.
+    memories: dict[str, Expr] = attrs.field(factory=dict)
 
     def __repr__(self) -> str:
         sizes = f"{len(self.states)} states, {len(self.actions)} actions, {self.horizon} steps"
@@ -89,6 +113,7 @@ class Problem:
     def coverage(self) -> float:
         """The probability that an episode's draws keep their intervals and the assumptions."""
         inside = float(math.prod(draw.coverage for draw in self.draws) ** self.horizon)
+        inside *= math.prod(each.coverage for each in self.drawn_starts)
         return inside * (self.assumed_share or 0.0) if self.assumptions else inside
 
     @cached_property
@@ -119,10 +144,72 @@ class Problem:
         return all(each.low == each.high for each in (*self.states, *self.draws))
 
     @cached_property
+    def drawn_starts(self) -> tuple[Draw, ...]:
+        """The states that start at a draw from a law. All others start evenly in their ranges."""
+        return tuple(each for each in self.states if isinstance(each, Draw))
+
+    @cached_property
+    def named_states(self) -> tuple[Variable, ...]:
+        """The states, and then the observations, each with a range that holds its start."""
+        spans = enclose(walk(self.observed_values.values()), box(self.states))
+        observed = (
+            attrs.evolve(each.variable, low=low, high=high)
+            for each in self.observations
+            for low, high in [np.nan_to_num(spans[each.value], posinf=0, neginf=0).tolist()]
+        )
+        return *self.states, *observed
+
+    @cached_property
+    def readable(self) -> tuple[Variable, ...]:
+        """The states and observations that a rule may read."""
+        hidden = set(self.hidden)
+        return tuple(each for each in self.named_states if each.name not in hidden)
+
+    @property
+    def about_readable(self) -> str:
+        """A sentence that lists those, for errors."""
+        names = list(dict.fromkeys(x.group or x.name for x in (*self.readable, *self.constants)))
+        return f"A rule may read {shorten(', '.join(names), 400) or 'only the step, t'}."
+
+    def about_hidden(self, state: Variable) -> str:
+        """The error for a rule that reads a hidden state."""
+        return f"{state.label} is hidden. {self.about_readable}"
+
+    def select_readable(self, name: str, others: Sequence[Variable] = ()) -> list[Variable]:
+        """What a name or a group's name means among the states that rules read, or the `others`."""
+        found = select([*self.named_states, *others], name, "state")
+        for state in (each for each in found if each.name in self.hidden):
+            raise InputError(self.about_hidden(state))
+        return found
+
+    @cached_property
+    def observed_values(self) -> dict[Expr, Expr]:
+        """The function of the states that each observation's name stands for."""
+        return {each.variable.expr: each.value for each in self.observations}
+
+    def observed(self, rules: Sequence[Expr]) -> list[Expr]:
+        """Some rules with those functions in place of the names."""
+        return substitute(rules, self.observed_values) if self.observations else list(rules)
+
+    def with_observations(self, states: Array) -> Array:
+        """The values of all the `named_states`, from `states[..., state]`."""
+        tape = Tape(list(self.observed_values.values()), exprs(self.states))
+        found = [x + np.zeros(states.shape[:-1]) for x in tape(list(np.moveaxis(states, -1, 0)))]
+        return np.concatenate([states, *(each[..., None] for each in found)], axis=-1)
+
+    @cached_property
+    def fully_observed(self) -> Problem:
+        """The problem as a plan knows it."""
+        if not (self.hidden or self.observations):
+            return self
+        plain = tuple(Constraint(each.label, each.holds) for each in self.preconditions)
+        return attrs.evolve(self, preconditions=plain, observations=(), hidden=(), memories={})
+
+    @cached_property
     def usual_features(self) -> tuple[Variable, ...]:
         """The states that a built-in class reads unless it is told otherwise."""
-        hidden = {self.clock, *self.series, *self.unnamed}
-        return tuple(each for each in self.states if each.name not in hidden)
+        left_out = {self.clock, *self.series, *self.unnamed}
+        return tuple(each for each in self.readable if each.name not in left_out)
 
     @cached_property
     def series_by_time(self) -> dict[Expr, Expr]:
@@ -139,12 +226,12 @@ class Problem:
     @cached_property
     def objects(self) -> frozenset[str]:
         """The names of all the objects that a state, an action or a constant is about."""
-        named = *self.states, *self.actions, *self.constants
+        named = *self.named_states, *self.actions, *self.constants
         return frozenset(name for each in named for name in each.objects)
 
     def folded(self, rules: Sequence[Expr]) -> list[Expr]:
-        """Some rules with numbers in place of the constants' names."""
-        return substitute(rules, self.constant_values) if self.constants else list(rules)
+        """Some rules with values in place of the names of constants and observations."""
+        return self.observed(substitute(rules, self.constant_values) if self.constants else rules)
 
     @property
     def restricts_actions(self) -> bool:
@@ -201,3 +288,12 @@ class Problem:
                     break
             hull = wider
         return hull
+
+    @cached_property
+    def rule_ranges(self) -> dict[Expr, tuple[float, float]]:
+        """The same for the observations too. A rule may be simplified on the strength of it."""
+        spans = enclose(walk(self.observed_values.values()), self.reach)
+        ends = {
+            x: np.array(spans[value], float).tolist() for x, value in self.observed_values.items()
+        }
+        return self.reach | {node: (low, high) for node, (low, high) in ends.items()}

@@ -10,7 +10,7 @@ from cgpo_framework.errors import InputError
 from cgpo_framework.graph.intervals import Array
 from cgpo_framework.graph.variables import spread
 from cgpo_framework.model.conditioning import given_assumptions
-from cgpo_framework.model.problem import Problem
+from cgpo_framework.model.problem import Draw, Problem
 from cgpo_framework.model.simulator import Simulator
 from cgpo_framework.model.uncertainty import ROUGH, UncertaintySet
 
@@ -29,7 +29,7 @@ CONFIDENCE = 0.95
 def draw_episodes(
     simulator: Simulator, rng: np.random.Generator, episodes: int, inside: bool = False
 ) -> Iterator[tuple[Array, Array]]:
-    """Starts drawn evenly from the start set, with their noise, some at a time.
+    """Starts from the start set, with their noise, some at a time.
 
     The noise follows its whole law, or that law given that it stays `inside` its intervals and
     keeps the assumptions.
@@ -80,14 +80,21 @@ def _drawn(
     chunk = max(1, _CHUNK // (problem.horizon * max(1, len(problem.draws)) + len(problem.states)))
     for done in range(0, episodes, chunk):
         count = min(chunk, episodes - done)
-        yield _starts(simulator, rng, count), _noise(problem, rng, (count, problem.horizon), inside)
+        start = _starts(simulator, rng, count, inside)
+        yield start, _noise(problem, rng, (count, problem.horizon), inside)
 
 
-def _starts(simulator: Simulator, rng: np.random.Generator, count: int) -> Array:
+def _starts(
+    simulator: Simulator, rng: np.random.Generator, count: int, inside: bool = True
+) -> Array:
+    """Each state is drawn evenly from its range, unless it has a law."""
     states = simulator.problem.states
     start, invalid = np.zeros((count, len(states))), np.ones(count, dtype=bool)
     for _ in range(_STARTS):
         start[invalid] = spread(states, rng.random(start[invalid].shape))
+        for index, state in enumerate(states):
+            if isinstance(state, Draw):
+                start[invalid, index] = _sampled(state, rng, (int(invalid.sum()),), inside)
         invalid = ~simulator.valid_start(start)
         if not invalid.any():
             return start
@@ -101,9 +108,14 @@ def _noise(
 ) -> Array:
     noise = np.empty((*shape, len(problem.draws)))
     for index, draw in enumerate(problem.draws):
-        ends = (draw.low, draw.high) if inside else (-math.inf, math.inf)
-        noise[..., index] = draw.law.sample_within(rng, shape, *ends)
+        noise[..., index] = _sampled(draw, rng, shape, inside)
     return noise
+
+
+def _sampled(draw: Draw, rng: np.random.Generator, shape: tuple[int, ...], inside: bool) -> Array:
+    if not inside:
+        return draw.law.sample(rng, shape)
+    return draw.law.sample_within(rng, shape, draw.low, draw.high)
 
 
 @lru_cache(maxsize=4)

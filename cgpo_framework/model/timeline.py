@@ -29,7 +29,7 @@ def with_clock(problem: Problem, texts: Iterable[str] | None = None) -> Problem:
     """The problem with a clock as its last state; with `texts`, only if they mention one."""
     if problem.clock is not None:
         return problem
-    clock = clock_for([*problem.states, *problem.actions, *problem.draws, *problem.constants])
+    clock = clock_for([*problem.named_states, *problem.actions, *problem.draws, *problem.constants])
     word = re.compile(rf"(?<![\w?@'\"]){clock.name}(?![\w(])")
     if texts is not None and not word.search(_without_names(problem, "\n".join(texts), word)):
         return problem
@@ -46,7 +46,7 @@ def _without_names(problem: Problem, text: str, word: re.Pattern[str]) -> str:
     if word.search(text):
         for name in set(re.findall(r"\blet\s+`?(\w+)", text)):
             text = re.sub(rf"`{name}\([^`]*`|\b{name}\([^()]*\)", "_", text)
-        named = *problem.states, *problem.actions, *problem.constants
+        named = *problem.named_states, *problem.actions, *problem.constants
         labels = {name for x in named for name in (*x.spellings, x.group)}
         for label in sorted(filter(word.search, labels), key=len, reverse=True):
             text = text.replace(label, "_")

@@ -44,7 +44,9 @@ def instances(problem: Problem, head: str, body: str) -> dict[Variable, str] | N
 
 def common_rule(problem: Problem, group: Sequence[Variable], texts: Sequence[str]) -> str | None:
     """One line that gives each action of a group its text, if there is one."""
-    names = {x.group or x.name for x in (*problem.states, *problem.actions, *problem.constants)}
+    names = {
+        x.group or x.name for x in (*problem.named_states, *problem.actions, *problem.constants)
+    }
     free = [word for word in "abcdefghijkl" if word not in problem.objects and word not in names]
     for action, text in list(zip(group, texts, strict=True))[:_TRIES]:
         words = dict(zip(action.objects, free, strict=False))

@@ -42,8 +42,9 @@ class Policy(Agent):
         #: With a clock, if the rules read the step and the given problem has none.
         self.problem = problem = with_clock(problem, self.rules)
         self._written = parse_rules(problem, self.rules)
-        #: One expression per action, before rounding and clipping.
-        self.expressions: list[Expr] = self._written.expressions(problem)
+        self._as_written = self._written.expressions(problem)
+        #: One expression per action, before rounding and clipping, on the problem's states.
+        self.expressions: list[Expr] = problem.observed(self._as_written)
 
     @classmethod
     def of(
@@ -81,6 +82,15 @@ class Policy(Agent):
         return "\n".join(map(wrapped, lines))
 
     @cached_property
+    def as_read(self) -> Policy:
+        """The same, with expressions on what a rule may read. It is for deploying and showing."""
+        if not self.problem.observations:
+            return self
+        found = Policy(self.problem, self.rules)
+        found.expressions = found._as_written
+        return found
+
+    @cached_property
     def simulator(self) -> Simulator:
         """Runs this policy."""
         return Simulator(self.problem, self.expressions)
@@ -99,11 +109,11 @@ class Policy(Agent):
 
     @cached_property
     def _tape(self) -> Tape:
-        return Tape([self.has_value, *self.outputs], exprs(self.problem.states))
+        return Tape([self.as_read.has_value, *self.as_read.outputs], exprs(self.problem.readable))
 
     @cached_property
     def _read(self) -> set[Expr]:
-        return set(inputs(*self.expressions))
+        return set(inputs(*self._as_written))
 
     def sample_action(self, state: Mapping[str, Any]) -> dict[str, Any]:
         """As an agent, it counts the steps since `reset` where the state does not give them."""
@@ -125,7 +135,7 @@ class Policy(Agent):
 
     def __call__(self, state: Mapping[str, Any]) -> dict[str, Any]:
         values, state = [], self._with_series(state)
-        for each in self.problem.states:
+        for each in self.problem.readable:
             key = next((name for name in each.spellings if name in state), None)
             if key is None and each.expr in self._read:
                 clock, name = self.problem.clock, each.name

@@ -17,7 +17,7 @@ import attrs
 from cgpo_framework.graph.expr import FALSE, TRUE, ZERO, Expr
 from cgpo_framework.graph.functions import all_of, ceil, floor, maximum, minimum, total, where
 from cgpo_framework.graph.traversal import conjuncts, inputs, prune, substitute, typed
-from cgpo_framework.graph.variables import box
+from cgpo_framework.graph.variables import box, exprs
 from cgpo_framework.model.problem import Problem
 from cgpo_framework.model.simulator import to_action
 from cgpo_framework.policy.constraint_forms import LinearTest, actions_in, demands, directions
@@ -33,14 +33,17 @@ _MARGIN = 1e-12
 
 
 def legalise(problem: Problem, rules: Sequence[Expr]) -> list[Expr]:
-    """One rule per action, wrapped so that it keeps the preconditions."""
-    return within_quotas(problem, *legal_parts(problem, rules))
+    """A plan's actions, wrapped so that they keep the preconditions, whatever those read."""
+    return within_quotas(problem, *legal_parts(problem.fully_observed, rules))
 
 
 def legal_parts(
     problem: Problem, rules: Sequence[Expr], given: Sequence[Quota] = ()
 ) -> tuple[list[Expr], list[Quota]]:
-    """The same, with the quotas kept apart. Those that are `given` are a part of what is asked."""
+    """The same for rules, as far as they may read the preconditions, with the quotas kept apart.
+
+    Those that are `given` are a part of what is asked.
+    """
     builder = _Builder(problem, rules)
     quotas = builder.keep_all()
     built = builder.unless_legal(rules)
@@ -141,11 +144,12 @@ class _Builder:
     def keep_all(self) -> list[Quota]:
         """Build in every precondition that can be, and return those that are quotas."""
         problem = self.problem
+        known = set(exprs([*problem.readable, *problem.actions]))
         parts = [
             (guard, test)
             for constraint in problem.preconditions
-            for whole in conjuncts(constraint.holds)
-            if actions_in(whole) and all(node.value[0] != "draw" for node in inputs(whole))
+            for whole in conjuncts(constraint.as_read)
+            if actions_in(whole) and known.issuperset(inputs(whole))
             for guard, test in ([(TRUE, whole)] if _is_on_one_boolean(whole) else demands(whole))
             if actions_in(test)
         ]
@@ -206,7 +210,7 @@ class _Builder:
         return to_action(self.problem.actions[index], (rules or self.rules)[index])
 
     def directions(self, test: Expr) -> dict[Expr, set[int]]:
-        return directions(test, box(self.problem.actions) | self.problem.reach)
+        return directions(test, box(self.problem.actions) | self.problem.rule_ranges)
 
     def keep_boolean(self, condition: Expr) -> None:
         self.kept.append(condition)
@@ -323,7 +327,9 @@ class _Builder:
                 (ceil(bound) - 1, floor(bound) + 1) if strict else (floor(bound), ceil(bound))
             )
         signs = [weight > 0, weight < 0]
-        positive, negative = signs if weight.op == "const" else prune(signs, self.problem.reach)
+        positive, negative = (
+            signs if weight.op == "const" else prune(signs, self.problem.rule_ranges)
+        )
         return in_each_case(
             rule,
             lambda value: where(

@@ -59,9 +59,9 @@ class Text:
             for x in found
             if x.value[0] == "parameter"
         )
-        named = *problem.states, *problem.actions, *problem.constants, *values, *holes
+        named = *problem.named_states, *problem.actions, *problem.constants, *values, *holes
         self._show = RulePrinter(named)
-        self._taken = {name for state in problem.states for name in state.spellings}
+        self._taken = {name for state in problem.named_states for name in state.spellings}
         self._printers: dict[tuple[str, ...], RulePrinter] = {}
 
     def _as_own(self, node: Expr, owner: Variable, is_its_value: bool = False) -> str:
@@ -96,7 +96,7 @@ class Text:
             shown = forms[-1] if forms and is_made_up else rule
             (shown,) = substitute([shown], named) if named else (shown,)
             texts.append(f"{show.name(action)} = {show(shown, action)}")
-            if all(state.group != action.name for state in problem.states if forms):
+            if all(state.group != action.name for state in problem.named_states if forms):
                 named.update({each: action.expr for each in forms if each.args})
         return texts
 

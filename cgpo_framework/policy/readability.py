@@ -53,7 +53,7 @@ def readable(problem: Problem, written: Rules, by_cases: bool = True) -> list[Ex
         rules = _trimmed(problem, reach := written.ranges(problem), rules)
         if by_cases and problem.preconditions:
             names = (each.variable for each in written.names)
-            text = Printer([*problem.states, *problem.constants, *names])
+            text = Printer([*problem.named_states, *problem.constants, *names])
             rules = _trimmed(problem, reach, [_case_by_case(text, each) for each in rules])
             pairs = zip(problem.actions, rules, strict=True)
             rules = [_without_idle_tests(action, reach, rule) for action, rule in pairs]

@@ -68,10 +68,11 @@ class Reader:
     """Replaces names by placeholders, lets `ast` find the structure, and builds the graph."""
 
     def __init__(self, problem: Problem, hole: Holes | None) -> None:
-        readable = *problem.constants, *problem.states
+        readable = *problem.constants, *problem.named_states
         self.states = {name: state for state in readable for name in state.spellings}
         self.longest = max(map(len, self.states), default=0)
-        self.by_node = {state.expr: state for state in problem.states}
+        self.by_node = {state.expr: state for state in problem.readable}
+        self._hidden = {x.expr for x in problem.named_states}.difference(self.by_node)
         self.groups = {state.group for state in readable if state.objects}
         self.hole, self.problem = hole, problem
         #: The text of each `let`, or None while it is being read.
@@ -193,7 +194,9 @@ class Reader:
         """`sum(level)`, `min(level)` or `max(level)`, over all the states of a group."""
         called = _ONE_NAME.match(text, place) if function in ("sum", "min", "max") else None
         members = [
-            x.expr for x in self.problem.states if called and x.group == called[1].strip("`")
+            self._visible(x)
+            for x in self.problem.named_states
+            if called and x.group == called[1].strip("`")
         ]
         if called is None or not members:
             return None
@@ -202,11 +205,25 @@ class Reader:
     def _value(self, name: str, action: Variable) -> Expr:
         own = f"{name}({', '.join(action.objects)})"  # a group's name means the action's own object
         if name not in self.states and own not in self.states:
-            known = (s.label for s in self.states.values() if s.role != "action")
+            known = (
+                s.label
+                for s in self.states.values()
+                if s.role != "action" and s.expr not in self._hidden
+            )
+            for draw in (x for x in self.problem.draws if name in (x.group, *x.spellings)):
+                raise InputError(
+                    f"{draw.label} is drawn after the action, unless it has seen=True. "
+                    f"{self.problem.about_readable}"
+                )
             raise unknown("state", name, known)
         self._reads_own |= name not in self.states
         found = self.states.get(name) or self.states[own]
-        return self._defined(found, action) if found.role == "let" else found.expr
+        return self._defined(found, action) if found.role == "let" else self._visible(found)
+
+    def _visible(self, state: Variable) -> Expr:
+        if state.expr in self._hidden:
+            raise InputError(self.problem.about_hidden(state))
+        return state.expr
 
     def _defined(self, let: Variable, action: Variable) -> Expr:
         """A `let` that reads an action's own objects has a value for each of them."""

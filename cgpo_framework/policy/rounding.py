@@ -21,7 +21,10 @@ def rounding_scale(problem: Problem, guard: Expr, test: Expr) -> float:
     if test.op not in ("le", "lt", "eq"):
         return 0.0
     rng, names = np.random.default_rng(0), inputs(guard, test)
-    starts, ranges = box([*problem.states, *problem.actions]), box(problem.actions) | problem.reach
+    starts, ranges = (
+        box([*problem.named_states, *problem.actions]),
+        box(problem.actions) | problem.rule_ranges,
+    )
     values = []
     for node in names:
         far = _FAR * max(1.0, *map(abs, starts[node]))

@@ -15,7 +15,7 @@ from cgpo_framework.errors import CgpoError, InputError, describe, unknown
 from cgpo_framework.graph.expr import Expr, Value, as_expr
 from cgpo_framework.graph.functions import total, where
 from cgpo_framework.graph.traversal import enclose, inputs, rebuild, walk
-from cgpo_framework.graph.variables import Variable, select
+from cgpo_framework.graph.variables import Variable, exprs, select
 from cgpo_framework.model.domain import Range, with_range
 from cgpo_framework.model.problem import Problem
 from cgpo_framework.model.timeline import known_values, with_clock
@@ -76,13 +76,15 @@ class _Shared:
     def enclosure(self, node: Expr) -> tuple[float, float, float]:
         """An expression's reachable ends, and the size from which an end counts as none."""
         order = walk([node])
-        known = {n: self.problem.reach.get(n) or self.ranges[n] for n in order if n.op == "var"}
+        known = {
+            n: self.problem.rule_ranges.get(n) or self.ranges[n] for n in order if n.op == "var"
+        }
         low, high = (float(end) for end in enclose(order, known)[node])
         near = min(max(0.0, low), high) if low <= high else 0.0
         far = _FAR * max(
             1.0,
             abs(near),
-            *(abs(s.low) + abs(s.high) for s in self.problem.states if s.expr in known),
+            *(abs(s.low) + abs(s.high) for s in self.problem.readable if s.expr in known),
         )
         return low, high, far
 
@@ -241,7 +243,7 @@ class RuleBuilder:
         return chosen
 
     def _named(self, names: Sequence[str]) -> tuple[Variable, ...]:
-        by_name = {state.name: state for state in self._shared.problem.states}
+        by_name = {state.name: state for state in self._shared.problem.readable}
         return tuple(by_name[name] for name in names)
 
 
@@ -296,10 +298,12 @@ def build_template(
         given = Rules(tuple(rules))
     used = set(inputs(*given.roots, *(each.value for each in given.names)))
     names_given = [each.variable.expr for each in given.names]
-    for node in used.difference(problem.reach, problem.constant_values, names_given, shared.ranges):
-        raise InputError(
-            f"The policy class {policy} reads {node.value[1]!r}; a rule may read states only."
-        )
+    known = exprs(problem.readable), problem.constant_values, names_given, shared.ranges
+    for node in used.difference(*known):
+        cure = "a rule may read states only."
+        if node.value[1] in problem.hidden:
+            cure = f"it is hidden. {problem.about_readable}"
+        raise InputError(f"The policy class {policy} reads {node.value[1]!r}; {cure}")
     parameters = {name: each for name, each in shared.parameters.items() if each.expr in used}
     for pattern, ends in box.items():
         names = [n for n in parameters if _matches(n, pattern)]
@@ -348,13 +352,13 @@ def _holes(shared: _Shared, name: str, action: Variable, position: Expr | None) 
     problem, (name, _, start) = shared.problem, name.partition(":")
     if position is None:
         return _hole(shared, name, start, action)
-    if any(node not in problem.reach for node in inputs(position)):
+    if any(node not in problem.rule_ranges for node in inputs(position)):
         raise InputError(
             f"The position in ?{name}[...] cannot hold a hole. Write it on the states."
         )
     known = known_values(problem, [position])
     read = set(inputs(position)).difference(known)
-    ranges = {x.expr: decision_range(problem, x) for x in problem.states if x.expr in read}
+    ranges = {x.expr: decision_range(problem, x) for x in problem.readable if x.expr in read}
     ranges |= {node: (values, values) for node, values in known.items()}
     low, high = enclose(walk([position]), ranges)[position]
     first, last = float(np.min(low)), float(np.max(high))
@@ -375,7 +379,7 @@ def _hole(shared: _Shared, name: str, start: str, action: Variable) -> Expr:
         if start and first != shared.parameters[name].default:
             raise InputError(f"?{name} has two starts. Give one, where the hole is first used.")
         return shared.parameters[name].expr
-    states = shared.problem.states
+    states = shared.problem.readable
     is_real = any(each.kind is float for each in (*states, *shared.problem.actions))
     is_real |= bool(shared.problem.series)  # data is mostly scaled by fractions
     kind = float if is_real or not set(start) <= set("-0123456789") else int
@@ -394,7 +398,7 @@ def _features(
         for action in select(problem.actions, name, "action"):
             states: list[Variable] = []
             for each in [wanted] if isinstance(wanted, str) else wanted:
-                group = select(problem.states, each, "state")
+                group = problem.select_readable(each)
                 states += [s for s in group if s.objects == action.objects] or group
             found[action.name] = tuple(dict.fromkeys(states))
     return found

@@ -54,7 +54,7 @@ class Rules:
         return attrs.evolve(self, names=tuple(x for x in self.names if x.variable.expr in read))
 
     def written_out(self, problem: Problem) -> Rules:
-        """The same rules with values in place of all names, as all but printing needs them."""
+        """The same rules with values in place of the names of `let` lines and of constants."""
         if not (self.names or problem.constants):
             return self
         done = dict(problem.constant_values)
@@ -64,13 +64,13 @@ class Rules:
         return Rules(self.asked, self.quotas).changed(lambda roots: [done[x] for x in roots])
 
     def expressions(self, problem: Problem) -> list[Expr]:
-        """One for each action, with the names' values and the quotas written in."""
+        """One for each action, with those values and the quotas written in."""
         plain = self.written_out(problem)
         return within_quotas(problem, plain.asked, plain.quotas)
 
     def ranges(self, problem: Problem) -> dict[Expr, tuple[float, float]]:
         """An interval for each state, constant and name, at every decision."""
-        found = problem.reach | box(problem.constants)
+        found = problem.rule_ranges | box(problem.constants)
         for each in self.names:
             low, high = enclose(walk([each.value]), {x: found[x] for x in inputs(each.value)})[
                 each.value

@@ -61,13 +61,13 @@ class ShapeRequest:
     def readable(self) -> dict[str, set[Expr]]:
         """By each action's name, the states, constants and actions that its rule may read."""
         problem = self.problem
-        data = [*problem.states, *problem.constants]
+        data = [*problem.readable, *problem.constants]
         usual = {x.expr for x in (*data, *problem.actions) if x.name not in problem.unnamed}
         found = dict.fromkeys((each.name for each in problem.actions), usual)
         for name, wanted in {**problem.features, **self._features}.items():
             for action in select(problem.actions, name, "action"):
                 names = [wanted] if isinstance(wanted, str) else wanted
-                groups = (select(data, each, "state") for each in names)
+                groups = (problem.select_readable(each, problem.constants) for each in names)
                 found[action.name] = {x.expr for each in groups for x in _own(each, action)}
         return found
 
@@ -102,7 +102,7 @@ class ShapeRequest:
             values[action.expr] = to_action(action, rules[-1])
         ranks = substitute(problem.folded(list(scores.values())), values)
         ranked = self._ranked(dict(zip(scores, ranks, strict=True)))
-        return within_quotas(problem, *legal_parts(problem, rules, ranked))
+        return problem.observed(within_quotas(problem, *legal_parts(problem, rules, ranked)))
 
     def text(
         self,

@@ -19,8 +19,8 @@ _MOST_VALUES = 10 * limits.HOLES_IN_TABLE
 
 def decision_range(problem: Problem, state: Variable) -> tuple[float, float]:
     """An interval that holds the state at each decision, up to an episode's end or a violation."""
-    loose = problem.reach[state.expr]
-    if state.kind is float:
+    loose = problem.rule_ranges[state.expr]
+    if state.kind is float or state.expr in problem.observed_values:
         return loose
     actions = exprs(problem.actions)
     legal = map(to_action, problem.actions, legalise(problem, actions))

@@ -62,7 +62,9 @@ class Template:
         cls, name: str, problem: Problem, parameters: Sequence[Parameter], written: Rules
     ) -> Template:
         """The class that some rules span."""
-        rules = as_members_fold(written.expressions(problem), set(exprs(parameters)))
+        rules = as_members_fold(
+            problem.observed(written.expressions(problem)), set(exprs(parameters))
+        )
         asked, quotas = written.asked, written.quotas
         return cls(name, problem, tuple(parameters), rules, quotas, asked, names=written.names)
 
@@ -74,7 +76,7 @@ class Template:
     @cached_property
     def wishes(self) -> list[Expr]:
         """Without any names: what each action asks for, and then the quotas' scores."""
-        return self.written.written_out(self.problem).roots
+        return self.problem.observed(self.written.written_out(self.problem).roots)
 
     @cached_property
     def simulator(self) -> Simulator:
@@ -128,7 +130,8 @@ class Template:
             own = self._member(weights, by_cases)
             # A saved policy may still have a clip that is now left out.
             tidied = Policy.of(
-                self.problem, readable(self.problem, Rules(tuple(policy.expressions)), by_cases)
+                self.problem,
+                readable(self.problem, Rules(tuple(policy.as_read.expressions)), by_cases),
             )
             if any(all(map(operator.is_, own.outputs, each.outputs)) for each in (policy, tidied)):
                 return True

@@ -21,6 +21,7 @@ from cgpo_framework.engine.violations import SHALLOWEST
 from cgpo_framework.graph.printing import format_number
 from cgpo_framework.graph.variables import Variable
 from cgpo_framework.model.build import DEFAULT_P
+from cgpo_framework.model.problem import Draw
 from cgpo_framework.options import Options
 from cgpo_framework.policy.policy import Policy
 from cgpo_framework.results.coverage import observed_ceiling
@@ -271,6 +272,7 @@ def _assumptions(search: Search) -> tuple[str, ...]:
         else f"{s.label} in [{_end(s, s.low)}, {_end(s, s.high)}]"
         for s in sorted(problem.states, key=lambda state: state.low == state.high)
         if s.name not in (problem.clock, *problem.series, *problem.unnamed)
+        and not isinstance(s, Draw)
     ]
     more = f" and {len(starts) - 8} more states as the problem gives them" * (len(starts) > 8)
     valid = ", where the invariants hold" * bool(problem.invariants)
@@ -286,12 +288,18 @@ def _assumptions(search: Search) -> tuple[str, ...]:
         )
     found += [f"At every step, the draws keep the {each.label}." for each in problem.assumptions]
     found += dict.fromkeys(
-        f"Noise {draw.label}: {draw.caveat}" for draw in problem.draws if draw.caveat
+        f"Noise {draw.label}: {draw.caveat}"
+        for draw in (*problem.draws, *problem.drawn_starts)
+        if draw.caveat
     )
     if problem.checks:
         found.append(
             f"Constraints on real values hold to within {SHALLOWEST:g}, or that share of smaller "
             "values."
+        )
+    if problem.hidden:
+        found.append(
+            "The rule reads no hidden state, but plans and lower bounds may know them all."
         )
     found.append("Actions are rounded, if discrete, and clipped to their ranges.")
     if options.strict_epsilon:

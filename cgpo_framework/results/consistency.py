@@ -141,11 +141,13 @@ def _status(saved: Result) -> Finding:
 
 def _coverage(saved: Result) -> Finding:
     problem = saved.problem
-    if any(draw.kind is not float and not draw.law.whole for draw in problem.draws):
+    draws = *problem.draws, *problem.drawn_starts
+    if any(draw.kind is not float and not draw.law.whole for draw in draws):
         return "refuted", "a draw with real values is proven for whole ones only"
-    if any(law.draws_differ() for law in {draw.law for draw in problem.draws}):
+    if any(law.draws_differ() for law in {draw.law for draw in draws}):
         return "refuted", "SciPy's draws of one law do not follow the quantiles that were used"
     true = math.prod(map(supported, problem.draws)) ** problem.horizon
+    true *= math.prod(map(supported, problem.drawn_starts))
     if problem.assumptions:  # on other episodes, and with the benefit of the doubt
         true *= assumed_share(problem, seed=1, confidence=_DOUBT)
     holds = problem.coverage <= true * (1 + 1e-7) and math.isclose(

@@ -89,7 +89,9 @@ def explain(policy: Policy, scenario: Scenario, violation: str | None = None) ->
     plan = None
     if scenario.plan is not None and violation is None:
         plan = planner.run(scenario.start, scenario.noise, scenario.plan, record=True)
-    cases = _cases(policy, run.states[:-1])
+    states, named = problem.with_observations(run.states), problem.named_states
+    planned: Array = None if plan is None else problem.with_observations(plan.states)
+    cases = _cases(policy.as_read, states[:-1])
     steps = []
     for time in range(problem.horizon):
         seen = zip(problem.draws, problem.noise_values, run.noise[time], strict=True)
@@ -98,7 +100,7 @@ def explain(policy: Policy, scenario: Scenario, violation: str | None = None) ->
             draws=_named(problem.draws, scenario.noise[time]),
             noise={d.name: bool(x) if value.kind is bool else _finite(x) for d, value, x in seen},
             running=bool(run.alive[time]),
-            state=_named(problem.states, run.states[time]),
+            state=_named(named, states[time]),
             action=_named(problem.actions, run.actions[time]),
             case={name: fired[time] for name, fired in cases.items()},
             reward=_finite(run.rewards[time]),
@@ -107,7 +109,7 @@ def explain(policy: Policy, scenario: Scenario, violation: str | None = None) ->
             step = attrs.evolve(
                 step,
                 plan_running=bool(plan.alive[time]),
-                plan_state=_named(problem.states, plan.states[time]),
+                plan_state=_named(named, planned[time]),
                 plan_action=_named(problem.actions, plan.actions[time]),
                 plan_reward=_finite(plan.rewards[time]),
                 reward_lost=_finite(plan.rewards[time] - run.rewards[time]),
@@ -125,10 +127,8 @@ def explain(policy: Policy, scenario: Scenario, violation: str | None = None) ->
         plan_return=None if plan is None else float(plan.returns),
         summary=summary,
         steps=tuple(steps),
-        final_state=_named(problem.states, run.states[int(run.alive.sum())]),
-        plan_final_state=None
-        if plan is None
-        else _named(problem.states, plan.states[int(plan.alive.sum())]),
+        final_state=_named(named, states[int(run.alive.sum())]),
+        plan_final_state=None if plan is None else _named(named, planned[int(plan.alive.sum())]),
     )
 
 
@@ -151,12 +151,12 @@ def _named(variables: Sequence[Variable], numbers: Array) -> Values:
 
 def _cases(policy: Policy, states: Array) -> dict[str, list[str]]:
     problem, found = policy.problem, {}
-    text = RulePrinter(problem.states)
+    text = RulePrinter(problem.named_states)
     for index, action in enumerate(problem.actions):
         tests = [all_of(conditions) for conditions, _ in policy.cases(index)]
         if len(tests) > 1:
             holds = np.broadcast_arrays(
-                *Tape(tests, exprs(problem.states))(list(states.T)), np.ones(len(states))
+                *Tape(tests, exprs(problem.named_states))(list(states.T)), np.ones(len(states))
             )
             labels = [*map(text, tests[:-1]), "otherwise"]
             found[action.name] = [

@@ -6,8 +6,15 @@ from collections.abc import Sequence
 
 from cgpo_framework.graph.traversal import inputs
 from cgpo_framework.graph.variables import Variable
+from cgpo_framework.model.problem import Problem
 from cgpo_framework.results.explanation import ScenarioStep, Values, show
 from cgpo_framework.results.record import RunRecord
+
+
+def _shown_states(problem: Problem) -> list[Variable]:
+    """The step and the draws have columns of their own, and a base draw means nothing to a user."""
+    left_out = {problem.clock, *(each.name for each in (*problem.draws, *problem.drawn_starts))}
+    return [each for each in problem.named_states if each.name not in left_out]
 
 
 def key_variables(
@@ -45,17 +52,17 @@ def key_variables(
         problem.actions,
         [parting(a, [(s.action, s.plan_action) for s in steps]) for a in problem.actions],
     )
-    read = set(
-        inputs(*(result.policy.expressions[problem.actions.index(action)] for action in actions))
-    )
+    rules = result.policy.as_read.expressions
+    read = set(inputs(*(rules[problem.actions.index(action)] for action in actions)))
     paired = {name for action in actions for name in problem.pairs.get(action.name, ())}
-    read.update(x.expr for x in problem.states if x.name in paired)
+    read.update(x.expr for x in problem.readable if x.name in paired)
     scores = [
         parting(x, [(s.state, s.plan_state) for s in steps]) + len(steps) * (x.expr in read)
-        for x in problem.states
+        for x in _shown_states(problem)
     ]
-    states = top(problem.states[: -1 if problem.clock else None], scores)  # it has its own column
-    felt = set(inputs(*(problem.transitions[problem.states.index(state)] for state in states)))
+    states = top(_shown_states(problem), scores)
+    moves = dict(zip(problem.states, problem.transitions, strict=True))
+    felt = set(inputs(*(moves[state] for state in states if state in moves)))
     return states, top(problem.draws, [draw.expr in felt for draw in problem.draws]), actions
 
 
@@ -95,7 +102,7 @@ def scenario_table(
 
     shown = sorted(sorted(steps, key=weight, reverse=True)[:most_steps], key=lambda step: step.step)
     parts = (
-        ("states", states, problem.states[: -1 if problem.clock else None]),
+        ("states", states, _shown_states(problem)),
         ("draws", draws, problem.draws),
         ("actions", actions, problem.actions),
         ("steps", shown, steps),

@@ -25,9 +25,10 @@ def violation_details(policy: Policy, scenario: Scenario) -> str:
     if not len(broken := np.argwhere(run.broken)):
         return ""
     time, check = broken[0][0], policy.simulator.step.checks[broken[0][1]]
-    variables = [*problem.states, *problem.actions, *problem.draws]
-    numbers = [*run.states[time], *run.actions[time], *scenario.noise[time]]
-    seen = [*run.states[time], *run.actions[time], *run.noise[time]]
+    variables = [*problem.named_states, *problem.actions, *problem.draws]
+    state = problem.with_observations(run.states[time])
+    numbers = [*state, *run.actions[time], *scenario.noise[time]]
+    seen = [*state, *run.actions[time], *run.noise[time]]
     after = dict(zip(exprs(problem.states), problem.transitions, strict=True))
 
     def value(node: Expr) -> float:
@@ -37,12 +38,13 @@ def violation_details(policy: Policy, scenario: Scenario) -> str:
         return substitute([node], after)[0] if check.label.startswith("invariant") else node
 
     written = [x for x in (*problem.preconditions, *problem.invariants) if x.label == check.label]
-    tests = [part for each in written for part in conjuncts(each.holds) if not value(now(part))]
+    tests = [part for each in written for part in conjuncts(each.as_read) if not value(now(part))]
     # A draw is written by its value, as the domain sees it.
     named = {
         new: x.expr for x, new in zip(problem.draws, problem.noise_values, strict=True) if new.args
     }
-    cause, read = "", set(exprs(variables))
+    named |= {new: name for name, new in problem.observed_values.items() if new.args}
+    cause, read = "", set(exprs(variables)).difference(exprs(problem.drawn_starts))
     for test in tests[:1]:
         read = set(inputs(*substitute([now(test)], named)))
         if test.op in ("le", "lt", "eq"):

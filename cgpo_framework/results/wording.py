@@ -168,7 +168,9 @@ def _promise(result: RunRecord) -> str:
     as_long = inside and f", as long as{inside}"
     if result.loss.kind == "regret":
         compared = "as much as" if bound == "0" else f"at most {bound} less than"
-        knows = " that knows the noise in advance" * bool(result.problem.draws)
+        knows = " that knows the noise in advance" * bool(
+            result.problem.draws or result.problem.drawn_starts
+        )
         return (
             f"From any start in the start set, this policy earns {compared} the best plan{knows}"
             f"{as_long}"

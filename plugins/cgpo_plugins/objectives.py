@@ -26,7 +26,7 @@ class Regret(Objective):
 
 
 class Mean(Objective):
-    """The expected cost, from a start drawn evenly, given that the noise stays in its intervals."""
+    """The expected cost, from a random start, given that the noise stays in its intervals."""
 
     noun, kind = "mean cost", "mean"
 

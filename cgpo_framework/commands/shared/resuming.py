@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import attrs
@@ -12,8 +12,9 @@ from cgpo_framework.engine.ladder import Ladder
 from cgpo_framework.engine.loop import Loop
 from cgpo_framework.engine.records import RESUMED, Certificate, Claim
 from cgpo_framework.engine.search import Search
+from cgpo_framework.graph.variables import Variable
 from cgpo_framework.model.build import adjust
-from cgpo_framework.model.problem import Problem
+from cgpo_framework.model.problem import Draw, Problem
 from cgpo_framework.options import Options
 from cgpo_framework.policy.policy import Policy
 from cgpo_framework.policy.template import Template
@@ -37,14 +38,24 @@ def is_same_problem(saved: Result, problem: Problem, objective: str) -> bool:
     """Objectives have their own default intervals, so under another one those may differ."""
     old = saved.problem
     if objective != saved.objective and len(old.draws) == len(problem.draws):
-        draws = (
-            attrs.evolve(each, low=new.low, high=new.high, coverage=new.coverage, caveat=new.caveat)
-            for each, new in zip(old.draws, problem.draws, strict=True)
-        )
-        old = adjust(attrs.evolve(old, draws=tuple(draws)), {}, {})
+        draws = _with_intervals(old.draws, problem.draws)
+        states = _with_intervals(old.states, problem.drawn_starts)
+        old = adjust(attrs.evolve(old, draws=draws, states=states), {}, {})
     if old.constants and old.constants != problem.constants:  # rules that read them would differ
         return False
     return problem_fingerprint(old) == problem_fingerprint(problem)
+
+
+def _with_intervals(variables: Sequence[Variable], draws: Sequence[Draw]) -> tuple[Any, ...]:
+    """Each draw among the variables takes the interval of its namesake."""
+    intervals = {
+        x.name: {"low": x.low, "high": x.high, "coverage": x.coverage, "caveat": x.caveat}
+        for x in draws
+    }
+    return tuple(
+        attrs.evolve(x, **intervals.get(x.name, {})) if isinstance(x, Draw) else x  # type: ignore[arg-type]
+        for x in variables
+    )
 
 
 def note_saved_intervals(search: Search, saved: Result) -> None:

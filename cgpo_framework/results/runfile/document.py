@@ -198,8 +198,8 @@ def _decode(document: Json, kind: type[Record]) -> Record:
         worst.inputs(problem)
         for step in worst.steps:
             shown = [
-                (problem.states, step.state),
-                (problem.states, step.plan_state),
+                (problem.named_states, step.state),
+                (problem.named_states, step.plan_state),
                 (problem.actions, step.action),
                 (problem.actions, step.plan_action),
                 (problem.draws, step.noise),

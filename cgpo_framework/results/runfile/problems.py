@@ -16,12 +16,13 @@ from cgpo_framework.graph.expr import TRUE, Expr, apply, as_expr
 from cgpo_framework.graph.operations import OPERATIONS
 from cgpo_framework.graph.quantiles import QUANTILES
 from cgpo_framework.graph.tables import look_up, table_of
-from cgpo_framework.graph.traversal import inputs, walk
+from cgpo_framework.graph.traversal import inputs, substitute, walk
 from cgpo_framework.graph.variables import Variable, exprs
 from cgpo_framework.model.build import adjust, check_constants, checked_horizon, require_solvable
 from cgpo_framework.model.domain import check_name
 from cgpo_framework.model.noise import Law
-from cgpo_framework.model.problem import Constraint, Draw, Problem
+from cgpo_framework.model.observability import roots_of, upcoming
+from cgpo_framework.model.problem import Constraint, Draw, Observation, Problem
 from cgpo_framework.model.timeline import with_clock
 from cgpo_framework.policy.quotas import Quota
 from cgpo_framework.policy.rules import Named, Rules
@@ -42,7 +43,13 @@ def fingerprint(*documents: object) -> str:
 def problem_fingerprint(problem: Problem) -> str:
     """A digest of what a problem means, whatever file or settings it came from."""
     document = encode_problem(with_clock(problem))  # a rule that reads the step may add one
-    for key in ("notes", "assumed_share", "constants"):  # earlier releases had no constants
+    for key in (
+        "notes",
+        "assumed_share",
+        "constants",
+        "memories",
+        "memory_nodes",
+    ):  # earlier releases lacked the last three
         document.pop(key, None)
     for key in ("preconditions", "invariants", "assumptions"):
         document[key] = [each["holds"] for each in document.get(key, ())]
@@ -91,17 +98,26 @@ def _encode_graph(roots: Sequence[Expr]) -> tuple[list[list[Any]], dict[Expr, in
 def encode_problem(problem: Problem) -> Json:
     """A problem with its whole graph. Expressions are positions in `nodes`."""
     constraints = (*problem.preconditions, *problem.invariants, *problem.assumptions)
-    conditions = [each.holds for each in constraints]
-    optional = {
+    conditions = [x for each in constraints for x in (each.holds, each.as_read)]
+    optional: Json = {
         "clock": problem.clock,
         "series": list(problem.series),
         "unnamed": list(problem.unnamed),
         "has_final_reward": problem.has_final_reward,
         "constants": [encode_variable(each) for each in problem.constants],
+        "hidden": list(problem.hidden),
     }
-    nodes, place = _encode_graph(
-        [*problem.transitions, *problem.noise_values, problem.reward, problem.terminal, *conditions]
-    )
+    roots = [*problem.transitions, *problem.noise_values, problem.reward, problem.terminal]
+    nodes, place = _encode_graph([*roots, *conditions, *problem.observed_values.values()])
+    optional["observations"] = [
+        {
+            **encode_variable(attrs.evolve(each.variable, low=0.0, high=0.0)),
+            "value": place[each.value],
+        }
+        for each in problem.observations
+    ]
+    optional["memory_nodes"], updates = _encode_graph(list(problem.memories.values()))
+    optional["memories"] = {name: updates[new] for name, new in problem.memories.items()}
     return {
         "name": problem.name,
         "settings": problem.settings,
@@ -129,7 +145,9 @@ def encode_problem(problem: Problem) -> Json:
         "terminal": place[problem.terminal],
         **{
             key: [
-                {"label": each.label, "holds": place[each.holds]} for each in getattr(problem, key)
+                {"label": each.label, "holds": place[each.holds]}
+                | ({} if each.as_read is each.holds else {"as_read": place[each.as_read]})
+                for each in getattr(problem, key)
             ]
             for key in ("preconditions", "invariants", *["assumptions"] * bool(problem.assumptions))
         },
@@ -215,7 +233,7 @@ def _decode_variable(sort: type[V], role: str, found: Json, **extra: Any) -> V:
     )
 
 
-def _decode_draw(found: Json) -> Draw:
+def _decode_draw(found: Json, role: str = "draw") -> Draw:
     law = Law(
         _typed(found["law"], str, "a law"),
         tuple(_number(x, "a law's argument") for x in found["law_args"]),
@@ -224,7 +242,7 @@ def _decode_draw(found: Json) -> Draw:
     expect(0 < coverage <= 1, "a draw's coverage is not a probability")
     return _decode_variable(
         Draw,
-        "draw",
+        role,
         found,
         law=law,
         coverage=coverage,
@@ -264,19 +282,30 @@ def _decode_graph(nodes: Any, variables: Sequence[Variable]) -> dict[int, Expr]:
 
 def decode_problem(found: Json) -> Problem:
     """The inverse of `encode_problem`."""
-    states = tuple(_decode_variable(Variable, "state", each) for each in found["states"])
+    states = tuple(
+        _decode_draw(each, "state") if "law" in each else _decode_variable(Variable, "state", each)
+        for each in found["states"]
+    )
+    observed = {
+        _decode_variable(Variable, "state", x): x["value"] for x in found.get("observations", ())
+    }
     actions = tuple(_decode_variable(Variable, "action", each) for each in found["actions"])
     draws = tuple(map(_decode_draw, found["draws"]))
     constants = tuple(_decode_variable(Variable, "constant", x) for x in found.get("constants", ()))
     expect(all(each.low == each.high for each in constants), "a constant has two values")
     _check_names([*states, *actions, *draws, *constants])
-    graph = _decode_graph(found["nodes"], [*states, *actions, *draws])
+    _check_names([*states, *actions, *observed, *constants])
+    graph = _decode_graph(found["nodes"], [*states, *actions, *draws, *observed])
     transitions, noise_values = (
         tuple(graph[i] for i in found[key]) for key in ("transitions", "noise_values")
     )
     preconditions, invariants, assumptions = (
         tuple(
-            Constraint(_typed(each["label"], str, "a label"), graph[each["holds"]])
+            Constraint(
+                _typed(each["label"], str, "a label"),
+                graph[each["holds"]],
+                graph[each.get("as_read", each["holds"])],
+            )
             for each in (found.get(key, ()) if key == "assumptions" else found[key])
         )
         for key in ("preconditions", "invariants", "assumptions")
@@ -311,7 +340,7 @@ def decode_problem(found: Json) -> Problem:
     )
     expect(
         {name for listed in (*features.values(), *pairs.values()) for name in listed}
-        <= {s.name for s in states},
+        <= {s.name for s in (*states, *observed)}.difference(found.get("hidden", ())),
         "a feature is not a state",
     )
     expect(discount >= 0, "the discount is negative")
@@ -349,11 +378,47 @@ def decode_problem(found: Json) -> Problem:
         assumptions=assumptions,
         assumed_share=_number(found["assumed_share"], "a share") if assumptions else None,
         constants=constants,
+        observations=tuple(Observation(each, graph[index]) for each, index in observed.items()),
+        hidden=tuple(_typed(each, str, "a hidden state") for each in found.get("hidden", ())),
     )
+    problem = _with_memories(problem, found)
+    _check_observations(problem)
     check_constants(problem)
     _check_time_and_assumptions(problem)
     require_solvable(problem)
     return adjust(problem, {}, {})
+
+
+def _with_memories(problem: Problem, found: Json) -> Problem:
+    """An export keeps each memory by its update, so that must be the state's own transition."""
+    moves = dict(zip(problem.states, problem.transitions, strict=True))
+    later = {upcoming(x): new for x, new in moves.items() if x.name not in problem.hidden}
+    graph = _decode_graph(
+        found.get("memory_nodes", []), [*problem.readable, *problem.actions, *later]
+    )
+    memories = {name: graph[index] for name, index in found.get("memories", {}).items()}
+    own = {x.name: new for x, new in moves.items()}
+    written = problem.observed(
+        substitute(list(memories.values()), {x.expr: new for x, new in later.items()})
+    )
+    expect(
+        all(own[name] is new for name, new in zip(memories, written, strict=True)),
+        "a memory's update is not its transition",
+    )
+    return attrs.evolve(problem, memories=memories)
+
+
+def _check_observations(problem: Problem) -> None:
+    values, named = problem.observed_values.values(), problem.observed_values.keys()
+    expect(
+        set(exprs(problem.states)).issuperset(inputs(*values)),
+        "an observation reads more than states",
+    )
+    expect(named.isdisjoint(inputs(*roots_of(problem))), "a step reads an observation by its name")
+    expect(
+        all(problem.observed([x.as_read])[0] is x.holds for x in problem.preconditions),
+        "a precondition has two meanings",
+    )
 
 
 def _check_time_and_assumptions(problem: Problem) -> None:
@@ -389,7 +454,7 @@ def decode_template(name: str, found: Json, problem: Problem) -> Template:
         for each in found["parameters"]
     )
     names = {_decode_name(each): each["value"] for each in found.get("names", ())}
-    known = [*problem.states, *problem.constants, *parameters]
+    known = [*problem.readable, *problem.constants, *parameters]
     _check_names([*known, *names])
     graph, earlier = _decode_graph(found["nodes"], [*known, *names]), set(exprs(known))
     for variable, index in names.items():

@@ -250,10 +250,10 @@ def _sizes(result: Result) -> Figure:
 def _policy(result: Result, action: Variable) -> Figure:
     """A curve over the one state that the rule reads, or a heat map over the first two."""
     problem, policy = result.problem, result.policy
-    output = policy.outputs[problem.actions.index(action)]
+    output, states = policy.as_read.outputs[problem.actions.index(action)], problem.named_states
     used = set(inputs(output))
-    read = [i for i, state in enumerate(problem.states) if state.expr in used] or [0][
-        : len(problem.states)
+    read = [i for i, state in enumerate(states) if state.expr in used] or [
+        states.index(each) for each in problem.readable[:1]
     ]
     starts, noise = (
         np.array([getattr(each, part) for each in result.scenarios[-40:]])
@@ -265,8 +265,8 @@ def _policy(result: Result, action: Variable) -> Figure:
         visited = np.nan_to_num(
             np.concatenate([starts, run.states[:, :-1][run.alive]]), posinf=0, neginf=0
         )
-    shown = read[:2]
-    grids = [_axis(problem.states[i], visited[:, i], problem.reach) for i in shown] or [
+    shown, visited = read[:2], np.nan_to_num(problem.with_observations(visited))
+    grids = [_axis(states[i], visited[:, i], problem.rule_ranges) for i in shown] or [
         np.arange(2.0)
     ]
     point = (
@@ -277,9 +277,9 @@ def _policy(result: Result, action: Variable) -> Figure:
     for index, grid in zip(shown, np.meshgrid(*grids), strict=False):
         point[index] = grid
     values = np.broadcast_to(
-        Tape([output], exprs(problem.states))(point)[0] * 1.0, [len(g) for g in grids[::-1]]
+        Tape([output], exprs(states))(point)[0] * 1.0, [len(g) for g in grids[::-1]]
     )
-    labels = [problem.states[i].label for i in shown] or [""]
+    labels = [states[i].label for i in shown] or [""]
     title = f"{action.label}" + " (other states fixed)" * (len(read) > 2)
     figure, axes = canvas(
         title, labels[0], labels[1] if len(shown) == 2 else action.label, whole_x=False
@@ -292,7 +292,7 @@ def _policy(result: Result, action: Variable) -> Figure:
         )
     else:
         axes.plot(grids[0], values, "o" if len(grids[0]) < 60 else "-", color=COLOURS[0], ms=4)
-    enums = [problem.states[i] for i in shown] + [action] * (len(shown) == 1)
+    enums = [states[i] for i in shown] + [action] * (len(shown) == 1)
     for axis, variable in zip((axes.xaxis, axes.yaxis), enums, strict=False):
         if names := variable.values or ("false", "true") * (variable.kind is bool):
             axis.set_ticks(range(len(names)), [literal(name, 12) for name in names])

@@ -20,7 +20,7 @@ from cgpo_framework.plugin import Array, Claim, Draw, Problem, Tape, Variable, e
 from cgpo_plugins.provers.any_policy.forms import Reader, columns, tabulated
 from cgpo_plugins.provers.any_policy.method import Method, Obstacle, Progress, term
 from cgpo_plugins.provers.any_policy.noise_cells import cells_of
-from cgpo_plugins.provers.any_policy.starts import even_cells, uneven_states
+from cgpo_plugins.provers.any_policy.starts import start_cells, uneven_states
 
 #: The most states, actions and draws together, and the most values of a discrete draw.
 _MOST_VARIABLES, _MOST_VALUES = 200, 100_000
@@ -70,9 +70,8 @@ class Riccati(Method):
         residuals, limits = _stacked(steps), np.array([(x.low, x.high) for x in problem.actions]).T
         limits = np.tile(limits, len(residuals) // limits.shape[1])
         for count in _START_CELLS:
-            low, high, chances = even_cells(states, count)
-            added = 0.0
-            for start, chance in zip((low + high) / 2, chances, strict=True):
+            cells, added = start_cells(states, count), 0.0
+            for start, chance in zip(cells.means, cells.chances, strict=True):
                 offset = residuals[:, : 1 + len(states)] @ [1, *start]
                 added += chance * _least_squares(residuals[:, 1 + len(states) :], offset, limits)
                 clock.count(_PER_CELL)
@@ -91,6 +90,9 @@ def _matrices(
         raise Obstacle("episodes can end early")
     if problem.assumptions or uneven_states(problem):
         raise Obstacle("an assumption or an invariant changes the law of the noise or the start")
+    felt = problem.behind([problem.reward])
+    if any(x.expr in felt and x.law.family != "uniform" for x in problem.drawn_starts):
+        raise Obstacle("the cost depends on a draw that is made before the action")
     moving = [
         (x, y)
         for x, y in zip(problem.states, problem.transitions, strict=True)

@@ -11,7 +11,7 @@ from cgpo_framework import all_of, minimum, total
 from cgpo_framework.plugin import Claim, exprs
 from cgpo_plugins.provers.any_policy.method import Method, Obstacle, Progress
 from cgpo_plugins.provers.finite.chains.outcomes import Outcomes
-from cgpo_plugins.provers.finite.finite_noise import all_values
+from cgpo_plugins.provers.finite.finite_noise import all_values, start_chances
 from cgpo_plugins.provers.relaxations.shared_pasts import SharedPasts
 from cgpo_plugins.provers.relaxations.trees import MOST_NODES, ScenarioTree
 
@@ -42,11 +42,12 @@ class WholeTree(Method):
         noise = np.array(values).reshape(len(problem.draws), outcomes.count).T
         tree, returns, weights = ScenarioTree(search), [], []
         starts = starts[search.pool.planner.valid_start(starts)]
+        firsts = start_chances(problem.states, starts)
         paths = itertools.product(range(outcomes.count), repeat=problem.horizon)
         for (number, start), path in itertools.product(enumerate(starts), paths):
             pasts = [f"{number}{path[:time]}" for time in range(problem.horizon)]
             returns.append(tree.add(start, noise[list(path)], pasts))
-            weights.append(float(chances[list(path)].prod()) / len(starts))
+            weights.append(float(chances[list(path)].prod() * firsts[number]))
         mean = total(weight * each for weight, each in zip(weights, returns, strict=True))
         goal = mean if search.is_on_average else minimum(*returns)
         while True:

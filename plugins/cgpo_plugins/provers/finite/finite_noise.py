@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from cgpo_framework import Expr
-from cgpo_framework.plugin import Array, Variable, enclose, walk
+from cgpo_framework.plugin import Array, Draw, Variable, enclose, walk
 
 _MOST_OPEN = 2_000
 _SIGN = np.int64(-(2**63))
@@ -87,3 +87,12 @@ def all_values(variables: Sequence[Variable], most: int) -> Array | None:
         return None
     axes = (each.low + np.arange(each.high - each.low + 1) for each in variables)
     return np.array(list(itertools.product(*axes)), dtype=float)
+
+
+def start_chances(states: Sequence[Variable], starts: Array) -> Array:
+    """The probability of each row of `all_values`, given that the start is one of these."""
+    chances = np.ones(len(starts))
+    for state, values in zip(states, starts.T, strict=True):
+        if isinstance(state, Draw) and state.low < state.high:
+            chances *= state.law.below(values + 1) - state.law.below(values)
+    return chances / chances.sum()

@@ -74,7 +74,11 @@ def parts_of(subject: Policy | Problem, needs_plans: bool = True) -> list[Proble
     )
     terms = list(terms_of(problem.reward))
     pieces = [
-        [attrs.evolve(each, holds=part) for each in constraints for part in conjuncts(each.holds)]
+        [
+            attrs.evolve(each, holds=part, as_read=part)
+            for each in constraints
+            for part in conjuncts(each.holds)
+        ]
         for constraints in (problem.preconditions, problem.invariants, problem.assumptions)
     ]
     reading = _Reading(problem, rules, [*terms, *(each.holds for some in pieces for each in some)])
@@ -124,6 +128,9 @@ def _restricted(problem: Problem, kept: set[Variable]) -> Problem:
         pairs={},
         clock=None,
         series=(),
+        observations=(),
+        hidden=(),
+        memories={},
     )
 
 

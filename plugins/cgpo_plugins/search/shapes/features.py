@@ -155,7 +155,7 @@ class Features:
         """Without repeats. The `earlier` actions are chosen before any of this family."""
         found: dict[tuple[int, ...], Feature] = {}
         room = max(_OPERATIONS, self._problem.size)
-        plain = *self._plain(self._problem.states), *self._plain(self._problem.constants)
+        plain = *self._plain(self._problem.readable), *self._plain(self._problem.constants)
         derived = *self._sums(), *self._terms(), *self._related()
         for each in (*plain, *self._plain(earlier), *derived):
             key = tuple(map(id, each.nodes))
@@ -220,12 +220,13 @@ class Features:
 
     def _terms(self) -> Iterator[Feature]:
         """Those on the first action's own states are copied for each other action's."""
-        own = {x[0].expr: exprs(x) for x in self._matches(self._problem.states)}
-        count, states = len(self._actions), self._graph.states
+        own = {x[0].expr: exprs(x) for x in self._matches(self._problem.readable)}
+        count, states = len(self._actions), {x.expr: x for x in self._problem.readable}
         usable = (
             (node, size)
             for node, size in self._graph.terms
-            if count == 1 or all(x in own or not states[x].objects for x in inputs(node))
+            if all(x in states for x in inputs(node))
+            and (count == 1 or all(x in own or not states[x].objects for x in inputs(node)))
         )
         for _, (node, size) in zip(range(_MOST_TERMS), usable, strict=False):
             copies = ({x: own[x][i] for x in inputs(node) if x in own} for i in range(count))
@@ -239,10 +240,10 @@ class Features:
             {y for x in own for y in graph.parents[x] if y in graph.states} - own for own in moved
         ]
         effects = [{y for x in own for y in graph.children[x]} - own for own in moved]
-        everything = [set(graph.states)] * len(moved)
+        everything = [set(exprs(self._problem.readable))] * len(moved)
         groups: dict[str, list[Expr]] = defaultdict(list)
-        for node, state in graph.states.items():
-            groups[state.group] += [node] * bool(state.objects and not state.values)
+        for state in self._problem.readable:
+            groups[state.group] += [state.expr] * bool(state.objects and not state.values)
         relations = {"": everything, "moved": moved, "upstream": causes, "downstream": effects}
         for prefix, sets in relations.items():
             for group, nodes in groups.items():

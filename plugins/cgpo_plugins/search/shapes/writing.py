@@ -76,7 +76,9 @@ def _names(space: Space, genome: Genome) -> Named:
                 owners: list[tuple[str, ...]] = [()] if is_one else objects
                 key = tuple(zip(owners, map(id, feature.nodes), strict=False))
                 used.setdefault(key, []).append(feature)
-    taken = {x.group or x.name for x in (*problem.states, *problem.actions, *problem.constants)}
+    taken = {
+        x.group or x.name for x in (*problem.named_states, *problem.actions, *problem.constants)
+    }
     wanted, found = [alike[0].name for alike in used.values()], {}
     for key, alike in used.items():
         stem = re.sub(r"\W", "_", alike[0].name)

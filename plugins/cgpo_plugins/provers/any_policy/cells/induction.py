@@ -34,7 +34,7 @@ from cgpo_plugins.provers.any_policy.cells.parts import Part, exact_ranges, hull
 from cgpo_plugins.provers.any_policy.cells.rulers import Ruler, action_axis, axis_from
 from cgpo_plugins.provers.any_policy.cells.tables import Box, Half
 from cgpo_plugins.provers.any_policy.noise_cells import cells_of, edges_of
-from cgpo_plugins.provers.any_policy.starts import even_cells, uneven_states
+from cgpo_plugins.provers.any_policy.starts import start_cells, uneven_states
 from cgpo_plugins.provers.reachability.grid import Axis, BlockMaxima, values_in
 from cgpo_plugins.provers.reachability.guards import with_guards
 
@@ -238,7 +238,8 @@ class Induction:
         if not states:
             return float(values[0])
         is_even = uneven_states(search.problem).isdisjoint(exprs(states))
-        low, high, chances = even_cells(states, _START_CELLS if is_even else 1)
+        cells = start_cells(states, _START_CELLS if is_even else 1)
+        low, high, chances = cells.low, cells.high, cells.chances
         if is_even and not search.is_on_average:
             low = high = np.concatenate([low, high])
         first, last = (

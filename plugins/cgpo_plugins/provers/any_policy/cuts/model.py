@@ -18,7 +18,7 @@ from cgpo_plugins.provers.any_policy.cuts.outcomes import layers_of
 from cgpo_plugins.provers.any_policy.forms import Form, Reader, columns, tabulated
 from cgpo_plugins.provers.any_policy.method import Obstacle, term
 from cgpo_plugins.provers.any_policy.noise_cells import NoiseCells, has_cells
-from cgpo_plugins.provers.any_policy.starts import even_cells, extreme_starts, uneven_states
+from cgpo_plugins.provers.any_policy.starts import extreme_starts, start_cells, uneven_states
 from cgpo_plugins.provers.reachability.grid import share_out
 
 #: Beyond so many states and actions, or atoms, cuts get nowhere in seconds.
@@ -54,7 +54,7 @@ class Model:
             raise Obstacle("episodes can end early")
         if is_on_average and (problem.assumptions or uneven_states(problem)):
             raise Obstacle(
-                "an assumption or an invariant changes the law of the noise or the start"
+                "an assumption, an invariant or an early draw changes the law of noise or start"
             )
         read = problem.behind([problem.reward, *(each.holds for each in problem.checks)])
         known = known_values(problem, list(read))
@@ -175,8 +175,9 @@ class Model:
             self._errors = (high - low) / 2 @ np.minimum(reach, 1e300)
         self._data, self.chances = list((low + high) / 2), cells.chances
         self._successors = [np.zeros(shape[1:], int)] * problem.horizon
-        low, high, self.start_chances = even_cells(self.states, _START_CELLS)
-        self.starts, self.start_nodes = (low + high) / 2, np.zeros(len(low), int)
+        starts = start_cells(self.states, _START_CELLS)
+        self.starts, self.start_chances = starts.means, starts.chances
+        self.start_nodes = np.zeros(len(self.starts), int)
 
     def _check_means_pass(self, forms: list[Form], blurred: set[Expr]) -> None:
         """The mean of a product is not the product of the means, if the noise moves both."""

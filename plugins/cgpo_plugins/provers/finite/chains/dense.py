@@ -60,13 +60,13 @@ def dense_of(search: Search) -> Dense | None:
     np.add.at(matrices, (np.arange(len(moves))[:, None], place[table.successors(moves)]), chances)
     matrices[matrices < 1e-100] = 0.0
     costs = np.stack([np.nan_to_num(costs, posinf=0), np.isinf(costs)], axis=-1)
-    starts = np.bincount(place[table.start_rows], minlength=len(rows) + 1)
+    starts = np.bincount(place[table.start_rows], table.start_chances, minlength=len(rows) + 1)
     return Dense(
         table.states[rows],
         table.choices,
         matrices[:, :-1].reshape(len(rows), count, len(rows)),
         costs.reshape(len(rows), count, 2),
-        starts[:-1] / starts.sum(),
+        starts[:-1],
     )
 
 

@@ -90,6 +90,7 @@ class Factored:
         self.states = np.stack([np.broadcast_to(x, self._shape)[..., 0] for x in each_state], -1)
         self.states = self.states.reshape(-1, len(order))
         self._starts = self._number(dict(enumerate(table.starts.T)), order)
+        self._start_chances = table.start_chances
         self.work = float(_PER_MOVE * len(self._costs))
 
     def least_cost(
@@ -119,7 +120,12 @@ class Factored:
         counts = np.append(np.ones(len(states), bool), reached is None)
         starts, width = np.searchsorted(states, self._starts), 2 * self._successors.shape[1]
         steps = narrowing(
-            self._problem, step, lambda x: float(x[starts].mean()), counts, width, target
+            self._problem,
+            step,
+            lambda x: float(x[starts] @ self._start_chances),
+            counts,
+            width,
+            target,
         )
         return max(low for low, _ in itertools.islice(steps, _MOST_STEPS))
 

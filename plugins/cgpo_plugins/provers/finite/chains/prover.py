@@ -37,6 +37,7 @@ _WORK_PER_EFFORT = 5e7
 class Chains(Prover):
     name = "finite chains"
     priority, objectives = 15, ("mean", "worst")
+    heeds_drawn_starts = True
 
     def __init__(self, search: Search) -> None:
         super().__init__(search)

@@ -189,4 +189,5 @@ class Reached:
         return found if is_plain else np.minimum.reduceat(found, firsts[:-1] - firsts[0])
 
     def _from_start(self, values: Array) -> float:
-        return float((np.mean if self.table.on_average else np.max)(values[self._starts]))
+        own, table = values[self._starts], self.table
+        return float(own @ table.start_chances if table.on_average else own.max())

@@ -12,7 +12,7 @@ import numpy as np
 from cgpo_framework import Expr, all_of
 from cgpo_framework.plugin import Array, Simulator, Tape, exprs, inputs
 from cgpo_plugins.provers.finite.chains.outcomes import Outcomes
-from cgpo_plugins.provers.finite.finite_noise import all_values
+from cgpo_plugins.provers.finite.finite_noise import all_values, start_chances
 
 #: The rows of the states in which an episode is over, and of those outside the window.
 END, OUTSIDE = 0, 1
@@ -101,13 +101,15 @@ class Transitions:
         table = cls(simulator, choices, outcomes, on_average, window)
         (over,) = Tape([problem.terminal], exprs(problem.states))(list(starts.T))
         table.starts = starts
+        table.start_chances = np.maximum(start_chances(problem.states, starts), FAINT)
         table.start_rows = table._rows(
             list(starts.T), np.broadcast_to(np.equal(over, 0), len(starts))
         )
         return table
 
-    #: All the starts, and the row of each.
+    #: All the starts, and the probability and the row of each.
     starts: Array
+    start_chances: Array
     start_rows: Array
 
     @property
