@@ -1,5 +1,7 @@
 """`export`: a policy in another language."""
 
+import attrs
+
 from cgpo_framework.errors import InputError
 from cgpo_framework.files import AnyPath, check_writable, write_text
 from cgpo_framework.registry import blamed, registry
@@ -12,6 +14,7 @@ def export(run: Result | AnyPath, format: str = "python", out: AnyPath | None = 
     if out is not None:
         check_writable(out, keep=[run])
     result = as_result(run)
+    result = attrs.evolve(result, policy=result.policy.as_read)  # no exporter gets a hidden value
     with blamed(f"The {format} exporter"):
         text = exporter(result)
     if not isinstance(text, str):

@@ -26,7 +26,7 @@ from cgpo_framework.graph.expr import Expr
 from cgpo_framework.graph.functions import maximum
 from cgpo_framework.graph.operations import OPERATIONS
 from cgpo_framework.graph.traversal import inputs, substitute, typed
-from cgpo_framework.graph.variables import box, select, spread
+from cgpo_framework.graph.variables import Variable, box, select, spread
 from cgpo_framework.model.build import missing_ranges, require_solvable
 from cgpo_framework.model.noise_ranges import noise_ranges
 from cgpo_framework.model.problem import Draw, Problem

@@ -18,6 +18,7 @@ from cgpo_framework.model.problem import Problem
 from cgpo_framework.model.simulator import Simulator, to_action
 from cgpo_framework.model.timeline import with_clock
 from cgpo_framework.policy.agent import Agent
+from cgpo_framework.policy.controller import Controller
 from cgpo_framework.policy.parsing import parse_rules, split_rules
 from cgpo_framework.policy.printing import Text, wrapped
 from cgpo_framework.policy.quotas import Quota
@@ -37,6 +38,8 @@ class Policy(Agent):
     def __init__(self, problem: Problem, rules: Iterable[str]) -> None:
         super().__init__()
         self._steps = 0
+        #: As an agent: the readings, kept states and actions of the last step, by name.
+        self._last: dict[str, float] = {}
         #: The rules as text; each is valid as `--rule`.
         self.rules: tuple[str, ...] = tuple(split_rules(rules))
         #: With a clock, if the rules read the step and the given problem has none.
@@ -115,14 +118,69 @@ class Policy(Agent):
     def _read(self) -> set[Expr]:
         return set(inputs(*self._as_written))
 
+    @cached_property
+    def controller(self) -> Controller:
+        """What it must be given at each step, and what it can keep for itself."""
+        return Controller.of(self.problem, [self.as_read.has_value, *self.as_read.outputs])
+
     def sample_action(self, state: Mapping[str, Any]) -> dict[str, Any]:
-        """As an agent, it counts the steps since `reset` where the state does not give them."""
-        clock, self._steps = self.problem.clock, self._steps + 1
-        return self(state if clock is None else {clock: self._steps - 1, **state})
+        """As an agent, it keeps the step and its memories since `reset`, unless they are given.
+
+        A reading of None, which is what pyRDDLGym has before the first step, is the start's.
+        """
+        problem, own = self.problem, self.controller
+        given = {
+            x.name: state[name] for x in problem.readable for name in x.spellings if name in state
+        }
+        for each in own.readings if not self._steps else ():
+            if given.get(each.name, 0) is None and each.low == each.high:
+                given[each.name] = each.low
+        given = {name: value for name, value in given.items() if value is not None}
+        known = {
+            **self._kept(given),
+            **({problem.clock: self._steps} if problem.clock else {}),
+            **given,
+        }
+        known = dict(self._with_series(known))
+        action = self(known)
+        self._last = {
+            x.name: x.encode(known[x.name])
+            for x in (*own.readings, *own.updates)
+            if x.name in known
+        }
+        self._last |= {each.name: each.encode(action[each.name]) for each in problem.actions}
+        self._steps += 1
+        return action
+
+    def _kept(self, given: Mapping[str, Any]) -> dict[str, float]:
+        """The memories at this step, as far as they are not given."""
+        own, problem = self.controller, self.problem
+        wanted = {
+            x: new
+            for x, new in own.updates.items()
+            if x.name in problem.memories and x.name not in given
+        }
+        if not (self._steps and wanted):
+            return {each.name: each.low for each in wanted}
+        values = {
+            x.expr: self._last[x.name]
+            for x in (*problem.readable, *problem.actions)
+            if x.name in self._last
+        }
+        values |= {
+            name.expr: _reading(x, given[x.name])
+            for name, x in own.fresh.items()
+            if x.name in given
+        }
+        for node in set(inputs(*wanted.values())).difference(values):
+            name = node.value[1].removeprefix("next " * (node.value[0] == "upcoming"))
+            raise InputError(f"The state has no {name!r}, which a memory follows from. Add it.")
+        found = Tape(list(wanted.values()), list(values))(list(values.values()))
+        return {each.name: float(x) for each, x in zip(wanted, found, strict=True)}
 
     def reset(self) -> None:
         """Start a new episode."""
-        self._steps = 0
+        self._steps, self._last = 0, {}
 
     def _with_series(self, state: Mapping[str, Any]) -> Mapping[str, Any]:
         """A series has its value for the step, unless the state gives another."""

@@ -44,7 +44,7 @@ def states(run):
 def test_python_agrees_exactly(run):
     text, names = cgpo.export(run, "python"), {}
     exec(text, names)
-    assert set(names) <= {"__builtins__", "math", "operator", "_ieee", "policy"}
+    assert set(names) <= {"__builtins__", "math", "operator", "_ieee", "policy", "Controller"}
     for state in states(run):
         ours, theirs = run.policy(state), names["policy"](state)
         assert theirs == ours

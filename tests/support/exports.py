@@ -2,6 +2,7 @@
 
 import ctypes
 import subprocess
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -19,14 +20,22 @@ def in_python(result):
     return names["policy"]
 
 
-def in_c(result, folder):
+def controller_in_python(result):
+    """`reset` and `step`."""
+    names = {}
+    exec(cgpo.export(result, "python"), names)
+    controller = names["Controller"]()
+    return controller.reset, controller.step
+
+
+def _compiled(result, folder):
     cgpo.export(result, "c", Path(folder, "policy.c"))
     command = ["cc", "-std=c99", "-O1", "-shared", "-fPIC", "policy.c", "-o", "policy.so", "-lm"]
     subprocess.run(command, cwd=folder, check=True)
-    function = ctypes.CDLL(str(Path(folder, "policy.so"))).cgpo_policy
-    states = [each for each in result.problem.states if each.name not in result.problem.series]
-    actions = result.problem.actions
+    return ctypes.CDLL(str(Path(folder, "policy.so")))
 
+
+def _by_name(function, states, actions):
     def struct(variables):
         fields = [(each.name, _C_TYPES[each.kind]) for each in variables]
         return type("Struct", (ctypes.Structure,), {"_fields_": fields})
@@ -41,6 +50,19 @@ def in_c(result, folder):
         return {a.name: a.values[value] if a.values else value for a, value in found.items()}
 
     return act
+
+
+def in_c(result, folder):
+    states = [each for each in result.problem.readable if each.name not in result.problem.series]
+    return _by_name(_compiled(result, folder).cgpo_policy, states, result.problem.actions)
+
+
+def controller_in_c(result, folder):
+    """`reset` and `step`."""
+    library, memory = _compiled(result, folder), (ctypes.c_double * 1_000)()
+    readings, actions = result.policy.controller.readings, result.problem.actions
+    step = _by_name(partial(library.cgpo_step, memory), readings, actions)
+    return partial(library.cgpo_reset, memory), step
 
 
 def in_pyrddlgym(text, block, folder):

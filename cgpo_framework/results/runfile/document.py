@@ -37,7 +37,9 @@ _SIMPLE = frozenset({float, int, bool, str, type(None)})
 # it is the one object with its structure, and its graph may be deeper than the call stack.
 copyreg.pickle(Problem, lambda x: (decode_problem, (encode_problem(x),)))
 copyreg.pickle(Template, lambda x: (decode_template, (x.name, encode_template(x), x.problem)))
-copyreg.pickle(Policy, lambda x: (Policy, (x.problem, x.rules), {"_steps": x._steps}))
+copyreg.pickle(
+    Policy, lambda x: (Policy, (x.problem, x.rules), {"_steps": x._steps, "_last": x._last})
+)
 
 
 def _plain(value: Any) -> Any:

@@ -5,7 +5,7 @@ import textwrap
 from collections.abc import Sequence
 
 from cgpo_framework import Expr, Result
-from cgpo_framework.plugin import Binding, Piece, Variable, as_expr
+from cgpo_framework.plugin import Binding, Piece, Variable, as_expr, defined
 from cgpo_plugins.export.common import CodePrinter, by_time, comment, identifiers, states_read
 from cgpo_plugins.export.temporaries import with_temporaries
 
@@ -31,6 +31,15 @@ _NO_DECISION = """\
  * is no decision. Every real action is then NaN, every integer is CGPO_NO_INTEGER, and every
  * Boolean or enum is -1. Test any one of them before you act. -ffast-math may remove the check. */
 #define CGPO_NO_INTEGER (-(long)(~0UL >> 1) - 1)
+"""
+_CONTROLLER = """\
+/* The whole controller. Call cgpo_reset before an episode, and cgpo_step once a step with the
+ * readings. It keeps the rest itself. A step that gives no decision leaves it as it was. */
+typedef struct {
+    cgpo_state state;
+    cgpo_action action;
+    int has_stepped;
+} cgpo_controller;
 """
 
 
@@ -86,6 +95,13 @@ def _struct(name: str, variables: Sequence[Variable], fields: dict[str, str]) ->
     return [*lines, *["    char unused;"] * (not variables), f"}} {name};", ""]
 
 
+def _marker(action: Variable) -> str:
+    """A value that no decision has."""
+    return (
+        "-1" if action.values else {float: "NAN", int: "CGPO_NO_INTEGER", bool: "-1"}[action.kind]
+    )
+
+
 def _refusal(
     actions: Sequence[Variable], fields: dict[str, str], tests: Sequence[str]
 ) -> list[str]:
@@ -99,15 +115,14 @@ def _refusal(
         break_on_hyphens=False,
     )
     for each in actions:
-        marker = {float: "NAN", int: "CGPO_NO_INTEGER", bool: "-1"}[each.kind]
-        lines.append(f"        action->{fields[each.name]} = {'-1' if each.values else marker};")
+        lines.append(f"        action->{fields[each.name]} = {_marker(each)};")
     return [*lines, "        return;", "    }"]
 
 
 def to_c(result: Result) -> str:
     problem = result.problem
     fields = identifiers(
-        (each.name for each in (*problem.states, *problem.actions)), _KEYWORDS.fullmatch
+        (each.name for each in (*problem.readable, *problem.actions)), _KEYWORDS.fullmatch
     )
     has_value, *values = by_time(result, [result.policy.has_value, *result.policy.outputs])
     states = states_read(result, [has_value, *values])
@@ -131,7 +146,8 @@ def to_c(result: Result) -> str:
     body += _refusal(problem.actions, fields, tests) if tests else []
     for action, output in zip(problem.actions, values, strict=True):
         body.append(f"    action->{fields[action.name]} = ({_TYPES[action.kind]})({code(output)});")
-    given = [each for each in problem.states if each.name not in problem.series]
+    controller = _controller(result, fields, code)
+    given = [each for each in problem.readable if each.name not in problem.series]
     return "\n".join(
         [
             "/*",
@@ -152,5 +168,73 @@ def to_c(result: Result) -> str:
             *body,
             "}",
             "",
+            *controller,
         ]
     )
+
+
+def _controller(result: Result, fields: dict[str, str], tables: _C) -> list[str]:
+    """`cgpo_reset` and `cgpo_step`. A series is looked up by the step, so it is not kept."""
+    problem, own = result.problem, result.policy.controller
+    updates = {x: new for x, new in own.updates.items() if x.name not in problem.series}
+    has_value, *values = by_time(result, [defined(list(updates.values())), *updates.values()])
+    parts, (has_value, *values) = with_temporaries([has_value, *values])
+
+    def read(holder: str, each: Variable) -> str:
+        field = f"{holder}{fields[each.name]}"
+        return f"({field} != 0)" if each.kind is bool else f"(double){field}"
+
+    names = {each.name: read("controller->state.", each) for each in problem.readable}
+    names |= {each.name: read("controller->action.", each) for each in problem.actions}
+    names |= {name.name: read("readings->", each) for name, each in own.fresh.items()}
+    code = _C(
+        [*problem.readable, *problem.actions, *own.fresh, *parts],
+        names | {x.name: x.name for x in parts},
+    )
+    code.tables = tables.tables
+    moves = [
+        f"    const {'int' if x.kind is bool else 'double'} {x.name} = {code(new)};"
+        for x, new in parts.items()
+    ]
+    if has_value is not as_expr(True):
+        moves += _refusal(problem.actions, fields, [code.wrap(code.piece(has_value), Binding.AND)])
+    moves += [
+        f"    state.{fields[each.name]} = ({_TYPES[each.kind]})({code(value)});"
+        for each, value in zip(updates, values, strict=True)
+    ]
+    finite = [f"isfinite(readings->{fields[x.name]})" for x in own.readings if x.kind is float]
+    first = problem.actions[0]
+    marked = f"action->{fields[first.name]}"
+    has_failed = f"isnan({marked})" if first.kind is float else f"{marked} == {_marker(first)}"
+    return [
+        *_struct("cgpo_readings", own.readings, fields),
+        _CONTROLLER,
+        "void cgpo_reset(cgpo_controller *controller)",
+        "{",
+        "    static const cgpo_controller blank;",
+        "    *controller = blank;",
+        *(
+            f"    controller->state.{fields[x.name]} = ({_TYPES[x.kind]}){x.low!r};"
+            for x in updates
+        ),
+        "}",
+        "",
+        "void cgpo_step(cgpo_controller *controller, const cgpo_readings *readings,",
+        "               cgpo_action *action)",
+        "{",
+        "    cgpo_state state = controller->state;",
+        *["    (void)readings;"] * (not own.readings),
+        *(_refusal(problem.actions, fields, finite) if finite else ()),
+        *["    if (controller->has_stepped) {", *(f"    {x}" for x in moves), "    }"]
+        * bool(moves),
+        *(f"    state.{fields[x.name]} = readings->{fields[x.name]};" for x in own.readings),
+        "    cgpo_policy(&state, action);",
+        f"    if ({has_failed}) {{",
+        "        return;",
+        "    }",
+        "    controller->state = state;",
+        "    controller->action = *action;",
+        "    controller->has_stepped = 1;",
+        "}",
+        "",
+    ]

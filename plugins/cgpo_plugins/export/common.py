@@ -72,7 +72,7 @@ def by_time(result: Result, roots: Sequence[Expr]) -> list[Expr]:
 def states_read(result: Result, roots: Sequence[Expr]) -> list[Variable]:
     """The states that some expressions read."""
     read = set(inputs(*roots))
-    return [state for state in result.problem.states if state.expr in read]
+    return [state for state in result.problem.readable if state.expr in read]
 
 
 def outputs(result: Result) -> list[Expr]:

@@ -13,7 +13,7 @@ def _quoted(text: str) -> str:
 def to_dot(result: Result) -> str:
     problem = result.problem
     parts, rules = with_temporaries(result.policy.expressions)
-    text = Printer([*problem.states, *parts])
+    text = Printer([*problem.readable, *parts])
     nodes: list[str] = []
     edges: list[str] = []
 

@@ -78,7 +78,7 @@ def to_latex(result: Result) -> str:
     roots = [node for cases in each_cases for case in cases for node in case]
     parts, shortened = with_temporaries(roots)
     short = dict(zip(roots, shortened, strict=True))
-    text = _Latex([*problem.states, *parts])
+    text = _Latex([*problem.readable, *parts])
     equations = [f"  {text.name(part)} &= {text(value)}" for part, value in parts.items()]
     for action, cases in zip(problem.actions, each_cases, strict=True):
         lines = [

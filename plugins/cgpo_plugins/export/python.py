@@ -2,16 +2,24 @@
 
 import builtins
 import keyword
+import textwrap
 from collections.abc import Sequence
 
 from cgpo_framework import Expr, Result
-from cgpo_framework.plugin import Binding, Piece, as_expr
-from cgpo_plugins.export.common import CodePrinter, comment, identifiers, outputs, states_read
+from cgpo_framework.plugin import Binding, Piece, Variable, as_expr, defined, inputs
+from cgpo_plugins.export.common import (
+    CodePrinter,
+    by_time,
+    comment,
+    identifiers,
+    outputs,
+    states_read,
+)
 from cgpo_plugins.export.temporaries import with_temporaries
 
 #: A longer list of names gets a line for each.
 _LONGEST_LIST = 80
-_OURS = {"math", "operator", "state", "policy"}
+_OURS = {"math", "operator", "state", "policy", "self", "last", "action", "readings", "Controller"}
 _GUARD = '''def _ieee(function, *arguments):
     """Give infinity or NaN, as the certified arithmetic does, where Python would raise."""
     try:
@@ -29,6 +37,23 @@ _CHECK = """    for _name in {names}:
             raise ValueError(f"{{_name}} needs a finite number, not {{state[_name]!r}}.")"""
 _NO_VALUE = """    if not ({test}):
         raise ValueError(f"The rules have no value in the state {{state}}.")"""
+_CONTROLLER = '''class Controller:
+    """The whole controller. It needs only the readings, and keeps the rest itself."""
+
+    def __init__(self):
+        self.reset()
+
+    def reset(self) -> None:
+        """Start a new episode."""
+        self._last = None
+
+    def step(self, readings: dict) -> dict:
+        """The action for this step's readings. A step that raises leaves it as it was."""
+{step}
+        action = policy(state)
+        self._last = {{**state, **action}}
+        return action
+'''
 
 
 def _finite(names: Sequence[str]) -> str:
@@ -59,14 +84,58 @@ class _Python(CodePrinter):
         return super().call("_ieee", [("operator.truediv", Binding.ATOM), top, bottom])
 
 
+def _identifiers(variables: Sequence[Variable]) -> dict[str, str]:
+    return identifiers(
+        (each.name for each in variables),
+        lambda text: keyword.iskeyword(text) or hasattr(builtins, text) or text in _OURS,
+    )
+
+
+def _number(variable: Variable, value: str) -> str:
+    """A value from a dictionary, as arithmetic takes it."""
+    if variable.values:
+        return f"{variable.values!a}.index({value})"
+    return f"{'bool' if variable.kind is bool else 'float'}({value})"
+
+
+def _controller(result: Result, tables: _Python) -> str:
+    """The class with `reset` and `step`. A series is looked up by the step, so it is not kept."""
+    problem, own = result.problem, result.policy.controller
+    updates = {x: new for x, new in own.updates.items() if x.name not in problem.series}
+    has_value, *values = by_time(result, [defined(list(updates.values())), *updates.values()])
+    read = set(inputs(has_value, *values))
+    parts, (has_value, *values) = with_temporaries([has_value, *values])
+    last = [each for each in (*problem.readable, *problem.actions) if each.expr in read]
+    names = _identifiers([*last, *own.fresh, *parts])
+    code = _Python([*last, *own.fresh, *parts], names)
+    code.tables = tables.tables
+    moves = [f"{names[x.name]} = {_number(x, f'last[{x.name!a}]')}" for x in last]
+    moves += [
+        f"{names[name.name]} = {_number(x, f'state[{x.name!a}]')}" for name, x in own.fresh.items()
+    ]
+    moves += [f"{names[part.name]} = {code(value)}" for part, value in parts.items()]
+    if has_value is not as_expr(True):
+        moves += [f"if not ({code(has_value)}):", '    raise ValueError("A memory has no value.")']
+    for each, value in zip(updates, values, strict=True):
+        text = f"{each.kind.__name__}({code(value)})"
+        moves.append(
+            f"state[{each.name!a}] = {f'{each.values!a}[{text}]' if each.values else text}"
+        )
+    numbers = [each.name for each in own.readings if not each.values]
+    starts = {each.name: each.decode(each.low) for each in updates}
+    step = [f"state = {{name: readings[name] for name in {[x.name for x in own.readings]!a}}}"]
+    step += textwrap.dedent(_finite(numbers)).splitlines() if numbers else []
+    if updates:
+        step += ["last = self._last", "if last is None:", f"    state.update({starts!a})", "else:"]
+        step += [f"    {line}" for line in moves]
+    return _CONTROLLER.format(step=textwrap.indent("\n".join(step), " " * 8))
+
+
 def to_python(result: Result) -> str:
     has_value, *values = result.policy.has_value, *outputs(result)
     states, problem = states_read(result, [has_value, *values]), result.problem
     parts, (has_value, *values) = with_temporaries([has_value, *values])
-    names = identifiers(
-        (s.name for s in (*states, *parts)),
-        lambda text: keyword.iskeyword(text) or hasattr(builtins, text) or text in _OURS,
-    )
+    names = _identifiers([*states, *parts])
     code = _Python([*states, *parts], names)
     numbers = [s.name for s in states if not s.values]
     if problem.clock is not None and any(s.name in problem.series for s in states):
@@ -78,12 +147,7 @@ def to_python(result: Result) -> str:
             table, last = code.table_name(problem.series_by_time[state.expr])
             known = f"_{table}[int(min(max(state[{problem.clock!a}], 0), {last}))]"
             value += f" if {state.name!a} in state else {known}"
-        reading = (
-            f"{state.values!a}.index({value})"
-            if state.values
-            else f"{'bool' if state.kind is bool else 'float'}({value})"
-        )
-        body.append(f"    {names[state.name]} = {reading}")
+        body.append(f"    {names[state.name]} = {_number(state, value)}")
     body += [f"    {names[part.name]} = {code(value)}" for part, value in parts.items()]
     if has_value is not as_expr(True):
         body.append(_NO_VALUE.format(test=code(has_value)))
@@ -105,6 +169,8 @@ def to_python(result: Result) -> str:
             *body,
             "    }",
             "",
+            "",
+            _controller(result, code),
         ]
     )
     guarded = "_ieee(" in text

@@ -40,7 +40,7 @@ _EXACT = 2.0**53
 _SAFE = 2.0**62
 #: The domain may have a non-fluent or an intermediate one that is named t.
 _CLOCK = Variable("state", "cgpo-step", int, 0.0, 0.0)
-_PART = "cgpo-part-"
+_PART, _LAST = "cgpo-part-", "cgpo-last-"
 _TYPES = {float: "real", int: "int", bool: "bool"}
 _ROUNDING = ("floor", "ceil", "round")
 
@@ -130,11 +130,24 @@ def _without_tables(roots: Sequence[Expr]) -> list[Expr]:
     return list(roots)
 
 
+def _last_actions(result: Result) -> dict[Variable, tuple[Variable, Variable]]:
+    """For each last action that a POMDP's rules read: the block's own state, and the action."""
+    actions = {each.expr: each for each in result.problem.actions if result.problem.hidden}
+    kept = [
+        (x, actions[new]) for x, new in result.policy.controller.updates.items() if new in actions
+    ]
+    return {
+        state: (Variable("state", f"{_LAST}{number}", state.kind, state.low, state.high), action)
+        for number, (state, action) in enumerate(kept, 1)
+    }
+
+
 def _texts(result: Result, variables: Sequence[Variable]) -> tuple[dict[Variable, str], list[str]]:
     """Each temporary's value, and each action's in the type that pyRDDLGym expects for it."""
     problem, texts = result.problem, []
-    named = {s.expr: _by_value(s.expr, len(s.values)) for s in problem.states if s.values}
-    clock = {s.expr: _CLOCK.expr for s in problem.states if s.name == problem.clock}
+    named = {s.expr: _by_value(s.expr, len(s.values)) for s in problem.readable if s.values}
+    clock = {s.expr: _CLOCK.expr for s in problem.readable if s.name == problem.clock}
+    named |= {state.expr: own.expr for state, (own, _) in _last_actions(result).items()}
     rules, values = (
         substitute(_without_tables(by_time(result, each)), named | clock)
         for each in (result.policy.expressions, outputs(result))
@@ -161,7 +174,8 @@ def _texts(result: Result, variables: Sequence[Variable]) -> tuple[dict[Variable
 
 def to_rddl(result: Result) -> str:
     problem = result.problem
-    variables = [*problem.states, *problem.actions, _CLOCK]
+    kept = list(_last_actions(result).values())
+    variables = [*problem.readable, *problem.actions, _CLOCK, *(own for own, _ in kept)]
     code = _Rddl(variables)
     groups: dict[str, list[tuple[Variable, str]]] = {}
     parts, texts = _texts(result, variables)
@@ -183,6 +197,11 @@ def to_rddl(result: Result) -> str:
         if each.name == problem.clock:  # the block counts the steps itself
             declared.append(f"{_CLOCK.name} : {{ state-fluent, int, default = 0 }};")
             cpfs.append(f"        {_CLOCK.name}' = {_CLOCK.name} + 1;")
+    for own, action in kept:
+        start = code(as_expr(bool(own.low) if own.kind is bool else own.low))
+        declared.append(f"{own.name} : {{ state-fluent, {_TYPES[own.kind]}, default = {start} }};")
+        value = _by_value(action.expr, len(action.values)) if action.values else action.expr
+        cpfs.append(f"        {own.name}' = {code(value)};")
     name = identifiers([problem.name], _KEYWORDS.fullmatch, "_-")[problem.name]
     block = [
         f"policy {name}_policy {{",
