@@ -1,4 +1,4 @@
-"""The fully observed problems of the installed rddlrepository."""
+"""The problems of the installed rddlrepository."""
 
 import re
 
@@ -14,14 +14,23 @@ ACTION_RANGES = {
 }
 
 
-def fully_observed():
-    """Each problem's name with its first, smallest instance."""
+def _first_instances(is_partly_observed):
     found = []
     for name, folder in repository.problems().items():
         text = re.sub(r"//.*", "", (folder / "domain.rddl").read_text(errors="replace"))
-        if "observ-fluent" not in text:
+        if ("observ-fluent" in text) == is_partly_observed:
             found.append((name, repository.instances(name)[0]))
     return found
+
+
+def fully_observed():
+    """Each problem's name with its first, smallest instance."""
+    return _first_instances(False)
+
+
+def partly_observed():
+    """The same for the POMDPs."""
+    return _first_instances(True)
 
 
 def action_flags(name):

@@ -71,6 +71,7 @@ class Twin(RDDLSimulator):
             ("reward", self.rddl.reward),
         ]:
             stack, count = [body], 0
+            name += "'" * (name in self.rddl.observ_fluents)
             while stack:
                 node = stack.pop()
                 if node.etype[0] == "randomvar" and node.etype[1] not in (

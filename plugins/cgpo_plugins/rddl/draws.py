@@ -62,7 +62,11 @@ class Draws:
     def __init__(self, lifted: Lifted, domain: Domain, grounder: Grounding) -> None:
         self.model, self.domain, self.grounder = lifted.model, domain, grounder
         self._cache: dict[tuple[Any, ...], list[Expr]] = {}
-        bodies = {name: body for name, (_, body) in lifted.model.cpfs.items()}
+        # An observation is a state of the same name, so its draws are primed as a state's are.
+        bodies = {
+            name + "'" * (name in lifted.model.observ_fluents): body
+            for name, (_, body) in lifted.model.cpfs.items()
+        }
         self._draw_names = _name_draws({**bodies, "reward": lifted.domain.reward})
 
     def _noise(self, node: Any, objects: Sequence[str], provider: str, **parameters: Any) -> Expr:

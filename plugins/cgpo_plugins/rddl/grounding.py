@@ -47,6 +47,9 @@ def ground(
                 raise error_at(
                     first_word(lifted.model.cpfs[f"{declared.name}'"][1]), error
                 ) from None
+        if _is_partly_observed(grounder):
+            _observe(grounder)
+            _remember_actions(grounder)
         grounder.stack.append("reward")
         domain.reward(grounder.ground(lifted.domain.reward, {}))
         grounder.stack.clear()
@@ -91,13 +94,48 @@ def _groundings(grounder: Grounder, role: str) -> Iterator[tuple[Any, tuple[str,
             yield from ((declared, objects) for objects in _objects(grounder, declared))
 
 
+def _kind(grounder: Grounder, declared: Any) -> type | list[str]:
+    return KINDS.get(declared.range) or [str(each) for each in grounder.objects[declared.range]]
+
+
+def _is_partly_observed(grounder: Grounder) -> bool:
+    return any(each.fluent_type == "observ-fluent" for each in grounder.lifted.fluents.values())
+
+
+def _observe(grounder: Grounder) -> None:
+    """An observation is made after a step, so it is a state. Before the first one, it is zero."""
+    domain = grounder.domain
+    for declared, objects in _groundings(grounder, "observ-fluent"):
+        name = str(declared.name)
+        value = grounder.fluent(name, objects)
+        try:
+            domain.next(
+                domain.state(name, 0, kind=_kind(grounder, declared), objects=objects), value
+            )
+        except InputError as error:
+            raise error_at(declared.name, error) from None
+
+
+def _remember_actions(grounder: Grounder) -> None:
+    """Let rules read each action's last value, under the name that `Domain.delay` would give."""
+    for declared, objects in _groundings(grounder, "action-fluent"):
+        name, default = f"{declared.name}_1", grounder.constant(declared, objects, None).value
+        while name in grounder.lifted.fluents:
+            name += "_"
+        last = grounder.domain.memory(
+            name, default, kind=_kind(grounder, declared), objects=objects
+        )
+        grounder.domain.next(last, grounder.values[declared.name, objects])
+
+
 def _declare(grounder: Grounder, role: str) -> None:
+    hidden = _is_partly_observed(grounder)
     for declared, objects in _groundings(grounder, role):
         name, value = str(declared.name), grounder.constant(declared, objects, None).value
-        kind = KINDS.get(declared.range) or [str(each) for each in grounder.objects[declared.range]]
+        kind = _kind(grounder, declared)
         try:
             if role == "state-fluent":
-                node = grounder.domain.state(name, value, kind=kind, objects=objects)
+                node = grounder.domain.state(name, value, kind=kind, objects=objects, hidden=hidden)
             else:
                 node = grounder.domain.action(name, kind=kind, default=value, objects=objects)
         except InputError as error:

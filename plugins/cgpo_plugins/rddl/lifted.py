@@ -46,12 +46,6 @@ def load(paths: Sequence[Path], settings: Mapping[str, Any], name: str | None = 
     for each in domain.pvariables:
         if each.name in fluents:
             raise error_at(each.name, f"{each.name} is declared twice. Keep one.")
-        if each.fluent_type == "observ-fluent":
-            raise error_at(
-                each.name,
-                f"{each.name} is an observ-fluent, so this is a POMDP. CGPO needs a fully "
-                "observed problem.",
-            )
         fluents[each.name] = each
     objects = _objects(domain, facts)
     check_sizes(domain, objects)

@@ -1,4 +1,4 @@
-"""Every fully observed problem of rddlrepository, against pyRDDLGym's simulator."""
+"""Every problem of rddlrepository, against pyRDDLGym's simulator."""
 
 import numpy as np
 import pytest
@@ -11,7 +11,7 @@ from cgpo_framework.graph.variables import exprs, spread
 from cgpo_framework.model.rollout import Unknowns, unroll
 from cgpo_framework.testing.base import lowered_range
 from cgpo_plugins.rddl import repository
-from tests.support.corpus import ACTION_RANGES, fully_observed
+from tests.support.corpus import ACTION_RANGES, fully_observed, partly_observed
 from tests.support.gym import Twin, make_env
 
 PROBLEMS = pytest.mark.parametrize(("name", "instance"), fully_observed())
@@ -59,11 +59,20 @@ def our_draws(problem, drawn, rng):
     return base
 
 
-def test_the_repository_has_72_fully_observed_problems():
-    assert len(fully_observed()) == 72
+def test_the_repository_has_72_fully_and_18_partly_observed_problems():
+    assert (len(fully_observed()), len(partly_observed())) == (72, 18)
 
 
-@PROBLEMS
+def twins_state(problem, twin, observed, action):
+    """Its states, its observations, of which the first are None, and the last action."""
+    found = dict(observed)
+    for name in twin.rddl.state_fluents if problem.hidden else ():
+        found.update(twin.rddl.ground_var_with_values(name, twin.subs[name]))
+    found.update(zip(problem.memories, action, strict=False))
+    return [each.encode(found[each.name] or 0) for each in problem.states]
+
+
+@pytest.mark.parametrize(("name", "instance"), [*fully_observed(), *partly_observed()])
 def test_each_step_matches_pyrddlgym(name, instance):
     problem, rng = load(name, instance, 1), np.random.default_rng(0)
     twin = Twin(make_env(repository.files([name, instance])).model, 1).number_draws()
@@ -73,12 +82,10 @@ def test_each_step_matches_pyrddlgym(name, instance):
         [step.reward, step.ends, *step.states],
         exprs([*problem.states, *problem.actions, *problem.draws]),
     )
-    observed, _ = twin.reset()
-    assert [state.encode(observed[state.name]) for state in problem.states] == [
-        state.low for state in problem.states
-    ]
+    rest = [each.rest for each in problem.actions]
+    state = twins_state(problem, twin, twin.reset()[0], rest)
+    assert state == [each.low for each in problem.states]
     for _ in range(12):
-        state = [each.encode(observed[each.name]) for each in problem.states]
         action, legal = legal_actions(problem, pool, rng, state)
         given = twin.prepare_actions_for_sim(
             {a.name: a.decode(x) for a, x in zip(problem.actions, action, strict=True)}
@@ -88,14 +95,10 @@ def test_each_step_matches_pyrddlgym(name, instance):
         with np.errstate(all="ignore"):
             observed, reward, done = twin.step(given)
         ours = np.array(tape([*state, *action, *our_draws(problem, twin.drawn, rng)]), dtype=float)
-        expected = [
-            reward,
-            float(done),
-            *(each.encode(observed[each.name]) for each in problem.states),
-        ]
-        assert ours == pytest.approx(expected, rel=1e-9, abs=1e-9)
+        state = twins_state(problem, twin, observed, action)
+        assert ours == pytest.approx([reward, float(done), *state], rel=1e-9, abs=1e-9)
         if done:
-            observed, _ = twin.reset()
+            state = twins_state(problem, twin, twin.reset()[0], rest)
 
 
 @PROBLEMS
@@ -111,6 +114,25 @@ def test_the_lowered_program_gives_the_simulated_return(name, instance):
     assert ends == pytest.approx((expected, expected), rel=1e-4, abs=1e-4)
 
 
-def test_a_pomdp_is_refused_by_name_and_place():
-    with pytest.raises(cgpo.InputError, match=r"domain\.rddl, line \d+.*running-obs.*POMDP"):
-        cgpo.inspect(["SysAdmin_POMDP_ippc2011", 1])
+SYSADMIN = ["SysAdmin_POMDP_ippc2011", "1"]
+
+
+def test_a_pomdps_rules_read_its_observations_and_the_last_action_only():
+    with pytest.raises(cgpo.InputError, match=r"running\(c1\) is hidden.*running-obs, reboot_1"):
+        cgpo.certify(SYSADMIN, "reboot = not running")
+
+
+def test_an_agent_keeps_its_last_action_in_pyrddlgym(tmp_path):
+    rules = ["reboot = not running-obs and not reboot_1", "at most 1 of [reboot]"]
+    result = cgpo.certify(SYSADMIN, rules, objective="mean", horizon=6, stop="iterations=1")
+    env, last, agent = make_env(repository.files(SYSADMIN)), {}, result.policy
+    observed, _ = env.reset(seed=0)
+    for _ in range(20):
+        action = agent.sample_action(observed)
+        asking = [x for x in action if not observed[x.replace("reboot", "running-obs")]]
+        wanted = [x for x in asking if not last.get(x)][:1]
+        assert [x for x in action if action[x]] == wanted
+        observed, last = env.step(action)[0], action
+    text = "".join(each.read_text() for each in repository.files(SYSADMIN))
+    (tmp_path / "all.rddl").write_text(text + cgpo.export(result, "rddl"))
+    assert len(make_env([tmp_path / "all.rddl"]).model.policy.state_fluents) == 10
