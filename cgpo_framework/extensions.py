@@ -27,12 +27,13 @@ if TYPE_CHECKING:
 #: The largest regret or cost in any scenario; the expected cost; or another statistic of the cost.
 LossKind = Literal["regret", "worst", "mean", "statistic"]
 #: What a task works on: better weights, a printable policy made from those, worse scenarios, a
-#: policy's exact loss, or a bound on a policy, on its class, or on every policy.
+#: policy's exact loss or measures, or a bound on a policy, on its class, or on every policy.
 Product = Literal[
     "candidates",
     "policy",
     "scenarios",
     "exact loss",
+    "measures",
     "upper bound",
     "lower bound",
     "any-policy bound",

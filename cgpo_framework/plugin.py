@@ -7,6 +7,7 @@ from cgpo_framework.engine.records import (
     Candidate,
     Certificate,
     Claim,
+    ExactMeasure,
     Finding,
     Proof,
     Scenario,
@@ -55,6 +56,7 @@ from cgpo_framework.graph.traversal import (
 )
 from cgpo_framework.graph.variables import Variable, exprs, snap, spread
 from cgpo_framework.model.data import read_numbers
+from cgpo_framework.model.measures import Requirement
 from cgpo_framework.model.noise import ChanceInterval, Law, Noise
 from cgpo_framework.model.problem import Draw, Problem
 from cgpo_framework.model.rollout import Unknowns, unroll
@@ -93,6 +95,7 @@ __all__ = [
     "Draw",
     "EpisodePrograms",
     "Episodes",
+    "ExactMeasure",
     "FastSimulator",
     "Finding",
     "Function",
@@ -114,6 +117,7 @@ __all__ = [
     "Proof",
     "Prover",
     "Reporter",
+    "Requirement",
     "RestartedTask",
     "Row",
     "RuleBuilder",

@@ -72,6 +72,8 @@ def _show(found: dict[str, Any]) -> None:
         found["max_active"] is not None
     )
     _listing(["constraint"], [[each] for each in (*limit, *found["constraints"])])
+    _listing(["measure"], [[each] for each in found["measures"]])
+    _listing(["requirement"], [[each] for each in found["requirements"]])
     _listing(["the noise keeps"], [[each] for each in found["assumptions"]])
     if found["missing_ranges"]:
         say(f"\nTo solve or certify, fill in and add: {' '.join(found['missing_ranges'])}")

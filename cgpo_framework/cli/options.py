@@ -51,6 +51,7 @@ PROBLEM = {
     "objective": text(
         _P, "--objective", "NAME", "What to minimise: regret (the default), worst or mean."
     ),
+    "require": texts(_P, "--require", "'NAME >= X'", "A limit on a measure, with >= or <=."),
 }
 CLASS = {
     "policy": texts(

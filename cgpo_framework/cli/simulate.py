@@ -10,6 +10,8 @@ from cgpo_framework.cli.display import say, table
 
 def _show(found: cgpo.Simulation) -> None:
     """The statistics of simulated returns."""
+    from cgpo_framework.results.wording import about_undrawn, measure_text
+
     low, high = found.confidence_interval
     rows = [
         ("Episodes", str(found.episodes)),
@@ -26,10 +28,8 @@ def _show(found: cgpo.Simulation) -> None:
         ),
         ("Violations", f"{100 * found.violations:.2f} % of episodes"),
     ]
-    table(None, rows)
+    table(None, [*rows, *((name, measure_text(each)) for name, each in found.measures.items())])
     if found.undrawn:
-        from cgpo_framework.results.wording import about_undrawn
-
         say(about_undrawn(found.undrawn, found.episodes))
 
 

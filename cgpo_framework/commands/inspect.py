@@ -116,6 +116,8 @@ def _describe(problem: Problem, given: Iterable[str]) -> dict[str, Any]:
         "noise": noise,
         "coverage": problem.coverage,
         "constraints": [each.label for each in (*problem.preconditions, *problem.invariants)],
+        "measures": [each.name for each in problem.measures],
+        "requirements": [str(each) for each in problem.requirements],
         "assumptions": [each.label for each in problem.assumptions],
         "has_final_reward": problem.has_final_reward,
         "max_active": problem.max_active,

@@ -1,4 +1,4 @@
-"""Tasks made from the methods of a `Prover` or a `SearchStrategy`."""
+"""Tasks made from the methods of a `Prover`, a `SearchStrategy` or the run's `Measures`."""
 
 from __future__ import annotations
 
@@ -26,6 +26,10 @@ _MOST_EFFORT = 2**7
 _PER_EFFORT = 0.1
 #: Measured seconds for each node of a step, for a bound without a solver.
 _QUICK_PER_NODE = 3e-4
+#: A policy's measures are sampled for so many seconds of work; while a verdict lacks, for so many.
+_FOR_DIGITS, _FOR_VERDICT = 2.0, 8.0
+#: One look at them takes at most so many.
+_LONGEST_LOOK = 1.0
 
 
 class _ByProver(RestartedTask):
@@ -265,6 +269,29 @@ class Refutation(RestartedTask):
 
     def attempt(self, seconds: float) -> Iterator[Finding]:
         self.search.strategy.refute(self.policy)
+        yield None
+
+
+class SampledMeasures(Task):
+    """`Measures.look`, with ever more episodes. Exact values that come at once go first."""
+
+    gives, is_plain = "measures", True
+    _spent = 0.0
+
+    def next_seconds(self) -> float | None:
+        measures = self.search.measures
+        if measures.is_precise(self.policy):
+            return None
+        seconds = measures.seconds_for(measures.next_episodes(self.policy))
+        is_told = measures.are_met(self.policy) or measures.worst_miss(self.policy)
+        if self._spent >= (_FOR_DIGITS if is_told else _FOR_VERDICT):
+            return None
+        return min(seconds, _LONGEST_LOOK) if measures.of(self.policy) else QUICK / 2
+
+    def run(self, seconds: float) -> Iterator[Finding]:
+        work = self.search.clock.work
+        self.search.measures.look(self.policy, _LONGEST_LOOK)
+        self._spent += self.search.clock.work - work
         yield None
 
 

@@ -15,7 +15,15 @@ from cgpo_framework.clock import Clock
 from cgpo_framework.engine.ledger import Ledger
 from cgpo_framework.engine.notes import Notes
 from cgpo_framework.engine.pool import Pool
-from cgpo_framework.engine.records import Candidate, Certificate, Claim, Finding, Scenario, Subject
+from cgpo_framework.engine.records import (
+    Candidate,
+    Certificate,
+    Claim,
+    ExactMeasure,
+    Finding,
+    Scenario,
+    Subject,
+)
 from cgpo_framework.engine.scheduler import Offer
 from cgpo_framework.errors import SolverError
 from cgpo_framework.extensions import QUICK, Product, Task
@@ -34,6 +42,8 @@ _WORTH_OF_CLOSING = 6.0
 _WORTH_OF_WORST_CASE = 0.25
 #: An attack makes a policy fit to return even if no proof is found, so it gets this multiple.
 _WORTH_OF_ATTACK = 8.0
+#: More digits of a measure are lost with the next leader, so they get this multiple.
+_WORTH_OF_DIGITS = 0.25
 #: The tasks of so many policies are kept, so that one which leads again need not start over.
 _REMEMBERED = 8
 
@@ -165,6 +175,8 @@ class Tasks:
             self.pool.add(finding.start, finding.noise, finding.plan)
         elif isinstance(finding, Candidate):
             self.take(finding)
+        elif isinstance(finding, ExactMeasure) and self.ledger.measures is not None:
+            self.ledger.measures.enter(task.policy, finding.name, finding.value)
         elif finding is not None:
             raise TypeError("A slice may yield a Claim, a Scenario, a Candidate or None.")
 
@@ -223,7 +235,11 @@ class RunAgenda:
     def _on_policy(self, known: Certificate, is_leader: bool) -> Iterator[Offer]:
         is_unproven, policy, open_attacks = known.upper_bound == math.inf, known.policy, 0
         is_open = not (known.final or known.is_exact_mean) and (is_leader or is_unproven)
-        for task, seconds in () if known.violation else self._tasks.ready(policy):
+        for task, seconds in () if known.is_illegal else self._tasks.ready(policy):
+            if task.gives == "measures":
+                yield from self._on_measures(task, seconds, known, is_leader)
+            if task.gives == "measures" or known.violation:
+                continue
             is_quick, is_wanted = seconds < QUICK, is_open
             if task.gives == "exact loss":  # a tight bound on the worst cost is not yet the mean
                 is_wanted = not (known.is_exact_mean if self._is_on_average else known.final)
@@ -236,8 +252,20 @@ class RunAgenda:
                 if not is_lacking and "candidates" in self._products:  # it may soon be replaced
                     seconds = max(seconds, QUICK)
                 yield self._offer(task, policy.rules, seconds, is_lacking)
-        if "scenarios" in self._products and not open_attacks:
+        if "scenarios" in self._products and not open_attacks and self._meets_requirements(known):
             self._tasks.ledger.attacked.add(policy.rules)
+
+    def _meets_requirements(self, known: Certificate) -> bool:
+        measures = self._tasks.ledger.measures
+        return measures is None or measures.are_met(known.policy)
+
+    def _on_measures(
+        self, task: Task, seconds: float, known: Certificate, is_leader: bool
+    ) -> Iterator[Offer]:
+        """A verdict is needed of any contender, and more digits only of the leader."""
+        is_lacking = not (known.violation or self._meets_requirements(known))
+        if "measures" in self._products and (is_lacking or is_leader):
+            yield self._offer(task, known.policy.rules, seconds, is_lacking)
 
     def _on_run(self) -> Iterator[Offer]:
         standing, ledger = self.standing, self._tasks.ledger
@@ -269,6 +297,8 @@ class RunAgenda:
         if product == "lower bound" and leader.is_exact_mean:
             is_near = gap_closed(leader.upper_bound, standing.lower_bound, _NEARLY)
             return _WORTH_OF_CLOSING if is_near else 1.0
+        if product == "measures" and not is_lacking and "candidates" in self._products:
+            return _WORTH_OF_DIGITS
         if product == "scenarios" and is_lacking:
             return _WORTH_OF_ATTACK
         if product in ("upper bound", "scenarios") and self._is_on_average and not is_lacking:

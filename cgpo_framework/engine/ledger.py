@@ -14,8 +14,9 @@ from collections.abc import Callable, Iterable
 import attrs
 
 from cgpo_framework.engine.claims import with_claims
+from cgpo_framework.engine.measures import Measures
 from cgpo_framework.engine.pool import Pool
-from cgpo_framework.engine.records import RESUMED, Certificate, Claim, Subject
+from cgpo_framework.engine.records import RESUMED, UNMET, Certificate, Claim, Subject
 from cgpo_framework.engine.trust import Trust
 from cgpo_framework.engine.violations import broken_check
 from cgpo_framework.extensions import LossKind
@@ -31,8 +32,16 @@ OWN_PLAN = "definition"
 class Ledger:
     """The claims of one run, the upper bound of each policy, and the class's lower bounds."""
 
-    def __init__(self, pool: Pool, trust: Trust, gap: float, kind: LossKind = "regret") -> None:
-        self.trust, self._kind = trust, kind
+    def __init__(
+        self,
+        pool: Pool,
+        trust: Trust,
+        gap: float,
+        kind: LossKind = "regret",
+        measures: Measures | None = None,
+    ) -> None:
+        """A policy has no bound until the `measures` show that it meets its requirements."""
+        self.trust, self._kind, self.measures = trust, kind, measures
         #: Called when the best certificate or the lower bound changes.
         self.on_change: Callable[[], None] = lambda: None
         self._pool, self.gap = pool, gap
@@ -229,11 +238,20 @@ class Ledger:
                     self.trust.overlooked_violation(claim.by)
             broken = broken_check(policy, witness.start, witness.noise)
             return Certificate(policy, old.weights, witness=witness, violation=broken)
+        if self.measures is not None and (miss := self.measures.worst_miss(policy)):
+            broken = f"{UNMET}{miss[0]}"
+            return Certificate(
+                policy, old.weights, witness=witness, violation=broken, shortfall=miss[1]
+            )
         if self.claims("legality", policy):  # programs take that for granted
             cost = -pool.returns(policy).min()
             self._test(policy, {"loss": cost, "cost": cost, "regret": loss})
         self._test(None, {"plans": pool.arrays[2].max(initial=-math.inf)})
-        found = attrs.evolve(old, witness=witness, witnessed_regret=loss)
+        found = attrs.evolve(
+            old, witness=witness, witnessed_regret=loss, violation=None, shortfall=math.inf
+        )
+        if self.measures is not None and not self.measures.are_met(policy):
+            return _without_bound(found)
         if self._is_beyond(found) or not self.trust.holds(found.proved_by):
             found = _without_bound(found)
         plans = self._standing_on(None) if pool.needs_plans else None

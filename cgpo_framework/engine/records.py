@@ -16,6 +16,8 @@ RESUMED = " (resumed)"
 #: Stands among a bound's sources if its evidence was read from a run file, and checked.
 SAVED = "saved evidence"
 
+#: Begins a violation that is a requirement which is not met.
+UNMET = "the requirement that "
 #: That the policy never violates; that and a bound on minus its return; a bound on plans' returns;
 #: or, for a legal policy, one on its regret, on its worst cost, or its exact mean cost.
 Subject = Literal["legality", "loss", "plans", "regret", "cost", "mean"]
@@ -84,6 +86,13 @@ class Certificate:
     final: bool = False
     #: The parts of the bound's proof.
     proof: tuple[Lemma, ...] = ()
+    #: If the `violation` is a requirement that it misses: by what share of the limit.
+    shortfall: float = attrs.field(default=math.inf, kw_only=True)
+
+    @property
+    def is_illegal(self) -> bool:
+        """Whether it breaks a constraint in the witness, and does not just miss a requirement."""
+        return self.violation is not None and self.shortfall == math.inf
 
     @property
     def is_exact_mean(self) -> bool:
@@ -96,7 +105,7 @@ class Certificate:
         return (
             self.violation is not None,
             float(f"{self.upper_bound:.8g}"),
-            round(self.witnessed_regret, 9),
+            self.shortfall if self.violation else round(self.witnessed_regret, 9),
         )
 
 
@@ -182,5 +191,13 @@ class Candidate:
     is_draft: bool = False
 
 
+@attrs.frozen(eq=False)
+class ExactMeasure:
+    """A measure of the task's policy, computed under the whole noise law; or None if undefined."""
+
+    name: str
+    value: float | None
+
+
 #: What a task's slice yields. None marks a point at which it may be stopped.
-Finding = Candidate | Scenario | Claim | None
+Finding = Candidate | Scenario | Claim | ExactMeasure | None

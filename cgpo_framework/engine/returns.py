@@ -10,7 +10,6 @@ import numpy as np
 
 from cgpo_framework.engine.samples import Sample, affordable, batches, grown
 from cgpo_framework.errors import InputError
-from cgpo_framework.graph.functions import all_of
 from cgpo_framework.graph.intervals import Array
 from cgpo_framework.graph.variables import snap
 from cgpo_framework.model.problem import Problem
@@ -124,11 +123,12 @@ def students_interval(values: Array) -> tuple[float, float]:
 
 
 def ending_at_invariants(problem: Problem) -> Problem:
-    """The problem as it is run outside a proof: an episode ends where it breaks an invariant."""
-    if not problem.invariants:
-        return problem
-    kept = all_of(each.holds for each in problem.invariants)
-    return attrs.evolve(problem, terminal=problem.terminal | ~kept)
+    """An episode ends as it does outside a proof, but the draws keep their intervals for probes."""
+    return (
+        attrs.evolve(problem, terminal=problem.whole_law.terminal)
+        if problem.invariants
+        else problem
+    )
 
 
 def sample_of(policy: Policy, episodes: int, seed: int) -> tuple[Sample, Array]:

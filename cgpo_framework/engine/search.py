@@ -21,6 +21,7 @@ from cgpo_framework.engine.episode_programs import EpisodePrograms
 from cgpo_framework.engine.inner import Inner
 from cgpo_framework.engine.ladder import Ladder
 from cgpo_framework.engine.ledger import Ledger
+from cgpo_framework.engine.measures import Measures
 from cgpo_framework.engine.notes import Notes
 from cgpo_framework.engine.objectives import Scores, load_objective
 from cgpo_framework.engine.outer import Outer
@@ -69,7 +70,7 @@ _PRECISIONS = 2.5
 _UNROLLED = 3
 #: A solver gets nowhere with the best plan of a larger episode.
 _MOST_PLAN_NODES = 20_000
-_PROOFS: tuple[Product, ...] = "exact loss", "upper bound"
+_PROOFS: tuple[Product, ...] = "exact loss", "measures", "upper bound"
 _ANY: Product = "any-policy bound"
 _USUAL = Demands()
 
@@ -128,7 +129,8 @@ class Search:
         self.scores = Scores(
             self.objective, template, self.accelerator.of, self.estimator.episodes, options.seed
         )
-        ledger = Ledger(pool, trust, options.gap, self.loss_kind)
+        self.measures = Measures(problem, self.accelerator.of, clock, options.seed)
+        ledger = Ledger(pool, trust, options.gap, self.loss_kind, self.measures)
         ledger.counts_plans |= demands.wanted_any_policy < math.inf
         self.ledger: Ledger = ledger
         self._programs = Programs(self.supervisor, options, demands.precision)
@@ -154,6 +156,11 @@ class Search:
             raise InputError(
                 f"The method {options.method} was not written for the {self.objective.noun}. Use "
                 "--method auto, or another --objective."
+            )
+        if problem.requirements and template is not None and not method.shortcuts:
+            raise InputError(
+                f"The programs of --method {options.method} cannot hold a requirement, which is on "
+                "an average of many episodes. Use --method auto."
             )
         self.strategy: SearchStrategy = method(self)
 
@@ -365,6 +372,7 @@ class Search:
         """New tasks for a policy, or for the run: the plugins' own, and those of the adapters."""
         makers: list[tuple[str, type[Task], tuple[Any, ...]]] = [
             ("refutation", adapters.Refutation, ()),
+            *[("sampled measures", adapters.SampledMeasures, ())] * bool(self.problem.measures),
             *((name, kind, ()) for name, kind in registry().all("task").items()),
             *(
                 (name, kind, (prover,))

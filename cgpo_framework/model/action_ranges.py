@@ -50,6 +50,7 @@ def _by_sweep(problem: Problem) -> tuple[Variable, ...]:
     ranges |= box(actions)
     checks = attrs.evolve(problem, max_active=None).checks  # a range holds the default
     fixed = [*problem.transitions, *(check.holds for check in checks)]
+    fixed += [x for each in problem.measures for x in (each.value, each.per) if x is not None]
     order = walk([*fixed, problem.reward])
     spans, users = enclose(order, ranges), users_of(order)
     for place, action in enumerate(actions):

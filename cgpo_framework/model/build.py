@@ -18,6 +18,7 @@ from cgpo_framework.graph.traversal import conjuncts, enclose, inputs, substitut
 from cgpo_framework.graph.variables import Variable, box, select
 from cgpo_framework.model.action_ranges import with_ranges
 from cgpo_framework.model.domain import Domain, Range, with_range
+from cgpo_framework.model.measures import Measure, with_requirements
 from cgpo_framework.model.noise_checks import check_noise_constraints, doubts_on_data
 from cgpo_framework.model.noise_parameters import LABEL, parameters_in_range
 from cgpo_framework.model.observability import (
@@ -66,6 +67,8 @@ def finish(
     constraints = domain._preconditions, domain._invariants, domain._assumptions
     conditions = [each.holds for part in constraints for each in part]
     roots = [*conditions, domain._terminal, *moves.values(), _reward(domain, steps)]
+    measures = tuple(_on_step(each, moves, timed) for each in domain._measures.values())
+    counted = [x for each in measures for x in (each.value, each.per) if x is not None]
     in_range = parameters_in_range(domain, [*roots, *domain._observations.values()])
     observed = without_infinities(substitute(list(domain._observations.values()), timed))
     found = iter(without_infinities(substitute([in_range, *roots], timed)))
@@ -77,7 +80,7 @@ def finish(
     *transitions, reward = use_guards(list(found))
     on_states = [terminal, *(each.holds for each in invariants)]
     on_steps = (each.holds for each in (*preconditions, *assumptions))
-    used = inputs(*transitions, reward, *on_states, *on_steps, in_range, *observed)
+    used = inputs(*transitions, reward, *on_states, *on_steps, in_range, *observed, *counted)
     for node in used:
         if node not in domain._variables and node not in moves:
             raise InputError(
@@ -136,6 +139,7 @@ def finish(
             Observation(domain._variables[node], value)
             for node, value in zip(domain._observations, use_guards(observed), strict=True)
         ),
+        measures=measures,
         hidden=tuple(domain._variables[node].name for node in domain._hidden),
     )
     problem = with_updates(
@@ -152,6 +156,18 @@ def finish(
     if problem.has_final_reward and _may_start_ended(problem):
         notes += ["An episode that starts in a terminal state has no steps, and no final reward."]
     return attrs.evolve(problem, notes=tuple(notes))
+
+
+def _on_step(measure: Measure, moves: Mapping[Expr, Expr], timed: Mapping[Expr, Expr]) -> Measure:
+    """With the clock for the time. A chance counts the step after which its invariant is broken."""
+    per = ZERO if measure.per is None else measure.per
+    value, per, at_start = substitute([measure.value, per, measure.at_start], timed)
+    if measure.per is None:
+        (value,) = substitute(substitute([value], moves), timed)
+    value, per = use_guards(without_infinities([value, per]))
+    return attrs.evolve(
+        measure, value=value, per=None if measure.per is None else per, at_start=at_start
+    )
 
 
 def _may_start_ended(problem: Problem) -> bool:
@@ -287,8 +303,9 @@ def adjust(
     init: Mapping[str, Range],
     action: Mapping[str, Range],
     horizon: int | None = None,
+    require: Sequence[str] = (),
 ) -> Problem:
-    """Apply --init, --action and --horizon."""
+    """Apply --init, --action, --horizon and --require."""
 
     def changed(
         variables: Sequence[Variable], ranges: Mapping[str, Range], what: str
@@ -325,6 +342,7 @@ def adjust(
         states=states,
         actions=_limited(actions, problem.action_limits),
         horizon=problem.horizon if horizon is None else checked_horizon(horizon),
+        measures=with_requirements(problem.measures, require),
     )
     problem = with_ranges(problem)
     check_series(problem, {})

@@ -12,7 +12,7 @@ import attrs
 import numpy as np
 
 from cgpo_framework import limits
-from cgpo_framework.errors import InputError, at_users_line, shorten, users_line
+from cgpo_framework.errors import InputError, at_users_line, shorten, unknown, users_line
 from cgpo_framework.graph.expr import (
     FALSE,
     TIME,
@@ -31,6 +31,7 @@ from cgpo_framework.graph.traversal import inputs, substitute, walk
 from cgpo_framework.graph.variables import Variable
 from cgpo_framework.model.arrays import lookup, next_state, read_mdp
 from cgpo_framework.model.data import read_initial, read_series
+from cgpo_framework.model.measures import Measure
 from cgpo_framework.model.noise import Noise
 from cgpo_framework.model.problem import Constraint
 from cgpo_framework.registry import registry
@@ -89,6 +90,8 @@ class Domain:
         #: The states that are the controller's, and the sums and delays, which may be.
         self._owned: list[Expr] = []
         self._derived: list[Expr] = []
+        #: A chance's `value` is still its condition on a state, since a step may not be complete.
+        self._measures: dict[str, Measure] = {}
 
     @classmethod
     def from_arrays(
@@ -389,10 +392,50 @@ class Domain:
         label = label or f"number {len(self._preconditions) + 1}"
         self._preconditions.append(Constraint(f"precondition {label}", self._all(condition)))
 
-    def invariant(self, condition: Value, label: str = "") -> None:
-        """Require a condition of every state that is reached."""
-        label = label or f"number {len(self._invariants) + 1}"
-        self._invariants.append(Constraint(f"invariant {label}", self._all(condition)))
+    def invariant(self, condition: Value, label: str = "", *, probability: float = 1.0) -> None:
+        """Require a condition of every state that is reached.
+
+        With a `probability` below 1, it must hold all episode with that probability. An episode
+        then ends where it breaks, and the chance of that is a measure under the label.
+        """
+        if not (isinstance(probability, numbers.Real) and 0 < probability <= 1):
+            raise InputError(
+                f"{users_line()}An invariant's probability must be above 0 and at most 1, as 0.999 "
+                f"is; got {probability!r}."
+            )
+        holds = self._all(condition)
+        if probability == 1:
+            label = label or f"number {len(self._invariants) + 1}"
+            self._invariants.append(Constraint(f"invariant {label}", holds))
+            return
+        label, chance = (
+            label or f"invariant {len(self._measures) + 1}",
+            float(f"{1 - probability:.12g}"),
+        )
+        self._add_measure(Measure(label, ~holds, None, ~holds, at_most=chance))
+        self.terminate_when(~holds)
+
+    def measure(self, name: str, value: Value, per: Value = 1) -> None:
+        """Report E[sum of value] / E[sum of per] over an episode's steps, such as a fill rate."""
+        self._add_measure(Measure(name, as_expr(value), as_expr(per)))
+
+    @at_users_line()
+    def require(
+        self, name: str, at_least: float | None = None, at_most: float | None = None
+    ) -> None:
+        """A policy must keep a measure within these limits."""
+        if not isinstance(name, str) or name not in self._measures:
+            raise unknown("measure", str(name), self._measures, "Declare it first, with measure().")
+        if at_least is None and at_most is None:
+            raise InputError(f"The requirement on {name} needs at_least= or at_most=.")
+        self._measures[name] = self._measures[name].limited(at_least, at_most)
+
+    @at_users_line()
+    def _add_measure(self, measure: Measure) -> None:
+        check_name(measure.name)
+        if measure.name in self._measures:
+            raise InputError(f"Two measures are named {measure.name!r}. Rename one.")
+        self._measures[measure.name] = measure
 
     def assume(self, condition: Value, label: str = "") -> None:
         """Limit the noise: in the scenarios that bounds speak of, this holds at every step.

@@ -33,6 +33,12 @@ def upcoming(state: Variable) -> Variable:
 def roots_of(problem: Problem) -> list[Expr]:
     """All the expressions of a step."""
     roots = [problem.reward, problem.terminal, *problem.transitions, *problem.noise_values]
+    roots += [
+        x
+        for each in problem.measures
+        for x in (each.value, each.per, each.at_start)
+        if x is not None
+    ]
     return [*roots, *(each.holds for kind in _CONSTRAINTS for each in getattr(problem, kind))]
 
 
@@ -45,6 +51,15 @@ def changed(problem: Problem, change: Callable[[Sequence[Expr]], Sequence[Expr]]
         terminal=next(found),
         transitions=tuple(next(found) for _ in problem.transitions),
         noise_values=tuple(next(found) for _ in problem.draws),
+        measures=tuple(
+            attrs.evolve(
+                x,
+                value=next(found),
+                per=None if x.per is None else next(found),
+                at_start=next(found),
+            )
+            for x in problem.measures
+        ),
         **{
             key: tuple(Constraint(each.label, next(found)) for each in getattr(problem, key))
             for key in _CONSTRAINTS

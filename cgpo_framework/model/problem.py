@@ -18,7 +18,13 @@ from cgpo_framework.graph.layers import Layers
 from cgpo_framework.graph.tape import Tape
 from cgpo_framework.graph.traversal import enclose, substitute, typed, walk
 from cgpo_framework.graph.variables import Variable, box, exprs, select
+from cgpo_framework.model.measures import Measure, Requirement
 from cgpo_framework.model.noise import Law
+
+#: The probability that the whole law leaves out at an end. A double can hardly tell less from 0.
+_TAIL = 1e-14
+#: An interval this wide has come from an endless one.
+_ENDLESS = 1e100
 
 
 @attrs.frozen(slots=False, kw_only=True)
@@ -31,6 +37,14 @@ class Draw(Variable):
     law: Law
     coverage: float
     caveat: str = ""
+
+    def widened(self) -> Draw:
+        """With its whole support, or where that has no end, all but a negligible tail."""
+        tails = self.law.quantile(np.array([_TAIL, 1 - _TAIL])).tolist()
+        low, high = (
+            x if math.isfinite(x) else y for x, y in zip(self.law.support, tails, strict=True)
+        )
+        return attrs.evolve(self, low=min(low, self.low), high=max(high, self.high))
 
     @property
     def heading(self) -> str:
@@ -104,6 +118,8 @@ class Problem:
     #: By name, the next value of each state that a controller keeps for itself. It reads what a
     #: rule may, the actions, and the next step's readings.
     memories: dict[str, Expr] = attrs.field(factory=dict)
+    #: What is reported beside the return, with the limits that a policy must keep.
+    measures: tuple[Measure, ...] = ()
 
     def __repr__(self) -> str:
         sizes = f"{len(self.states)} states, {len(self.actions)} actions, {self.horizon} steps"
@@ -142,6 +158,38 @@ class Problem:
     def has_one_scenario(self) -> bool:
         """Whether there is one start state and no noise to speak of."""
         return all(each.low == each.high for each in (*self.states, *self.draws))
+
+    @cached_property
+    def requirements(self) -> tuple[Requirement, ...]:
+        """The limits on the measures. A lower bound may overlook them."""
+        return tuple(limit for each in self.measures for limit in each.requirements)
+
+    @cached_property
+    def whole_law(self) -> Problem:
+        """The problem as it is run outside a proof: with all the noise, and no assumptions.
+
+        An episode ends where it breaks an invariant.
+        """
+        return attrs.evolve(
+            self,
+            states=tuple(x.widened() if isinstance(x, Draw) else x for x in self.states),
+            draws=tuple(each.widened() for each in self.draws),
+            terminal=self.terminal | ~all_of(each.holds for each in self.invariants),
+            assumptions=(),
+        )
+
+    def summing(self, value: Expr) -> Problem:
+        """That problem, with the plain sum of a value over the steps as its return."""
+        return attrs.evolve(self.whole_law, reward=value, discount=1.0, measures=())
+
+    def span_of(self, value: Expr) -> float:
+        """How much a value of one step can vary, in any state; 0 if there is no limit to that."""
+        ranges = dict.fromkeys(exprs(self.states), (-math.inf, math.inf))
+        ranges |= {x.expr: (0.0, 1.0) for x in self.states if x.kind is bool}
+        low, high = enclose(walk([value]), ranges | box([*self.actions, *self.whole_law.draws]))[
+            value
+        ]
+        return float(high - low) if high < low + _ENDLESS else 0.0
 
     @cached_property
     def drawn_starts(self) -> tuple[Draw, ...]:
@@ -291,9 +339,13 @@ class Problem:
 
     @cached_property
     def rule_ranges(self) -> dict[Expr, tuple[float, float]]:
-        """The same for the observations too. A rule may be simplified on the strength of it."""
-        spans = enclose(walk(self.observed_values.values()), self.reach)
+        """The same for the observations too. A rule may be simplified on the strength of it.
+
+        Requirements speak of all the noise, so these ranges then do too.
+        """
+        reach = self.whole_law.reach if self.requirements else self.reach
+        spans = enclose(walk(self.observed_values.values()), reach)
         ends = {
             x: np.array(spans[value], float).tolist() for x, value in self.observed_values.items()
         }
-        return self.reach | {node: (low, high) for node, (low, high) in ends.items()}
+        return reach | {node: (low, high) for node, (low, high) in ends.items()}

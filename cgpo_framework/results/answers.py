@@ -81,13 +81,16 @@ def _how_safe(result: RunRecord) -> Iterator[str]:
     if result.upper_bound is None:
         unbroken = "No scenario was found in which it breaks a constraint."
         yield f"Nothing is proven of it. {unbroken}{wording.doubt(result)}"
+        yield from wording.about_measures(result)
         return
     bound = rounded(result.upper_bound, True)
     limit = f"no episode costs more than {bound}"
     if result.loss.kind == "regret":
         limit = f"its regret is at most {bound}"
+    has_chances = any(each.per is None for each in result.problem.measures)
+    yield from wording.about_measures(result)
     yield (
-        "It never breaks a constraint"
+        f"It never breaks {'any other' if has_chances else 'a'} constraint"
         + f", and {limit}" * (not result.is_exact_mean)
         + " (proven)."
     )
@@ -115,6 +118,8 @@ def ladder_rows(result: RunRecord) -> list[tuple[str, str, str]]:
 def _ladder(result: RunRecord) -> Iterator[str]:
     """One line for each rung, without its names' definitions."""
     where = "on the same fresh episodes" if result.loss.is_statistic else "in the scenarios found"
+    untested = " (only the one above was tested against the requirements)"
+    where += untested * bool(result.problem.requirements)
     yield f"The best rule of each size, with its {result.loss.noun} {where}:"
     rows = ladder_rows(result)
     width = max(len(loss) for _, loss, _ in rows)

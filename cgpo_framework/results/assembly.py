@@ -100,7 +100,7 @@ def result_of(
             "find a tighter bound."
         )
     details = ""
-    if best.violation and best.witness is not None and worst is not None:
+    if best.is_illegal and best.witness is not None and worst is not None:
         details = violation_details(best.policy, best.witness)
     if dead_end is not None:
         at = place.get(dead_end.scenario)
@@ -152,6 +152,7 @@ def result_of(
         weights=None if best.weights is None else tuple(map(float, best.weights)),
         scenarios=tuple(scenarios[index] for index in kept),
         returns=returns,
+        measures=search.measures.of(best.policy),
         alternatives=alternatives,
         ladder=ladder,
         simulator=search.accelerator.used,
@@ -233,9 +234,14 @@ def _warnings(search: Search, stop_reason: str) -> Iterator[str]:
             "some draw usually leaves its interval. Widen the intervals with --confidence, as in "
             "--confidence 0.9."
         )
+    if problem.requirements and search.pool.needs_plans:
+        yield (
+            "The plans that regret is measured from need not meet the requirements, so no policy "
+            "that does may come near them. --objective mean is the usual choice here."
+        )
     options, best = search.options, search.best
     is_rare = search.objective.p > DEFAULT_P and problem.coverage < 1
-    if is_rare and best and best.violation and _keeps_usual_noise(search, best.policy):
+    if is_rare and best and best.is_illegal and _keeps_usual_noise(search, best.policy):
         yield (
             f"By default, --objective {options.objective} covers even very rare noise (--p "
             f"{search.objective.p:g}). A lower --p, such as {DEFAULT_P}, may allow a legal policy."

@@ -8,7 +8,7 @@ from functools import partial
 from typing import TypeVar
 
 from cgpo_framework.engine.dead_ends import DeadEnd, find_dead_end
-from cgpo_framework.engine.records import Iteration, Scenario
+from cgpo_framework.engine.records import Certificate, Iteration, Scenario
 from cgpo_framework.engine.search import Search
 from cgpo_framework.errors import InputError
 from cgpo_framework.files import AnyPath
@@ -49,7 +49,7 @@ class Keeper:
     def look_for_dead_end(self) -> None:
         """If the best policy violates, find out whether any plan could do better."""
         is_exact = not self.search.options.strict_epsilon  # else the programs leave plans out
-        if (best := self.search.best) is not None and best.violation and is_exact:
+        if (best := self.search.best) is not None and best.is_illegal and is_exact:
             self._dead_end = find_dead_end(self.search.inner, best.policy, self.search.clock)
 
     def after_iteration(self, iteration: Iteration) -> None:
@@ -69,7 +69,10 @@ class Keeper:
             search.ledger.audit()
         else:
             search.ledger.audit_without_replays()
-        choice = search.choice(replay and (not search.is_on_average or search.scores.is_quick))
+        may_score = replay and (not search.is_on_average or search.scores.is_quick)
+        choice = search.choice(may_score)
+        while stop_reason != "running" and has_time(_AUDIT) and self._measure(choice.chosen):
+            choice = search.choice(may_score)
         best = choice.chosen
         returns = estimate = None
         if stop_reason != "running":
@@ -84,7 +87,10 @@ class Keeper:
             shown = best.witness
             if not search.pool.needs_plans:
                 shown = Scenario(shown.start, shown.noise)
-            self._explained = subject, explain(best.policy, shown, best.violation)
+            self._explained = (
+                subject,
+                explain(best.policy, shown, best.violation if best.is_illegal else None),
+            )
         worst = self._explained[1] if self._explained[0] == subject else None
         plugins = [
             PluginUse(each.name, each.distribution, each.version) for each in self._plugins.values()
@@ -103,6 +109,19 @@ class Keeper:
             self._dead_end,
             ladder or (),
         )
+
+    def _measure(self, known: Certificate) -> bool:
+        """Take a first look at a policy's measures, if it has had none. That may rule it out."""
+        search = self.search
+        if len(search.measures.of(known.policy)) == len(search.problem.measures):
+            return False
+        try:
+            search.measures.look(known.policy)
+        except InputError as error:
+            search.note(f"The measures were not estimated. {error}")
+            return False
+        search.ledger.refreshed(known.policy)
+        return True
 
     def _estimated(
         self, noun: str, work: Callable[[Policy], Found], policy: Policy, in_time: bool

@@ -10,8 +10,9 @@ import attrs
 from cgpo_framework.engine.acceleration import REFERENCE
 from cgpo_framework.engine.dead_ends import DeadEnd
 from cgpo_framework.engine.ladder import Rung
+from cgpo_framework.engine.measures import Measurement
 from cgpo_framework.engine.objectives import REGRET, Loss, LossEstimate
-from cgpo_framework.engine.records import Iteration, Lemma, Scenario
+from cgpo_framework.engine.records import UNMET, Iteration, Lemma, Scenario
 from cgpo_framework.engine.returns import Returns
 from cgpo_framework.model.problem import Problem
 from cgpo_framework.options import DEFAULT_OBJECTIVE, Options
@@ -94,6 +95,8 @@ class RunRecord:
     scenarios: tuple[Scenario, ...]
     #: Estimates of the mean return. None in a checkpoint, or if there was no time for them.
     returns: Returns | None = None
+    #: By name, and with the verdict on each one's limits.
+    measures: dict[str, Measurement] = attrs.field(factory=dict)
     alternatives: tuple[Alternative, ...] = ()
     #: Where no class was given: the best rule of each size. One of them is the policy.
     ladder: tuple[Rung, ...] = ()
@@ -120,6 +123,11 @@ class RunRecord:
             return False
         has_better = any(each.reason in ("less_loss", "unproven") for each in self.alternatives)
         return self.weights == tuple(template.defaults) and not has_better
+
+    @property
+    def misses_requirement(self) -> bool:
+        """Whether the `violation` is a requirement that is not met, and not a broken constraint."""
+        return (self.violation or "").startswith(UNMET)
 
     @property
     def is_exact_mean(self) -> bool:

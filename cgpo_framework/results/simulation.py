@@ -7,6 +7,7 @@ from typing import Any
 import attrs
 import numpy as np
 
+from cgpo_framework.engine.measures import Measurement, sampled_measures
 from cgpo_framework.engine.returns import Estimate, sample_of
 from cgpo_framework.errors import InputError
 from cgpo_framework.results.result import Result
@@ -32,6 +33,8 @@ class Simulation:
     violations: float
     #: The labels of the draws that have a listed outcome which no episode had.
     undrawn: tuple[str, ...] = ()
+    #: The problem's measures by name, on the same episodes.
+    measures: dict[str, Measurement] = attrs.field(factory=dict)
 
     def to_dict(self) -> dict[str, Any]:
         """The fields, for JSON."""
@@ -57,4 +60,5 @@ def simulation_of(result: Result, episodes: int, seed: int = 0) -> Simulation:
         coverage=result.coverage,
         violations=found.violations,
         undrawn=sample.undrawn,
+        measures=sampled_measures(result.policy, [seed], episodes),
     )

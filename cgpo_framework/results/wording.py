@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import decimal
 import html
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 from cgpo_framework.engine.acceleration import REFERENCE
+from cgpo_framework.engine.measures import Measurement
 from cgpo_framework.engine.objectives import Loss
 from cgpo_framework.engine.returns import Estimate
 from cgpo_framework.errors import shorten
@@ -50,7 +51,9 @@ def _six_digits(value: float, up: bool) -> str:
 
 def guarantee(result: RunRecord) -> str:
     """What the result promises."""
-    return " ".join(filter(None, [_claims(result), from_best(result)])) + doubt(result)
+    return " ".join(
+        filter(None, [_claims(result), *about_measures(result), from_best(result)])
+    ) + doubt(result)
 
 
 def from_best(result: RunRecord) -> str:
@@ -59,6 +62,8 @@ def from_best(result: RunRecord) -> str:
     if bound is None or (result.loss.kind == "regret" and bound <= 0):
         return ""
     text = f"No policy at all can go below {rounded(bound, False)}"
+    if result.problem.requirements and (distance is None or exceeds(bound + distance, bound)):
+        return f"{text}, even if it overlooks the requirements."
     if distance is None or result.status == "violation":
         return f"{text}."
     loss, amount = bound + distance, _two_digits_up(distance)
@@ -84,7 +89,48 @@ def doubt(result: RunRecord) -> str:
     return f" For the {sides} bound, one solver's word is taken: {UNFINISHED}." * bool(sides)
 
 
+def measure_text(found: Measurement) -> str:
+    """A measure's value, and how it was found."""
+    if found.value is None or found.confidence_interval is None:
+        return "undefined"
+    if found.is_exact:
+        return f"{found.value:.6g} (computed exactly)"
+    low, high = found.confidence_interval
+    how = f"99 % interval {low:.4g} to {high:.4g}, from {found.episodes:,} fresh episodes"
+    return f"{found.value:.4g} ({how})"
+
+
+def meets_requirements(result: RunRecord) -> bool:
+    """Whether all are known to be met."""
+    found = (result.measures.get(each.measure.name) for each in result.problem.requirements)
+    return all(each is not None and each.met for each in found)
+
+
+def about_measures(result: RunRecord) -> Iterator[str]:
+    """A sentence on each measure, with the verdict on its limits."""
+    for measure in result.problem.measures:
+        name, found = measure.name, result.measures.get(measure.name)
+        what = f"The chance that it breaks {name!r}" if measure.per is None else f"Its {name}"
+        limits = " and ".join(
+            f"at {'most' if x.sign > 0 else 'least'} {x.limit:g}" for x in measure.requirements
+        )
+        if found is None:
+            yield f"{what} was not measured, since the run had to stop."
+            continue
+        verdict = {
+            True: ", so it meets",
+            False: ", so it misses",
+            None: ", which cannot be told from",
+        }
+        sure = " at 99 % confidence" * (not found.is_exact and found.met is not None)
+        limit = f"{verdict[found.met]} its limit of {limits}{sure}" * bool(limits)
+        yield f"{what} is {measure_text(found)}{limit}."
+
+
 def _claims(result: RunRecord) -> str:
+    if result.misses_requirement:
+        nearest = " No rule that was found meets them all, and this one came nearest."
+        return f"This policy misses {result.violation}.{nearest * (result.template is not None)}"
     if result.status == "violation":
         return (
             f"{_none_is_legal(result)}This policy is not safe to use: in a replayed scenario it "
@@ -95,10 +141,10 @@ def _claims(result: RunRecord) -> str:
         found = _estimate_sentence(result)
         if result.witnessed is not None and not result.loss.is_statistic:
             found = f"Its {noun} is at least {rounded(result.witnessed, False)}."
-        return (
-            "Nothing is guaranteed: no finite bound was proven, or violations were not ruled "
-            f"out. {found}"
-        ).rstrip()
+        why = "no finite bound was proven, or violations were not ruled out"
+        if not meets_requirements(result):
+            why = "it could not be told whether the policy meets its requirements"
+        return f"Nothing is guaranteed: {why}. {found}".rstrip()
     text = _promise(result)
     if result.options.strict_epsilon:
         text += (
@@ -133,7 +179,8 @@ def no_improvement(result: RunRecord) -> str:
 def scope(result: RunRecord) -> str:
     """The policies of its class that a lower bound speaks of."""
     is_whole = result.template is not None and _has_whole_coefficients(result.template)
-    return "with whole-number coefficients " * is_whole + "in the parameter box"
+    meets = " that meets the requirements" * bool(result.problem.requirements)
+    return "with whole-number coefficients " * is_whole + f"in the parameter box{meets}"
 
 
 def _none_is_legal(result: RunRecord) -> str:
@@ -333,6 +380,15 @@ def facts(result: RunRecord) -> list[tuple[str, str]]:
         named = by([result.any_policy_bound_by], UNCHECKED in proof.by)
         rows.append(("Any-policy bound", rounded(result.any_policy_bound, False) + named))
     rows.append(("Coverage", coverage(result)))
+    for measure in (each for each in result.problem.measures if each.name in result.measures):
+        own, label = (
+            result.measures[measure.name],
+            "Measure" if measure.per is not None else "Chance of breaking",
+        )
+        verdict = {True: "; met", False: "; not met", None: "; cannot be told"}[own.met]
+        rows.append(
+            (f"{label} {measure.name}", measure_text(own) + verdict * bool(measure.requirements))
+        )
     rows += [
         (
             "Not returned",

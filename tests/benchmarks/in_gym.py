@@ -38,6 +38,7 @@ def mean_return(env, agent, episodes):
     for seed in range(episodes):
         state, _ = env.reset(seed=seed)
         total = 0.0
+        agent.reset()
         for time in itertools.count():
             try:
                 state, reward, ended, cut, _ = env.step(agent.sample_action(state))

@@ -41,6 +41,7 @@ class ProblemArguments(TypedDict, total=False):
     p: float | None
     confidence: float | None
     objective: str
+    require: str | Sequence[str]
 
 
 class ClassArguments(TypedDict, total=False):
@@ -134,7 +135,9 @@ def load_problem(problem: ProblemLike, given: Mapping[str, Any]) -> Problem:
         problem = attrs.evolve(
             finished, settings={name: str(value) for name, value in settings.items()}
         )
-    return adjust(problem, given.get("init") or {}, given.get("action") or {}, horizon)
+    require = given.get("require") or ()
+    require = require if isinstance(require, list | tuple) else [require]
+    return adjust(problem, given.get("init") or {}, given.get("action") or {}, horizon, require)
 
 
 def _with_instance(problem: Any, instance: str | int | None) -> Any:

@@ -208,7 +208,7 @@ class Shaping:
                 with contextlib.suppress(SolverError):
                     scout.attack(min(seconds, end - clock.elapsed, _ATTACK))
                 known = scout.certificate(scout.candidate[0])
-                self._violations += [known.witness] if known.violation and known.witness else []
+                self._violations += [known.witness] if known.is_illegal and known.witness else []
 
     def _is_near_best(self, best: Shape, spent: float) -> bool:
         """Whether a bound on every policy shows that no rule can be better by more than the gap."""

@@ -57,6 +57,7 @@ _OPTIONAL: Json = {
     "any_policy_proof": None,
     "any_policy_obstacles": {},
     "ladder": [],
+    "measures": {},
 }
 _MIGRATIONS: dict[int, Callable[[Json], Json]] = {1: _from_1, 2: _from_2}
 

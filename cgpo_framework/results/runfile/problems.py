@@ -20,6 +20,7 @@ from cgpo_framework.graph.traversal import inputs, substitute, walk
 from cgpo_framework.graph.variables import Variable, exprs
 from cgpo_framework.model.build import adjust, check_constants, checked_horizon, require_solvable
 from cgpo_framework.model.domain import check_name
+from cgpo_framework.model.measures import Measure
 from cgpo_framework.model.noise import Law
 from cgpo_framework.model.observability import roots_of, upcoming
 from cgpo_framework.model.problem import Constraint, Draw, Observation, Problem
@@ -108,7 +109,15 @@ def encode_problem(problem: Problem) -> Json:
         "hidden": list(problem.hidden),
     }
     roots = [*problem.transitions, *problem.noise_values, problem.reward, problem.terminal]
-    nodes, place = _encode_graph([*roots, *conditions, *problem.observed_values.values()])
+    roots += [*conditions, *problem.observed_values.values(), *roots_of(problem)]
+    nodes, place = _encode_graph(roots)
+    optional["measures"] = [
+        {
+            key: place[x] if isinstance(x, Expr) else x
+            for key, x in attrs.asdict(each, recurse=False).items()
+        }
+        for each in problem.measures
+    ]
     optional["observations"] = [
         {
             **encode_variable(attrs.evolve(each.variable, low=0.0, high=0.0)),
@@ -379,6 +388,7 @@ def decode_problem(found: Json) -> Problem:
         assumed_share=_number(found["assumed_share"], "a share") if assumptions else None,
         constants=constants,
         observations=tuple(Observation(each, graph[index]) for each, index in observed.items()),
+        measures=tuple(_decode_measure(each, graph) for each in found.get("measures", ())),
         hidden=tuple(_typed(each, str, "a hidden state") for each in found.get("hidden", ())),
     )
     problem = _with_memories(problem, found)
@@ -387,6 +397,16 @@ def decode_problem(found: Json) -> Problem:
     _check_time_and_assumptions(problem)
     require_solvable(problem)
     return adjust(problem, {}, {})
+
+
+def _decode_measure(found: Json, graph: dict[int, Expr]) -> Measure:
+    check_name(found["name"])
+    value, at_start = graph[found["value"]], graph[found["at_start"]]
+    expect(all(x.value[0] == "state" for x in inputs(at_start)), "a chance reads more than states")
+    measure = Measure(
+        found["name"], value, None if found["per"] is None else graph[found["per"]], at_start
+    )
+    return measure.limited(found["at_least"], found["at_most"])
 
 
 def _with_memories(problem: Problem, found: Json) -> Problem:

@@ -8,6 +8,7 @@ from cgpo_plugins.provers.any_policy.riccati import Riccati
 from cgpo_plugins.provers.any_policy.scenario_tree import SavedTree, WholeTree
 from cgpo_plugins.provers.any_policy.value_iteration import ValueIteration
 from cgpo_plugins.provers.decision_trees.task import DecisionTrees
+from cgpo_plugins.provers.finite.chains.measures import ExactMeasures
 from cgpo_plugins.provers.finite.chains.prover import Chains
 from cgpo_plugins.provers.finite.dynamic_programming import DynamicProgramming
 from cgpo_plugins.provers.programs.separation import Separation
@@ -27,6 +28,7 @@ CGPO_API = 3
 def cgpo_tasks() -> dict[str, type[Task]]:
     return {
         "reward range": RewardRange,
+        "exact measures": ExactMeasures,
         "decision trees": DecisionTrees,
         "value iteration": ValueIteration,
         "Riccati": Riccati,

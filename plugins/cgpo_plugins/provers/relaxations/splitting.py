@@ -131,6 +131,7 @@ def _restricted(problem: Problem, kept: set[Variable]) -> Problem:
         observations=(),
         hidden=(),
         memories={},
+        measures=(),
     )
 
 

@@ -73,7 +73,7 @@ class Chains(Prover):
     def bound_class(self, target: float, effort: int) -> Array | None:
         search = self.search
         if (
-            not (self._has_fitted or search.problem.has_one_scenario)
+            not (self._has_fitted or search.problem.has_one_scenario or search.problem.requirements)
             or (tree := self._tree) is None
         ):
             return None
@@ -83,7 +83,10 @@ class Chains(Prover):
             if tree.work > before + effort * _WORK_PER_EFFORT:
                 break
         search.clock.count((tree.work - before) * _PER_TREE_OPERATION)
-        search.raise_lower_bound(tree.lower_bound, self.name)
+        if tree.lower_bound == math.inf and tree.has_misses:  # the search still seeks the nearest
+            search.note("It is proven that no legal policy of the class meets the requirements.")
+        else:
+            search.raise_lower_bound(tree.lower_bound, self.name)
         return found
 
     @cached_property

@@ -8,6 +8,7 @@ import heapq
 import itertools
 import math
 from collections.abc import Callable
+from functools import partial
 
 import attrs
 import numpy as np
@@ -15,6 +16,7 @@ import numpy as np
 from cgpo_framework.plugin import Array, Search
 from cgpo_plugins.provers.finite.chains.boxes import Box, Boxes
 from cgpo_plugins.provers.finite.chains.factored import Factored
+from cgpo_plugins.provers.finite.chains.measures import Limits
 from cgpo_plugins.provers.finite.chains.reached import Reached
 from cgpo_plugins.provers.finite.chains.transitions import TooLarge, Transitions
 
@@ -45,7 +47,9 @@ class Tree:
         """
         self._least_cost, self._factored_for = least_cost, factored_for
         self._search, self._table, self._outside = search, table, outside
-        self._boxes = Boxes(search.template)
+        self._boxes, self._limits = Boxes(search.template), Limits(search)
+        #: Whether a box was closed because its policies miss a requirement.
+        self.has_misses = False
         #: A rule may pass these ends, where the table has no choice. It costs no less than at them.
         self._idle_beyond = np.array(
             [
@@ -74,6 +78,8 @@ class Tree:
         bound, states, is_one = self._bound(box, target, _IF_WHOLE if not len(axes) else 1)
         if bound < target and not is_one and np.array_equal(box.low, box.high):
             bound, is_one = max(bound, self._least_cost(box.low)), True
+        if bound < target and self._misses_requirement(box):
+            bound, self.has_misses = math.inf, True
         children: list[Box] = []
         if bound >= target or is_one or not len(axes):
             self._floor = min(self._floor, bound)
@@ -86,6 +92,11 @@ class Tree:
             heapq.heappush(self._open, (bound, next(self._number), child))
         self.work += self._table.work - filled
         return self._boxes.member(box) if is_one and bound < target else None
+
+    def _misses_requirement(self, box: Box) -> bool:
+        found = self._limits.rule_out(partial(self._boxes.actions, box), _MOST_ENTRIES)
+        self.work, self._limits.work = self.work + self._limits.work, 0.0
+        return found
 
     def _bound(self, box: Box, target: float, room: int) -> tuple[float, Array, bool]:
         """Its bound, the states that were met, and whether its policies all act alike."""
