@@ -76,7 +76,7 @@ def _how_good(result: RunRecord) -> Iterator[str]:
 
 def _how_safe(result: RunRecord) -> Iterator[str]:
     if result.status == "violation":
-        yield wording.guarantee(result)
+        yield wording.guarantee(result).replace(wording.from_best(result), "").strip()
         return
     if result.upper_bound is None:
         unbroken = "No scenario was found in which it breaks a constraint."

@@ -35,6 +35,7 @@ def cgpo_tasks() -> dict[str, type[Task]]:
         "mean search": tasks.MeanSearch,
         "MAP-Elites": tasks.Exploration,
         "goal annealing": tasks.GoalAnnealing,
+        "calibration": tasks.Calibration,
         "deep attack": tasks.DeepAttack,
         "simplification": tasks.Simplification,
         "attack": Attack,

@@ -10,7 +10,8 @@ from functools import cached_property
 import numpy as np
 
 from cgpo_framework.plugin import Array, Certificate, FastSimulator, Search, snap
-from cgpo_plugins.search.fitness import ILLEGAL, ROUNDING, Cases, above
+from cgpo_plugins.search.fitness import ILLEGAL, ROUNDING, Cases, Evaluator, above
+from cgpo_plugins.search.requirements import with_requirements
 
 #: The goal of a scenario that has no legal plan yet.
 NO_PLAN = -ILLEGAL / 1e60
@@ -51,6 +52,11 @@ class Arena:
     def simulator(self) -> FastSimulator:
         """Runs the class."""
         return self.search.fast(self.search.template.simulator)
+
+    @cached_property
+    def evaluator(self) -> Evaluator:
+        """The same for comparing policies, which also counts the requirements."""
+        return with_requirements(self.search, self.simulator)
 
     @cached_property
     def idle(self) -> Array:

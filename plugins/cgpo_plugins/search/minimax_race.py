@@ -95,7 +95,7 @@ class MinimaxRace(Race):
         self.field, self.loss = [self.field[x] for x in order[:_FIELD]], float(losses[order[0]])
 
     def losses(self, weights: Array) -> Array:
-        losses = self.arena.cases.losses(self.arena.simulator, weights)
+        losses = self.arena.cases.losses(self.arena.evaluator, weights)
         return losses.max(axis=1, initial=self.search.pool.floor)
 
     def beats(self, weights: Array, others: Array) -> bool:
@@ -182,7 +182,7 @@ class MinimaxRace(Race):
             broken = arena.cases.losses(arena.simulator, np.array(seeds)).max(axis=0) >= ILLEGAL
             usual += arena.cases[np.flatnonzero(broken)[-_LATEST:]]
         enough = above(-self.search.plan_ceiling, ROUNDING)
-        judge = Judge(arena.simulator, usual[:0], usual, enough)
+        judge = Judge(arena.evaluator, usual[:0], usual, enough)
         yield from self.landscape.optimise(judge, seeds, effort, afresh, by_stages=True)
         if np.diff(self.landscape.means(np.array([self._best_on_average, judge.best])))[0] > 0:
             self._best_on_average = judge.best
@@ -206,7 +206,7 @@ class MinimaxRace(Race):
         """The least loss in the scenarios that bind. Policies that beat a plan replace it."""
         chosen = self._binding(seeds[0])
         hard = self.arena.cases[chosen]
-        judge = Judge(self.arena.simulator, hard, hard[:0], self._aim)
+        judge = Judge(self.arena.evaluator, hard, hard[:0], self._aim)
         yield from self.landscape.optimise(judge, seeds, effort, afresh, by_stages)
         if holders := judge.record_holders:
             self.arena.learn_plans(chosen[list(holders)], np.array(list(holders.values())))
@@ -218,7 +218,7 @@ class MinimaxRace(Race):
             return
         hard = self.arena.cases[self._binding(self.leader)]
         usual = self.landscape.some_usual(_EPISODES * effort**0.5)
-        judge = Judge(self.arena.simulator, hard, usual, floor=self.loss)
+        judge = Judge(self.arena.evaluator, hard, usual, floor=self.loss)
         seeds, first = [self.leader, self._best_on_average], None
         for generation, best in enumerate(self.landscape.optimise(judge, seeds, effort)):
             first = best if first is None else first

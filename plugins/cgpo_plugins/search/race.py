@@ -54,6 +54,11 @@ class Race(ABC):
             self.field.append(weights)
             self._rank()
 
+    def forget_losses(self) -> None:
+        """Rank the field again, now that the requirements are judged otherwise."""
+        self.arena.version += 1
+        self._rank()
+
     def _has(self, weights: Array) -> bool:
         return any(np.array_equal(weights, each) for each in self.field)
 

@@ -16,13 +16,13 @@ from cgpo_plugins.search.fitness import (
     HUGE,
     ROUNDING,
     Cases,
-    Evaluator,
     Optimiser,
     SampleJudge,
     statistic,
 )
 from cgpo_plugins.search.optimisers.polishing import Polisher
 from cgpo_plugins.search.race import Race
+from cgpo_plugins.search.requirements import with_requirements
 from cgpo_plugins.search.simplification.tidying import Acceptance
 
 #: The large sample takes so many operations, a few hundredths of a second for each candidate.
@@ -59,7 +59,7 @@ class SampleRace(Race):
     def __init__(self, search: Search) -> None:
         super().__init__(search)
         self._exact = DenseChains.of(search)
-        self._evaluator: Evaluator = self._exact or self.arena.simulator
+        self._evaluator = with_requirements(search, self._exact or self.arena.simulator)
         least = search.episodes_for(search.template.defaults)
         #: Where rare events count, so many episodes tell two policies apart.
         self._telling = least if least == search.objective.episodes else int(least / _SHARE)
@@ -118,6 +118,10 @@ class SampleRace(Race):
         guarded = self._guard_cases.losses(self._evaluator, weights)
         costs = np.hstack([guarded, [self._in_large(each) for each in weights]])
         return statistic(self.search.objective, costs, len(self._guards))
+
+    def forget_losses(self) -> None:
+        self._costs, self._polished = {}, None
+        super().forget_losses()
 
     def _in_large(self, weights: Array) -> Array:
         key = weights.tobytes()

@@ -5,7 +5,16 @@ from typing import Generic, TypeVar
 
 import numpy as np
 
-from cgpo_framework.plugin import Array, Candidate, Finding, Product, Search, Task, allowed_gap
+from cgpo_framework.plugin import (
+    QUICK,
+    Array,
+    Candidate,
+    Finding,
+    Product,
+    Search,
+    Task,
+    allowed_gap,
+)
 from cgpo_plugins.search.adversaries.refutation import Target
 from cgpo_plugins.search.fitness import HUGE, ROUNDING, Optimiser, above
 from cgpo_plugins.search.minimax_race import NEAR, MinimaxRace
@@ -13,6 +22,7 @@ from cgpo_plugins.search.optimisers.annealing import anneal
 from cgpo_plugins.search.optimisers.goals import find_goals
 from cgpo_plugins.search.optimisers.map_elites import map_elites
 from cgpo_plugins.search.race import Race
+from cgpo_plugins.search.requirements import Requirements
 from cgpo_plugins.search.sample_race import SampleRace
 from cgpo_plugins.search.simplification.tidying import to_digits
 
@@ -211,6 +221,31 @@ class DeepAttack(Driver[MinimaxRace]):
             way(Target(race.arena.simulator, race.leader), effort)
             race.catch_up()
             yield race.leader
+
+
+class Calibration(Task):
+    """Narrows the margin that the search keeps from a requirement's limit, around its leader."""
+
+    gives, is_per_policy = "candidates", False
+    _asked: tuple[Array, bool] = None, False
+
+    def next_seconds(self) -> float | None:
+        search = self.search
+        if not (search.has_class and search.problem.requirements):
+            return None
+        leader, requirements = search.shared(_new_race).leader, search.shared(Requirements)
+        if self._asked[0] is not leader:
+            self._asked = leader, requirements.wants_calibration(leader)
+        return max(requirements.calibration_seconds, QUICK) if self._asked[1] else None
+
+    def run(self, seconds: float) -> Iterator[Finding]:
+        race = self.search.shared(_new_race)
+        leader, loss = race.leader, race.loss
+        self.search.shared(Requirements).calibrate(leader)
+        self._asked = leader, False
+        race.forget_losses()
+        if _has_moved(race, leader, loss):
+            yield Candidate(race.leader, is_draft=True)
 
 
 class Simplification(Task):

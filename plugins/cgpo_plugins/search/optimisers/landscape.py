@@ -48,7 +48,7 @@ class Landscape:
 
     def means(self, weights: Array) -> Array:
         """Each policy's mean return in the usual episodes; hugely negative if it violates."""
-        return -self.usual.losses(self.arena.simulator, weights).mean(axis=1)
+        return -self.usual.losses(self.arena.evaluator, weights).mean(axis=1)
 
     def scales(self, weights: Array, rng: np.random.Generator) -> Scales:
         """The problem's own scales, as this policy meets them."""

@@ -19,10 +19,10 @@ class WorstCaseAcceptance:
 
     def __init__(self, landscape: Landscape, weights: Array, allowed: float) -> None:
         search, arena = landscape.search, landscape.arena
-        self._simulator, self._allowed = arena.simulator, allowed
+        self._simulator, self._allowed = arena.evaluator, allowed
 
         def regrets(cases: Cases) -> Array:
-            return cases.losses(arena.simulator, weights[None])[0]
+            return cases.losses(arena.evaluator, weights[None])[0]
 
         cases = arena.cases[np.argsort(-regrets(arena.cases), kind="stable")[: 3 * arena.room]]
         usual = landscape.usual[: _USUAL * (not search.problem.has_one_scenario)]
