@@ -29,6 +29,9 @@ from cgpo_framework.tolerances import allowed_gap
 _EPISODES = 200, 8_000
 #: A quantile whose parameters vary takes as long as so many other operations.
 _PER_QUANTILE = 300
+#: Rungs keep a requirement only within their search's sampling error, and a larger one makes more
+#: use of that. It is worth about this share of the loss.
+_GAP_AT_LIMITS = 0.01
 #: A random stream that no search draws from.
 _FOR_LADDER = 5
 
@@ -69,7 +72,8 @@ class Ladder:
                 pool.add_all(start[better], noise[better], run.actions[better])
         self.rungs = _rising([self._scored(each, pool) for each in self.rungs])
         best = _loss(self.rungs[-1])
-        is_near = [_loss(each) <= best + allowed_gap(best, self._gap) for each in self.rungs]
+        gap = max(self._gap, _GAP_AT_LIMITS * bool(self._problem.requirements))
+        is_near = [_loss(each) <= best + allowed_gap(best, gap) for each in self.rungs]
         self.chosen = is_near.index(True)
         return self.rungs[self.chosen]
 

@@ -83,7 +83,9 @@ class LocalEdits(ShapeSearch):
     def _new_sample(self, rivals: Sequence[Genome]) -> Sample:
         episodes = _USUAL if rivals else self._unit
         rng = np.random.default_rng([self.request.seed, 0])
-        return Sample(self._machine, rng, _FOR_MERGING * episodes, self._hard, rivals)
+        return Sample(
+            self._machine, rng, _FOR_MERGING * episodes, self._hard, rivals, is_judge=True
+        )
 
     def _score(self, genomes: Sequence[Genome]) -> list[Scored]:
         if new := [each for each in dict.fromkeys(genomes) if each not in self._scored]:

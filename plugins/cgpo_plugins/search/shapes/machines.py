@@ -40,11 +40,14 @@ class Machine(ABC):
 
     lanes = 1
 
-    def __init__(self, space: Space) -> None:
+    def __init__(self, space: Space, simulator: Simulator | None = None) -> None:
+        """It runs the space's own simulator, and has a machine for each of the `excesses`."""
         self.space, actions = space, exprs(space.problem.actions)
-        step = space.simulator.step
+        self.simulator = simulator or space.simulator
+        self.excesses = [] if simulator else [type(self)(space, each) for each in space.excesses]
+        step = self.simulator.step
         quantiles = sum(x.op.endswith("_quantile") for x in walk([step.reward, *step.states]))
-        self._cost = space.simulator.cost + _PER_QUANTILE * quantiles * space.problem.horizon
+        self._cost = self.simulator.cost + _PER_QUANTILE * quantiles * space.problem.horizon
         #: The work so far, in estimated seconds.
         self.work = 0.0
         folded = [[space.problem.folded(x.nodes) for x in own.features] for own in space.families]
@@ -93,7 +96,7 @@ class Reference(Machine):
         return start, noise
 
     def _simulator(self, genome: Genome, episodes: int) -> Simulator:
-        problem, (asked, scores) = self.space.problem, rules_of(self.space, genome)
+        problem, (asked, scores) = self.simulator.problem, rules_of(self.space, genome)
         found = Simulator(problem, self.space.request.legal(asked, scores))
         self.work += found.seconds(episodes) + _PER_NODE * problem.size
         return found
@@ -114,12 +117,12 @@ class Reference(Machine):
 class Compiled(Machine):
     """It turns each genome into a program for the interpreter."""
 
-    def __init__(self, space: Space) -> None:
+    def __init__(self, space: Space, simulator: Simulator | None = None) -> None:
         from cgpo_plugins.compiled.interpreter import Interpreter
 
-        super().__init__(space)
+        super().__init__(space, simulator)
         spare = space.max_size + _SPARE + max(len(x.values) for x in space.problem.actions)
-        self._interpreter = Interpreter(space.simulator, self.features, 2 * spare)
+        self._interpreter = Interpreter(self.simulator, self.features, 2 * spare)
         self.lanes, self._spare = self._interpreter.lanes, 2 * spare
         self._tables = list(map(self._table, space.families, self.registers))
         self._code = lru_cache(_REMEMBERED)(self._encode)

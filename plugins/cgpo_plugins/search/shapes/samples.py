@@ -10,6 +10,7 @@ import numpy as np
 
 from cgpo_framework.plugin import Array, draw_episodes
 from cgpo_plugins.search.fitness import Cases
+from cgpo_plugins.search.shapes.limits import Limits
 from cgpo_plugins.search.shapes.machines import Machine
 from cgpo_plugins.search.shapes.trees import Genome
 
@@ -38,6 +39,8 @@ class Scored:
     is_legal: bool
     #: Genomes with the same checksum have very likely acted alike.
     checksum: float
+    #: What its fitness holds for missing a requirement.
+    missed: float = 0.0
 
 
 class Sample:
@@ -54,8 +57,9 @@ class Sample:
         episodes: int,
         hard: Cases | None = None,
         rivals: Sequence[Genome] = (),
+        is_judge: bool = False,
     ) -> None:
-        """With `rivals`, it is against an adversary."""
+        """With `rivals`, it is against an adversary. A judge only scores what others have found."""
         self.machine, self.space, self._objective = (
             machine,
             machine.space,
@@ -81,6 +85,7 @@ class Sample:
         known = machine.run([self.space.idle, *rivals], self.loaded, range(self._all))
         finite = np.abs(known[0, 0][np.isfinite(known[0, 0])])
         self._penalty = _PENALTY * (1 + float(finite.mean() if len(finite) else 0))
+        self._limits = Limits(machine, rng, episodes, is_judge)
         self._goals = np.zeros(len(cases))
         if self.is_minimax and self._objective.kind == "regret":
             best = np.where(known[1] > 0, -np.inf, known[0]).max(axis=0)
@@ -131,12 +136,12 @@ class Sample:
         return self._scored(genomes, self._costs(run, range(self._all)), run[2])
 
     def _scored(self, genomes: Sequence[Genome], costs: Array, checksums: Array) -> list[Scored]:
-        rows = self.fitness(costs).tolist(), costs, (costs.max(axis=1) <= self._penalty).tolist()
-        sums = self._checksums(checksums).tolist()
-        return [
-            Scored(x, self.space.size(x), *row)
-            for x, *row in zip(genomes, *rows, sums, strict=True)
-        ]
+        missed = self._limits.penalties(lambda machine, *given: machine.run(genomes, *given))
+        missed = np.broadcast_to(missed, len(costs))
+        fitness, sums = self.fitness(costs) + missed, self._checksums(checksums).tolist()
+        is_legal = ((costs.max(axis=1) <= self._penalty) & (missed == 0)).tolist()
+        rows = zip(genomes, fitness.tolist(), costs, is_legal, sums, missed.tolist(), strict=True)
+        return [Scored(x, self.space.size(x), *row) for x, *row in rows]
 
     def _checksums(self, by_episode: Array) -> Array:
         return np.nan_to_num(by_episode[:, : self.machine.lanes].sum(axis=1))
@@ -148,10 +153,12 @@ class Sample:
 
         An estimate is the parent's fitness, plus the difference in the episodes so far. A twin,
         which has acted as its parent did, goes on only if it is smaller or if it `wants_twins`.
+        Requirements can only add to a fitness, so they are tested last.
         """
         lanes, left, done = self.machine.lanes, np.arange(len(genomes)), 0
         estimates, costs, checksums = np.zeros(len(left)), np.empty((len(left), 0)), None
         self.tried[0] += len(genomes)
+        unmissed = float(self.fitness(parent.costs)) if parent.missed else parent.fitness
         while len(left) and done < self._all:
             stop = max(_FIRST // lanes, _GROWTH * done, 1)
             stop = self._all if self.is_minimax or 1.5 * stop > self.blocks else stop
@@ -163,7 +170,7 @@ class Sample:
                 run[2] if checksums is None else checksums,
                 parent.costs[: stop * lanes],
             )
-            estimates[left] = parent.fitness + self.fitness(costs) - self.fitness(own)
+            estimates[left] = unmissed + self.fitness(costs) - self.fitness(own)
             margins = 0.0
             if stop < self._all:
                 margins = _ERRORS * (costs - own).std(axis=1) / math.sqrt(len(own))
@@ -177,7 +184,9 @@ class Sample:
             left, costs, checksums, done = left[going], costs[going], checksums[going], stop
         if not len(left):
             return [], estimates
-        return self._scored([genomes[i] for i in left.tolist()], costs, checksums), estimates
+        found = self._scored([genomes[i] for i in left.tolist()], costs, checksums)
+        estimates[left] += [each.missed for each in found]
+        return [x for x, i in zip(found, left, strict=True) if estimates[i] <= bars[i]], estimates
 
     def vary(self, genome: Genome, numbers: Array, first: int, blocks: int) -> Array:
         """The fitness of each row of numbers: in some usual blocks, and in all the hard ones."""
@@ -190,6 +199,9 @@ class Sample:
             for each in parts
             if each
         )
+        missed = self._limits.penalties(
+            lambda machine, *given: machine.vary(genome, numbers, *given)
+        )
         if self.is_minimax or not hard:
-            return self.fitness(np.hstack([usual, *hard]))
-        return self.fitness(usual) + self._mean_penalty(hard[0])
+            return self.fitness(np.hstack([usual, *hard])) + missed
+        return self.fitness(usual) + self._mean_penalty(hard[0]) + missed

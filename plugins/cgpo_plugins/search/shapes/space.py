@@ -181,6 +181,11 @@ class Space:
         }
         legal = request.legal(exprs(problem.actions), self.scores)
         self.simulator = Simulator(problem, legal, list(self.scores.values()))
+        #: For each requirement, one whose return is the sum of its excess.
+        self.excesses = [
+            Simulator(problem.summing(each.excess), legal, list(self.scores.values()))
+            for each in problem.requirements
+        ]
         self.families = list(self._families())
         usual = _SIZE + _PER_FAMILY * len(self.families) + _PER_ACTION * len(problem.actions)
         self.max_size = request.max_size or min(usual, _MOST_SIZE)
