@@ -17,6 +17,7 @@ from cgpo_framework.commands.shared.running import Interrupted, begin_certifying
 from cgpo_framework.engine.dead_ends import unkeepable
 from cgpo_framework.engine.demands import Demands
 from cgpo_framework.engine.loop import Loop
+from cgpo_framework.engine.measures import Measurement
 from cgpo_framework.engine.records import RESUMED, SAVED, Certificate
 from cgpo_framework.engine.search import Search
 from cgpo_framework.errors import InputError, SolverError, TimeLimitError
@@ -28,17 +29,20 @@ from cgpo_framework.results.consistency import (
     Verdict,
     as_returned,
     checks_for,
+    gravest,
     is_far,
     total_of,
 )
 from cgpo_framework.results.result import Result, as_result
-from cgpo_framework.results.wording import UNFINISHED
+from cgpo_framework.results.wording import UNFINISHED, measure_text
 from cgpo_framework.solvers.backends import Solvers
 from cgpo_framework.tolerances import ABSOLUTE_GAP, TOLERANCE, exceeds
 
 _HERE = f"; here, {UNFINISHED}"
 _OWN_PLAN = "a policy's own actions are a plan, so no regret is below 0"
 _ILLEGAL = 1e100  # the lower bound that says that no policy is legal
+#: Exact measures may differ by this much, through the tails that they leave out.
+_NO_CHANCE = 1e-12
 #: Solvers alone get so many seconds for an upper bound; the fewer if its evidence can be checked.
 _ALONE, _ALONE_IF_SAVED = 30.0, 3.0
 
@@ -88,6 +92,9 @@ def verify(
             if saved.dead_end is not None:
                 check = partial(_dead_end, options=options, clock=clock)
                 checks.append(Check("no legal plan", *_in_time(clock, partial(check, saved))))
+            if saved.measures:
+                check = partial(_measures, options=options, clock=clock)
+                checks.append(Check("measures", *_in_time(clock, partial(check, saved))))
             checks += _bounds(saved, options, clock, Verification(tuple(checks)).verdict)
     if clock.interruption:
         raise Interrupted(clock.interruption, Verification(tuple(checks)))
@@ -116,6 +123,38 @@ def _dead_end(saved: Result, options: Options, clock: Clock) -> Finding:
     if any(each.plan is not None for each in (scenario, *search.pool)):
         return "refuted", "a plan replays legally in that scenario"
     return "open", "no solver shows it again"
+
+
+def _measures(saved: Result, options: Options, clock: Clock) -> Finding:
+    """Work them out again, on other episodes than the run's."""
+    seed = options.seed + (options.seed == saved.options.seed)
+    search = Search(saved.problem, None, attrs.evolve(options, seed=seed), clock)
+    try:
+        search.candidate = saved.policy, None
+        search.inner.seed_pool(clock.remaining / 4)
+        found = search.measure(clock.remaining / 3)
+    except (InputError, SolverError) as error:
+        return "open", str(error)
+    finally:
+        search.solvers.close()
+    findings = [_same_measure(name, told, found.get(name)) for name, told in saved.measures.items()]
+    return gravest(findings)[0], "; ".join(detail for _, detail in findings)
+
+
+def _same_measure(name: str, told: Measurement, again: Measurement | None) -> Finding:
+    if again is None:
+        return "open", f"{name} was not measured"
+    detail = f"{name} is {measure_text(again)}"
+    if told.confidence_interval is None or again.confidence_interval is None:
+        return "confirmed" if told.value == again.value else "open", detail
+    (low, high), (least, most) = told.confidence_interval, again.confidence_interval
+    # Two honest intervals at 99 % seldom lie apart at all, and never by half their widths more.
+    slack = (high - low + most - least) / 2 + TOLERANCE * abs(most) + _NO_CHANCE
+    is_opposed = {told.met, again.met} == {True, False}
+    if max(low - most, least - high) > slack or is_opposed:
+        return "refuted", detail
+    is_borne_out = (told.met is None or told.met == again.met) and told.is_exact <= again.is_exact
+    return "confirmed" if is_borne_out else "open", detail
 
 
 def _bounds(saved: Result, options: Options, clock: Clock, so_far: Verdict) -> Iterator[Check]:
@@ -170,7 +209,10 @@ def _bounds(saved: Result, options: Options, clock: Clock, so_far: Verdict) -> I
 def _prepare(
     saved: Result, with_class: bool, demands: Demands, options: Options, clock: Clock
 ) -> Search:
-    search = Search(saved.problem, saved.template if with_class else None, options, clock, demands)
+    # A policy's measures have a check of their own, and its bound does not rest on them.
+    has_measures = with_class or not saved.problem.measures
+    problem = saved.problem if has_measures else attrs.evolve(saved.problem, measures=())
+    search = Search(problem, saved.template if with_class else None, options, clock, demands)
     search.pool.restore(saved.scenarios)
     search.candidate = saved.policy, None
     return search

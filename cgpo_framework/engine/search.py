@@ -21,7 +21,7 @@ from cgpo_framework.engine.episode_programs import EpisodePrograms
 from cgpo_framework.engine.inner import Inner
 from cgpo_framework.engine.ladder import Ladder
 from cgpo_framework.engine.ledger import Ledger
-from cgpo_framework.engine.measures import Measures
+from cgpo_framework.engine.measures import Measurement, Measures
 from cgpo_framework.engine.notes import Notes
 from cgpo_framework.engine.objectives import Scores, load_objective
 from cgpo_framework.engine.outer import Outer
@@ -455,6 +455,10 @@ class Search:
     def attack(self, seconds: float) -> None:
         """Add the scenarios to the pool in which the candidate does worst, without a proof."""
         self._work_on_candidate(["scenarios"], seconds)
+
+    def measure(self, seconds: float) -> dict[str, Measurement]:
+        """Work out the candidate's measures, within `seconds`."""
+        return self.measures.of(self._work_on_candidate(["measures"], seconds))
 
     def _work_on_candidate(
         self,

@@ -13,6 +13,7 @@ import numpy as np
 
 from cgpo_framework.clock import Clock
 from cgpo_framework.engine.acceleration import Accelerator
+from cgpo_framework.engine.measures import verdict
 from cgpo_framework.engine.objectives import Scores, estimate_loss, load_objective, sample_costs
 from cgpo_framework.engine.pool import Pool
 from cgpo_framework.engine.records import Lemma, Scenario
@@ -35,6 +36,7 @@ from cgpo_framework.results.explanation import explain
 from cgpo_framework.results.record import Alternative
 from cgpo_framework.results.result import Result
 from cgpo_framework.results.violation_details import violation_details
+from cgpo_framework.results.wording import meets_requirements
 from cgpo_framework.tolerances import exceeds, gap_closed
 
 Verdict = Literal["confirmed", "refuted", "open"]
@@ -57,6 +59,7 @@ def checks_for(saved: Result) -> list[tuple[str, Callable[[Result], Finding]]]:
         ("witness", _witness, True),
         ("estimate", _estimate, saved.estimate is not None),
         ("mean return", _returns, saved.returns is not None),
+        ("requirements", _verdicts, bool(saved.problem.requirements)),
         ("proof", _lemmas, bool(saved.proof)),
         ("class", _membership, saved.template is not None),
     ]
@@ -139,6 +142,20 @@ def _status(saved: Result) -> Finding:
     return "confirmed", f"{saved.status} fits the file's figures, at a gap of {saved.options.gap:g}"
 
 
+def _verdicts(saved: Result) -> Finding:
+    """The status against the verdicts, and each verdict against its own interval."""
+    for measure in (each for each in saved.problem.measures if each.name in saved.measures):
+        found = saved.measures[measure.name]
+        fits = found.confidence_interval and verdict(measure, *found.confidence_interval)
+        if found.met is not None and found.met != fits:
+            return "refuted", f"the verdict on {measure.name} does not follow from its interval"
+    if saved.upper_bound is not None and not meets_requirements(saved):
+        return "refuted", f"the file says {saved.status}, but a requirement is not known to be met"
+    if saved.misses_requirement and all(x.met is not False for x in saved.measures.values()):
+        return "refuted", "the file says that a requirement is missed, but no measure does"
+    return "confirmed", "the status and the verdicts follow from the file's measures"
+
+
 def _coverage(saved: Result) -> Finding:
     problem = saved.problem
     draws = *problem.draws, *problem.drawn_starts
@@ -208,6 +225,7 @@ def _witness(saved: Result) -> Finding:
     is_estimated = is_of_many and not saved.is_exact_mean
     if is_estimated and _differ(saved.witnessed, saved.estimate and saved.estimate.value):
         return "refuted", f"the file's {saved.loss.noun} is neither exact nor its estimate"
+    broken = None if saved.misses_requirement else saved.violation
     claimed = None if is_of_many else saved.witnessed
     claimed = saved.witnessed_regret if needs_plans else claimed
     if worst is not None:
@@ -216,7 +234,7 @@ def _witness(saved: Result) -> Finding:
         candidates: Sequence[Scenario] = [Scenario(start, noise, plan, earned)]
         if false := _first_false(saved.problem, candidates):
             return "refuted", f"the worst scenario is false: {false[1]}"
-    elif claimed is None and saved.violation is None:
+    elif claimed is None and broken is None:
         return "confirmed", "the file claims none"
     elif not (candidates := saved.scenarios):
         return "refuted", "the file has no scenario"
@@ -234,8 +252,8 @@ def _witness(saved: Result) -> Finding:
     violation = broken_check(policy, scenario.start, scenario.noise) if regret == math.inf else None
     noun = "regret" if needs_plans else "cost"
     found = f"breaks {violation}" if violation else f"has a {noun} of {regret:.9g}"
-    is_claimed = math.isfinite(regret) and not is_of_many
-    if violation != saved.violation or _differ(regret if is_claimed else None, claimed):
+    is_claimed = math.isfinite(regret) and not (is_of_many or saved.misses_requirement)
+    if violation != broken or _differ(regret if is_claimed else None, claimed):
         return "refuted", f"replayed, the policy {found}, which is not what the file says"
     if saved.violation_details and _figures(saved.violation_details) != _figures(
         violation_details(policy, scenario)
@@ -310,18 +328,19 @@ def _returns(saved: Result) -> Finding:
     findings: list[Finding] = []
     for own, sample in zip((told.policy, told.default), samples, strict=True):
         again = Estimate.of(sample)
-        verdict, detail = _replayed(
+        outcome, detail = _replayed(
             (own.mean, own.confidence_interval),
             (again.mean, again.confidence_interval),
             partial(students_interval, -sample.defined),
         )
-        if verdict == "confirmed" and _differ(own.violations, again.violations):
-            verdict, detail = "refuted", f"{100 * again.violations:.3g} % of its episodes violate"
-        findings.append((verdict, "with default actions, " * bool(findings) + detail))
-    return _gravest(findings)
+        if outcome == "confirmed" and _differ(own.violations, again.violations):
+            outcome, detail = "refuted", f"{100 * again.violations:.3g} % of its episodes violate"
+        findings.append((outcome, "with default actions, " * bool(findings) + detail))
+    return gravest(findings)
 
 
-def _gravest(findings: Sequence[Finding]) -> Finding:
+def gravest(findings: Sequence[Finding]) -> Finding:
+    """A refuted one, or else an open one, if there is any."""
     return min(findings, key=lambda each: ("refuted", "open", "confirmed").index(each[0]))
 
 
@@ -349,7 +368,7 @@ def _alternative(saved: Result, other: Alternative) -> Finding:
     subject = as_returned(saved, other)
     is_of_many = saved.loss.is_statistic and not saved.problem.has_one_scenario
     checks = [_score if is_of_many else _worst_so_far, _membership, *[_lemmas] * bool(other.proof)]
-    return _gravest([check(subject) for check in checks])
+    return gravest([check(subject) for check in checks])
 
 
 def _worst_so_far(saved: Result) -> Finding:

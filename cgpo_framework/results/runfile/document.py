@@ -171,6 +171,7 @@ def _decode(document: Json, kind: type[Record]) -> Record:
         or (0 <= dead_end.scenario < len(result.scenarios) and bool(dead_end.constraints)),
         "its dead end names no scenario or no constraint",
     )
+    expect(result.measures.keys() <= {x.name for x in problem.measures}, "a measure is unknown")
     count = None if template is None else len(template.parameters)
     expect(
         count == (None if result.weights is None else len(result.weights)),
