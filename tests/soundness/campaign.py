@@ -30,6 +30,7 @@ from tests.soundness.as_asked import check_as_asked
 from tests.soundness.factored import check_factored
 from tests.soundness.forms import check_forms
 from tests.soundness.generator import generate, with_mixed_scales
+from tests.soundness.knowledge import check_knowledge
 from tests.soundness.pasts import check_pasts
 from tests.soundness.rddl_text import check_text
 from tests.soundness.reference import is_assumed, reference_for, text_of
@@ -224,6 +225,8 @@ def _guarded(alone, objective, is_timed, is_open, seed):
             return check_any_policy(seed, alone)
         if alone == "decision trees":
             return check_trees(seed)
+        if alone == "knowledge":
+            return check_knowledge(seed)
         if alone:
             prover = next(each for each in (*ALONE, Chains) if each.name == alone)
             return check_alone(case_of(seed, wide), seed, prover)
@@ -232,6 +235,7 @@ def _guarded(alone, objective, is_timed, is_open, seed):
         others = [check_as_asked(seed), check_any_policy(seed, METHODS[seed % 5])]
         others += [check_trees(seed)] if seed % 23 == 1 else []
         others += [check_forms(seed)] if seed % 23 == 2 else []
+        others += [check_knowledge(seed)] if seed % 7 == 3 else []
         for more, also_wrong in others:
             words, wrong = words + more, wrong + also_wrong
         return words, wrong
@@ -247,7 +251,7 @@ def main():
     parser.add_argument("--show", default="", help="print the seeds of the cases with this word")
     parser.add_argument(
         "--alone",
-        choices=[*(x.name for x in (*ALONE, Chains)), *METHODS, "decision trees"],
+        choices=[*(x.name for x in (*ALONE, Chains)), *METHODS, "decision trees", "knowledge"],
         help="only this prover",
     )
     parser.add_argument("--objective", choices=["regret", "worst", "mean"], help="only this one")
