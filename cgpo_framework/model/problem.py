@@ -216,8 +216,9 @@ class Problem:
     @property
     def about_readable(self) -> str:
         """A sentence that lists those, for errors."""
-        names = list(dict.fromkeys(x.group or x.name for x in (*self.readable, *self.constants)))
-        return f"A rule may read {shorten(', '.join(names), 400) or 'only the step, t'}."
+        named = (x for x in (*self.readable, *self.constants) if x.name != self.clock)
+        names = shorten(", ".join(dict.fromkeys(x.group or x.name for x in named)), 400)
+        return f"A rule may read {names}{', and ' * bool(names)}the step."
 
     def about_hidden(self, state: Variable) -> str:
         """The error for a rule that reads a hidden state."""
