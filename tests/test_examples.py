@@ -62,3 +62,27 @@ def test_a_newsvendor_who_knows_only_the_range_of_demand():
     result = cgpo.solve(textbook.newsvendor(), "C", p=1, solver="open")
     assert (str(result.policy), result.status, result.coverage) == ("q = 110", "optimal", 1)
     assert result.upper_bound == pytest.approx(240)
+
+
+def test_fill_rate():
+    rule = "order = {} - stock - order_1 - order_2"
+    enough, short = (
+        cgpo.certify(
+            EXAMPLES / "fill_rate.py", rule.format(x), objective="mean", stop="iterations=1"
+        )
+        for x in (20, 19)
+    )
+    assert (enough.measures["fill"].met, short.measures["fill"].met) == (True, False)
+    assert enough.measures["fill"].value == pytest.approx(0.9581, abs=0.002)
+
+
+def test_unknown_rate():
+    rule = "order = 1.6 + 1.12*average"
+    result = cgpo.certify(EXAMPLES / "unknown_rate.py", rule, objective="mean", stop="iterations=1")
+    assert cgpo.simulate(result).mean == pytest.approx(-155, abs=2.5)
+
+
+def test_three_states():
+    rule = "a = [1, 0, 0][s]"
+    result = cgpo.certify(EXAMPLES / "three_states.py", rule, objective="mean", stop="iterations=1")
+    assert -result.witnessed == pytest.approx(9_756.637, rel=1e-4)
