@@ -17,6 +17,7 @@ import numpy as np
 from cgpo_framework.clock import Clock
 from cgpo_framework.engine.acceleration import FastSimulator
 from cgpo_framework.engine.samples import Batch, batches
+from cgpo_framework.graph.expr import ZERO
 from cgpo_framework.graph.intervals import Array
 from cgpo_framework.graph.tape import Tape
 from cgpo_framework.graph.variables import exprs
@@ -70,7 +71,12 @@ class Tally:
         self.measure, self.count = measure, 0
         self._rows: list[Array] = []
         self._extremes = np.zeros((2, 0))
-        self._least_jump = problem.span_of(measure.value)
+        #: What one unseen event can add to each sum. A state can make it last for all the steps.
+        self._least_jumps = [
+            problem.span_of(x) * (problem.horizon if problem.behind([x]) - draws else 1)
+            for draws in [set(exprs(problem.draws))]
+            for x in (measure.value, ZERO if measure.per is None else measure.per)
+        ]
 
     def add(self, batch: Batch, sums: Array) -> None:
         """`sums` is [value or per, episode], with the batch's probes at its end."""
@@ -97,7 +103,8 @@ class Tally:
         weights = np.array([1, -ratio])
         within = np.array(self._rows)[:, 3:] @ np.outer(weights, weights).ravel()
         variance = max(float((within + (weights @ means) ** 2) @ counts) / self.count, 0.0)
-        jump = max(float(np.nanmax(np.abs(weights @ self._extremes))), self._least_jump)
+        seen, unseen = np.abs(weights @ self._extremes), np.abs(weights) * self._least_jumps
+        jump = float(np.nanmax([*seen, *unseen]))
         margin = -NormalDist().inv_cdf(error) * math.sqrt(variance / self.count)
         margin = (margin - math.log(error) * jump / self.count) / abs(per)
         return (ratio, ratio - margin, ratio + margin) if math.isfinite(margin) else None
