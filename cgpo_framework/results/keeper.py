@@ -24,6 +24,8 @@ Found = TypeVar("Found")
 _AUDIT, _ESTIMATE, _EXPLAIN = 1, 2, 3
 #: Measured seconds to save and print one step, and one value in it.
 _PER_STEP, _PER_VALUE = 6e-5, 6e-6
+#: A policy that leads only at the end gets so many seconds for a verdict on its requirements.
+_FOR_VERDICT = 0.5
 #: Without a new bound, the file is replaced at most once in so many seconds.
 _QUIET = 0.5
 #: Between saves, the run works so many times as long as one takes: after a new bound, and else.
@@ -70,8 +72,11 @@ class Keeper:
         else:
             search.ledger.audit_without_replays()
         may_score = replay and (not search.is_on_average or search.scores.is_quick)
-        choice = search.choice(may_score)
-        while stop_reason != "running" and has_time(_AUDIT) and self._measure(choice.chosen):
+        choice, until = search.choice(may_score), search.clock.elapsed + _FOR_VERDICT
+        while stop_reason != "running" and has_time(_AUDIT):
+            spare = deadline - search.clock.elapsed - self.wrap_up_seconds
+            if not self._measure(choice.chosen, min(spare, until - search.clock.elapsed)):
+                break
             choice = search.choice(may_score)
         best = choice.chosen
         returns = estimate = None
@@ -110,10 +115,15 @@ class Keeper:
             ladder or (),
         )
 
-    def _measure(self, known: Certificate) -> bool:
-        """Take a first look at a policy's measures, if it has had none. That may rule it out."""
-        search = self.search
-        if len(search.measures.of(known.policy)) == len(search.problem.measures):
+    def _measure(self, known: Certificate, seconds: float) -> bool:
+        """Take a first look at its measures, or one more for a verdict within `seconds`."""
+        search, measures = self.search, self.search.measures
+        if len(measures.of(known.policy)) == len(search.problem.measures) and (
+            known.violation
+            or measures.are_met(known.policy)
+            or measures.is_precise(known.policy)
+            or measures.seconds_for(measures.next_episodes(known.policy)) > seconds
+        ):
             return False
         try:
             search.measures.look(known.policy)
