@@ -86,7 +86,10 @@ def inspect(
 
 def _describe(problem: Problem, given: Iterable[str]) -> dict[str, Any]:
     noise = []
-    for draw, ends in zip(problem.draws, noise_ranges(problem), strict=True):
+    pairs = [*zip(problem.draws, noise_ranges(problem), strict=True)]
+    moves = dict(zip(problem.states, problem.transitions, strict=True))
+    pairs += [(x, (x.low, x.high)) for x in problem.drawn_starts if moves[x] is x.expr]  # once only
+    for draw, ends in pairs:
         low, high = (end if math.isfinite(end) else None for end in ends)
         entry = {**encode_variable(draw), "label": draw.label, "value_low": low, "value_high": high}
         noise.append(

@@ -23,7 +23,9 @@ from cgpo_framework.model.noise_checks import check_noise_constraints, doubts_on
 from cgpo_framework.model.noise_parameters import LABEL, parameters_in_range
 from cgpo_framework.model.observability import (
     about_hidden_preconditions,
+    check_drawn_starts,
     with_early_draws,
+    with_hidden_lags,
     with_updates,
     written_out,
 )
@@ -69,7 +71,7 @@ def finish(
     roots = [*conditions, domain._terminal, *moves.values(), _reward(domain, steps)]
     measures = tuple(_on_step(each, moves, timed) for each in domain._measures.values())
     counted = [x for each in measures for x in (each.value, each.per) if x is not None]
-    in_range = parameters_in_range(domain, [*roots, *domain._observations.values()])
+    in_range = parameters_in_range(domain, [*roots, *domain._observations.values(), *counted])
     observed = without_infinities(substitute(list(domain._observations.values()), timed))
     found = iter(without_infinities(substitute([in_range, *roots], timed)))
     in_range = next(found)
@@ -142,10 +144,11 @@ def finish(
         measures=measures,
         hidden=tuple(domain._variables[node].name for node in domain._hidden),
     )
+    derived = [domain._variables[node].name for node in domain._derived]
     problem = with_updates(
-        with_early_draws(problem, list(domain._once.values())),
+        with_early_draws(with_hidden_lags(problem, derived), list(domain._once.values())),
         {domain._variables[node].name: domain._places[node] for node in domain._owned},
-        [domain._variables[node].name for node in domain._derived],
+        derived,
     )
     problem, timed = written_out(problem), timed | problem.observed_values
     check_constants(problem)
@@ -317,6 +320,12 @@ def adjust(
             )
         return tuple(new.values())
 
+    for each in (x.variable for x in problem.observations):
+        if not set(init).isdisjoint([*each.spellings, each.group]):
+            raise InputError(
+                f"{each.label} follows from the states and draws, so --init cannot set it. Change "
+                "those in the model, or with --set."
+            )
     declared = [_as_declared(each) for each in problem.actions]
     states, actions = (
         changed(problem.states, init, "state"),
@@ -346,6 +355,7 @@ def adjust(
     )
     problem = with_ranges(problem)
     check_series(problem, {})
+    check_drawn_starts(problem)
     if problem.assumptions and (is_changed or problem.assumed_share is None):
         problem = attrs.evolve(problem, assumed_share=assumed_share(problem))
     if problem.discount > 1 and problem.horizon * math.log10(problem.discount) > 100:

@@ -25,7 +25,7 @@ from cgpo_framework.graph.expr import (
     truth,
     variable,
 )
-from cgpo_framework.graph.functions import all_of
+from cgpo_framework.graph.functions import all_of, clip
 from cgpo_framework.graph.tables import look_up
 from cgpo_framework.graph.traversal import inputs, substitute, walk
 from cgpo_framework.graph.variables import Variable
@@ -107,6 +107,11 @@ class Domain:
         chances, rewards = read_mdp(P, R)
         count, choices = rewards.shape
         domain = cls("arrays", horizon=horizon, discount=discount)
+        if isinstance(start, list) or is_array(start):
+            raise InputError(
+                f"{users_line()}The start cannot be a list of chances. Give a state's number, or a "
+                "(low, high) pair to start evenly in that range."
+            )
         state = domain.state("s", start, kind=int)
         if not 0 <= domain._variables[state].low <= domain._variables[state].high < count:
             raise InputError(f"{users_line()}The start is {start}. Give one from 0 to {count - 1}.")
@@ -170,7 +175,7 @@ class Domain:
         """Declare a reading that rules get before each action, and return it.
 
         It may read states, hidden ones too, and this step's draws, such as a sensor's error.
-        `kind` names an enum's values.
+        `kind` names an enum's values, to whose range the value is clipped.
         """
         node = as_expr(value)
         for each in (x for x in inputs(node) if x.value[0] == "action"):
@@ -178,9 +183,17 @@ class Domain:
                 f"{users_line()}{name} is known before the action, so it cannot depend on the "
                 f"action {each.value[1]!r}. Write it on the states before the step, or on delay()."
             )
+        if isinstance(kind, type):
+            raise InputError(
+                f"{users_line()}{name} takes its kind from its value. Leave out kind=, and use "
+                "round() or a comparison if it is to be whole or Boolean."
+            )
         if kind and node.kind is float:
             raise InputError(f"{users_line()}{name} is an enum, so it needs a whole value.")
-        kind = kind or getattr(self._variables.get(node), "values", ())
+        own = getattr(self._variables.get(node), "values", ())
+        if kind and tuple(kind) != own and node.kind is int:  # a controller takes only its names
+            node = clip(node, 0, len(kind) - 1)
+        kind = kind or own
         named = self._add(_declare("state", name, kind or node.kind, objects))
         (self._observations[named],) = substitute([node], self._observations)
         return named
@@ -337,7 +350,7 @@ class Domain:
                 name += "_"
             self._unnamed += [name] * (own is None)
         # A draw's value is known once it has been drawn, whatever its parameters are.
-        drawn = {value for _, value in self._noise.values()}
+        drawn = {x for base, (_, x) in self._noise.items() if base in set(inputs(x))}
         is_hidden = not set(self._hidden).isdisjoint(walk([node], drawn))
         self._derived.append(self.state(name, start, kind=kind, objects=objects, hidden=is_hidden))
         return self._derived[-1]

@@ -50,6 +50,11 @@ class Measure:
             old if new is None else float(new)  # type: ignore[arg-type]
             for old, new in ((self.at_least, at_least), (self.at_most, at_most))
         )
+        if self.per is None and low is not None:
+            raise InputError(
+                f"{self.name} is the chance of breaking that invariant, so limit it from above, as "
+                f"in '{self.name} <= {max(1 - low, 0):g}'."
+            )
         if low is not None and high is not None and low > high:
             raise InputError(
                 f"{self.name} cannot be at least {low:g} and at most {high:g}. Change one limit."

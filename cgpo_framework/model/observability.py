@@ -12,16 +12,18 @@ import attrs
 
 from cgpo_framework.errors import InputError
 from cgpo_framework.graph.expr import Expr
-from cgpo_framework.graph.traversal import inputs, rebuild, substitute, walk
-from cgpo_framework.graph.variables import Variable, exprs
+from cgpo_framework.graph.traversal import conjuncts, enclose, inputs, rebuild, substitute, walk
+from cgpo_framework.graph.variables import Variable, box, exprs
 from cgpo_framework.model.problem import Constraint, Draw, Problem
 
+#: Begins the name of a state that holds a draw.
+HOLDER = "base of "
 _CONSTRAINTS = "preconditions", "invariants", "assumptions"
 
 
 def holder(draw: Draw) -> Draw:
     """The hidden state that holds a base draw from before the action."""
-    named = Variable.declared_as("state", f"base of {draw.group or draw.name}", int, draw.objects)
+    named = Variable.declared_as("state", HOLDER + (draw.group or draw.name), int, draw.objects)
     return attrs.evolve(draw, role="state", name=named.name, group=named.group)
 
 
@@ -92,6 +94,37 @@ def with_early_draws(problem: Problem, once: Sequence[Expr]) -> Problem:
             )
         ),
     )
+
+
+def check_drawn_starts(problem: Problem) -> None:
+    """An invariant cuts the start set, but must not drop outcomes of a draw in silence."""
+    drawn = set(exprs(problem.drawn_starts))
+    for each in problem.invariants if drawn else ():
+        for part in (x for x in conjuncts(each.holds) if not drawn.isdisjoint(inputs(x))):
+            if not enclose(walk([part]), box(problem.states))[part][0]:
+                raise InputError(
+                    f"The {each.label} reads a draw that is made before the first action, and may "
+                    "be broken at the start, whatever is done. Narrow the start or the draw, or "
+                    "give the invariant a probability."
+                )
+
+
+def with_hidden_lags(problem: Problem, derived: Sequence[str]) -> Problem:
+    """Hide the sums and delays of draws that belong to a hidden plant or to a budget on its noise.
+
+    They would tell the hidden states. Any other such memory is the record of a reading.
+    """
+    plant = problem.behind([x.expr for x in problem.states if x.name in problem.hidden])
+    budgets, hidden = problem.behind([problem.assumed]) if plant else set(), set(problem.hidden)
+    draws = {each.expr: {each.expr} for each in problem.draws}
+    for state, new in zip(problem.states, problem.transitions, strict=True):
+        if plant and state.name in derived:  # each is declared after those that it reads
+            draws[state.expr] = own = {x for node in inputs(new) for x in draws.get(node, ())}
+            is_part = state.expr in plant or (state.expr in budgets and not plant.isdisjoint(own))
+            follows = any(x.value[1] in hidden.difference(problem.hidden) for x in inputs(new))
+            hidden.update([state.name] * bool(own and (is_part or follows)))
+    added = (x.name for x in problem.states if x.name in hidden.difference(problem.hidden))
+    return attrs.evolve(problem, hidden=(*problem.hidden, *added))
 
 
 def written_out(problem: Problem) -> Problem:

@@ -16,7 +16,7 @@ from cgpo_framework.graph.functions import all_of, total
 from cgpo_framework.graph.intervals import Array
 from cgpo_framework.graph.layers import Layers
 from cgpo_framework.graph.tape import Tape
-from cgpo_framework.graph.traversal import enclose, substitute, typed, walk
+from cgpo_framework.graph.traversal import conjuncts, enclose, inputs, substitute, typed, walk
 from cgpo_framework.graph.variables import Variable, box, exprs, select
 from cgpo_framework.model.measures import Measure, Requirement
 from cgpo_framework.model.noise import Law
@@ -291,6 +291,9 @@ class Problem:
     def valid_start(self) -> Expr:
         """The start set is the part of the start box where this holds."""
         conditions = [invariant.holds for invariant in self.invariants]
+        if drawn := set(exprs(self.drawn_starts)):  # nothing may cut their laws
+            parts = (part for each in conditions for part in conjuncts(each))
+            conditions = [part for part in parts if drawn.isdisjoint(inputs(part))]
         return defined([*conditions, self.terminal]) & all_of(conditions)
 
     @cached_property

@@ -21,6 +21,7 @@ from cgpo_framework.engine.violations import SHALLOWEST
 from cgpo_framework.graph.printing import format_number
 from cgpo_framework.graph.variables import Variable
 from cgpo_framework.model.build import DEFAULT_P
+from cgpo_framework.model.observability import HOLDER
 from cgpo_framework.model.problem import Draw
 from cgpo_framework.options import Options
 from cgpo_framework.policy.policy import Policy
@@ -286,6 +287,10 @@ def _assumptions(search: Search) -> tuple[str, ...]:
     found = [f"Episodes last at most {problem.horizon} steps{discount}."]
     if starts:
         found.append(f"They start from {', '.join(starts[:8])}{more}{valid}.")
+    found += [
+        f"The noise {x.label.removeprefix(HOLDER)} is drawn before the action, from its law."
+        for x in problem.drawn_starts[:8]
+    ]
     inside = attrs.evolve(problem, assumptions=()).coverage
     if inside < 1:
         found.append(

@@ -228,8 +228,9 @@ def _promise(result: RunRecord) -> str:
             f"at least {rounded(-(result.upper_bound or 0.0), False)}{as_long}"
         )
     if result.is_exact_mean:
+        start = "" if result.problem.drawn_starts else "from a start drawn evenly "
         return (
-            f"This policy never violates, and from a start drawn evenly its {noun} is "
+            f"This policy never violates, and {start}its {noun} is "
             f"{nearest(result.upper_bound)}, computed exactly{inside and f', given that{inside}'}"
         )
     return (

@@ -103,3 +103,8 @@ def test_bad_arrays_are_refused_with_the_cure(call, words):
 
     with pytest.raises(InputError, match=words):
         load_problem(model, {})
+
+
+def test_a_list_of_chances_is_not_taken_for_a_range_of_starts():
+    with pytest.raises(InputError, match="cannot be a list of chances"):
+        Domain.from_arrays(np.eye(2)[None], np.zeros((2, 1)), start=[0, 1])

@@ -184,3 +184,65 @@ def test_a_run_file_keeps_what_is_hidden_and_refuses_a_false_memory(tmp_path):
     (tmp_path / "run.json").write_text(json.dumps(document))
     with pytest.raises(InputError, match="update is not its transition"):
         cgpo.load_run(tmp_path / "run.json")
+
+
+def test_an_invariant_cannot_drop_outcomes_of_an_unknown_parameter():
+    def model(start):
+        d = Domain("room", horizon=2)
+        x = d.state("x", start, kind=int)
+        room = d.noise("room", "categorical", probabilities=[0.3, 0.7], values=[3, 10], once=True)
+        d.next(x, x)
+        d.invariant(x <= room, "fits")
+        d.reward(-10.0 * (room == 3) - d.action("a", 0, 1, kind=int))
+        return d
+
+    with pytest.raises(InputError, match=r"fits reads a draw .* may be broken at the start"):
+        cgpo.certify(model(5), "a = 0", **MEAN)
+    result = cgpo.certify(model(3), "a = 0", **MEAN)
+    assert result.upper_bound == pytest.approx(6)
+    assert "noise room is drawn before the action" in " ".join(result.assumptions)
+    assert [each["label"] for each in cgpo.inspect(model(3))["noise"]] == ["base of room"]
+    with pytest.raises(InputError, match="room follows from the states and draws"):
+        cgpo.inspect(model(3), init={"room": 3})
+
+
+def last_reading(d, y, variance):
+    return d.delay(d.noise("z", "normal", mean=y, variance=variance), 1)
+
+
+@pytest.mark.parametrize(
+    ("move", "more", "readable"),
+    [
+        (lambda d, y, w: y + w, lambda d, y, w: d.assume(abs(d.so_far(w)) <= 5), []),
+        (lambda d, y, w: d.delay(w, 1), lambda d, y, w: d.delay(w, 2), []),
+        (
+            lambda d, y, w: y,
+            lambda d, y, w: last_reading(d, y, 0),
+            [],
+        ),
+        (
+            lambda d, y, w: y,
+            lambda d, y, w: last_reading(d, y, 1),
+            ["z_1"],
+        ),
+    ],
+    ids=["budget", "lag", "no noise", "a reading"],
+)
+def test_sums_and_delays_do_not_tell_a_hidden_state(move, more, readable):
+    d = Domain("plant", horizon=6)
+    y, w = d.state("y", 0, hidden=True), d.noise("w", "uniform", low=-1, high=1)
+    d.next(y, move(d, y, w))
+    more(d, y, w)
+    d.reward(-abs(y + w - d.action("u", -5, 5)))
+    assert [each.name for each in load_problem(d, {}).readable] == readable
+
+
+def test_an_observation_keeps_to_its_kind():
+    d = Domain("gauge", horizon=1)
+    x = d.state("x", 2, kind=int, hidden=True)
+    with pytest.raises(InputError, match="takes its kind from its value"):
+        d.observe("on", x, kind=bool)
+    d.observe("band", x, kind=["low", "high"])
+    d.next(x, x)
+    d.reward(-d.action("a", 0, 5, kind=int))
+    assert cgpo.certify(d, "a = band", **MEAN).upper_bound == 1
