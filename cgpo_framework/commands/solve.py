@@ -77,6 +77,12 @@ def solve(
             options = saved_options(saved, options, arguments)
         options, given = with_saved_objective(saved, options, arguments)
         loaded = load_problem(saved.problem if problem is None and saved else problem or (), given)
+        limits = [list(map(str, x.requirements)) for x in (loaded, saved and saved.problem) if x]
+        if limits[0] != limits[-1]:
+            raise InputError(
+                f"The run to resume has other requirements ({'; '.join(limits[1]) or 'none'}), so "
+                "its bounds do not carry over. Repeat those, or start afresh without --resume."
+            )
         if saved is not None and not is_same_problem(saved, loaded, options.objective):
             raise InputError(
                 f"The run to resume is of a different problem ({saved.problem.name}, horizon "

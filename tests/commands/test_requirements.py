@@ -163,3 +163,33 @@ def test_simulate_and_inspect_show_the_measures(walk):
 def test_bad_requirements_are_refused_with_the_cure(call, words):
     with pytest.raises(InputError, match=words):
         call()
+
+
+def test_an_unseen_event_that_lasts_widens_the_interval_by_all_its_steps():
+    d, chance = Domain("down", horizon=200), 1.2e-4
+    down = d.state("down", False, kind=bool)
+    d.next(down, down | (d.noise("f", "bernoulli", p=chance) & d.noise("g", "bernoulli", p=chance)))
+    d.reward(-d.action("a", 0, 1))
+    d.measure("downtime", down)
+    policy = cgpo.Policy(load_problem(d, MEAN), ["a = 0"])
+    found = sampled_measures(policy, [0], 2_000)["downtime"]
+    # With no event in 2,000 episodes, one in 400 may still be down from its first step on.
+    assert found.value == 0
+    assert found.confidence_interval[1] > 1 / 400
+
+
+def test_the_parameters_of_a_draw_in_a_measure_are_checked():
+    d = Domain("chance", horizon=3)
+    x = d.state("x", 0, kind=int)
+    d.next(x, x + d.action("a", 0, 2, kind=int))
+    d.reward(-x)
+    d.measure("m", d.noise("z", "bernoulli", p=0.8 * x))
+    assert cgpo.certify(d, "a = 1", **MEAN).status == "violation"
+
+
+def test_other_requirements_are_refused_in_words():
+    with pytest.raises(InputError, match=r"limit it from above, as in 'no crash <= 0.1'"):
+        cgpo.inspect(WALK, require="no crash >= 0.9")
+    result = cgpo.solve(WALK, "up = x <= ?level", time_limit=2, **MEAN)
+    with pytest.raises(InputError, match="has other requirements"):
+        cgpo.solve(resume=result, require="no crash <= 0.00001")
