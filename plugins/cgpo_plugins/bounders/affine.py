@@ -49,7 +49,7 @@ class AffineBounder(Bounder):
 
         def bound(box: Mapping[Expr, Interval]) -> list[Interval]:
             with np.errstate(all="ignore"):
-                found = _inputs(variables, box)
+                found = symbols_for({node: box[node] for node in variables})
                 for node, spent in steps:
                     if node.op != "var":
                         found[node] = form_of(node, [found[arg] for arg in node.args])
@@ -60,7 +60,9 @@ class AffineBounder(Bounder):
         return bound
 
 
-def _inputs(variables: Sequence[Expr], box: Mapping[Expr, Interval]) -> dict[Expr, Form]:
+def symbols_for(box: Mapping[Expr, Interval]) -> dict[Expr, Form]:
+    """The forms of a box's variables, with a symbol for each one that varies."""
+    variables = list(box)
     found = {node: Form(*box[node]) for node in variables}
     wide = [node for node in variables if np.any(box[node][0] != box[node][1])][:_MOST_SYMBOLS]
     axes = max((np.ndim(end) for node in variables for end in box[node]), default=0)
@@ -79,7 +81,7 @@ def form_of(node: Expr, args: Sequence[Form]) -> Form:
         exact = all(arg.low is arg.high for arg in args) and np.all(low == high)
         return Form(low, low if exact else high)
     if node.op in ("lt", "le", "eq"):
-        gap_low, gap_high = _range(_combination(args, (1.0, -1.0)))
+        gap_low, gap_high = _range(combined(args, (1.0, -1.0)))
         surely, possibly = OPERATIONS[node.op].enclose((gap_low, gap_high), (0.0, 0.0))
         return Form(np.maximum(low, surely), np.minimum(high, possibly))
     parts = None if node.kind is bool else _affine(node, args)
@@ -114,7 +116,8 @@ def _range(parts: Parts) -> Interval:
     return parts[0] - radius, parts[0] + radius
 
 
-def _combination(args: Sequence[Form], weights: Sequence[Array]) -> Parts:
+def combined(args: Sequence[Form], weights: Sequence[Array]) -> Parts:
+    """A weighted sum."""
     centre = slopes = error = 0.0
     for arg, weight in zip(args, weights, strict=True):
         own = arg.parts()
@@ -128,13 +131,13 @@ def _affine(node: Expr, args: Sequence[Form]) -> Parts | None:
     first = args[0]
     match node.op:
         case "add" | "sub" | "neg":
-            return _combination(
+            return combined(
                 args, {"add": [1.0] * len(args), "sub": [1.0, -1.0], "neg": [-1.0]}[node.op]
             )
         case "mul":
             return _product(first, args[1])
         case "div" if args[1].low is args[1].high:
-            return _combination([first], [1 / np.asarray(args[1].low, dtype=float)])
+            return combined([first], [1 / np.asarray(args[1].low, dtype=float)])
         case "div":
             bottom = args[1]
             near, far = (
@@ -147,9 +150,7 @@ def _affine(node: Expr, args: Sequence[Form]) -> Parts | None:
         case "max" | "min":
             return _maximum(first, args[1], 1.0 if node.op == "max" else -1.0)
         case "abs":
-            return _maximum(
-                first, Form(-first.high, -first.low, *_combination([first], [-1.0])), 1.0
-            )
+            return _maximum(first, Form(-first.high, -first.low, *combined([first], [-1.0])), 1.0)
         case "floor" | "ceil" | "round":
             return (
                 first.centre + {"floor": -0.5, "ceil": 0.5, "round": 0.0}[node.op],
@@ -174,7 +175,7 @@ def _affine(node: Expr, args: Sequence[Form]) -> Parts | None:
 def _product(x: Form, y: Form) -> Parts:
     for factor, other in ((x, y), (y, x)):
         if factor.low is factor.high:
-            return _combination([other], [factor.low])
+            return combined([other], [factor.low])
     a, b = x.parts(), y.parts()
     radii = _radius(a), _radius(b)
     error = np.abs(a[0]) * b[2] + np.abs(b[0]) * a[2] + radii[0] * radii[1]
@@ -186,7 +187,7 @@ def _tangent(x: Form, function: Callable[[Array], Array], slope: Interval) -> Pa
     """The mean value theorem: f(x) = f(m) + f'(somewhere) * (x - m)."""
     middle, radius = (x.low + x.high) / 2, (x.high - x.low) / 2
     gradient, value = (slope[0] + slope[1]) / 2, function(middle)
-    centre, slopes, error = _combination([x], [gradient])
+    centre, slopes, error = combined([x], [gradient])
     spread = (slope[1] - slope[0]) / 2 + 1e-12 * (1 + np.abs(gradient))
     return (
         value + (centre - gradient * middle),
@@ -197,20 +198,20 @@ def _tangent(x: Form, function: Callable[[Array], Array], slope: Interval) -> Pa
 
 def _maximum(x: Form, y: Form, sign: float) -> Parts:
     """max(x, y) = y + relu(x - y), with the chord of relu moved halfway down; min mirrors it."""
-    low, high = _range(_combination([x, y], (sign, -sign)))
+    low, high = _range(combined([x, y], (sign, -sign)))
     ends = sign * (x.low - y.high), sign * (x.high - y.low)
     low, high = np.fmax(low, np.minimum(*ends)), np.fmin(high, np.maximum(*ends))
     share = np.where(low >= 0, 1.0, np.where(high <= 0, 0.0, high / (high - low)))
     sag = np.where((low < 0) & (high > 0), -share * low / 2, 0.0)
-    centre, slopes, error = _combination([x, y], (share, 1 - share))
+    centre, slopes, error = combined([x, y], (share, 1 - share))
     return centre + sign * sag, slopes, error + sag
 
 
 def _either(test: Form, yes: Form, no: Form) -> Parts:
     """Undecided, the value is within half the branches' difference of their mean."""
     share = (test.low + test.high) / 2
-    low, high = _range(_combination([yes, no], (1.0, -1.0)))
-    centre, slopes, error = _combination([yes, no], (share, 1 - share))
+    low, high = _range(combined([yes, no], (1.0, -1.0)))
+    centre, slopes, error = combined([yes, no], (share, 1 - share))
     return (
         centre,
         slopes,

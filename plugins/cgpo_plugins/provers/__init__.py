@@ -13,6 +13,7 @@ from cgpo_plugins.provers.finite.chains.prover import Chains
 from cgpo_plugins.provers.finite.dynamic_programming import DynamicProgramming
 from cgpo_plugins.provers.programs.separation import Separation
 from cgpo_plugins.provers.reachability.cells import Cells
+from cgpo_plugins.provers.reachability.polyhedra import Polyhedra
 from cgpo_plugins.provers.reachability.potentials import Potentials
 from cgpo_plugins.provers.reachability.reachable_sets import ReachableSets
 from cgpo_plugins.provers.reachability.reward_range import RewardRange
@@ -41,6 +42,6 @@ def cgpo_tasks() -> dict[str, type[Task]]:
 
 @hookimpl
 def cgpo_provers() -> dict[str, type[Prover]]:
-    stepwise = Zonotopes, ReachableSets, Cells, Potentials, IndependentParts
+    stepwise = Polyhedra, Zonotopes, ReachableSets, Cells, Potentials, IndependentParts
     provers = BranchAndBound, Chains, DynamicProgramming, *stepwise, SharedPasts, Separation
     return {each.name: each for each in provers}

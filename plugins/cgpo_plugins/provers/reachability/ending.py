@@ -1,6 +1,8 @@
 """The split on termination, by which a reward that ends the episode counts only once."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+
+import numpy as np
 
 from cgpo_framework import Expr
 from cgpo_framework.plugin import Problem, Step, enclose, substitute, walk
@@ -18,6 +20,14 @@ def may_start_over(problem: Problem) -> bool:
     """Whether an episode may have no steps at all."""
     start = {state.expr: (state.low, state.high) for state in problem.states}
     return bool(enclose(walk([problem.terminal]), start)[problem.terminal][1])
+
+
+def total_cost(problem: Problem, costs: Sequence[float]) -> float:
+    """A bound on an episode's cost, from one on each step's. The last serves for the rest."""
+    steps = [*costs, *[costs[-1]] * (problem.horizon - len(costs))]
+    totals = np.cumsum([0.0, *(x * problem.discount**time for time, x in enumerate(steps))])
+    may_end = problem.terminal.op != "const" or problem.terminal.value
+    return float(totals[0 if may_start_over(problem) else 1 :].max() if may_end else totals[-1])
 
 
 def _implied(condition: Expr, value: bool) -> Iterator[tuple[Expr, bool]]:

@@ -22,7 +22,7 @@ from cgpo_framework.plugin import (
     enclose_node,
     walk,
 )
-from cgpo_plugins.provers.reachability.ending import may_start_over
+from cgpo_plugins.provers.reachability.ending import total_cost
 
 #: Each pass finds more states that read an unbounded one. After so many, all are taken to.
 _PASSES = 3
@@ -58,10 +58,7 @@ def worst_cost(problem: Problem, step: Step) -> float:
         return math.inf
     if not math.isfinite(problem.horizon * (abs(low) + abs(high))):
         return math.inf  # a return that overflows is a violation too
-    totals = np.cumsum([0.0, *(-low * problem.discount**time for time in range(problem.horizon))])
-    if step.ends.op == "const" and not step.ends.value:
-        return float(totals[-1])
-    return float(totals[0 if may_start_over(problem) else 1 :].max())
+    return total_cost(problem, [-low])
 
 
 def _enclose(
