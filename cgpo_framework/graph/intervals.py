@@ -53,9 +53,13 @@ def negate(x: Interval) -> Interval:
     return -x[1], -x[0]
 
 
+def _is_number(x: Interval) -> bool:
+    return isinstance(x[0], float) and isinstance(x[1], float) and x[0] == x[1]
+
+
 def multiply(x: Interval, y: Interval) -> Interval:
     for factor, other in ((x, y), (y, x)):
-        if isinstance(factor[0], float) and factor[0] == factor[1] and 0 < abs(factor[0]) < 1e100:
+        if _is_number(factor) and 0 < abs(factor[0]) < 1e100:
             ends = factor[0] * other[0], factor[0] * other[1]
             return ends if factor[0] > 0 else ends[::-1]
     corners = [np.multiply(a, b) for a in x for b in y]
@@ -64,7 +68,7 @@ def multiply(x: Interval, y: Interval) -> Interval:
 
 def divide(x: Interval, y: Interval, gap: float = _TINY) -> Interval:
     """x / y over the non-zero y, which are at least `gap` from zero."""
-    if isinstance(y[0], float) and y[0] == y[1] and 1e-100 < abs(y[0]) < 1e100:
+    if _is_number(y) and 1e-100 < abs(y[0]) < 1e100:
         ends = x[0] / y[0], x[1] / y[0]
         return _finite(*(ends if y[0] > 0 else ends[::-1]))
     up = _hull(*(np.divide(a, np.maximum(b, gap)) for a in x for b in y))
@@ -130,7 +134,7 @@ def raise_to(x: Array, exponent: Array) -> Array:
 def power(x: Interval, y: Interval) -> Interval:
     """x ** y for a non-negative constant y or any varying y."""
     point = np.equal(x[0], x[1]) & np.equal(y[0], y[1])
-    if isinstance(y[0], float) and y[0] == y[1] and y[0] > 0:
+    if _is_number(y) and y[0] > 0:
         whole = y[0].is_integer()
         base = _clipped(x, 0, np.inf) if not whole else x if y[0] % 2 else absolute(x)
         ends = raise_to(base[0], y[0]), raise_to(base[1], y[0])
