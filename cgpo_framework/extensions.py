@@ -12,7 +12,7 @@ from cgpo_framework.errors import SolverError
 
 if TYPE_CHECKING:
     from cgpo_framework.engine.episode_programs import EpisodePrograms
-    from cgpo_framework.engine.records import Finding, Proof, Scenario, Subject
+    from cgpo_framework.engine.records import Finding, Proof, SafeSteps, Scenario, Subject
     from cgpo_framework.engine.search import Search
     from cgpo_framework.graph.expr import Expr, Value
     from cgpo_framework.graph.intervals import Array, Interval
@@ -168,6 +168,8 @@ class Task(ABC):
     needs: Collection[str] = ()
     #: Whether it proves by solvers alone, as `--method paper` and the first try of `verify` do.
     is_plain: bool = False
+    #: Whether its bounds hold for all steps where `problem.is_endless`. If not, none counts there.
+    heeds_no_end: bool = False
     #: Its name in the hook, which the run fills in.
     name: str = ""
     #: Why it gives no "any-policy bound", once it knows. `--verbose` shows that.
@@ -237,6 +239,8 @@ class Prover:
     #: Whether those two weigh each of `problem.drawn_starts` by its law. If not, they are not
     #: called for the mean where there are any.
     heeds_drawn_starts: bool = False
+    #: Whether its bounds hold for all steps where `problem.is_endless`. If not, none counts there.
+    heeds_no_end: bool = False
 
     def __init__(self, search: Search) -> None:
         self.search = search
@@ -275,6 +279,10 @@ class Prover:
 
         The episode's programs take their big-Ms from these. Do no slow work here.
         """
+        return None
+
+    def safe_steps(self, policy: Policy) -> SafeSteps | None:
+        """How far it has got with a policy that it has not proven legal. Do no slow work here."""
         return None
 
     def check(

@@ -10,6 +10,7 @@ from cgpo_framework.engine.records import (
     ExactMeasure,
     Finding,
     Proof,
+    SafeSteps,
     Scenario,
     Subject,
 )
@@ -122,6 +123,7 @@ __all__ = [
     "Row",
     "RuleBuilder",
     "Runner",
+    "SafeSteps",
     "Scenario",
     "Search",
     "SearchStrategy",

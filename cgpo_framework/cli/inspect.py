@@ -41,8 +41,9 @@ def _show(found: dict[str, Any]) -> None:
 
     ends = ", may end early" * found["terminates"] + ", a final reward" * found["has_final_reward"]
     ends += f", the step is {found['time']}" * bool(found["time"])
+    steps = f"inf ({found['horizon']} simulated)" if found["is_endless"] else found["horizon"]
     say(
-        f"{found['name']}: horizon {found['horizon']}, discount {found['discount']:g}{ends}, "
+        f"{found['name']}: horizon {steps}, discount {found['discount']:g}{ends}, "
         f"coverage {found['coverage']:.6g}" + f" ({SAMPLED})" * bool(found["assumptions"])
     )
     columns = 3 + any(each["is"] != "state" for each in found["states"])

@@ -38,7 +38,7 @@ PROBLEM = {
     "problem": Declaration(Annotated[list[str] | None, _WORDS]),
     "instance": text(_P, "--instance", "NAME", "Which instance, if the files have several."),
     "settings": texts(_P, "--set", "NAME=VALUE", "Change a setting or a non-fluent."),
-    "horizon": whole(_P, "--horizon", "T", "The number of steps."),
+    "horizon": text(_P, "--horizon", "T", "The number of steps, or inf for no end."),
     "init": texts(_P, "--init", "STATE=LO:HI", "Where a state may start."),
     "action": texts(_P, "--action", "ACTION=LO:HI", "An action's range."),
     "p": real(

@@ -1,5 +1,6 @@
 """From the text of options to the functions' keyword arguments."""
 
+import math
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
@@ -19,10 +20,19 @@ def keywords(parameters: Mapping[str, Any]) -> dict[str, Any]:
             found[name] = {
                 key: tuple(text.split(":")) if ":" in text else text for key, text in pairs
             }
+    if "horizon" in found:
+        found["horizon"] = _horizon(found["horizon"])
     for name in ("features", "values"):
         if name in found:
             found[name] = _lists(found[name], name)
     return found
+
+
+def _horizon(text: str) -> float:
+    try:
+        return math.inf if text.strip().lower() in ("inf", "infinity") else int(text)
+    except ValueError:
+        raise InputError(f"Cannot read --horizon {text!r}. Give a whole number, or inf.") from None
 
 
 def _pairs(

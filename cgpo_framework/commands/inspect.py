@@ -98,6 +98,7 @@ def _describe(problem: Problem, given: Iterable[str]) -> dict[str, Any]:
     return {
         "name": problem.name,
         "horizon": problem.horizon,
+        "is_endless": problem.is_endless,
         "discount": problem.discount,
         "settings": problem.settings,
         "states": [

@@ -11,14 +11,16 @@ from typing import Any
 import attrs
 import numpy as np
 
+from cgpo_framework import limits
 from cgpo_framework.clock import Clock, Stop
 from cgpo_framework.commands.shared.restating import as_stated
 from cgpo_framework.commands.shared.running import Interrupted, begin_certifying, execute
 from cgpo_framework.engine.dead_ends import unkeepable
 from cgpo_framework.engine.demands import Demands
+from cgpo_framework.engine.horizons import on_first_steps
 from cgpo_framework.engine.loop import Loop
 from cgpo_framework.engine.measures import Measurement
-from cgpo_framework.engine.records import RESUMED, SAVED, Certificate
+from cgpo_framework.engine.records import RESUMED, SAVED, Certificate, Scenario
 from cgpo_framework.engine.search import Search
 from cgpo_framework.errors import InputError, SolverError, TimeLimitError
 from cgpo_framework.files import AnyPath
@@ -92,6 +94,9 @@ def verify(
             if saved.dead_end is not None:
                 check = partial(_dead_end, options=options, clock=clock)
                 checks.append(Check("no legal plan", *_in_time(clock, partial(check, saved))))
+            if saved.safe_through:
+                check = partial(_safe_steps, options=options, clock=clock)
+                checks.append(Check("safe steps", *_in_time(clock, partial(check, saved))))
             if saved.measures:
                 check = partial(_measures, options=options, clock=clock)
                 checks.append(Check("measures", *_in_time(clock, partial(check, saved))))
@@ -123,6 +128,25 @@ def _dead_end(saved: Result, options: Options, clock: Clock) -> Finding:
     if any(each.plan is not None for each in (scenario, *search.pool)):
         return "refuted", "a plan replays legally in that scenario"
     return "open", "no solver shows it again"
+
+
+def _safe_steps(saved: Result, options: Options, clock: Clock) -> Finding:
+    steps = saved.safe_through or 0
+    claim = f"no constraint breaks through step {steps}"
+    if steps > min(limits.HORIZON, math.inf if saved.problem.is_endless else saved.problem.horizon):
+        return "open", f"{steps} steps are more than an episode of the file can have"
+    search = Search(saved.problem, None, attrs.evolve(options, objective="worst"), clock)
+    try:
+        search.pool.restore(saved.scenarios)
+        search.inner.seed_pool(clock.remaining / 4)
+        found = on_first_steps(search, saved.policy, steps, clock.remaining / 3)
+    finally:
+        search.solvers.close()
+    if isinstance(found, Scenario):
+        return "refuted", f"a replayed scenario shows that it is false that {claim}"
+    if found is None:
+        return "open", f"it was not proven again that {claim}"
+    return "confirmed", f"{claim}, by {', '.join(found.rests_on)}"
 
 
 def _measures(saved: Result, options: Options, clock: Clock) -> Finding:
@@ -228,7 +252,7 @@ def _upper(saved: Result, bound: float, arguments: dict[str, Any]) -> Finding:
     alone = _ALONE_IF_SAVED if any(each.evidence for each in saved.proof) else _ALONE
     noun, is_statistic = saved.loss.noun, saved.loss.is_statistic
     for solvers_only in (True, False)[
-        saved.is_exact_mean :
+        saved.is_exact_mean or saved.problem.is_endless :
     ]:  # provers and bounders only if no solver gets there
         demands = Demands(
             TOLERANCE,
@@ -248,7 +272,8 @@ def _upper(saved: Result, bound: float, arguments: dict[str, Any]) -> Finding:
             raise
         if again.violation:
             return "refuted", f"in a replayed scenario the policy breaks {again.violation}"
-        is_known = not is_statistic or again.is_exact_mean or saved.problem.has_one_scenario
+        is_replayed = saved.problem.has_one_scenario or not is_statistic
+        is_known = again.is_exact_mean or (is_replayed and not saved.problem.is_endless)
         if is_known and again.witnessed is not None and exceeds(again.witnessed, bound):
             what = "the policy" if is_statistic else "a replayed scenario"
             return "refuted", f"{what} has a {noun} of {again.witnessed:.9g}, above {bound:.9g}"
@@ -277,7 +302,8 @@ def _unless_exact(again: Result, mean: float, slack: float) -> Finding | None:
                 f"the exact {again.loss.noun} is {again.witnessed:.9g}, not {mean:.9g}",
             )
         return None
-    if (found := again.estimate) and is_far(mean, found.value, found.confidence_interval):
+    found = None if again.problem.is_endless else again.estimate
+    if found and is_far(mean, found.value, found.confidence_interval):
         return "refuted", f"new episodes give a mean of {found.value:.6g}, far from {mean:.9g}"
     return "open", f"no exact mean was computed (stop reason: {again.stop_reason})"
 

@@ -41,7 +41,7 @@ class _ByProver(RestartedTask):
 
     def __init__(self, search: Any, prover: Prover) -> None:
         super().__init__(search)
-        self.prover = prover
+        self.prover, self.heeds_no_end = prover, prover.heeds_no_end
 
     def first_seconds(self) -> float | None:
         return (_SLOW_SECONDS if self.prover.is_slow else _USUAL_SECONDS) + self.delay
@@ -224,7 +224,7 @@ class ClassBound(Task):
 
     def __init__(self, search: Any, prover: Prover) -> None:
         super().__init__(search)
-        self.prover = prover
+        self.prover, self.heeds_no_end = prover, prover.heeds_no_end
         self._effort, self._lowest_target = 1, math.inf
         self._idle_in: object = None
         self._found: Array = None

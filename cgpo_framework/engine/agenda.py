@@ -112,12 +112,22 @@ class Tasks:
         """A policy's tasks or the run's that have work to do, with their next slices' seconds."""
         for task in self._of(policy):
             has_needs = all(self.ledger.claims(cast(Subject, x), policy) for x in task.needs)
+            has_needs &= task.heeds_no_end or self._is_of_use(task, policy)
             if has_needs and task not in self._failed and self.ledger.trust.holds([task.name]):
                 seconds = None
                 with self._guarded(task):
                     seconds = task.next_seconds()
                 if seconds is not None:  # only a first slice can be quick, or it might never end
                     yield task, max(seconds, QUICK * (task in self._started))
+
+    def _is_of_use(self, task: Task, policy: Policy | None) -> bool:
+        """If it overlooks that there is no end, it can only search, or prove the first steps."""
+        problem, ledger = self.pool.problem, self.ledger
+        if not problem.is_endless or task.gives in ("candidates", "policy", "scenarios"):
+            return True
+        if policy is None or task.gives != "upper bound" or ledger.claims("legality", policy):
+            return False
+        return bool(policy.simulator.step.checks) and policy.rules not in ledger.safe_steps
 
     @contextlib.contextmanager
     def _guarded(self, task: Task) -> Iterator[None]:

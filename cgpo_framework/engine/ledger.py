@@ -1,9 +1,9 @@
 """The rule that keeps bounds true.
 
 A bound stands only while no scenario of the pool replays beyond it, no certified policy is below
-it, and all its sources are trusted. Only an exact mean is beyond any one replay's reach. Every
-change is checked against that at once. A stop may come between any two lines, so the books change
-in single assignments and are read conservatively.
+it, and all its sources are trusted. Only an exact mean, or a cost without end, is beyond any one
+replay's reach. Every change is checked against that at once. A stop may come between any two lines,
+so the books change in single assignments and are read conservatively.
 """
 
 from __future__ import annotations
@@ -16,7 +16,7 @@ import attrs
 from cgpo_framework.engine.claims import with_claims
 from cgpo_framework.engine.measures import Measures
 from cgpo_framework.engine.pool import Pool
-from cgpo_framework.engine.records import RESUMED, UNMET, Certificate, Claim, Subject
+from cgpo_framework.engine.records import RESUMED, UNMET, Certificate, Claim, SafeSteps, Subject
 from cgpo_framework.engine.trust import Trust
 from cgpo_framework.engine.violations import broken_check
 from cgpo_framework.extensions import LossKind
@@ -53,6 +53,10 @@ class Ledger:
         self.counts_plans = pool.problem.has_one_scenario and not pool.needs_plans
         #: The rules of the policies that every refutation has been tried on.
         self.attacked: set[tuple[str, ...]] = set()
+        #: Where episodes have no end, only these sources know that, so no others' claims count.
+        self.heeding_no_end: set[str] = set()
+        #: By the rules of their policy, the most steps that are known to be safe.
+        self.safe_steps: dict[tuple[str, ...], SafeSteps] = {}
         #: By the rules of their policy. Claims on the plans have none.
         self._claims: dict[tuple[str, ...] | None, list[Claim]] = {}
 
@@ -137,7 +141,11 @@ class Ledger:
         if self._kind not in _USED_UNDER.get(claim.about, [self._kind]):
             return
         by = ", ".join(claim.by)
-        if claim.about == "least loss":
+        if not self._may_claim(by):
+            if claim.about == "legality" and claim.policy is not None:
+                steps = SafeSteps(self._pool.problem.horizon, rests_on=claim.by)
+                self.safe_steps[claim.policy.rules] = steps
+        elif claim.about == "least loss":
             self.raise_lower_bound(claim.bound, by)
         elif claim.about == "best possible":
             if (
@@ -150,7 +158,7 @@ class Ledger:
                     self.on_change()
         elif claim.bound < math.inf and (policy := claim.policy) is not None:
             own, other = self._pool.problem, policy.problem
-            if other.reward is not own.reward or other.horizon != own.horizon:
+            if other.reward is not own.reward or other.covered_steps != own.covered_steps:
                 raise ValueError("A claim must speak of a policy of this run's problem.")
             self._claims[policy.rules] = [*self._standing_on(policy), claim]
             if self.of(policy) is not None:  # any other may lie outside the class
@@ -162,6 +170,11 @@ class Ledger:
             stands = claim in self._standing_on(None) and math.isfinite(claim.bound)
             if stands and not self._pool.needs_plans:
                 self.raise_lower_bound(-claim.bound, by)
+
+    def _may_claim(self, by: str) -> bool:
+        first = by.partition(", ")[0]
+        is_heeded = first in self.heeding_no_end or first.endswith(RESUMED)
+        return is_heeded or not self._pool.problem.is_endless
 
     def record(self, certificate: Certificate) -> None:
         """Keep a certificate in place of its policy's last."""
@@ -176,7 +189,7 @@ class Ledger:
 
     def raise_lower_bound(self, bound: float, by: str) -> None:
         """Keep a proof that no policy of the class has a loss below `bound`."""
-        if bound > self._highest and self.trust.holds(by.split(", ")):
+        if bound > self._highest and self._may_claim(by) and self.trust.holds(by.split(", ")):
             self._lower_bounds[by] = float(bound)
             self.audit()
             self.on_change()
@@ -262,11 +275,15 @@ class Ledger:
             return self._checked(found)  # another claim may still stand
         if found.is_exact_mean:
             return found
+        if pool.problem.is_endless:  # a replay has only the first steps, so it is just an estimate
+            is_exact = any(each.about == "cost" for each in found.proof)
+            loss = found.upper_bound if is_exact else min(loss, found.upper_bound)
+            return attrs.evolve(found, witnessed_regret=loss)
         return attrs.evolve(found, upper_bound=max(found.upper_bound, loss))
 
     def _test(self, policy: Policy | None, reached: dict[str, float]) -> None:
         """Drop each claim that a replay has gone beyond, and blame its maker."""
-        for claim in self._standing_on(policy):
+        for claim in () if self._pool.problem.is_endless else self._standing_on(policy):
             if exceeds(value := reached.get(claim.about, -math.inf), claim.bound):
                 self.disprove(claim.by, beyond(value, claim.bound))
                 others = [each for each in self._standing_on(policy) if each is not claim]
@@ -278,7 +295,7 @@ class Ledger:
         The parts of a sum can each be within the tolerance while the sum is not.
         """
         loss, bound = found.witnessed_regret, found.upper_bound
-        if found.is_exact_mean or not exceeds(loss, bound):
+        if found.is_exact_mean or self._pool.problem.is_endless or not exceeds(loss, bound):
             return False
         parts = [each.by for each in found.proof if each.about != "legality"]
         is_resumed = any(each.endswith(RESUMED) for each in found.proved_by)

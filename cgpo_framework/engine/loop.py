@@ -38,6 +38,8 @@ class Loop:
     def run(self, steps: Iterator[str]) -> str:
         """Iterate until a rule fires or the strategy has nothing left; return the reason."""
         search, reason = self.search, self._iterate(steps)
+        if search.pool.longer is not None:  # the run starts over, with episodes that hold it
+            return reason
         is_known = search.has_class and gap_closed(
             search.upper_bound, search.any_policy_bound, _NEAR
         )
@@ -52,6 +54,8 @@ class Loop:
         search = self.search
         for step in steps:
             self.observe(step)
+            if search.pool.longer is not None:
+                return "exhausted"
             if search.lower_bound == math.inf:
                 return "no_legal_policy"
             for name, rule in self.rules.items():

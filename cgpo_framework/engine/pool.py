@@ -10,6 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
+from cgpo_framework import limits
 from cgpo_framework.engine.records import Scenario
 from cgpo_framework.graph.intervals import Array
 from cgpo_framework.graph.variables import snap, spread
@@ -43,6 +44,10 @@ class Pool:
         self.replay_seconds = 0.0
         #: The latest policies' returns in the first scenarios; NaN where they violate.
         self._returns: dict[tuple[str, ...], Array] = {}
+        #: Where episodes have no end: one that takes more steps than these have, to break a check.
+        self.longer: Scenario | None = None
+        #: By their rules, the position in which policies violate soonest, where that was sought.
+        self.soonest: dict[tuple[str, ...], int] = {}
         self._scenarios: list[Scenario] = []
         self._places: dict[bytes, int] = {}
         self._arrays: tuple[Array, Array, Array] | None = None
@@ -85,6 +90,10 @@ class Pool:
 
         An illegal plan is left out. A start outside the start set is refused, with None.
         """
+        if self.problem.is_endless and len(noise) > self.problem.horizon:
+            if len(noise) <= min(limits.HORIZON, limits.UNROLLED_NODES // self.problem.size):
+                self.longer = Scenario(start, noise)
+            return None
         return self.add_all(start[None], noise[None], None if plan is None else plan[None])[0]
 
     def add_all(self, start: Array, noise: Array, plans: Array | None = None) -> list[int | None]:
@@ -116,6 +125,11 @@ class Pool:
     def restore(self, scenarios: Sequence[Scenario]) -> list[int | None]:
         """`add` the scenarios of an earlier run, in their order."""
         places: list[int | None] = []
+        shape = self.problem.horizon, len(self.problem.draws)
+        scenarios = [  # a run without end may have had longer or shorter ones
+            x if x.noise.shape == shape else Scenario(x.start, np.resize(x.noise, shape))
+            for x in scenarios
+        ]
         for planned, group in itertools.groupby(scenarios, lambda each: each.plan is not None):
             start, noise, plans = zip(*((s.start, s.noise, s.plan) for s in group), strict=True)
             # A clock may have been added or left out since. It is the last state, and starts at 0.
@@ -167,7 +181,7 @@ class Pool:
     def worst(self, policy: Policy) -> tuple[int, float]:
         """The position of the policy's worst scenario, and its regret there."""
         regrets = self.regrets(policy)
-        index = int(np.argmax(regrets))
+        index = self.soonest.get(policy.rules, int(np.argmax(regrets)))
         if regrets[index] < self.floor:  # the policy's own actions are a plan too
             start, noise = self[index].start, self[index].noise
             self.add(

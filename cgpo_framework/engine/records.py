@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping, Sequence
 from typing import Any, Literal, get_args
 
 import attrs
 
+from cgpo_framework.graph.expr import Expr
 from cgpo_framework.graph.intervals import Array
 from cgpo_framework.policy.policy import Policy
 from cgpo_framework.solvers.answers import ProgramRun
@@ -53,6 +55,19 @@ class Proof:
     how: str = ""
     #: What it was found to rest on, as JSON data. The run file keeps it for `Prover.check`.
     evidence: dict[str, Any] | None = None
+
+
+@attrs.frozen(eq=False)
+class SafeSteps:
+    """A proof that a policy breaks no constraint in the first steps of any episode."""
+
+    count: int
+    #: The labels of the checks that it leaves open at the next step; none if it cannot tell.
+    open_checks: tuple[str, ...] = ()
+    #: Ranges that hold the states before each of those steps, and perhaps before the next.
+    boxes: Sequence[Mapping[Expr, tuple[float, float]]] = ()
+    #: The solvers and bounders that it rests on.
+    rests_on: tuple[str, ...] = ()
 
 
 @attrs.frozen

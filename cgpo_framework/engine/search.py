@@ -21,6 +21,7 @@ from cgpo_framework.engine.episode_programs import EpisodePrograms
 from cgpo_framework.engine.inner import Inner
 from cgpo_framework.engine.ladder import Ladder
 from cgpo_framework.engine.ledger import Ledger
+from cgpo_framework.engine.long_episodes import LongEpisodes
 from cgpo_framework.engine.measures import Measurement, Measures
 from cgpo_framework.engine.notes import Notes
 from cgpo_framework.engine.objectives import Scores, load_objective
@@ -102,12 +103,20 @@ class Search:
         self.saved_proof = demands.saved_proof
         #: The rules of other sizes, if the class was found by a search over shapes.
         self.ladder: Ladder | None = None
-        self._template, self._demands = template, demands
+        self._template, self.demands = template, demands
         self._shared: dict[Callable[[Search], Any], Any] = {}
         self._latest: Policy | None = None
         self._least_witness, self._has_certified = math.inf, False
 
-        self.objective: Objective = whole.objective if whole else load_objective(options.objective)
+        is_alike = whole is not None and whole.options.objective == options.objective
+        self.objective: Objective = (
+            whole.objective if whole and is_alike else load_objective(options.objective)
+        )
+        if problem.is_endless and self.objective.kind not in ("worst", "mean"):
+            raise InputError(
+                f"The {self.objective.noun} is not defined under --horizon inf. Add --objective "
+                "worst or --objective mean, or give a finite --horizon."
+            )
         #: What proofs speak of. In one scenario, every statistic of the cost is the worst cost.
         self.loss_kind: LossKind = self.objective.kind
         if self.loss_kind != "regret" and (problem.has_one_scenario or whole is not None):
@@ -156,6 +165,11 @@ class Search:
             raise InputError(
                 f"The method {options.method} was not written for the {self.objective.noun}. Use "
                 "--method auto, or another --objective."
+            )
+        if problem.is_endless and not method.shortcuts:
+            raise InputError(
+                f"The programs of --method {options.method} hold a whole episode, so it must end. "
+                "Use --method auto, or give a finite --horizon."
             )
         if problem.requirements and template is not None and not method.shortcuts:
             raise InputError(
@@ -273,7 +287,7 @@ class Search:
         """The lower bound that would prove the best policy optimal, with a little to spare."""
         upper = self.upper_bound
         spare = 0.0 if upper == math.inf else _AIM * allowed_gap(upper, self.options.gap)
-        return min(self._demands.wanted_lower, upper - spare)
+        return min(self.demands.wanted_lower, upper - spare)
 
     @property
     def goal(self) -> float:
@@ -338,7 +352,7 @@ class Search:
         """Run all tasks under the scheduler, as iterations. The candidate is then the leader."""
         self._begin_certifying()
         wanted = get_args(Product) if self.has_class else ("scenarios", *_PROOFS, _ANY)
-        products = [each for each in wanted if each != _ANY or self._demands.bounds_any_policy]
+        products = [each for each in wanted if each != _ANY or self.demands.bounds_any_policy]
         agenda = RunAgenda(self.tasks, self._standing, products, self.is_on_average)
         scheduler = Scheduler(agenda, self.clock, SETTLED in self.options.stop)
         for name in scheduler.iterations():
@@ -350,10 +364,10 @@ class Search:
 
     def bound_any_policy(self, seconds: float) -> None:
         """Go on with the bound on every policy alone, until it settles or the time is up."""
-        if self._demands.bounds_any_policy:
+        if self.demands.bounds_any_policy:
             self._begin_certifying()
             agenda = RunAgenda(self.tasks, self._standing, [_ANY], self.is_on_average)
-            may_settle = self._demands.wanted_any_policy == math.inf
+            may_settle = self.demands.wanted_any_policy == math.inf
             with self.clock.within(seconds):
                 for _ in Scheduler(agenda, self.clock, may_settle).iterations():
                     pass
@@ -366,13 +380,14 @@ class Search:
         return self.candidate[0]
 
     def _may_prove(self) -> bool:
-        return self.strategy.shortcuts and not self._demands.solvers_only
+        return self.strategy.shortcuts and not self.demands.solvers_only
 
     def _tasks(self, policy: Policy | None) -> Iterator[Task]:
         """New tasks for a policy, or for the run: the plugins' own, and those of the adapters."""
         makers: list[tuple[str, type[Task], tuple[Any, ...]]] = [
             ("refutation", adapters.Refutation, ()),
             *[("sampled measures", adapters.SampledMeasures, ())] * bool(self.problem.measures),
+            *[("long episodes", LongEpisodes, ())] * self.problem.is_endless,
             *((name, kind, ()) for name, kind in registry().all("task").items()),
             *(
                 (name, kind, (prover,))
@@ -386,6 +401,7 @@ class Search:
                 with self.notes.guarded(f"task {name}"):
                     task = kind(self, *more)
                     task.name = name
+                    self.ledger.heeding_no_end.update([name] * task.heeds_no_end)
                     if policy is not None:
                         task.policy = policy
                     yield task
@@ -400,7 +416,7 @@ class Search:
         """Whether its bound has met its witness, or closes the gap, or is all that is wanted."""
         gap, witness, lower = self.options.gap, known.witnessed_regret, self.lower_bound
         near = max(_PRECISIONS * self._programs.precision, _ABOVE_WITNESS * gap * abs(witness))
-        wanted = max(self._demands.wanted_upper, self.pool.floor)
+        wanted = max(self.demands.wanted_upper, self.pool.floor)
         if self.has_class:
             wanted = lower + _AIM * allowed_gap(lower, gap)
         return known.upper_bound <= max(witness + near, wanted)
@@ -424,7 +440,7 @@ class Search:
         if not self.is_on_average:
             self._least_witness = min([loss, *map(self._loss, found.values())])
         lower, goal = self.lower_bound, self.goal if self.has_class else -math.inf
-        anyone, enough = self.any_policy_bound, self._demands.wanted_any_policy
+        anyone, enough = self.any_policy_bound, self.demands.wanted_any_policy
         if enough < math.inf:  # a bound on the class alone is then of no use
             lower, goal = anyone, enough
         elif (known := leader.upper_bound if self.is_on_average else loss) < math.inf:
@@ -493,7 +509,7 @@ class Search:
 
         Its pool starts from `scenarios`. Return its worst one too.
         """
-        demands = demands_on_part(self._demands, evidence)
+        demands = demands_on_part(self.demands, evidence)
         part = Search(policy.problem, None, self.options, self.clock, demands, whole=self)
         deadline, part.candidate = self.clock.elapsed + seconds, (policy, None)
         part.pool.restore(scenarios)
@@ -502,6 +518,10 @@ class Search:
             part.certify(deadline - self.clock.elapsed)
         found = part.certificate(policy)
         return as_proof(found), found.witness
+
+    def enclose_states(self, policy: Policy) -> Sequence[Mapping[Expr, tuple[float, float]]]:
+        """For each step, ranges that hold a legal policy's states, if a prover has them."""
+        return self._techniques.enclose_states(policy)[0]
 
     def raise_lower_bound(self, bound: float, by: str) -> None:
         """Record a proof that no policy of the class has a loss below `bound`.

@@ -4,7 +4,8 @@ A problem with many objects repeats each operation for all of them, and one call
 serves a whole layer as quickly as a single node.
 """
 
-from collections.abc import Mapping, Sequence
+import itertools
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
@@ -15,6 +16,8 @@ from cgpo_framework.graph.traversal import enclose, enclose_node, walk
 _NODES_PER_LAYER = 3
 
 Ends = tuple[float, float]
+#: Where there is no end to the steps, a box is followed for so many before its ends are given up.
+_PATIENCE = 64
 
 
 class Layers:
@@ -80,3 +83,22 @@ def grown(hull: Mapping[Expr, Ends], moved: Sequence[Ends], gives_up: bool) -> d
             least, most = -np.inf if least < low else least, np.inf if most > high else most
         found[node] = min(low, least), max(high, most)
     return found
+
+
+def lasting(
+    start: Mapping[Expr, Ends], step: Callable[[dict[Expr, Ends]], Sequence[Ends]]
+) -> dict[Expr, Ends]:
+    """A box that holds the states after any number of steps.
+
+    Ends that keep moving are given up. Each further step can then only find them again.
+    """
+    hull = dict(start)
+    for turn in itertools.count():
+        last, hull = hull, grown(hull, step(hull), gives_up=turn >= _PATIENCE)
+        if list(hull.values()) == list(last.values()):
+            break
+    for _ in range(len(hull) + 1 if turn >= _PATIENCE else 0):
+        last, hull = hull, grown(start, step(hull), gives_up=False)
+        if list(hull.values()) == list(last.values()):
+            break
+    return hull

@@ -12,7 +12,7 @@ import numpy as np
 
 from cgpo_framework.graph.drift import furthest
 from cgpo_framework.graph.expr import Expr
-from cgpo_framework.graph.layers import Layers, grown
+from cgpo_framework.graph.layers import Layers, grown, lasting
 from cgpo_framework.graph.traversal import conjuncts, enclose, inputs, walk
 from cgpo_framework.graph.variables import Variable, box
 from cgpo_framework.model.cones import Cone, users_of
@@ -120,7 +120,9 @@ class _Sweep:
         """Ranges for all variables that hold every step of a legal plan."""
         problem, others = self._problem, box([*self._problem.actions, *self._problem.draws])
         step, hull = Layers(problem.transitions), box(problem.states)
-        for left in range(problem.horizon - 1, 0, -1):
+        if problem.is_endless:
+            hull = lasting(hull, lambda states: step(self._legal(others | states)))
+        for left in range(0 if problem.is_endless else problem.horizon - 1, 0, -1):
             if self._work > _OPERATIONS:
                 hull = self._drifted(hull, others, step, left)
                 break

@@ -18,6 +18,7 @@ from cgpo_framework.graph.traversal import conjuncts, enclose, inputs, substitut
 from cgpo_framework.graph.variables import Variable, box, select
 from cgpo_framework.model.action_ranges import with_ranges
 from cgpo_framework.model.domain import Domain, Range, with_range
+from cgpo_framework.model.endless import check_endless, is_infinite, simulated_steps
 from cgpo_framework.model.measures import Measure, with_requirements
 from cgpo_framework.model.noise_checks import check_noise_constraints, doubts_on_data
 from cgpo_framework.model.noise_parameters import LABEL, parameters_in_range
@@ -38,14 +39,17 @@ DEFAULT_P = 0.995
 
 def finish(
     domain: Domain,
-    horizon: int | None = None,
+    horizon: float | None = None,
     p: float | None = None,
     confidence: float | None = None,
     usual_p: float = DEFAULT_P,
 ) -> Problem:
     """Freeze a domain. `p` is per draw and `confidence` per episode; else `usual_p` serves."""
     p = usual_p if p is None and confidence is None else p
-    steps = checked_horizon(domain.horizon if horizon is None else horizon)
+    horizon = domain.horizon if horizon is None else horizon
+    steps = _steps(horizon, domain.discount)
+    if is_infinite(horizon) and confidence is not None:
+        raise InputError("An episode without end has no --confidence. Give --p, for each draw.")
     states, actions, bases, constants = (
         [
             x
@@ -116,6 +120,7 @@ def finish(
     problem = Problem(
         name=str(domain.name),
         horizon=steps,
+        is_endless=is_infinite(horizon),
         discount=domain.discount,
         states=tuple(states),
         actions=_limited(actions, action_limits),
@@ -151,6 +156,7 @@ def finish(
         derived,
     )
     problem, timed = written_out(problem), timed | problem.observed_values
+    check_endless(problem)
     check_constants(problem)
     check_series(problem, domain._places)
     check_noise_constraints(domain, problem, timed)
@@ -196,12 +202,16 @@ def _reward(domain: Domain, steps: int) -> Expr:
     return each + where((domain.time >= steps - 1) | ends, domain.discount * value, 0)
 
 
+def _steps(horizon: object, discount: float) -> int:
+    return simulated_steps(discount) if is_infinite(horizon) else checked_horizon(horizon)
+
+
 def checked_horizon(horizon: object) -> int:
     """A horizon that is a positive integer within the limit."""
     if horizon is None:
-        raise InputError("The problem has no finite horizon. Give one with --horizon.")
+        raise InputError("The problem has no finite horizon. Give one with --horizon, or inf.")
     if not isinstance(horizon, numbers.Integral) or int(horizon) < 1:
-        raise InputError(f"The horizon must be a whole number from 1 up, not {horizon!r}.")
+        raise InputError(f"The horizon must be a whole number from 1 up, or inf, not {horizon!r}.")
     limits.at_most("The horizon", int(horizon), limits.HORIZON, "Give a shorter --horizon.")
     return int(horizon)
 
@@ -305,7 +315,7 @@ def adjust(
     problem: Problem,
     init: Mapping[str, Range],
     action: Mapping[str, Range],
-    horizon: int | None = None,
+    horizon: float | None = None,
     require: Sequence[str] = (),
 ) -> Problem:
     """Apply --init, --action, --horizon and --require."""
@@ -331,7 +341,10 @@ def adjust(
         changed(problem.states, init, "state"),
         changed(declared, action, "action"),
     )
-    if horizon not in (None, problem.horizon) and problem.has_final_reward:
+    steps, is_endless = problem.horizon, problem.is_endless
+    if horizon is not None and not (is_endless and is_infinite(horizon)):
+        steps, is_endless = _steps(horizon, problem.discount), is_infinite(horizon)
+    if steps != problem.horizon and problem.has_final_reward and not is_endless:
         raise InputError(
             "A saved problem has its final reward built in. To change the horizon, name the "
             "PROBLEM too."
@@ -345,14 +358,16 @@ def adjust(
             raise InputError(
                 f"The start of {state.label} needs finite bounds: --init {state.label}=LOW:HIGH."
             )
-    is_changed = states != problem.states or horizon not in (None, problem.horizon)
+    is_changed = states != problem.states or steps != problem.horizon
     problem = attrs.evolve(
         problem,
         states=states,
         actions=_limited(actions, problem.action_limits),
-        horizon=problem.horizon if horizon is None else checked_horizon(horizon),
+        horizon=steps,
+        is_endless=is_endless,
         measures=with_requirements(problem.measures, require),
     )
+    check_endless(problem)
     problem = with_ranges(problem)
     check_series(problem, {})
     check_drawn_starts(problem)

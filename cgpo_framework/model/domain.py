@@ -46,7 +46,7 @@ class Domain:
         self,
         name: str,
         *,
-        horizon: int | None = None,
+        horizon: float | None = None,
         discount: float = 1.0,
         max_active: int | None = None,
     ) -> None:
@@ -54,7 +54,7 @@ class Domain:
         if not isinstance(discount, numbers.Real) or not 0 <= discount < math.inf:
             raise InputError(f"The discount must be a number from 0 up, not {discount!r}.")
         self.name: str = name
-        self.horizon: int | None = horizon
+        self.horizon: float | None = horizon
         self.discount: float = float(discount)
         self.max_active: int | None = max_active
         self._variables: dict[Expr, Variable] = {}
@@ -99,7 +99,7 @@ class Domain:
         P: Any,
         R: Any,
         *,
-        horizon: int | None = None,
+        horizon: float | None = None,
         discount: float = 1.0,
         start: Range = 0,
     ) -> Domain:

@@ -14,7 +14,7 @@ from cgpo_framework.graph.definedness import defined
 from cgpo_framework.graph.expr import TRUE, Expr, apply, variable
 from cgpo_framework.graph.functions import all_of, total
 from cgpo_framework.graph.intervals import Array
-from cgpo_framework.graph.layers import Layers
+from cgpo_framework.graph.layers import Layers, lasting
 from cgpo_framework.graph.tape import Tape
 from cgpo_framework.graph.traversal import conjuncts, enclose, inputs, substitute, typed, walk
 from cgpo_framework.graph.variables import Variable, box, exprs, select
@@ -120,17 +120,38 @@ class Problem:
     memories: dict[str, Expr] = attrs.field(factory=dict)
     #: What is reported beside the return, with the limits that a policy must keep.
     measures: tuple[Measure, ...] = ()
+    #: Whether episodes go on for ever. The `horizon` is then only the length of simulated ones.
+    is_endless: bool = False
 
     def __repr__(self) -> str:
-        sizes = f"{len(self.states)} states, {len(self.actions)} actions, {self.horizon} steps"
+        steps = "no end" if self.is_endless else f"{self.horizon} steps"
+        sizes = f"{len(self.states)} states, {len(self.actions)} actions, {steps}"
         return f"<Problem {self.name!r}: {sizes}>"
 
     @property
     def coverage(self) -> float:
-        """The probability that an episode's draws keep their intervals and the assumptions."""
-        inside = float(math.prod(draw.coverage for draw in self.draws) ** self.horizon)
+        """The probability that an episode's draws keep their intervals and the assumptions.
+
+        Where it has no end, it is that of one step's draws, and of those at the start.
+        """
+        inside = float(math.prod(draw.coverage for draw in self.draws) ** self.covered_steps)
         inside *= math.prod(each.coverage for each in self.drawn_starts)
         return inside * (self.assumed_share or 0.0) if self.assumptions else inside
+
+    @property
+    def covered_steps(self) -> int:
+        """How many steps the `coverage` speaks of."""
+        return 1 if self.is_endless else self.horizon
+
+    @property
+    def is_long_run(self) -> bool:
+        """Whether the return is the long-run reward of a step, and not a sum."""
+        return self.is_endless and self.discount == 1
+
+    @property
+    def reward_divisor(self) -> int:
+        """A `Step` has the reward divided by this, so that an episode's sum is its return."""
+        return self.horizon if self.is_long_run else 1
 
     @cached_property
     def assumed(self) -> Expr:
@@ -156,8 +177,8 @@ class Problem:
 
     @property
     def has_one_scenario(self) -> bool:
-        """Whether there is one start state and no noise to speak of."""
-        return all(each.low == each.high for each in (*self.states, *self.draws))
+        """Whether one replay tells all: there is one start, no noise to speak of, and an end."""
+        return not self.is_endless and all(x.low == x.high for x in (*self.states, *self.draws))
 
     @cached_property
     def requirements(self) -> tuple[Requirement, ...]:
@@ -330,6 +351,8 @@ class Problem:
         step, others = Layers(self.transitions), box([*self.actions, *self.draws])
         now = box(self.states)
         hull = dict(now)
+        if self.is_endless:
+            return lasting(hull, lambda states: step({**others, **states}))
         for _ in range(self.horizon - 1):
             now = dict(zip(now, step({**others, **now}), strict=True))
             wider = {s: (min(hull[s][0], now[s][0]), max(hull[s][1], now[s][1])) for s in hull}

@@ -56,6 +56,7 @@ class Step:
         found = iter(substitute(roots, dict(zip(exprs(problem.actions), chosen, strict=True))))
         reward, ends = next(found), next(found)
         states, values = ([next(found) for _ in part] for part in (problem.states, problem.draws))
+        reward = reward / problem.reward_divisor if problem.is_long_run else reward
         checks = [Constraint(check.label, next(found)) for check in checks]
         checks.insert(0, Constraint("the need for its rules to have a value", defined(rules or [])))
         return cls(chosen, states, reward, ends, [c for c in checks if c.holds is not TRUE], values)

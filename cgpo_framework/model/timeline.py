@@ -27,12 +27,17 @@ def clock_for(variables: Iterable[Variable]) -> Variable:
 
 def with_clock(problem: Problem, texts: Iterable[str] | None = None) -> Problem:
     """The problem with a clock as its last state; with `texts`, only if they mention one."""
-    if problem.clock is not None:
+    if problem.clock is not None or (problem.is_endless and texts is None):
         return problem
     clock = clock_for([*problem.named_states, *problem.actions, *problem.draws, *problem.constants])
     word = re.compile(rf"(?<![\w?@'\"]){clock.name}(?![\w(])")
     if texts is not None and not word.search(_without_names(problem, "\n".join(texts), word)):
         return problem
+    if problem.is_endless:
+        raise InputError(
+            f"Under --horizon inf, a rule cannot read the step {clock.name}. Give a finite "
+            "--horizon, or count a period in a state, as in next(hour, (hour + 1) % 24)."
+        )
     return attrs.evolve(
         problem,
         states=(*problem.states, clock),

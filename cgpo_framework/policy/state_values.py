@@ -29,7 +29,7 @@ def decision_range(problem: Problem, state: Variable) -> tuple[float, float]:
     goes_on = problem.valid_start & ~problem.terminal
     order, others = walk([move, goes_on]), box([*problem.actions, *problem.draws]) | problem.reach
     low, high, found = state.low, state.high, loose
-    for _ in range(problem.horizon):
+    for _ in range(_MOST_VALUES + 1 if problem.is_endless else problem.horizon):
         if not high - low < _MOST_VALUES:
             return loose
         values = np.arange(low, high + 1)
@@ -44,6 +44,6 @@ def decision_range(problem: Problem, state: Variable) -> tuple[float, float]:
             max(high, min(np.fmin(np.floor(most.max()), np.inf), loose[1])),
         )
         if wider == (low, high):
-            break
+            return found
         low, high = wider
-    return found
+    return loose if problem.is_endless else found

@@ -52,9 +52,11 @@ def _how_good(result: RunRecord) -> Iterator[str]:
         yield f"Its {noun} is {nearest(result.upper_bound)}, computed exactly."
     elif estimate is not None and estimate.episodes > 1:
         figure = wording.with_margin(estimate.value, estimate.confidence_interval)
-        yield f"Its {noun} is {figure} (estimated, at 95 %)."
+        basis = f" from {wording.first_steps(result)}episodes" * result.problem.is_endless
+        yield f"Its {noun} is {figure} (estimated{basis}, at 95 %)."
     elif result.witnessed is not None:
-        yield f"Its {noun} is {nearest(result.witnessed)} in the worst scenario found."
+        where = f"{wording.first_steps(result)}the worst scenario found"
+        yield f"Its {noun.removeprefix('long-run ')} is {nearest(result.witnessed)} in {where}."
     # A bound on the class is news only if it is above that on every policy.
     anyone = wording.from_best(result)
     is_news = (
@@ -80,17 +82,20 @@ def _how_safe(result: RunRecord) -> Iterator[str]:
         return
     if result.upper_bound is None:
         unbroken = "No scenario was found in which it breaks a constraint."
-        yield f"Nothing is proven of it. {unbroken}{wording.doubt(result)}"
+        what = "No bound is proven." if result.safe_through else "Nothing is proven of it."
+        yield f"{what}{wording.first_safe_steps(result)} {unbroken}{wording.doubt(result)}"
         yield from wording.about_measures(result)
         return
     bound = rounded(result.upper_bound, True)
     limit = f"no episode costs more than {bound}"
+    limit += " a step in the long run" * result.problem.is_long_run
     if result.loss.kind == "regret":
         limit = f"its regret is at most {bound}"
     has_chances = any(each.per is None for each in result.problem.measures)
     yield from wording.about_measures(result)
     yield (
         f"It never breaks {'any other' if has_chances else 'a'} constraint"
+        + ", however long it runs" * result.problem.is_endless
         + f", and {limit}" * (not result.is_exact_mean)
         + " (proven)."
     )

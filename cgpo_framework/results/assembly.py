@@ -29,6 +29,7 @@ from cgpo_framework.results.coverage import observed_ceiling
 from cgpo_framework.results.explanation import WorstScenario
 from cgpo_framework.results.record import Alternative, PluginUse, Status
 from cgpo_framework.results.result import Result
+from cgpo_framework.results.safety import safety_of
 from cgpo_framework.results.violation_details import violation_details
 from cgpo_framework.results.wording import (
     LOW_COVERAGE,
@@ -56,7 +57,13 @@ def result_of(
     ladder: tuple[Rung, ...],
 ) -> Result:
     """The chosen certificate of a run, with all that it rests on."""
-    best, loss = choice.chosen, Loss(search.objective.noun, search.objective.kind)
+    noun = search.objective.noun
+    noun = f"long-run {noun} of a step" if search.problem.is_long_run else noun
+    loss = Loss(noun, search.objective.kind)
+    if search.problem.is_endless and not search.is_on_average:
+        others = {reason: _as_replayed(search, each) for reason, each in choice.others.items()}
+        choice = Choice(_as_replayed(search, choice.chosen), others)
+    best = choice.chosen
     kept = _scenarios_to_keep(search, choice, iterations)
     place = {old: new for new, old in enumerate(kept)}
     notes, scenarios = list(search.notes), list(search.pool)
@@ -138,6 +145,7 @@ def result_of(
         violation=best.violation,
         violation_details=details,
         dead_end=dead_end,
+        **({} if stop_reason == "running" else safety_of(search, best)),
         upper_bound_by=_named(best.proved_by),
         upper_bound_unchecked=UNCHECKED in best.proved_by,
         lower_bound_by=", ".join(_named(lower_by)) or None,
@@ -163,6 +171,14 @@ def result_of(
     if result.is_default and (status != "optimal" or ladder):
         return attrs.evolve(result, notes=(no_improvement(result), *notes))
     return result
+
+
+def _as_replayed(search: Search, known: Certificate) -> Certificate:
+    """With the cost of its witness's steps, where the run has ranked it by its bound."""
+    if known.witness is None or known.violation:
+        return known
+    cost = search.pool.regrets(known.policy)[search.pool.place(known.witness)]
+    return attrs.evolve(known, witnessed_regret=float(cost))
 
 
 def tolerances_of(options: Options) -> dict[str, float]:
@@ -217,7 +233,9 @@ def _keeps_usual_noise(search: Search, policy: Policy) -> bool:
 
 def _warnings(search: Search, stop_reason: str) -> Iterator[str]:
     problem = search.problem
-    if problem.assumptions and (problem.assumed_share or 0) < LOW_COVERAGE:
+    if problem.is_endless and problem.coverage < LOW_COVERAGE:
+        yield "Warning: at most steps, some draw leaves its interval. Widen the intervals with --p."
+    elif problem.assumptions and (problem.assumed_share or 0) < LOW_COVERAGE:
         yield (
             "Warning: most episodes drawn from the noise's own law break the assumptions, and the "
             "bounds say nothing of those. Check that the set is the one to guard against."
@@ -234,6 +252,11 @@ def _warnings(search: Search, stop_reason: str) -> Iterator[str]:
             f"Warning: the bounds cover only {search.problem.coverage:.2g} of all episodes, since "
             "some draw usually leaves its interval. Widen the intervals with --confidence, as in "
             "--confidence 0.9."
+        )
+    if problem.is_long_run and problem.terminal.op != "const":
+        yield (
+            "An episode that ends costs nothing in the long run. To count its steps, give a "
+            "discount below 1, or a finite --horizon."
         )
     if problem.requirements and search.pool.needs_plans:
         yield (
@@ -285,6 +308,11 @@ def _assumptions(search: Search) -> tuple[str, ...]:
     valid = ", where the invariants hold" * bool(problem.invariants)
     discount = f", discounted by {problem.discount:g}" * (problem.discount != 1)
     found = [f"Episodes last at most {problem.horizon} steps{discount}."]
+    if problem.is_endless:
+        found = [
+            f"Episodes go on for ever{discount}. Estimates and replays are of their first "
+            f"{problem.horizon} steps."
+        ]
     if starts:
         found.append(f"They start from {', '.join(starts[:8])}{more}{valid}.")
     found += [
@@ -295,7 +323,7 @@ def _assumptions(search: Search) -> tuple[str, ...]:
     if inside < 1:
         found.append(
             f"Every draw stays inside its chance interval, which has probability {inside:.6g} per "
-            "episode."
+            + ("step." if problem.is_endless else "episode.")
         )
     found += [f"At every step, the draws keep the {each.label}." for each in problem.assumptions]
     found += dict.fromkeys(

@@ -37,7 +37,7 @@ from cgpo_framework.results.record import Alternative
 from cgpo_framework.results.result import Result
 from cgpo_framework.results.violation_details import violation_details
 from cgpo_framework.results.wording import meets_requirements
-from cgpo_framework.tolerances import exceeds, gap_closed
+from cgpo_framework.tolerances import TOLERANCE, exceeds, gap_closed
 
 Verdict = Literal["confirmed", "refuted", "open"]
 Finding = tuple[Verdict, str]
@@ -60,6 +60,7 @@ def checks_for(saved: Result) -> list[tuple[str, Callable[[Result], Finding]]]:
         ("estimate", _estimate, saved.estimate is not None),
         ("mean return", _returns, saved.returns is not None),
         ("requirements", _verdicts, bool(saved.problem.requirements)),
+        ("ranges", _ranges, bool(saved.proven_ranges and saved.scenarios)),
         ("proof", _lemmas, bool(saved.proof)),
         ("class", _membership, saved.template is not None),
     ]
@@ -127,6 +128,7 @@ def _status(saved: Result) -> Finding:
         "its tolerances are not those of its bounds": saved.tolerances
         != tolerances_of(saved.options),
         "its witness is above its upper bound": upper is not None
+        and not saved.problem.is_endless  # a replay has only the first steps
         and exceeds(floor if witnessed is None else witnessed, upper),
         "its lower bound is above its upper bound": upper is not None
         and exceeds(floor if lower is None else lower, upper),
@@ -163,7 +165,7 @@ def _coverage(saved: Result) -> Finding:
         return "refuted", "a draw with real values is proven for whole ones only"
     if any(law.draws_differ() for law in {draw.law for draw in draws}):
         return "refuted", "SciPy's draws of one law do not follow the quantiles that were used"
-    true = math.prod(map(supported, problem.draws)) ** problem.horizon
+    true = math.prod(map(supported, problem.draws)) ** problem.covered_steps
     true *= math.prod(map(supported, problem.drawn_starts))
     if problem.assumptions:  # on other episodes, and with the benefit of the doubt
         true *= assumed_share(problem, seed=1, confidence=_DOUBT)
@@ -267,6 +269,19 @@ def _witness(saved: Result) -> Finding:
         if _differ(again, told):
             return "refuted", "the worst scenario's table is not what a replay gives"
     return "confirmed", f"replayed by the simulator, the policy {found}"
+
+
+def _ranges(saved: Result) -> Finding:
+    """They only serve the report's figure, so no more is asked than that they hold the replays."""
+    start, noise = _stacked(saved.scenarios, "start", "noise")
+    run = saved.policy.simulator.run(start, noise, record=True)
+    ends, steps = np.array(saved.proven_ranges, float), len(saved.proven_ranges)
+    is_first = np.cumsum(run.broken.any(axis=-1), axis=-1) == 0
+    states, slack = run.states[:, :-1][:, :steps], TOLERANCE * (1 + np.abs(ends))
+    low, high = np.moveaxis((ends + slack * [-1, 1])[: states.shape[1]], -1, 0)
+    if ((states < low) | (states > high))[(run.alive & is_first)[:, :steps]].any():
+        return "refuted", "a saved scenario leaves the states' ranges"
+    return "confirmed", "the saved scenarios stay within the states' ranges"
 
 
 def _figures(text: str) -> list[str]:

@@ -30,4 +30,4 @@ def observed_ceiling(problem: Problem) -> float:
     """The most coverage that any intervals can have, given the draws that are observations."""
     observed = (each for each in problem.draws if each.law.family == "empirical")
     widest = (attrs.evolve(each, low=-math.inf, high=math.inf) for each in observed)
-    return float(math.prod(map(supported, widest)) ** problem.horizon)
+    return float(math.prod(map(supported, widest)) ** problem.covered_steps)

@@ -103,7 +103,7 @@ def explain(policy: Policy, scenario: Scenario, violation: str | None = None) ->
             state=_named(named, states[time]),
             action=_named(problem.actions, run.actions[time]),
             case={name: fired[time] for name, fired in cases.items()},
-            reward=_finite(run.rewards[time]),
+            reward=_finite(run.rewards[time] * problem.reward_divisor),
         )
         if plan is not None:
             step = attrs.evolve(
@@ -116,7 +116,7 @@ def explain(policy: Policy, scenario: Scenario, violation: str | None = None) ->
             )
         steps.append(step)
     if plan is None:
-        summary = f"The policy breaks {violation}." if violation else _dearest(run)
+        summary = f"The policy breaks {violation}." if violation else _dearest(problem, run)
     elif plan.returns - run.returns <= 1e-9 * (1 + abs(plan.returns)):
         summary = "No scenario was found in which any plan does better than the policy."
     else:
@@ -132,12 +132,15 @@ def explain(policy: Policy, scenario: Scenario, violation: str | None = None) ->
     )
 
 
-def _dearest(run: Episodes) -> str:
-    text = f"The policy's cost in this scenario is {show(_finite(-run.returns))}."
+def _dearest(problem: Problem, run: Episodes) -> str:
+    where = f"the first {problem.horizon} steps of " * problem.is_endless + "this scenario"
+    cost = show(_finite(-run.returns)) + " a step" * problem.is_long_run
+    text = f"The policy's cost in {where} is {cost}."
     if run.alive.sum() < 2:
         return text
     time = int(np.argmin(np.where(run.alive, run.rewards, np.inf)))
-    return f"{text} Step {time + 1} has the least reward, {show(_finite(run.rewards[time]))}."
+    least = _finite(run.rewards[time] * problem.reward_divisor)
+    return f"{text} Step {time + 1} has the least reward, {show(least)}."
 
 
 def _finite(number: float) -> float | None:

@@ -8,6 +8,7 @@ from functools import partial
 from typing import TypeVar
 
 from cgpo_framework.engine.dead_ends import DeadEnd, find_dead_end
+from cgpo_framework.engine.horizons import shorten_violation
 from cgpo_framework.engine.records import Certificate, Iteration, Scenario
 from cgpo_framework.engine.search import Search
 from cgpo_framework.errors import InputError
@@ -48,11 +49,13 @@ class Keeper:
         self._explained: tuple[object, WorstScenario | None] = None, None
         self._dead_end: DeadEnd | None = None
 
-    def look_for_dead_end(self) -> None:
-        """If the best policy violates, find out whether any plan could do better."""
-        is_exact = not self.search.options.strict_epsilon  # else the programs leave plans out
-        if (best := self.search.best) is not None and best.is_illegal and is_exact:
-            self._dead_end = find_dead_end(self.search.inner, best.policy, self.search.clock)
+    def look_into_violation(self) -> None:
+        """If the best policy violates: whether any plan could do better, and how soon it can."""
+        search, best = self.search, self.search.best
+        if best is not None and best.is_illegal:
+            if not search.options.strict_epsilon:  # else the programs leave plans out
+                self._dead_end = find_dead_end(search.inner, best.policy, search.clock)
+            shorten_violation(search, search.chosen)
 
     def after_iteration(self, iteration: Iteration) -> None:
         """Save now and then, even if no bound has changed."""

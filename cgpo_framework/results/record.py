@@ -80,6 +80,12 @@ class RunRecord:
     violation_details: str = ""
     #: A scenario in which no plan at all is legal, if one was found.
     dead_end: DeadEnd | None = None
+    #: Where there is no upper bound: no episode breaks a constraint up to and in this step.
+    safe_through: int | None = None
+    #: The labels of those that are neither proven to hold in the next step, nor seen to break.
+    open_constraints: tuple[str, ...] = ()
+    #: [step][state]: a low and a high end that hold the states before each step that is proven.
+    proven_ranges: tuple[tuple[tuple[float | None, float | None], ...], ...] = ()
     upper_bound_by: tuple[str, ...]
     lower_bound_by: str | None
     assumptions: tuple[str, ...]

@@ -28,6 +28,9 @@ SAMPLED = f"a {100 * CONFIDENCE:g} % lower confidence bound from sampling"
 NO_IMPROVEMENT = "The search found nothing better than the class's default weights."
 #: Why a bound is unchecked.
 UNFINISHED = "a second solve did not finish"
+#: So many open constraints are named.
+_MOST_LABELS = 4
+_EACH_STEP = " at each step"
 
 
 def rounded(value: float | None, up: bool) -> str:
@@ -135,16 +138,18 @@ def _claims(result: RunRecord) -> str:
         return (
             f"{_none_is_legal(result)}This policy is not safe to use: in a replayed scenario it "
             f"breaks {result.violation}. {result.violation_details}"
-        ).rstrip()
+        ).rstrip() + first_safe_steps(result)
     noun = result.loss.noun
     if result.status == "uncertified":
         found = _estimate_sentence(result)
-        if result.witnessed is not None and not result.loss.is_statistic:
+        is_reached = not (result.loss.is_statistic or result.problem.is_endless)
+        if result.witnessed is not None and is_reached:
             found = f"Its {noun} is at least {rounded(result.witnessed, False)}."
         why = "no finite bound was proven, or violations were not ruled out"
         if not meets_requirements(result):
             why = "it could not be told whether the policy meets its requirements"
-        return f"Nothing is guaranteed: {why}. {found}".rstrip()
+        what = "Nothing is guaranteed" + " of a whole episode" * bool(result.safe_through)
+        return f"{what}: {why}.{first_safe_steps(result)} {found}".rstrip()
     text = _promise(result)
     if result.options.strict_epsilon:
         text += (
@@ -165,6 +170,17 @@ def _claims(result: RunRecord) -> str:
         f"{text}. No policy {name} {scope(result)} has a {noun} below "
         f"{rounded(result.lower_bound, False)}, {verdict}."
     )
+
+
+def first_safe_steps(result: RunRecord) -> str:
+    """Sentences on how far a policy without a bound is proven safe, each after a space."""
+    steps, labels = result.safe_through, result.open_constraints
+    text = f" It breaks no constraint through step {steps} (proven)." * bool(steps)
+    if steps and (result.violation or "").endswith(f", at step {steps + 1}"):
+        text = " No episode breaks one sooner (proven)."
+    more = f" and {len(labels) - _MOST_LABELS} more" * (len(labels) > _MOST_LABELS)
+    listed = f"{'; '.join(labels[:_MOST_LABELS])}{more}"
+    return text + f" Open from step {(steps or 0) + 1} on: {listed}." * bool(labels)
 
 
 def no_improvement(result: RunRecord) -> str:
@@ -210,9 +226,10 @@ def _promise(result: RunRecord) -> str:
             f"least {_six_digits(result.coverage, False)}, {SAMPLED})"
         )
     elif result.coverage < 1:
-        chance = _six_digits(result.coverage, False)
+        chance = _six_digits(result.coverage, False) + _EACH_STEP * result.problem.is_endless
         inside = f" the noise stays inside its intervals (probability {chance})"
     as_long = inside and f", as long as{inside}"
+    a_step = " a step in the long run" * result.problem.is_long_run
     if result.loss.kind == "regret":
         compared = "as much as" if bound == "0" else f"at most {bound} less than"
         knows = " that knows the noise in advance" * bool(
@@ -225,7 +242,7 @@ def _promise(result: RunRecord) -> str:
     if not result.loss.is_statistic or result.problem.has_one_scenario:
         return (
             f"This policy's {noun} is at most {bound}: from any start in the start set it earns "
-            f"at least {rounded(-(result.upper_bound or 0.0), False)}{as_long}"
+            f"at least {rounded(-(result.upper_bound or 0.0), False)}{a_step}{as_long}"
         )
     if result.is_exact_mean:
         start = "" if result.problem.drawn_starts else "from a start drawn evenly "
@@ -245,8 +262,13 @@ def _estimate_sentence(result: RunRecord) -> str:
     low, high = found.confidence_interval
     return (
         f"The {result.loss.noun} is estimated at {found.value:.6g} (95 % interval {low:.6g} to "
-        f"{high:.6g}), from {found.episodes} episodes that no search has seen."
+        f"{high:.6g}), from {first_steps(result)}{found.episodes} episodes that no search has seen."
     )
+
+
+def first_steps(result: RunRecord) -> str:
+    """What goes before the name of a simulated episode, if it stands for one without end."""
+    return f"the first {result.problem.horizon} steps of " * result.problem.is_endless
 
 
 def reasoning(result: RunRecord) -> str:
@@ -333,6 +355,8 @@ def mean_return(found: Estimate) -> str:
 def coverage(result: RunRecord) -> str:
     """The coverage, with how it was found or what to do about it."""
     text = _six_digits(result.coverage, False)
+    if result.problem.is_endless:
+        return text + _EACH_STEP
     if result.problem.assumptions:
         return f"at least {text} ({SAMPLED})"
     is_limited = observed_ceiling(result.problem) < LOW_COVERAGE

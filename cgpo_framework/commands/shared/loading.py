@@ -35,7 +35,7 @@ class ProblemArguments(TypedDict, total=False):
 
     instance: str | int | None
     settings: Mapping[str, Any]
-    horizon: int | None
+    horizon: float | None
     init: Mapping[str, Range]
     action: Mapping[str, Range]
     p: float | None

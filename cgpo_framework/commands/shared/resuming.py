@@ -37,6 +37,8 @@ def with_saved_objective(
 def is_same_problem(saved: Result, problem: Problem, objective: str) -> bool:
     """Objectives have their own default intervals, so under another one those may differ."""
     old = saved.problem
+    if old.is_endless and problem.is_endless:  # the length of simulated episodes is no part of it
+        old = attrs.evolve(old, horizon=problem.horizon)
     if objective != saved.objective and len(old.draws) == len(problem.draws):
         draws = _with_intervals(old.draws, problem.draws)
         states = _with_intervals(old.states, problem.drawn_starts)

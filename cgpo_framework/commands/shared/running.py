@@ -12,6 +12,7 @@ from cgpo_framework.clock import Clock, Stop
 from cgpo_framework.commands.shared.loading import (
     read_options,
 )
+from cgpo_framework.engine.horizons import lengthened
 from cgpo_framework.engine.loop import Loop
 from cgpo_framework.engine.records import Certificate, Iteration
 from cgpo_framework.engine.search import Search
@@ -66,19 +67,15 @@ def execute(
         try:
             with clock.enforced():
                 search = prepare(options, clock)
-                loop = Loop(search, [] if observer is None else [observer])
-                keeper = Keeper(search, loop.history, plugins, out)
-                loop.listeners.append(keeper.after_iteration)
-                search.ledger.on_change = keeper.checkpoint
-                clock.limit -= min(
-                    max(0.0, _HEADROOM * keeper.wrap_up_seconds - _OVERTIME / 3), clock.limit / 4
-                )
-                search.solvers.check()
-                search.inner.seed_pool(search.clock.remaining / 2)
-                steps = begin(loop)
-                keeper.checkpoint()
-                reason = loop.run(steps)
-                keeper.look_for_dead_end()
+                while True:
+                    loop = Loop(search, [] if observer is None else [observer])
+                    is_first, keeper = keeper is None, Keeper(search, loop.history, plugins, out)
+                    reason = _run(loop, keeper, begin, is_first)
+                    if search.pool.longer is None:
+                        break
+                    search.solvers.close()
+                    search = lengthened(search)
+                keeper.look_into_violation()
         except Stop as stop:
             clock.disarm()
             shutdown.hold(stop)  # and with it all that was being built
@@ -118,6 +115,20 @@ def execute(
             f"The run stopped ({reason}) while the problem was still being set up. {cure}."
         )
     return result
+
+
+def _run(loop: Loop, keeper: Keeper, begin: Callable[[Loop], Iterator[str]], is_first: bool) -> str:
+    search, clock = loop.search, loop.search.clock
+    loop.listeners.append(keeper.after_iteration)
+    search.ledger.on_change = keeper.checkpoint
+    if is_first:
+        wrapping_up = max(0.0, _HEADROOM * keeper.wrap_up_seconds - _OVERTIME / 3)
+        clock.limit -= min(wrapping_up, clock.limit / 4)
+    search.solvers.check()
+    search.inner.seed_pool(clock.remaining / 2)
+    steps = begin(loop)
+    keeper.checkpoint()
+    return loop.run(steps)
 
 
 def _worth_returning(search: Search) -> bool:

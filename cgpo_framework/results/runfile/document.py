@@ -172,6 +172,10 @@ def _decode(document: Json, kind: type[Record]) -> Record:
         "its dead end names no scenario or no constraint",
     )
     expect(result.measures.keys() <= {x.name for x in problem.measures}, "a measure is unknown")
+    expect(
+        all(len(each) == len(problem.states) for each in result.proven_ranges),
+        "the proven ranges do not fit the states",
+    )
     count = None if template is None else len(template.parameters)
     expect(
         count == (None if result.weights is None else len(result.weights)),

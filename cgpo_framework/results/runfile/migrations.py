@@ -58,6 +58,9 @@ _OPTIONAL: Json = {
     "any_policy_obstacles": {},
     "ladder": [],
     "measures": {},
+    "safe_through": None,
+    "open_constraints": [],
+    "proven_ranges": [],
 }
 _MIGRATIONS: dict[int, Callable[[Json], Json]] = {1: _from_1, 2: _from_2}
 

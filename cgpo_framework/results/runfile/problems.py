@@ -107,6 +107,7 @@ def encode_problem(problem: Problem) -> Json:
         "has_final_reward": problem.has_final_reward,
         "constants": [encode_variable(each) for each in problem.constants],
         "hidden": list(problem.hidden),
+        "is_endless": problem.is_endless,
     }
     roots = [*problem.transitions, *problem.noise_values, problem.reward, problem.terminal]
     roots += [*conditions, *problem.observed_values.values(), *roots_of(problem)]
@@ -384,6 +385,7 @@ def decode_problem(found: Json) -> Problem:
         series=tuple(_typed(each, str, "a series") for each in found.get("series", ())),
         unnamed=tuple(_typed(each, str, "a state") for each in found.get("unnamed", ())),
         has_final_reward=_typed(found.get("has_final_reward", False), bool, "has_final_reward"),
+        is_endless=_typed(found.get("is_endless", False), bool, "is_endless"),
         assumptions=assumptions,
         assumed_share=_number(found["assumed_share"], "a share") if assumptions else None,
         constants=constants,
