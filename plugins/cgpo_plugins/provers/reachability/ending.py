@@ -1,5 +1,6 @@
 """The split on termination, by which a reward that ends the episode counts only once."""
 
+import math
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -25,8 +26,11 @@ def may_start_over(problem: Problem) -> bool:
 def total_cost(problem: Problem, costs: Sequence[float]) -> float:
     """A bound on an episode's cost, from one on each step's. The last serves for the rest."""
     steps = [*costs, *[costs[-1]] * (problem.horizon - len(costs))]
-    totals = np.cumsum([0.0, *(x * problem.discount**time for time, x in enumerate(steps))])
     may_end = problem.terminal.op != "const" or problem.terminal.value
+    if problem.is_long_run:
+        return max(costs[-1] * problem.reward_divisor, 0.0 if may_end else -math.inf)
+    steps += [costs[-1] / (1 - problem.discount)] if problem.is_endless else []
+    totals = np.cumsum([0.0, *(x * problem.discount**time for time, x in enumerate(steps))])
     return float(totals[0 if may_start_over(problem) else 1 :].max() if may_end else totals[-1])
 
 

@@ -123,6 +123,12 @@ class OneStep:
         """Whether an overflow could take a value out of every enclosure."""
         return may_give_nan(self._roots, {**self._others, **states})
 
+    def doubts(self, states: Box) -> tuple[str, ...]:
+        """The labels of the checks that plain intervals leave open."""
+        checks = self.step.checks
+        ends = Layers(with_guards([each.holds for each in checks]))({**self._others, **states})
+        return tuple(x.label for x, (low, _) in zip(checks, ends, strict=True) if not low > 0)
+
     def is_legal(self, states: Box) -> bool:
         """Whether a program shows that no step from these states is the first to violate.
 

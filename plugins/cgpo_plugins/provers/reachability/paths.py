@@ -9,8 +9,8 @@ import attrs
 
 from cgpo_framework import Expr, all_of
 from cgpo_framework.plugin import Problem
-from cgpo_plugins.provers.reachability.boxes import Box, hull, narrowed
-from cgpo_plugins.provers.reachability.ending import may_start_over
+from cgpo_plugins.provers.reachability.boxes import Box, holds, hull, narrowed
+from cgpo_plugins.provers.reachability.ending import may_start_over, total_cost
 from cgpo_plugins.provers.reachability.one_step import Image
 
 #: Two roundings of a sum.
@@ -27,6 +27,9 @@ def hull_of(path: Path) -> Box:
 
 def total_of(path: Path, problem: Problem) -> float:
     """Add up the steps as the simulator does, so that rounding cannot cross the bound."""
+    if problem.is_endless:  # the last box lasts, unless all episodes have ended by then
+        costs = [image.worst for _, image in path] + [0.0] * (len(path) < problem.horizon)
+        return math.inf if any(map(math.isnan, costs)) else total_cost(problem, costs)
     going, ended = 0.0, [0.0] * may_start_over(problem)
     for time, (_, image) in enumerate(path):
         weight = problem.discount**time
@@ -74,6 +77,13 @@ class Frame:
         """The first step's box; None if no episode has a step."""
         start = {state.expr: (state.low, state.high) for state in self.problem.states}
         return narrowed(start, self.problem.valid_start & self.going)
+
+    def lasts(self, path: Path) -> bool:
+        """Whether a path holds the states of all later steps too."""
+        if len(path) < self.problem.horizon:
+            return True
+        box, image = path[-1]
+        return (moved := self.within(image.states)) is None or holds(box, moved)
 
     def within(self, box: Box) -> Box | None:
         """The part of a box in which an episode can go on."""

@@ -14,7 +14,7 @@ from typing import Any
 import attrs
 
 from cgpo_framework import Policy
-from cgpo_framework.plugin import Proof, Prover, Search, Subject
+from cgpo_framework.plugin import Proof, Prover, SafeSteps, Search, Subject
 from cgpo_plugins.provers.reachability.boxes import Box, holds, hull, widened
 from cgpo_plugins.provers.reachability.one_step import Image, OneStep
 from cgpo_plugins.provers.reachability.paths import Frame, Path, ahead_of, hull_of, total_of
@@ -95,7 +95,7 @@ def _evidence(path: Path, is_legal: bool) -> dict[str, Any] | None:
 
 class ReachableSets(Prover):
     name = "reachable sets"
-    priority = 5
+    priority, heeds_no_end = 5, True
 
     def bound_plans(self, seconds: float) -> Proof | None:
         if not seconds:
@@ -119,6 +119,16 @@ class ReachableSets(Prover):
     def enclose_states(self, policy: Policy) -> tuple[list[Box], tuple[str, ...]] | None:
         region = self.region(policy)
         return None if region is None else (region.boxes, region.rests_on)
+
+    def safe_steps(self, policy: Policy) -> SafeSteps | None:
+        if policy.rules not in self._tries:
+            return None
+        one, path, _ = self._tries[policy.rules]
+        count = next((i for i, (_, x) in enumerate(path) if not x.surely_legal), len(path))
+        if not path or one.may_give_nan(hull_of(path[: count + 1])):
+            return None
+        boxes = [box for box, _ in path[: count + 1]]
+        return SafeSteps(count, one.doubts(boxes[-1]), boxes, tuple(one.sources))
 
     def check(
         self, about: Subject, policy: Policy, evidence: Mapping[str, Any], seconds: float
@@ -216,7 +226,11 @@ class ReachableSets(Prover):
     def _total(self, one: OneStep, path: Path) -> Proof | None:
         if path and one.may_give_nan(hull_of(path)):
             return None
-        how, total = "a box that holds the states at each step", total_of(path, self.search.problem)
+        problem, is_of_plans = self.search.problem, one.step is self.search.pool.planner.step
+        frame = Frame.of_plans(problem) if is_of_plans else Frame.of_policies(problem)
+        if problem.is_endless and not frame.lasts(path):
+            return None
+        how, total = "a box that holds the states at each step", total_of(path, problem)
         return Proof(total, tuple(one.sources), how, _evidence(path, is_legal=True))
 
     def _sweep(self, one: OneStep, frame: Frame, earlier: Path) -> Iterator[tuple[Box, Image]]:
@@ -258,7 +272,8 @@ class ReachableSets(Prover):
             level &= time >= len(lowest) or image.worst <= lowest[time] + _LOSS * abs(lowest[time])
             if level and (settled or (time >= next_try and left > 2 * _GUESSES)):
                 next_try = 2 * time + 1
-                for stride in (1.0, 1.2 * left) if one.deadline is not None else (1.0,):
+                may_creep = one.deadline is not None and not problem.is_endless
+                for stride in (1.0, 1.2 * left) if may_creep else (1.0,):
                     if found := steady(box, image, left, stride):
                         yield from [found] * left
                         return

@@ -29,6 +29,8 @@ _PASSES = 3
 
 
 class RewardRange(RestartedTask):
+    heeds_no_end = True
+
     def first_seconds(self) -> float:
         return QUICK / 100
 

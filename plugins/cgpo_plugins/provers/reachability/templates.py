@@ -8,17 +8,20 @@ import numpy as np
 
 from cgpo_framework import Policy
 from cgpo_framework.plugin import Array, Search, exprs, may_give_nan, walk
-from cgpo_plugins.provers.reachability.boxes import Box
+from cgpo_plugins.provers.reachability.boxes import Box, limits
 from cgpo_plugins.provers.reachability.modes import Modes
 from cgpo_plugins.provers.reachability.ordering import facts_of, without_own_limits
 from cgpo_plugins.provers.reachability.paths import Frame
+from cgpo_plugins.provers.reachability.rational import keeps_within
 
 #: In bold widening, a side that keeps moving out goes twice as far each time, up to this multiple.
-_MOST_STRIDE = 1_000
+_MOST_STRIDE = 1e7
 #: A side is given this share of the polyhedron's width, so that it gets past its limit in the end.
 _SLACK = 2e-4
 #: An image that passes a side by less than this share of the states may do so by rounding alone.
 _HAIR = 1e-11
+#: A side stays this share short of a limit, so that rounding does not take it across.
+_SHORT = 1e-9
 #: The most rounds of bold widening, of patient widening, and of shrinking afterwards.
 _BOLD, _PATIENT, _NARROWINGS = 40, 2_000, 25
 #: Shrinking ends once no side moves by this share of the width.
@@ -63,6 +66,12 @@ class Template:
         if reach := Frame.of_policies(self._problem).reach:
             least, most = np.array(list(reach.values())).T
             self.outer[is_axis] = np.nan_to_num([*most, *-least], nan=math.inf, posinf=math.inf)
+        #: A side stops just short of an invariant's limit, unless its image passes that.
+        self._stops, kept = self.outer.copy(), limits([x.holds for x in self._problem.invariants])
+        least, most = np.array([kept.get(x, (-math.inf, math.inf)) for x in self._states]).T
+        self._stops[is_axis] = [
+            x - _SHORT * abs(x) if x < math.inf else x for x in (*most, *-least)
+        ]
 
     def box(self, sides: Array) -> Box:
         count = len(self._states)
@@ -116,11 +125,14 @@ class Template:
             moves, slack = wider - sides, _SLACK * self.widths(wider)
             # A side that a clip or a precondition holds exactly must not be pushed past that.
             if is_bold:
-                more = ((strides - 1) * moves + strides * slack) * (strides > 1)
+                more = ((strides - 1) * moves + np.minimum(strides, 1 / _SLACK) * slack) * (
+                    strides > 1
+                )
                 strides = np.where(is_out, np.minimum(2 * strides, _MOST_STRIDE), strides)
             else:
                 more = slack * (moves < 10 * slack)
-            sides = np.minimum(wider + more * is_out, self.outer)
+            stops = np.where(wider <= self._stops, np.minimum(self._stops, self.outer), self.outer)
+            sides = np.minimum(wider + more * is_out, stops)
             limit = _DIVERGED * self.widths(sides).max() if turn == _FEW else limit
 
     def narrowed(self, sides: Array, image: Image | None) -> Iterator[Polyhedron]:
@@ -141,6 +153,14 @@ class Template:
         """Whether a polyhedron holds the start and its own image, with no tolerance."""
         return bool((self.start <= sides).all() and (image.sides <= sides).all())
 
+    def is_exactly_invariant(self, sides: Array, image: Image) -> bool:
+        """The same where the step is not rounded. Only sides that it comes near are in doubt."""
+        is_near = self._is_near(sides, image) & (sides < self.outer)
+        if not ((self.start <= sides) & ((image.sides <= sides) | is_near)).all():
+            return False
+        box, rows = self.box(sides) | self._draws, (self.directions, sides)
+        return keeps_within(box, rows, self._step.states, is_near, self._search.clock.check)
+
     def _is_near(self, sides: Array, image: Image) -> Array:
         sizes = np.abs(sides[: 2 * len(self._states)]).reshape(2, -1).max(axis=0)
         return np.abs(image.sides - sides) <= _HAIR * (np.abs(self.directions) @ sizes)
@@ -148,9 +168,8 @@ class Template:
     def is_still(self, sides: Array, smaller: Array) -> bool:
         return bool((sides - smaller <= _STILL * self.widths(sides)).all())
 
-    def carried(self) -> Iterator[Polyhedron]:
+    def carried(self, sides: Array) -> Iterator[Polyhedron]:
         """The polyhedron of each step in turn, for as long as any episode goes on."""
-        sides = self.start
         while (self.widths(sides) >= 0).all() and (image := self.image(sides)) is not None:
             yield sides, image
             sides = image.sides
