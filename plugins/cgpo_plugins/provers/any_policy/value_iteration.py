@@ -26,6 +26,7 @@ _PER_OPERATION, _PER_STATE = 2e-9, 2e-4
 
 class ValueIteration(Method):
     objectives = "regret", "worst", "mean"
+    heeds_no_end = True
 
     def next_seconds(self) -> float | None:
         """Where a policy's cost is found at once, the best one's often is too."""
@@ -93,7 +94,8 @@ class ValueIteration(Method):
                 )
                 bound = -np.inf if solved.may_overflow else solved.least_cost(outside)[0]
         with contextlib.suppress(TooLarge):
-            if solved is None and window is not None and search.is_on_average:
+            may_factor = search.is_on_average and not search.problem.is_endless
+            if solved is None and window is not None and may_factor:
                 solved = Factored(planner, table, window, outside)
                 bound = solved.least_cost(table.every_choice, None, search.clock.check)
         search.clock.count(_PER_OPERATION * (table.work + (solved.work if solved else 0)))

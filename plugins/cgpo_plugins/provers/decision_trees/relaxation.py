@@ -27,7 +27,9 @@ class Relaxation:
             is_illegal, _ILLEGAL * self._horizon * (1 + np.abs(costs).max()), costs
         )
         self._moves = self._discount * dense.matrices.reshape(costs.size, -1).T
-        self._is_long = self._discount < 1 and self._discount**self._horizon < _NEGLIGIBLE
+        #: The weight of what comes after the horizon.
+        self._rest = 0.0 if problem.is_endless else self._discount**self._horizon
+        self._is_long = self._discount < 1 and self._rest < _NEGLIGIBLE
         #: Roughly what one table takes.
         self.seconds = _PER_MOVE * costs.size * self._horizon
         self._guess = np.zeros((1, len(costs)))
@@ -40,10 +42,7 @@ class Relaxation:
         is_open = (tables[..., None] == FREE) | (
             tables[..., None] == np.arange(self._costs.shape[1])
         )
-        costs, weights = (
-            np.where(is_open, self._costs, np.inf),
-            self._discount ** np.arange(self._horizon),
-        )
+        costs = np.where(is_open, self._costs, np.inf)
         if not self._is_long:
             values = np.zeros(tables.shape)
             for _ in range(self._horizon):
@@ -56,8 +55,10 @@ class Relaxation:
         values = self._iterated(costs)
         shortfall = (values - self._ahead(costs, values).min(axis=-1)).max(axis=-1, initial=0.0)
         shortfall += _ROUNDING * np.abs(values).max(axis=-1)
-        left = self._discount**self._horizon * values.max(axis=-1, initial=0.0)
-        return values @ self._dense.start - weights.sum() * shortfall - left
+        left = self._rest * values.max(axis=-1, initial=0.0)
+        return (
+            values @ self._dense.start - (1 - self._rest) / (1 - self._discount) * shortfall - left
+        )
 
     def _ahead(self, costs: Array, values: Array) -> Array:
         return costs + (values @ self._moves).reshape(len(values), *costs.shape[1:])

@@ -39,12 +39,13 @@ class _Subtree:
 
 class DecisionTrees(Method):
     gives, objectives, first_seconds = "lower bound", ("mean",), 0.02
+    heeds_no_end = True
 
     def next_seconds(self) -> float | None:
         applies = (
             self.search.has_class
             and self.search.has_exact_prover
-            and not self.search.problem.assumptions
+            and not (self.search.problem.assumptions or self.search.problem.is_long_run)
         )
         return super().next_seconds() if applies else None
 

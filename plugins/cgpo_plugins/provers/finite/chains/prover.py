@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from cgpo_framework import InputError, Policy
-from cgpo_framework.plugin import Array, Proof, Prover, Search
+from cgpo_framework.plugin import TOLERANCE, Array, Proof, Prover, SafeSteps, Search
 from cgpo_plugins.provers.finite.chains.factored import Factored
 from cgpo_plugins.provers.finite.chains.reached import Reached
 from cgpo_plugins.provers.finite.chains.transitions import TooLarge, Transitions
@@ -37,7 +37,7 @@ _WORK_PER_EFFORT = 5e7
 class Chains(Prover):
     name = "finite chains"
     priority, objectives = 15, ("mean", "worst")
-    heeds_drawn_starts = True
+    heeds_drawn_starts = heeds_no_end = True
 
     def __init__(self, search: Search) -> None:
         super().__init__(search)
@@ -45,6 +45,7 @@ class Chains(Prover):
         self._last: tuple[tuple[str, ...], Reached | None, float] = (), None, 1.0
         self._factored: tuple[Array | None, Factored | None] = None, None
         self._misses = 0
+        self._safe: tuple[tuple[str, ...], SafeSteps | None] = (), None
         #: Whether any policy's chain has fitted. If none does, nor will a box of them.
         self._has_fitted = False
 
@@ -59,6 +60,7 @@ class Chains(Prover):
         if reached is None or reached.may_overflow:
             return None
         if (path := reached.illegal_path()) is not None:
+            self._safe = policy.rules, SafeSteps(len(path[1]) - 1)  # no path to one is shorter
             self._add(reached.table, *path)
             return Proof(math.inf)
         if not search.is_on_average:
@@ -68,7 +70,12 @@ class Chains(Prover):
         how = (
             f"dynamic programming over all {len(reached.rows) - 2:,} states that the policy reaches"
         )
-        return Proof(reached.least_cost()[1], how=how)
+        low, high = reached.least_cost()
+        is_rough = search.problem.is_endless and not high - low <= TOLERANCE * (1 + abs(low)) / 2
+        return None if is_rough else Proof(high, how=how)
+
+    def safe_steps(self, policy: Policy) -> SafeSteps | None:
+        return self._safe[1] if self._safe[0] == policy.rules else None
 
     def bound_class(self, target: float, effort: int) -> Array | None:
         search = self.search
@@ -107,7 +114,8 @@ class Chains(Prover):
     def _factored_for(self, table: Transitions) -> Factored | None:
         """One is tried around each new best policy, until one fits."""
         search, (tried, found) = self.search, self._factored
-        best = search.best.weights if search.best and search.is_on_average else None
+        suits = search.is_on_average and not search.problem.is_endless
+        best = search.best.weights if search.best and suits else None
         if found is None and best is not None and best is not tried:
             self._factored = best, None
             window, outside = window_for(search, search.template.simulator, best)
@@ -152,7 +160,8 @@ class Chains(Prover):
     def _add(self, table: Transitions, start: int, path: list[tuple[int, int]]) -> None:
         """Put the scenario of a path into the pool."""
         problem = table.problem
-        noise = np.tile([each.low for each in problem.draws], (problem.horizon, 1))
+        steps = max(problem.horizon, len(path))
+        noise = np.tile([each.low for each in problem.draws], (steps, 1))
         if path and problem.draws:
             rows, outcomes = np.array(path).T
             for place, values in enumerate(table.step(rows, 0 * rows)[0]):

@@ -8,6 +8,7 @@ from collections.abc import Callable
 import numpy as np
 
 from cgpo_framework.plugin import Array
+from cgpo_plugins.provers.finite.chains.endless import Process, least_worst
 from cgpo_plugins.provers.finite.chains.stepping import narrowing
 from cgpo_plugins.provers.finite.chains.transitions import (
     END,
@@ -21,6 +22,10 @@ from cgpo_plugins.provers.finite.chains.transitions import (
 Allowed = Callable[[Array], Array]
 #: What a round of calls into NumPy costs, in operations: to go forwards, and to step back.
 _PER_LAYER, _PER_STEP = 200_000, 8_000
+#: Where there is no end, a step with few new states counts as so many entries, for its calls.
+_LEAST_LAYER = 300
+#: Finding a cost without end takes about as long as so many steps back.
+_USUAL_SWEEPS = 150
 #: Costs that add up to more than this could overflow in an episode, which is a violation.
 _HUGE = 1e250
 
@@ -28,7 +33,7 @@ _HUGE = 1e250
 class Reached:
     """Its states are numbered by the step at which each is first met, after END and OUTSIDE.
 
-    One that is first met at the horizon is never acted in, so it counts as END.
+    One that is first met at the horizon, if there is one, is never acted in, so it counts as END.
     """
 
     def __init__(
@@ -46,14 +51,14 @@ class Reached:
         place = np.full(len(table.states), -1)
         place[layers[0]], count, entries = layers[0], 2, 0
         fresh = np.unique(first[first > OUTSIDE])
-        while len(fresh) and len(layers) <= table.problem.horizon:
+        while len(fresh) and (table.problem.is_endless or len(layers) <= table.problem.horizon):
             check()
             mask = allowed(table.states[fresh])
             is_stuck = ~mask.any(axis=1)  # all that it allows is illegal in every state
             mask[is_stuck, 0] = True
             rows, choices = np.nonzero(mask)
             stuck.append(is_stuck[rows])
-            entries += len(rows) * table.width
+            entries += max(len(rows) * table.width, _LEAST_LAYER * table.problem.is_endless)
             if entries > most_entries:
                 raise TooLarge
             place[fresh] = count + np.arange(len(fresh))
@@ -115,12 +120,14 @@ class Reached:
         """
         problem = self.table.problem
         assert self._is_whole or not self.may_leave
+        if problem.is_endless:
+            return self._for_ever(outside)
         if self._is_layered:
             return (self._from_start(self._by_layers()),) * 2
-        # Those that the cost from a start depends on. What is outside may end wherever others can.
+        # Those that the cost from a start depends on.
         counts = np.ones(len(self.rows), bool)
         counts[OUTSIDE] = self.may_leave
-        counts[END] = self.may_end or (self.may_leave and problem.terminal.op != "const")
+        counts[END] = self._counts_end
 
         def step(values: Array) -> Array:
             self.check()
@@ -130,6 +137,56 @@ class Reached:
 
         *_, last = narrowing(problem, step, self._from_start, counts, self.table.width, target)
         return last
+
+    def _for_ever(self, outside: float) -> tuple[float, float]:
+        """The end becomes a state that lasts, and the outside one with a move to every state."""
+        problem, on_average = self.table.problem, self.table.on_average
+        count, is_legal = len(self.rows), self._lastingly_legal()
+        lasts = np.bincount(self._owners[is_legal], minlength=count) > 0
+        if not (lasts | (np.arange(count) <= OUTSIDE))[self._starts].all():
+            return np.inf, np.inf
+        goals = np.flatnonzero(lasts) if self.may_leave else np.zeros(0, int)
+        goals = np.array([END, OUTSIDE, *[END] * (problem.terminal.op != "const"), *goals])
+        # No move leads to a state that has no legal one, nor outside if none may leave.
+        is_used = lasts | np.isin(
+            np.arange(count), [END] * self._counts_end + [OUTSIDE] * self.may_leave
+        )
+        owners = np.concatenate([[END], np.full(len(goals) - 1, OUTSIDE), self._owners[is_legal]])
+        first = np.eye(1, self.table.width).repeat(len(goals), axis=0)
+        after = np.vstack([goals[:, None] + 0 * first.astype(int), self._successors[is_legal]])
+        costs = self._costs[:, None] + (0 if on_average else self._by_outcome)
+        own = np.where(owners[: len(goals)] == END, 0.0, outside)[:, None] + np.zeros(
+            costs.shape[1]
+        )
+        costs = np.vstack([own, costs[is_legal] * problem.reward_divisor])
+        places, kept = np.cumsum(is_used) - 1, is_used[owners]
+        owners, after, costs = places[owners[kept]], places[after[kept]], costs[kept]
+        if on_average:
+            chances = np.vstack([first, self._by_outcome[is_legal]])[kept]
+            process = Process.of(
+                owners, costs[:, 0], after, chances * (chances > FAINT), self.check
+            )
+            found = process.least(problem.discount)
+        else:
+            found = least_worst(owners, costs, after, problem.discount, self.check)
+        self.work += _USUAL_SWEEPS * (2 * after.size + _PER_STEP)
+        return self._from_start(found[0][places]), self._from_start(found[1][places])
+
+    @property
+    def _counts_end(self) -> bool:
+        """Whether a cost may depend on the end. What is outside may end wherever others can."""
+        return self.may_end or (self.may_leave and self.table.problem.terminal.op != "const")
+
+    def _lastingly_legal(self) -> Array:
+        """The moves after which some choice is legal at every later step."""
+        is_legal = self._costs < np.inf
+        while True:
+            self.check()
+            is_lost = np.bincount(self._owners[is_legal], minlength=len(self.rows)) == 0
+            is_lost[[END, OUTSIDE]] = False
+            if not (leads := is_legal & is_lost[self._successors].any(axis=1)).any():
+                return is_legal
+            is_legal &= ~leads
 
     def worst_path(self) -> tuple[int, list[tuple[int, int]]]:
         """For a policy: the start, and each step's row and outcome, that cost the most."""

@@ -13,7 +13,7 @@ import numpy as np
 from cgpo_framework.plugin import Array, Problem
 
 #: A cost counts as known once its bounds are within this share of it.
-_PRECISION = 1e-9
+PRECISION = 1e-9
 #: Rounding in one operation is at most this share of the values.
 ROUNDING = 2.3e-16
 
@@ -46,6 +46,6 @@ def narrowing(
             high = float(cost + weight * (change.max() + error))
         yield low, high
         is_decided = target is not None and not low < target <= high
-        if is_decided or high - low <= _PRECISION * (1 + abs(low)) < math.inf:
+        if is_decided or high - low <= PRECISION * (1 + abs(low)) < math.inf:
             return
         values = new

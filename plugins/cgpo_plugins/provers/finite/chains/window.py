@@ -45,6 +45,7 @@ def window_for(
     window = np.array(list(problem.reach.values())).reshape(-1, 2).T
     steps = np.broadcast_to(problem.discount ** np.arange(problem.horizon), run.alive.shape)
     costs = -run.rewards[run.alive & (steps > 0)] / steps[run.alive & (steps > 0)]
+    costs *= problem.reward_divisor
     wanted = costs.mean() + _DEARER * max(abs(costs.mean()), costs.std())
     visited = run.states[:, :-1][run.alive]
     for place, state in enumerate(problem.states):
