@@ -20,6 +20,7 @@ from cgpo_framework.plugin import (
     sample_returns,
 )
 from cgpo_plugins.report.canvas import COLOURS, canvas, legend, literal, spread_out
+from cgpo_plugins.report.safety import safety_figures
 
 Figures = dict[str, Figure]
 _EPISODES = 300
@@ -33,6 +34,7 @@ def run_figures(result: Result) -> dict[str, Figures]:
     states, draws, actions = key_variables(result, 3)
     sections = {
         **({"Cost against size": {"ladder": _ladder(result)}} if result.ladder else {}),
+        **({"Safety": found} if (found := safety_figures(result)) else {}),
         "Progress": {
             "bounds": _bounds(result),
             "returns": _returns([result], ["mean, with its 95 % interval"]),
