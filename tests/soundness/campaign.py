@@ -18,6 +18,7 @@ import numpy as np
 import cgpo_framework as cgpo
 from cgpo_plugins.provers.finite.chains.prover import Chains
 from cgpo_plugins.provers.reachability.cells import Cells
+from cgpo_plugins.provers.reachability.polyhedra import Polyhedra
 from cgpo_plugins.provers.reachability.potentials import Potentials
 from cgpo_plugins.provers.reachability.reachable_sets import ReachableSets
 from cgpo_plugins.provers.reachability.zonotopes import Zonotopes
@@ -27,6 +28,7 @@ from tests.soundness import costs
 from tests.soundness.afterwards import check_exports, check_verify
 from tests.soundness.any_policy import METHODS, check_any_policy
 from tests.soundness.as_asked import check_as_asked
+from tests.soundness.endless import check_endless
 from tests.soundness.factored import check_factored
 from tests.soundness.forms import check_forms
 from tests.soundness.generator import generate, with_mixed_scales
@@ -45,6 +47,7 @@ SOLVERS = ("highs", "scip", "gurobi", "open")
 ALONE = {
     ReachableSets: (3, 0),
     Cells: (9, 1),
+    Polyhedra: (9, 4),
     Potentials: (27, 5),
     IndependentParts: (9, 4),
     SharedPasts: (9, 7),
@@ -225,6 +228,8 @@ def _guarded(alone, objective, is_timed, is_open, seed):
             return check_any_policy(seed, alone)
         if alone == "decision trees":
             return check_trees(seed)
+        if alone == "endless":
+            return check_endless(seed)
         if alone == "knowledge":
             return check_knowledge(seed)
         if alone:
@@ -236,6 +241,7 @@ def _guarded(alone, objective, is_timed, is_open, seed):
         others += [check_trees(seed)] if seed % 23 == 1 else []
         others += [check_forms(seed)] if seed % 23 == 2 else []
         others += [check_knowledge(seed)] if seed % 7 == 3 else []
+        others += [check_endless(seed)] if seed % 7 == 5 else []
         for more, also_wrong in others:
             words, wrong = words + more, wrong + also_wrong
         return words, wrong
@@ -251,7 +257,13 @@ def main():
     parser.add_argument("--show", default="", help="print the seeds of the cases with this word")
     parser.add_argument(
         "--alone",
-        choices=[*(x.name for x in (*ALONE, Chains)), *METHODS, "decision trees", "knowledge"],
+        choices=[
+            *(x.name for x in (*ALONE, Chains)),
+            *METHODS,
+            "decision trees",
+            "knowledge",
+            "endless",
+        ],
         help="only this prover",
     )
     parser.add_argument("--objective", choices=["regret", "worst", "mean"], help="only this one")
