@@ -18,6 +18,7 @@ _HOMES = {
         for name in "certify compare export inspect new_plugin plugins register report simulate "
         "solve unregister".split()
     },
+    "commands.shared.functions": "load_function",
     "commands.shared.running": "Interrupted",
     "commands.verify": "Verification verify",
     "engine.records": "Iteration",
@@ -43,6 +44,7 @@ if TYPE_CHECKING:
     from cgpo_framework.commands.plugins import plugins
     from cgpo_framework.commands.register import register
     from cgpo_framework.commands.report import report
+    from cgpo_framework.commands.shared.functions import load_function
     from cgpo_framework.commands.shared.running import Interrupted
     from cgpo_framework.commands.simulate import simulate
     from cgpo_framework.commands.solve import solve
@@ -121,6 +123,7 @@ __all__ = [
     "floor",
     "hookimpl",
     "inspect",
+    "load_function",
     "load_run",
     "log",
     "lookup",

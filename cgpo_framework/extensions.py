@@ -357,6 +357,16 @@ class Workers(Protocol):
         """The function's result for each job. All three must be fit for pickling."""
 
 
+class OneProcess:
+    """The `Workers` where there are no others."""
+
+    count = 1
+
+    def map(self, function: Callable[[Any], Any], jobs: Sequence[Any]) -> list[Any]:
+        """The function's result for each job."""
+        return [function(each) for each in jobs]
+
+
 class ProblemFormat(ABC):
     """Reads the words of PROBLEM on the command line."""
 

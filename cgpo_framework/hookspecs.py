@@ -4,13 +4,13 @@ A plugin is a module (or any object) with some of these functions, each marked `
 A hook takes no arguments and returns a dictionary from names to the things it contributes.
 Packages list their module in the entry-point group `cgpo`; a script calls `register`.
 A plugin that needs a later version of this contract sets `CGPO_API`: 2 has simulators and
-objectives, and 3 has tasks and searches over shapes.
+objectives, and 3 has tasks, searches over shapes and formats of functions.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import pluggy
 
@@ -30,6 +30,7 @@ if TYPE_CHECKING:
         Task,
     )
     from cgpo_framework.graph.expr import Value
+    from cgpo_framework.graph.fitted import FittedFunction
     from cgpo_framework.model.domain import Domain
     from cgpo_framework.model.noise import Noise
     from cgpo_framework.policy.rule_builder import RuleBuilder
@@ -137,6 +138,16 @@ def cgpo_observers() -> Mapping[str, Callable[[Iteration], object]]:
 @hookspec
 def cgpo_problem_formats() -> Mapping[str, ProblemFormat]:
     """Readers of a PROBLEM that is not a registered name, such as files."""
+    raise NotImplementedError
+
+
+@hookspec
+def cgpo_function_formats() -> Mapping[str, Callable[[Any], FittedFunction | None]]:
+    """Readers for `--function NAME=FILE` and `load_function`.
+
+    Each is given a path or an object, and returns a `Network` or a `Forest`; or None, if the source
+    is not of its format.
+    """
     raise NotImplementedError
 
 

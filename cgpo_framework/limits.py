@@ -11,6 +11,8 @@ HOLES_IN_TABLE = 1_000
 RANKED = 300
 #: Of one state and action in `Domain.from_arrays`. Every step compares its draw with each.
 SUCCESSORS = 1_000
+#: Of a network, or the nodes of a forest. Every simulated step goes through them.
+WEIGHTS = 500_000
 RULE_LENGTH = 1_000_000
 UNROLLED_NODES = 20_000_000
 FILE_BYTES = 200_000_000

@@ -37,9 +37,12 @@ from cgpo_framework.extensions import (
 from cgpo_framework.files import read_text
 from cgpo_framework.graph.definedness import defined, may_give_nan
 from cgpo_framework.graph.expr import Value, as_expr
+from cgpo_framework.graph.fitted import FittedFunction, check_size, function_of, without_functions
+from cgpo_framework.graph.forests import Forest, Tree
 from cgpo_framework.graph.functions import argmax
 from cgpo_framework.graph.intervals import Array, Interval
 from cgpo_framework.graph.layers import Layers
+from cgpo_framework.graph.networks import ACTIVATIONS, Layer, Network
 from cgpo_framework.graph.operations import OPERATIONS
 from cgpo_framework.graph.printing import Binding, Piece, Printer
 from cgpo_framework.graph.quantiles import quantile
@@ -83,6 +86,7 @@ from cgpo_framework.results.wording import facts, rounded
 from cgpo_framework.tolerances import TOLERANCE, allowed_gap, gap_closed
 
 __all__ = [
+    "ACTIVATIONS",
     "OPERATIONS",
     "QUICK",
     "TOLERANCE",
@@ -99,12 +103,16 @@ __all__ = [
     "ExactMeasure",
     "FastSimulator",
     "Finding",
+    "FittedFunction",
+    "Forest",
     "Function",
     "Indicator",
     "Interval",
     "Law",
+    "Layer",
     "Layers",
     "Linear",
+    "Network",
     "Noise",
     "Objective",
     "Parameter",
@@ -140,6 +148,7 @@ __all__ = [
     "Tape",
     "Task",
     "Template",
+    "Tree",
     "Unknowns",
     "Value",
     "Variable",
@@ -149,6 +158,7 @@ __all__ = [
     "argmax",
     "as_cases",
     "as_expr",
+    "check_size",
     "conjuncts",
     "defined",
     "domain_from",
@@ -158,6 +168,7 @@ __all__ = [
     "explain",
     "exprs",
     "facts",
+    "function_of",
     "gap_closed",
     "inputs",
     "key_variables",
@@ -182,4 +193,5 @@ __all__ = [
     "unknown",
     "unroll",
     "walk",
+    "without_functions",
 ]

@@ -70,6 +70,7 @@ KINDS = {
     "shapes": _subclasses("cgpo_shape_searches", "search over shapes", extensions.ShapeSearch),
     "observer": _Kind("cgpo_observers", "observer"),
     "format": _instances("cgpo_problem_formats", "problem format", extensions.ProblemFormat),
+    "function": _Kind("cgpo_function_formats", "function format"),
     "exporter": _Kind("cgpo_exporters", "export format"),
     "reporter": _instances("cgpo_reporters", "reporter", extensions.Reporter),
 }

@@ -18,6 +18,7 @@ COMMAND = Command(
         "from_run": o.text("Policy", "--from", "RUN", "Take the policy from this run file."),
         **o.PROOF,
         "stop": o.texts("Run", "--stop", "RULE[=VALUE]", "Also stop once settled, or on time."),
+        **o.SCHEDULER,
         **o.DISABLE,
         **o.OUT,
         **o.JSON,

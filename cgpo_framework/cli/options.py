@@ -51,6 +51,7 @@ PROBLEM = {
     "objective": text(
         _P, "--objective", "NAME", "What to minimise: regret (the default), worst or mean."
     ),
+    "functions": texts(_P, "--function", "NAME=FILE", "An ONNX network that rules may call."),
     "require": texts(_P, "--require", "'NAME >= X'", "A limit on a measure, with >= or <=."),
 }
 CLASS = {
@@ -69,9 +70,9 @@ CLASS = {
 RULE_FILE = {"rule_file": text(_C, "--rule-file", "FILE", "Read rules from this file, one a line.")}
 SHAPES = {
     "max_size": whole(_C, "--max-size", "N", "Without --policy: the largest rule to look for."),
-    "scheduler": text(
-        _R, "--scheduler", "ADDRESS", "Without --policy: search on this Dask cluster."
-    ),
+}
+SCHEDULER = {
+    "scheduler": text(_R, "--scheduler", "ADDRESS", "Search for shapes and split proofs on Dask.")
 }
 PROOF = {
     "method": text(_R, "--method", "NAME", "auto (the default) or paper."),

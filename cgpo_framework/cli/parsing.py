@@ -20,12 +20,21 @@ def keywords(parameters: Mapping[str, Any]) -> dict[str, Any]:
             found[name] = {
                 key: tuple(text.split(":")) if ":" in text else text for key, text in pairs
             }
+    if "functions" in found:
+        found["functions"] = dict(map(_named_file, found["functions"]))
     if "horizon" in found:
         found["horizon"] = _horizon(found["horizon"])
     for name in ("features", "values"):
         if name in found:
             found[name] = _lists(found[name], name)
     return found
+
+
+def _named_file(text: str) -> tuple[str, str]:
+    name, _, path = (part.strip() for part in text.partition("="))
+    if not (name and path):
+        raise InputError(f"Cannot read {text!r}. Write it as --function NAME=FILE.")
+    return name, path
 
 
 def _horizon(text: str) -> float:

@@ -16,6 +16,7 @@ COMMAND = Command(
         **o.CLASS,
         **o.RULE_FILE,
         **o.SHAPES,
+        **o.SCHEDULER,
         **o.SEARCH,
         "resume": o.text("Run", "--resume", "RUN", "Carry on from this run file."),
         **o.DISABLE,

@@ -61,12 +61,11 @@ def solve(
     check_arguments(arguments, ShapeArguments)
     check_out(out, problem, rule_file)
     policy = with_rule_file(policy, rule_file)
-    if (policy or resume) and (arguments.get("max_size") is not None or arguments.get("scheduler")):
+    if (policy or resume) and arguments.get("max_size") is not None:
         raise InputError(
-            "--max-size and --scheduler are for the search over shapes. Leave them out, or leave "
-            "out --policy and --resume."
+            "--max-size is for the search over shapes. Leave it out, or leave out --policy and "
+            "--resume."
         )
-
     saved: Result | None = None
     shaping: Shaping | None = None
 

@@ -18,6 +18,7 @@ from cgpo_framework.engine.techniques import Techniques
 from cgpo_framework.engine.violations import SHALLOWEST, broken_by_depth
 from cgpo_framework.graph.definedness import may_give_nan
 from cgpo_framework.graph.expr import FALSE, TRUE, Expr
+from cgpo_framework.graph.fitted import function_of
 from cgpo_framework.graph.traversal import enclose, walk
 from cgpo_framework.model.rollout import Rollout
 from cgpo_framework.policy.policy import Policy
@@ -66,12 +67,20 @@ class EpisodePrograms:
     @property
     def is_small(self) -> bool:
         """Whether the episode is unrolled and bounded in a moment."""
-        return self._inner.size <= SMALL
+        return self._size <= SMALL
+
+    @cached_property
+    def _size(self) -> int:
+        """The nodes of the episode, with a network's weights written out."""
+        step = self.policy.simulator.step
+        nodes = walk([step.reward, *step.states, *(each.holds for each in step.checks)])
+        called = {found[0] for found in map(function_of, nodes) if found is not None}
+        return self._inner.size + self._inner.problem.horizon * sum(x.size for x in called)
 
     @property
     def expected_seconds(self) -> float | None:
         """Roughly what a program takes if all goes well; None if it is too large to build."""
-        size = self._inner.size
+        size = self._size
         if self.is_small and self._inner.problem.horizon <= _FEW_STEPS:
             return _IF_SMALL
         return max(_IF_LARGE, _PER_NODE * size) if size <= _MOST_NODES else None

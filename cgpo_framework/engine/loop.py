@@ -35,11 +35,15 @@ class Loop:
         }
         self._programs_seen = 0
 
-    def run(self, steps: Iterator[str]) -> str:
-        """Iterate until a rule fires or the strategy has nothing left; return the reason."""
+    def run(self, steps: Iterator[str], then: Callable[[], None] = lambda: None) -> str:
+        """Iterate until a rule fires or the strategy has nothing left; return the reason.
+
+        What is to be done `then` goes before the side answer, which may take all the time left.
+        """
         search, reason = self.search, self._iterate(steps)
         if search.pool.longer is not None:  # the run starts over, with episodes that hold it
             return reason
+        then()
         is_known = search.has_class and gap_closed(
             search.upper_bound, search.any_policy_bound, _NEAR
         )

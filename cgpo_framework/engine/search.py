@@ -40,10 +40,12 @@ from cgpo_framework.extensions import (
     Bounder,
     LossKind,
     Objective,
+    OneProcess,
     Product,
     Prover,
     SearchStrategy,
     Task,
+    Workers,
 )
 from cgpo_framework.graph.expr import TRUE, Expr
 from cgpo_framework.graph.intervals import Array
@@ -103,6 +105,8 @@ class Search:
         self.saved_proof = demands.saved_proof
         #: The rules of other sizes, if the class was found by a search over shapes.
         self.ladder: Ladder | None = None
+        #: The processes that a task may spread its work over.
+        self.workers: Workers = OneProcess()
         self._template, self.demands = template, demands
         self._shared: dict[Callable[[Search], Any], Any] = {}
         self._latest: Policy | None = None

@@ -33,6 +33,8 @@ class Operation:
     cdf: Callable[..., Array] | None = None
     #: +1 if it is convex in all its arguments together, -1 if concave, and else 0.
     curvature: int = attrs.field(default=0, kw_only=True)
+    #: For an output of a fitted function: the `FittedFunction`, and which output.
+    function: tuple[Any, int] | None = attrs.field(default=None, kw_only=True)
 
 
 class OwnOperation(str):

@@ -6,6 +6,7 @@ import re
 from collections.abc import Callable, Sequence
 
 from cgpo_framework.graph.expr import Expr, as_expr
+from cgpo_framework.graph.fitted import function_of
 from cgpo_framework.graph.functions import argmax, maximum, minimum, total
 from cgpo_framework.graph.operations import OPERATIONS
 from cgpo_framework.graph.tables import table_of
@@ -187,6 +188,10 @@ class Printer:
                 return self._connective(node)
             case "where":
                 return self.case(*args)
+        if (called := function_of(node)) is not None:
+            function, output = called
+            index = f"[{output}]" * (function.shape[1] > 1 or bool(function.labels))
+            return self.call(function.name, args)[0] + index, ATOM
         return self.call(node.op, args) if table_of(node) is None else self.table(node)
 
     def _product(self, left: Piece, right: Piece) -> Piece:

@@ -13,6 +13,8 @@ from cgpo_framework.graph.traversal import walk
 _TAKE_BOOLEANS = frozenset({"and", "or", "not", "where", "lt", "le", "eq"})
 #: Enough to meet most corners of a box of six inputs.
 _SAMPLES = 512
+#: A fitted function takes as long as so many operations, and one more for so many weights.
+_PER_FUNCTION, _WEIGHTS_PER_OPERATION = 30, 30
 
 
 def _as_number(value: Array) -> Array:
@@ -30,7 +32,7 @@ class Tape:
         order = walk(roots, slot)
         last_use = {arg: node for node in order for arg in node.args}
         kept = {*roots, *inputs}
-        self._count = len(inputs)
+        self._count, self._more = len(inputs), 0
         self._blank: list[Any] = [None] * len(inputs)
         self._steps: list[tuple[Callable[..., Array], int, list[int]]] = []
         free: list[int] = []  # reusing slots keeps few arrays alive, and those in cache
@@ -58,10 +60,13 @@ class Tape:
             if node.op == "add" and len(args) == 2:
                 function = np.add
             self._steps.append((function, slot[node], args))
+            if fitted := OPERATIONS[node.op].function:
+                self._more += _PER_FUNCTION + fitted[0].size // _WEIGHTS_PER_OPERATION
         self._roots = [slot[root] for root in roots]
 
     def __len__(self) -> int:
-        return len(self._steps)
+        """Its work, in plain operations."""
+        return len(self._steps) + self._more
 
     def __call__(self, values: Sequence[Array]) -> list[Array]:
         slots = self._blank.copy()

@@ -3,6 +3,7 @@
 import itertools
 import math
 import numbers
+import re
 import shlex
 from collections.abc import Mapping, Sequence
 
@@ -13,7 +14,7 @@ from cgpo_framework.errors import InputError
 from cgpo_framework.graph.definedness import use_guards, without_infinities
 from cgpo_framework.graph.expr import FALSE, TIME, TRUE, ZERO, Expr, variable
 from cgpo_framework.graph.functions import all_of, where
-from cgpo_framework.graph.printing import format_number
+from cgpo_framework.graph.printing import FUNCTION_NAMES, RESERVED_WORDS, format_number
 from cgpo_framework.graph.traversal import conjuncts, enclose, inputs, substitute, walk
 from cgpo_framework.graph.variables import Variable, box, select
 from cgpo_framework.model.action_ranges import with_ranges
@@ -420,3 +421,18 @@ def missing_ranges(problem: Problem) -> dict[str, str]:
 
 def _end(value: float, placeholder: str) -> str:
     return format_number(value) if math.isfinite(value) else placeholder
+
+
+def check_function_names(problem: Problem) -> None:
+    """A rule must be able to tell them from all else."""
+    named = *problem.named_states, *problem.actions, *problem.constants
+    taken = {*RESERVED_WORDS, *FUNCTION_NAMES, "t", "let", *(x.group or x.name for x in named)}
+    for name in problem.functions:
+        if (
+            not (isinstance(name, str) and re.fullmatch("[A-Za-z][A-Za-z0-9_]*", name))
+            or name in taken
+        ):
+            raise InputError(
+                f"A function cannot be named {name!r}. Give a word of letters and digits that no "
+                "variable or built-in function has."
+            )

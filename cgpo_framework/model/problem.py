@@ -12,6 +12,7 @@ import numpy as np
 from cgpo_framework.errors import InputError, shorten
 from cgpo_framework.graph.definedness import defined
 from cgpo_framework.graph.expr import TRUE, Expr, apply, variable
+from cgpo_framework.graph.fitted import FittedFunction
 from cgpo_framework.graph.functions import all_of, total
 from cgpo_framework.graph.intervals import Array
 from cgpo_framework.graph.layers import Layers, lasting
@@ -122,6 +123,8 @@ class Problem:
     measures: tuple[Measure, ...] = ()
     #: Whether episodes go on for ever. The `horizon` is then only the length of simulated ones.
     is_endless: bool = False
+    #: The networks and trees that rules may call, by name.
+    functions: dict[str, FittedFunction] = attrs.field(factory=dict)
 
     def __repr__(self) -> str:
         steps = "no end" if self.is_endless else f"{self.horizon} steps"

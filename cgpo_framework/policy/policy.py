@@ -7,12 +7,15 @@ from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
+import attrs
+
 from cgpo_framework.errors import InputError
 from cgpo_framework.graph.definedness import defined
 from cgpo_framework.graph.expr import Expr
+from cgpo_framework.graph.fitted import function_of, without_functions
 from cgpo_framework.graph.operations import OPERATIONS
 from cgpo_framework.graph.tape import Tape
-from cgpo_framework.graph.traversal import inputs, typed
+from cgpo_framework.graph.traversal import inputs, typed, walk
 from cgpo_framework.graph.variables import Variable, exprs
 from cgpo_framework.model.problem import Problem
 from cgpo_framework.model.simulator import Simulator, to_action
@@ -90,7 +93,19 @@ class Policy(Agent):
         if not self.problem.observations:
             return self
         found = Policy(self.problem, self.rules)
-        found.expressions = found._as_written
+        found.expressions = found._as_written = self._as_written
+        return found
+
+    def without_functions(self, most: float = math.inf) -> Policy:
+        """The same, with its networks and trees written out, if they have at `most` that size."""
+        problem = self.problem
+        if not any(map(function_of, walk([*self.expressions, *problem.memories.values()]))):
+            return self
+        updates = without_functions(list(problem.memories.values()), most)
+        memories = dict(zip(problem.memories, updates, strict=True))
+        found = Policy(attrs.evolve(problem, memories=memories), self.rules)
+        found.expressions = without_functions(self.expressions, most)
+        found._as_written = without_functions(self._as_written, most)
         return found
 
     @cached_property

@@ -15,6 +15,7 @@ from cgpo_framework.errors import InputError, shorten, unknown
 from cgpo_framework.graph import functions
 from cgpo_framework.graph.definedness import defined
 from cgpo_framework.graph.expr import TRUE, Expr, apply, as_expr
+from cgpo_framework.graph.fitted import class_of
 from cgpo_framework.graph.printing import FUNCTION_NAMES, OVER_GROUPS, RESERVED_WORDS
 from cgpo_framework.graph.tables import look_up
 from cgpo_framework.graph.variables import Variable
@@ -100,6 +101,7 @@ class Reader:
         new, actions = Variable.declared_as("let", name, float, objects), self.problem.actions
         kin = {each.name for each in self._lets if each.group == name}
         taken = {*RESERVED_WORDS, *FUNCTION_NAMES, *(x.group or x.name for x in actions)}
+        taken.update(self.problem.functions)
         is_group = name in self.groups and not (objects and kin)
         if name in taken or is_group or not self.states.keys().isdisjoint([name, *new.spellings]):
             raise InputError(f"The name in `let {new.label}` is taken. Choose another.")
@@ -180,14 +182,17 @@ class Reader:
                 self._reads_own = outer
                 return self._slot(value), objects.end()
             called = text[start + end : start + end + 9].lstrip().startswith("(")
+            if name in self.problem.functions:
+                if not called:
+                    raise InputError(f"{name} is a function. Call it, as in {name}(x, y).")
+                return name, start + end
             if name in RESERVED_WORDS or (called and name in FUNCTION_NAMES):
                 return {"true": "True", "false": "False"}.get(name, name), start + end
             if name in self.states or name in self.groups:
                 return self._slot(self._value(name, action)), start + end
         if text[start + len(word) :].startswith("("):
-            raise unknown(
-                "function or state", word, [*sorted(FUNCTION_NAMES), *sorted(self.groups)]
-            )
+            known = [*self.problem.functions, *sorted(FUNCTION_NAMES), *sorted(self.groups)]
+            raise unknown("function or state", word, known, "A network needs --function NAME=FILE.")
         return self._slot(self._value(word, action)), start + len(word)
 
     def _over_group(self, function: str, text: str, place: int) -> tuple[str, int] | None:
@@ -293,6 +298,8 @@ class Reader:
                 return self._table([self._build(each, enum) for each in entries], position)
             case ast.Subscript(value=ast.Name(id=name), slice=position) if name in self.tables:
                 return self.tables[name](self._position(position))
+            case ast.Call() | ast.Subscript() if (found := self._fitted(node, enum)) is not None:
+                return found
             case ast.Call(func=ast.Name(id=name), args=args, keywords=[]) if name in FUNCTION_NAMES:
                 return _call(name, [self._build(arg) for arg in args])
             case ast.Subscript(value=ast.Name()):
@@ -305,6 +312,38 @@ class Reader:
             "tables such as [4, 2, 7][t] "
             f"and the functions {', '.join(sorted(FUNCTION_NAMES))} are allowed."
         )
+
+    def _fitted(self, node: ast.expr, enum: Variable | None) -> Expr | None:
+        """`net(x)`, `net(x)[0]` or `argmax(net(x))`; or None for anything else."""
+        call, position, is_argmax = node, None, False
+        if isinstance(node, ast.Subscript):
+            call, position = node.value, node.slice
+        elif isinstance(node, ast.Call) and len(node.args) == 1 and not node.keywords:
+            is_argmax = getattr(node.func, "id", "") == "argmax"
+            call = node.args[0] if is_argmax else node
+        match call:
+            case ast.Call(func=ast.Name(id=name), args=args, keywords=[]):
+                function = self.problem.functions.get(name)
+            case _:
+                function = None
+        if function is None:
+            return None
+        outputs = function.outputs(*map(self._build, args))
+        if is_argmax and len(outputs) > 1:
+            return functions.argmax(*outputs)
+        if position is None and function.labels:
+            return class_of(outputs, [self._label(each, enum) for each in function.labels])
+        index = as_expr(0) if position is None else self._build(position)
+        is_picked = not is_argmax and (position is not None or len(outputs) == 1)
+        if not (is_picked and index.op == "const" and index.value in range(len(outputs))):
+            last, pick = len(outputs) - 1, f", or argmax({name}(...))" * (len(outputs) > 1)
+            raise InputError(
+                f"{name}() has the outputs 0 to {last}. Pick one, as in {name}(...)[{last}]{pick}."
+            )
+        return outputs[int(index.value)]
+
+    def _label(self, label: float | str, enum: Variable | None) -> float:
+        return float(self._build(ast.Constant(label), enum).value)
 
     def _position(self, node: ast.expr) -> Expr:
         written = Rules((self._build(node),), (), tuple(self.names))

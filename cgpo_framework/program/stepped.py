@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from cgpo_framework.graph.expr import Expr
+from cgpo_framework.graph.fitted import function_of
 from cgpo_framework.graph.functions import clip, total, where
 from cgpo_framework.graph.operations import OPERATIONS
 from cgpo_framework.graph.quantiles import PADDING, QUANTILES
@@ -17,6 +18,8 @@ Ends = tuple[float, float]
 _MOST_CASES = 200
 #: Likewise a whole quantile with more outcomes. Its parameter is cut into so many bands.
 _MOST_OUTCOMES, _BANDS = 100, 6
+#: Likewise a fitted function with more weights or nodes.
+_MOST_WEIGHTS = 500
 
 
 def in_steps(
@@ -26,6 +29,9 @@ def in_steps(
     if (data := table_of(node)) is not None:
         first, last = (int(np.clip(end, 0, len(data) - 1)) for end in arguments[0])
         return as_cases(node, first, last) if last - first < _MOST_CASES else anything(*result)
+    if (called := function_of(node)) is not None:
+        is_small = called[0].size <= _MOST_WEIGHTS
+        return called[0].written_out(node.args)[called[1]] if is_small else anything(*result)
     if node.op not in QUANTILES:
         return None
     if OPERATIONS[node.op].cdf is None or not result[1] - result[0] <= _MOST_OUTCOMES:

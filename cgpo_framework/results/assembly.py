@@ -18,10 +18,12 @@ from cgpo_framework.engine.records import Certificate, Iteration, Lemma
 from cgpo_framework.engine.returns import Returns
 from cgpo_framework.engine.search import Search
 from cgpo_framework.engine.violations import SHALLOWEST
+from cgpo_framework.graph.fitted import function_of
 from cgpo_framework.graph.printing import format_number
+from cgpo_framework.graph.traversal import walk
 from cgpo_framework.graph.variables import Variable
 from cgpo_framework.model.build import DEFAULT_P
-from cgpo_framework.model.observability import HOLDER
+from cgpo_framework.model.observability import HOLDER, roots_of
 from cgpo_framework.model.problem import Draw
 from cgpo_framework.options import Options
 from cgpo_framework.policy.policy import Policy
@@ -339,6 +341,11 @@ def _assumptions(search: Search) -> tuple[str, ...]:
     if problem.hidden:
         found.append(
             "The rule reads no hidden state, but plans and lower bounds may know them all."
+        )
+    if problem.functions or any(map(function_of, walk(roots_of(problem)))):
+        found.append(
+            "Networks and trees are evaluated in double precision. In single precision, as most "
+            "runtimes compute, their outputs differ from about the seventh digit on."
         )
     found.append("Actions are rounded, if discrete, and clipped to their ranges.")
     if options.strict_epsilon:

@@ -11,6 +11,7 @@ from typing import Any, TypedDict
 import attrs
 
 from cgpo_framework import limits
+from cgpo_framework.commands.shared.functions import with_functions
 from cgpo_framework.engine.objectives import load_objective
 from cgpo_framework.errors import InputError, shorten, unknown
 from cgpo_framework.files import AnyPath, read_text
@@ -42,6 +43,7 @@ class ProblemArguments(TypedDict, total=False):
     confidence: float | None
     objective: str
     require: str | Sequence[str]
+    functions: Mapping[str, Any]
 
 
 class ClassArguments(TypedDict, total=False):
@@ -70,8 +72,10 @@ class ProofArguments(TypedDict, total=False):
 class CertifyArguments(ProblemArguments, ProofArguments, total=False):
     """The keyword arguments of `certify`."""
 
+    scheduler: str
 
-class SolveArguments(CertifyArguments, ClassArguments, total=False):
+
+class SolveArguments(ProblemArguments, ProofArguments, ClassArguments, total=False):
     """The keyword arguments of a run with a class."""
 
     prefer: str
@@ -135,6 +139,7 @@ def load_problem(problem: ProblemLike, given: Mapping[str, Any]) -> Problem:
         problem = attrs.evolve(
             finished, settings={name: str(value) for name, value in settings.items()}
         )
+    problem = with_functions(problem, given.get("functions") or {})
     require = given.get("require") or ()
     require = require if isinstance(require, list | tuple) else [require]
     return adjust(problem, given.get("init") or {}, given.get("action") or {}, horizon, require)

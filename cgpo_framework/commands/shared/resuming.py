@@ -28,9 +28,14 @@ from cgpo_framework.solvers.answers import UNCHECKED
 def with_saved_objective(
     saved: Result | None, options: Options, given: Mapping[str, Any]
 ) -> tuple[Options, dict[str, Any]]:
-    """The options and the arguments, with a saved run's objective unless another is given."""
+    """The options and the arguments, with a saved run's objective and functions by default."""
     if saved is not None and given.get("objective") is None:
         options = attrs.evolve(options, objective=saved.objective)
+    if saved is not None and saved.problem.functions:
+        given = {
+            **given,
+            "functions": {**saved.problem.functions, **(given.get("functions") or {})},
+        }
     return options, {**given, "objective": options.objective}
 
 

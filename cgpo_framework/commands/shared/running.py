@@ -9,9 +9,11 @@ import attrs
 
 from cgpo_framework import shutdown
 from cgpo_framework.clock import Clock, Stop
+from cgpo_framework.commands.shared.executors import Crew
 from cgpo_framework.commands.shared.loading import (
     read_options,
 )
+from cgpo_framework.engine.acceleration import usable_cores
 from cgpo_framework.engine.horizons import lengthened
 from cgpo_framework.engine.loop import Loop
 from cgpo_framework.engine.records import Certificate, Iteration
@@ -67,7 +69,9 @@ def execute(
         try:
             with clock.enforced():
                 search = prepare(options, clock)
+                crew = Crew(search.options.threads, usable_cores(), arguments.get("scheduler"))
                 while True:
+                    search.workers = crew
                     loop = Loop(search, [] if observer is None else [observer])
                     is_first, keeper = keeper is None, Keeper(search, loop.history, plugins, out)
                     reason = _run(loop, keeper, begin, is_first)
@@ -75,7 +79,6 @@ def execute(
                         break
                     search.solvers.close()
                     search = lengthened(search)
-                keeper.look_into_violation()
         except Stop as stop:
             clock.disarm()
             shutdown.hold(stop)  # and with it all that was being built
@@ -128,7 +131,7 @@ def _run(loop: Loop, keeper: Keeper, begin: Callable[[Loop], Iterator[str]], is_
     search.inner.seed_pool(clock.remaining / 2)
     steps = begin(loop)
     keeper.checkpoint()
-    return loop.run(steps)
+    return loop.run(steps, then=keeper.look_into_violation)
 
 
 def _worth_returning(search: Search) -> bool:

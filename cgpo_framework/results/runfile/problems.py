@@ -13,12 +13,19 @@ import attrs
 from cgpo_framework import limits
 from cgpo_framework.graph.definedness import defined
 from cgpo_framework.graph.expr import TRUE, Expr, apply, as_expr
+from cgpo_framework.graph.fitted import FittedFunction, function_of
 from cgpo_framework.graph.operations import OPERATIONS
 from cgpo_framework.graph.quantiles import QUANTILES
 from cgpo_framework.graph.tables import look_up, table_of
 from cgpo_framework.graph.traversal import inputs, substitute, walk
 from cgpo_framework.graph.variables import Variable, exprs
-from cgpo_framework.model.build import adjust, check_constants, checked_horizon, require_solvable
+from cgpo_framework.model.build import (
+    adjust,
+    check_constants,
+    check_function_names,
+    checked_horizon,
+    require_solvable,
+)
 from cgpo_framework.model.domain import check_name
 from cgpo_framework.model.measures import Measure
 from cgpo_framework.model.noise import Law
@@ -28,6 +35,7 @@ from cgpo_framework.model.timeline import with_clock
 from cgpo_framework.policy.quotas import Quota
 from cgpo_framework.policy.rules import Named, Rules
 from cgpo_framework.policy.template import Parameter, Template
+from cgpo_framework.results.runfile.functions import decode_function, encode_function
 
 Json = dict[str, Any]
 V = TypeVar("V", bound=Variable)
@@ -82,7 +90,8 @@ def encode_variable(each: Variable) -> Json:
 def _encode_graph(roots: Sequence[Expr]) -> tuple[list[list[Any]], dict[Expr, int]]:
     order = walk(roots)
     place = {node: index for index, node in enumerate(order)}
-    nodes = []
+    nodes: list[list[Any]] = []
+    firsts: dict[tuple[str, str], int] = {}  # a function is saved in its first node
     for node in order:
         if node.op == "const":
             number = node.value if math.isfinite(node.value) else repr(node.value)
@@ -91,6 +100,10 @@ def _encode_graph(roots: Sequence[Expr]) -> tuple[list[list[Any]], dict[Expr, in
             nodes.append(list(node.value))
         elif (data := table_of(node)) is not None:
             nodes.append(["table", place[node.args[0]], data.tolist()])
+        elif (called := function_of(node)) is not None:
+            first = firsts.setdefault((called[0].name, called[0].digest), len(nodes))
+            saved = encode_function(called[0]) if first == len(nodes) else first
+            nodes.append(["call", saved, called[1], *(place[arg] for arg in node.args)])
         else:
             nodes.append([str(node.op), *(place[arg] for arg in node.args)])
     return nodes, place
@@ -108,6 +121,7 @@ def encode_problem(problem: Problem) -> Json:
         "constants": [encode_variable(each) for each in problem.constants],
         "hidden": list(problem.hidden),
         "is_endless": problem.is_endless,
+        "functions": [encode_function(each) for each in problem.functions.values()],
     }
     roots = [*problem.transitions, *problem.noise_values, problem.reward, problem.terminal]
     roots += [*conditions, *problem.observed_values.values(), *roots_of(problem)]
@@ -269,6 +283,7 @@ def _check_names(variables: Sequence[Variable]) -> None:
 def _decode_graph(nodes: Any, variables: Sequence[Variable]) -> dict[int, Expr]:
     known = {(each.role, each.name): each.expr for each in variables}
     graph: dict[int, Expr] = {}
+    called: dict[int, FittedFunction] = {}
     for index, (op, *rest) in enumerate(_typed(nodes, list, "nodes")):
         if op == "const":
             (number,) = rest
@@ -277,6 +292,10 @@ def _decode_graph(nodes: Any, variables: Sequence[Variable]) -> dict[int, Expr]:
             position, data = graph[rest[0]], [_number(x, "an entry") for x in rest[1]]
             expect(data and position.kind is not float, "a table is not valid")
             graph[index] = look_up(data, position)
+        elif op == "call":
+            saved, output, *args = rest
+            called[index] = called[saved] if isinstance(saved, int) else decode_function(saved)
+            graph[index] = called[index].outputs(*(graph[arg] for arg in args))[output]
         elif op in OPERATIONS or op in QUANTILES:
             op = QUANTILES.get(op, op)
             arity = OPERATIONS[op].arity
@@ -385,6 +404,7 @@ def decode_problem(found: Json) -> Problem:
         series=tuple(_typed(each, str, "a series") for each in found.get("series", ())),
         unnamed=tuple(_typed(each, str, "a state") for each in found.get("unnamed", ())),
         has_final_reward=_typed(found.get("has_final_reward", False), bool, "has_final_reward"),
+        functions={x.name: x for x in map(decode_function, found.get("functions", ()))},
         is_endless=_typed(found.get("is_endless", False), bool, "is_endless"),
         assumptions=assumptions,
         assumed_share=_number(found["assumed_share"], "a share") if assumptions else None,
@@ -396,6 +416,7 @@ def decode_problem(found: Json) -> Problem:
     problem = _with_memories(problem, found)
     _check_observations(problem)
     check_constants(problem)
+    check_function_names(problem)
     _check_time_and_assumptions(problem)
     require_solvable(problem)
     return adjust(problem, {}, {})

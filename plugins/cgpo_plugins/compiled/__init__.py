@@ -3,7 +3,7 @@
 import math
 
 from cgpo_framework import hookimpl
-from cgpo_framework.plugin import Runner, Simulator, SimulatorBackend, walk
+from cgpo_framework.plugin import Runner, Simulator, SimulatorBackend, function_of, walk
 
 #: Measured costs of LLVM's code generation, in seconds: for a kernel, and for each operation.
 _PER_KERNEL, _PER_OPERATION = 0.03, 2.5e-4
@@ -19,6 +19,8 @@ class Llvm(SimulatorBackend):
         step = simulator.step
         nodes = walk([step.reward, step.ends, *step.states, *(x.holds for x in step.checks)])
         if any(node.op.endswith("_quantile") and node.op not in _COMPILED for node in nodes):
+            return math.inf
+        if any(map(function_of, nodes)):  # NumPy's matrix products are as quick
             return math.inf
         return _PER_KERNEL + _PER_OPERATION * simulator.cost / simulator.problem.horizon
 

@@ -6,7 +6,14 @@ from collections.abc import Sequence
 
 from cgpo_framework import Expr, Result
 from cgpo_framework.plugin import Binding, Piece, Variable, as_expr, defined
-from cgpo_plugins.export.common import CodePrinter, by_time, comment, identifiers, states_read
+from cgpo_plugins.export.common import (
+    CodePrinter,
+    by_time,
+    comment,
+    identifiers,
+    states_read,
+    written_out,
+)
 from cgpo_plugins.export.temporaries import with_temporaries
 
 _KEYWORDS = re.compile(
@@ -120,6 +127,7 @@ def _refusal(
 
 
 def to_c(result: Result) -> str:
+    result = written_out(result)
     problem = result.problem
     fields = identifiers(
         (each.name for each in (*problem.readable, *problem.actions)), _KEYWORDS.fullmatch

@@ -4,6 +4,8 @@ import re
 import textwrap
 from collections.abc import Callable, Iterable, Sequence
 
+import attrs
+
 from cgpo_framework import Expr, Result, clip
 from cgpo_framework.plugin import (
     OPERATIONS,
@@ -43,6 +45,11 @@ def comment(result: Result, prefix: str) -> list[str]:
         text = "".join(c if c.isprintable() else " " for c in paragraph)
         lines += textwrap.wrap(text, 92, subsequent_indent="  ", break_on_hyphens=False) or [""]
     return [f"{prefix} {line}".rstrip() for line in lines]
+
+
+def written_out(result: Result) -> Result:
+    """For code, which must hold the weights of the networks and trees that it calls."""
+    return attrs.evolve(result, policy=result.policy.without_functions())
 
 
 def identifiers(

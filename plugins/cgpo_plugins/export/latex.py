@@ -50,7 +50,7 @@ class _Latex(Printer):
         inner = ", ".join(text for text, _ in args)
         if op in _BRACKETS:
             return rf"\left{_BRACKETS[op][0]} {inner} \right{_BRACKETS[op][1]}", Binding.ATOM
-        return rf"\operatorname{{{op}}}({inner})", Binding.ATOM
+        return rf"\operatorname{{{op.translate(_ESCAPES)}}}({inner})", Binding.ATOM
 
     def table(self, node: Expr) -> Piece:
         entries = ", ".join(self(as_expr(each)) for each in OPERATIONS[node.op].table)

@@ -14,6 +14,7 @@ from cgpo_plugins.export.common import (
     identifiers,
     outputs,
     states_read,
+    written_out,
 )
 from cgpo_plugins.export.temporaries import with_temporaries
 
@@ -132,6 +133,7 @@ def _controller(result: Result, tables: _Python) -> str:
 
 
 def to_python(result: Result) -> str:
+    result = written_out(result)
     has_value, *values = result.policy.has_value, *outputs(result)
     states, problem = states_read(result, [has_value, *values]), result.problem
     parts, (has_value, *values) = with_temporaries([has_value, *values])

@@ -21,7 +21,14 @@ from cgpo_framework.plugin import (
     table_of,
     walk,
 )
-from cgpo_plugins.export.common import by_time, comment, identifiers, outputs, states_read
+from cgpo_plugins.export.common import (
+    by_time,
+    comment,
+    identifiers,
+    outputs,
+    states_read,
+    written_out,
+)
 from cgpo_plugins.export.temporaries import with_temporaries
 
 _KEYWORDS = re.compile(
@@ -173,6 +180,7 @@ def _texts(result: Result, variables: Sequence[Variable]) -> tuple[dict[Variable
 
 
 def to_rddl(result: Result) -> str:
+    result = written_out(result)
     problem = result.problem
     kept = list(_last_actions(result).values())
     variables = [*problem.readable, *problem.actions, _CLOCK, *(own for own, _ in kept)]

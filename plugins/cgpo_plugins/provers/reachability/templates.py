@@ -14,6 +14,8 @@ from cgpo_plugins.provers.reachability.ordering import facts_of, without_own_lim
 from cgpo_plugins.provers.reachability.paths import Frame
 from cgpo_plugins.provers.reachability.rational import keeps_within
 
+#: A fitted function of at most this size is split into modes like any other expression.
+_MOST_WRITTEN_OUT = 100
 #: In bold widening, a side that keeps moving out goes twice as far each time, up to this multiple.
 _MOST_STRIDE = 1e7
 #: A side is given this share of the polyhedron's width, so that it gets past its limit in the end.
@@ -51,7 +53,7 @@ class Template:
 
     def __init__(self, search: Search, policy: Policy, directions: Array) -> None:
         self._search, self._problem, self.directions = search, search.problem, directions
-        self._step = step = policy.simulator.step
+        self._step = step = policy.without_functions(_MOST_WRITTEN_OUT).simulator.step
         self._checks = [(each.label, without_own_limits(each.holds)) for each in step.checks]
         self._facts = facts_of([each.holds for each in step.checks])
         self._roots = [*step.states, step.ends, *(x for _, x in self._checks), step.reward]
