@@ -12,8 +12,17 @@ import attrs
 import numpy as np
 
 from cgpo_framework import Expr
-from cgpo_framework.plugin import OPERATIONS, Array, Bounder, Interval, enclose_node
+from cgpo_framework.plugin import (
+    OPERATIONS,
+    Array,
+    Bounder,
+    Interval,
+    Network,
+    enclose_node,
+    function_of,
+)
 from cgpo_plugins.bounders.interval import schedule
+from cgpo_plugins.bounders.networks import through_network
 
 _MOST_SYMBOLS = 400  # further inputs count as plain error
 _ROUNDING = 2e-15  # several units in the last place: ours and the simulator's
@@ -163,7 +172,9 @@ def _affine(node: Expr, args: Sequence[Form]) -> Parts | None:
             power = node.args[1].value
             low, high = OPERATIONS["pow"].enclose((first.low, first.high), (power - 1, power - 1))
             return _tangent(first, lambda x: np.power(x, power), (power * low, power * high))
-    operation = OPERATIONS[node.op]
+    operation, called = OPERATIONS[node.op], function_of(node)
+    if called is not None and isinstance(called[0], Network):
+        return through_network(called[0], called[1], [each.parts() for each in args])
     if operation.slope is None:
         return None
     low, high = operation.slope((first.low, first.high))
