@@ -17,6 +17,7 @@ from cgpo_plugins.provers.reachability.polyhedra import Polyhedra
 from cgpo_plugins.provers.reachability.potentials import Potentials
 from cgpo_plugins.provers.reachability.reachable_sets import ReachableSets
 from cgpo_plugins.provers.reachability.reward_range import RewardRange
+from cgpo_plugins.provers.reachability.split_starts import SplitStarts
 from cgpo_plugins.provers.reachability.zonotopes import Zonotopes
 from cgpo_plugins.provers.relaxations.branch_and_bound import BranchAndBound
 from cgpo_plugins.provers.relaxations.parts import IndependentParts
@@ -42,6 +43,6 @@ def cgpo_tasks() -> dict[str, type[Task]]:
 
 @hookimpl
 def cgpo_provers() -> dict[str, type[Prover]]:
-    stepwise = Polyhedra, Zonotopes, ReachableSets, Cells, Potentials, IndependentParts
+    stepwise = Polyhedra, Zonotopes, SplitStarts, ReachableSets, Cells, Potentials, IndependentParts
     provers = BranchAndBound, Chains, DynamicProgramming, *stepwise, SharedPasts, Separation
     return {each.name: each for each in provers}
