@@ -6,25 +6,14 @@ import numpy as np
 import pytest
 from scipy.optimize import linprog
 
-import cgpo_framework as cgpo
 from cgpo_framework import Domain, clip, maximum, where
-from cgpo_framework.clock import Clock
-from cgpo_framework.commands.shared.loading import load_problem
-from cgpo_framework.engine.search import Search
-from cgpo_framework.options import Options
 from cgpo_plugins.provers.reachability.supports import support
 from cgpo_plugins.provers.reachability.templates import Template
 from tests.support.paths import MODELS
+from tests.support.searches import search_for
 
 CRUISE = "a = (vl - v + 0.2*(gap - 5 - 1.5*v)) / 1.5"
 SERIAL = "q1 = min(6.49 - x1, x2); q2 = min(12.02 - x1 - x2, x3); q3 = 22.71 - x1 - x2 - x3 - q3_1"
-
-
-def search_for(problem, rules, **given):
-    policy = cgpo.Policy(load_problem(problem, {"objective": "worst", **given}), [rules])
-    search = Search(policy.problem, None, Options(objective="worst", solver="open"), Clock(100))
-    search.inner.seed_pool(1)
-    return search, policy
 
 
 def test_supports_are_those_of_a_linear_program_and_never_below():

@@ -11,7 +11,7 @@ from cgpo_framework.clock import Clock
 from cgpo_framework.commands.shared.loading import load_problem
 from cgpo_framework.engine.search import Search
 from cgpo_framework.options import Options
-from cgpo_plugins.provers.reachability import zonotopes
+from cgpo_plugins.provers.reachability import zonotope_steps, zonotopes
 from tests.support.paths import EXAMPLES
 
 
@@ -45,7 +45,7 @@ def test_a_linear_system_is_bounded_exactly(seed):
 @pytest.mark.parametrize("symbols", [24, -14])
 @pytest.mark.parametrize("seed", range(6))
 def test_no_corner_of_a_saturating_system_exceeds_the_bound(seed, symbols, monkeypatch):
-    monkeypatch.setattr(zonotopes, "_SYMBOLS", symbols)
+    monkeypatch.setattr(zonotope_steps, "_SYMBOLS", symbols)
     problem, rule = system(seed, 9, is_linear=False)[0], "u = -0.4*y if x > 0 else 0.3*z"
     corners = np.array(list(itertools.product((0.0, 1.0), repeat=12)))
     run = Policy(problem, [rule]).simulator.run(2 * corners[:, :3] - 1, corners[:, 3:, None])

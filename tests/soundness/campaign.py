@@ -21,6 +21,7 @@ from cgpo_plugins.provers.reachability.cells import Cells
 from cgpo_plugins.provers.reachability.polyhedra import Polyhedra
 from cgpo_plugins.provers.reachability.potentials import Potentials
 from cgpo_plugins.provers.reachability.reachable_sets import ReachableSets
+from cgpo_plugins.provers.reachability.split_starts import SplitStarts
 from cgpo_plugins.provers.reachability.zonotopes import Zonotopes
 from cgpo_plugins.provers.relaxations.parts import IndependentParts
 from cgpo_plugins.provers.relaxations.shared_pasts import SharedPasts
@@ -30,6 +31,7 @@ from tests.soundness.any_policy import METHODS, check_any_policy
 from tests.soundness.as_asked import check_as_asked
 from tests.soundness.endless import check_endless
 from tests.soundness.factored import check_factored
+from tests.soundness.fitted import check_fitted
 from tests.soundness.forms import check_forms
 from tests.soundness.generator import generate, with_mixed_scales
 from tests.soundness.knowledge import check_knowledge
@@ -48,6 +50,7 @@ ALONE = {
     ReachableSets: (3, 0),
     Cells: (9, 1),
     Polyhedra: (9, 4),
+    SplitStarts: (9, 7),
     Potentials: (27, 5),
     IndependentParts: (9, 4),
     SharedPasts: (9, 7),
@@ -228,6 +231,8 @@ def _guarded(alone, objective, is_timed, is_open, seed):
             return check_any_policy(seed, alone)
         if alone == "decision trees":
             return check_trees(seed)
+        if alone == "fitted":
+            return check_fitted(seed)
         if alone == "endless":
             return check_endless(seed)
         if alone == "knowledge":
@@ -241,6 +246,7 @@ def _guarded(alone, objective, is_timed, is_open, seed):
         others += [check_trees(seed)] if seed % 23 == 1 else []
         others += [check_forms(seed)] if seed % 23 == 2 else []
         others += [check_knowledge(seed)] if seed % 7 == 3 else []
+        others += [check_fitted(seed)] if seed % 7 == 6 else []
         others += [check_endless(seed)] if seed % 7 == 5 else []
         for more, also_wrong in others:
             words, wrong = words + more, wrong + also_wrong
@@ -263,6 +269,7 @@ def main():
             "decision trees",
             "knowledge",
             "endless",
+            "fitted",
         ],
         help="only this prover",
     )
