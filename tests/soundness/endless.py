@@ -93,6 +93,10 @@ def generate_loop(seed):
     d.next(x, x + y - clip(w, 0, 0.5) + creep)
     d.next(y, maximum(u, 0))
     d.invariant(x <= 2 + abs(margin))
+    if seed % 4 == 1:  # an order that is too large in a narrow band, which no sample meets
+        d.precondition(u <= 3 - y)
+        d.invariant(d.delay(3 - y - u, 1) >= 0)
+        return d, "u = 9 if 1.61234 <= x <= 1.61235 else 2 - x - y", False, 2
     return d, "u = 2 - x - y", not creep, 2
 
 

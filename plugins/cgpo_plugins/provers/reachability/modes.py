@@ -13,6 +13,7 @@ import numpy as np
 from cgpo_framework import Expr
 from cgpo_framework.plugin import Array, Interval, enclose_node
 from cgpo_plugins.bounders.affine import Form, combined, form_of, symbols_for
+from cgpo_plugins.provers.reachability.ordering import facts_of
 from cgpo_plugins.provers.reachability.supports import support
 
 #: With so many modes, further kinks are relaxed instead.
@@ -31,11 +32,12 @@ class Modes:
         box: Mapping[Expr, Interval],
         order: Sequence[Expr],
         limits: tuple[Sequence[Expr], Array, Array],
-        facts: Mapping[Expr, Sequence[Expr]],
+        implied: Mapping[Expr, Sequence[Expr]],
     ) -> None:
         """`limits` has some variables, a matrix, and what its product with them is at most.
 
-        `facts` lists, for some nodes, those that they are known not to exceed.
+        `implied` lists, for some conditions, others that follow from them. Once one is shown in
+        every mode, later nodes may rest on those.
         """
         self.forms = symbols_for({x: (np.array([a]), np.array([b])) for x, (a, b) in box.items()})
         #: The estimated seconds that it has taken.
@@ -45,6 +47,8 @@ class Modes:
         )
         self._rows, self._limits = np.zeros((1, 0, self._width)), np.zeros((1, 0))
         variables, matrix, ends = limits
+        shown: list[Expr] = []
+        facts = facts_of(shown)
         with np.errstate(all="ignore"):
             self._keep(*self._products(matrix, variables), ends[None])
             for node in order:
@@ -52,6 +56,9 @@ class Modes:
                     self.forms[node] = self._form(node)
                 if node.op == "sub" and self._is_at_most(node.args[1], node.args[0], facts):
                     self.forms[node].low = np.maximum(self.forms[node].low, 0.0)
+                if node in implied and np.all(self.forms[node].low >= 1):
+                    shown += implied[node]
+                    facts = facts_of(shown)
 
     def __len__(self) -> int:
         return len(self._rows)

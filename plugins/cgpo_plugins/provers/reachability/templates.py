@@ -6,11 +6,11 @@ from collections.abc import Iterator
 import attrs
 import numpy as np
 
-from cgpo_framework import Policy
+from cgpo_framework import Expr, Policy
 from cgpo_framework.plugin import Array, Search, exprs, may_give_nan, walk
 from cgpo_plugins.provers.reachability.boxes import Box, limits
 from cgpo_plugins.provers.reachability.modes import Modes
-from cgpo_plugins.provers.reachability.ordering import facts_of, without_own_limits
+from cgpo_plugins.provers.reachability.ordering import without_own_limits
 from cgpo_plugins.provers.reachability.paths import Frame
 from cgpo_plugins.provers.reachability.rational import keeps_within
 
@@ -55,8 +55,11 @@ class Template:
         self._search, self._problem, self.directions = search, search.problem, directions
         self._step = step = policy.without_functions(_MOST_WRITTEN_OUT).simulator.step
         self._checks = [(each.label, without_own_limits(each.holds)) for each in step.checks]
-        self._facts = facts_of([each.holds for each in step.checks])
-        self._roots = [*step.states, step.ends, *(x for _, x in self._checks), step.reward]
+        self._implied: dict[Expr, list[Expr]] = {}
+        for (_, plain), check in zip(self._checks, step.checks, strict=True):
+            self._implied.setdefault(plain, []).append(check.holds)
+        # The checks go first, since the next states may rest on them.
+        self._roots = [*self._implied, *step.states, step.ends, step.reward]
         self._order, self._states = walk(self._roots), exprs(self._problem.states)
         self._draws = {each.expr: (each.low, each.high) for each in self._problem.draws}
         low, high = np.array([(each.low, each.high) for each in self._problem.states]).T
@@ -93,7 +96,7 @@ class Template:
         if not (np.abs(sides) < 1e100).all() or may_give_nan(self._roots, box):
             return None
         modes = Modes(
-            box, self._order, (self._states, self.directions[first:], sides[first:]), self._facts
+            box, self._order, (self._states, self.directions[first:], sides[first:]), self._implied
         )
         goes_on = np.broadcast_to(modes.forms[step.ends].low < 1, len(modes))
         moved = modes.most(self.directions, step.states)[goes_on].max(axis=0, initial=-math.inf)
