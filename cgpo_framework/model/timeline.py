@@ -59,7 +59,12 @@ def _without_names(problem: Problem, text: str, word: re.Pattern[str]) -> str:
 
 
 def known_values(problem: Problem, roots: Sequence[Expr]) -> dict[Expr, Array]:
-    """Of the states that the roots read, those that no start, draw or action moves, by step."""
+    """Of the states that the roots read, those that no start, draw or action moves, by step.
+
+    Where there is no end, no table can hold all their values, so none counts as known.
+    """
+    if problem.is_endless:
+        return {}
     fixed = {each.expr: each.low for each in problem.states if each.low == each.high}
     moves = dict(zip(exprs(problem.states), problem.transitions, strict=True))
     reads = {node: set(inputs(moves[node])) for node in problem.behind(roots) if node in fixed}
