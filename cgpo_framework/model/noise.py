@@ -141,6 +141,17 @@ class Law:
             return np.searchsorted(np.sort(self.args), values) / len(self.args)
         return self._cdf(np.ceil(values) - 1 if self.whole else values)
 
+    def at_least(self, values: Array) -> Array:
+        """One less that, with all its digits even where it is tiny."""
+        if self.family == "normal":
+            return self.below(-values)
+        if self.family == "categorical":
+            steps = np.cumsum([0.0, *self.args[::-1]])[::-1] / sum(self.args)
+            return steps[np.clip(np.ceil(values), 0, len(self.args)).astype(int)]
+        if self.family.startswith("scipy."):
+            return self.scipy().sf(np.ceil(values) - 1 if self.whole else values)
+        return 1 - self.below(values)
+
     def mass(self, low: float, high: float) -> float:
         """The probability of [low, high]."""
         if self.family == "uniform":

@@ -11,6 +11,7 @@ from cgpo_framework import Domain, InputError, clip, where
 from cgpo_framework.plugin import Proof, Prover
 from cgpo_plugins.report.safety import safety_figures
 from tests.support.paths import EXAMPLES, MODELS
+from tests.support.searches import search_for
 
 WORST = {"objective": "worst", "solver": "open", "p": 1}
 MEAN = {"objective": "mean", "solver": "open", "horizon": math.inf}
@@ -133,3 +134,44 @@ def test_the_shortest_violation_is_shown_and_its_safe_steps_are_verified(tmp_pat
     lines = safety_figures(result)["safety-1"].axes[0].lines
     assert (lines[0].get_ydata()[0], len(lines[1].get_ydata())) == (7.5, 9)
     assert lines[1].get_ydata()[-1] > 7.5
+
+
+def test_a_precondition_is_not_taken_for_granted_in_its_own_proof():
+    d = Domain("needle", horizon=10)
+    x, stock, left = d.state("x", 0), d.state("stock", (1, 2)), d.state("left", 0)
+    u = d.action("u", 0, 10)
+    d.precondition(u <= stock, "in stock")
+    d.next(x, d.noise("w", "uniform", low=0, high=1))
+    d.next(stock, stock)
+    d.next(left, stock - u)
+    d.invariant(left >= 0)
+    d.reward(-u)
+    rule = "u = 5 if 0.61234 <= x <= 0.61235 else 0.5"
+    search, policy = search_for(d, rule, p=1, horizon=math.inf)
+    prover = search.provers["template polyhedra"]
+    assert prover.bound_loss(policy, 20) is None
+    assert prover.safe_steps(policy).count == 1
+
+
+def test_a_table_has_a_hole_for_each_value_of_a_long_period():
+    d = Domain("period", horizon=5, discount=0.9)
+    k, u = d.state("k", 0, kind=int), d.action("u", 0, 1, kind=int)
+    d.next(k, (k + 1) % 135)
+    d.reward(-u)
+    found = cgpo.inspect(d, policy="u = ?on[k // 45]", horizon=math.inf, objective="mean")
+    assert len(found["policy"]["parameters"]) == 3
+
+
+@pytest.mark.parametrize(
+    "event",
+    [
+        lambda d: d.noise("z", "binomial", trials=60, p=0.5) >= 60,
+        lambda d: d.noise("z", "bernoulli", p=1e-250) & d.noise("y", "bernoulli", p=1e-250),
+    ],
+)
+def test_in_the_long_run_the_rarest_breakdown_comes(event):
+    d = Domain("machine", horizon=5)
+    broken = d.state("broken", False, kind=bool)
+    d.next(broken, broken | event(d))
+    d.reward(-1 - 100 * broken - d.action("u", 0, 1, kind=int))
+    assert cgpo.certify(d, "u = 0", p=1, **MEAN).upper_bound == pytest.approx(101)

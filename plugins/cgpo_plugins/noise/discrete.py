@@ -33,9 +33,8 @@ def _by_outcome(probabilities: Sequence[float], outcomes: Sequence[Value]) -> No
         return value
 
     def interval(p: float) -> ChanceInterval:
-        last = next(
-            (place for place in range(len(ranked) - 1) if law.mass(0, place) >= p), len(ranked) - 1
-        )
+        enough = (place for place in range(len(ranked) - 1) if p < 1 and law.mass(0, place) >= p)
+        last = next(enough, len(ranked) - 1)  # at 1, not even what rounding hides is left out
         return ChanceInterval(0, last, law.mass(0, last))
 
     return Noise(law, shape, interval)

@@ -20,6 +20,8 @@ from cgpo_plugins.provers.finite.finite_noise import functions_of, pieces
 
 #: In one step, of all the draws together.
 _MOST_OUTCOMES = 4_096
+#: In the long run, a possible outcome has at least this chance, so that it cannot underflow.
+_RAREST = 1e-150
 
 
 @attrs.frozen(eq=False)
@@ -38,7 +40,7 @@ class Outcomes:
     """Every value of the draws acts like one of these, even if it has no probability."""
 
     def __init__(self, problem: Problem, cuts: Sequence[_Cuts], given: Sequence[Expr]) -> None:
-        self._draws, self._cuts = problem.draws, cuts
+        self._draws, self._cuts, self._is_long_run = problem.draws, cuts, problem.is_long_run
         self._tape = Tape([x for some in cuts for nodes, _, _ in some.moving for x in nodes], given)
         self._digits = np.array(list(itertools.product(*(range(len(x)) for x in cuts))), int).T
         self._fixed: dict[int, tuple[Array, Array]] = {}
@@ -80,7 +82,8 @@ class Outcomes:
                     self._fixed[place] = self._runs(place, cuts.fixed[None])
                 lows, masses = self._fixed[place]
             values.append(lows[:, digits])
-            chances = chances * masses[:, digits]
+            is_possible = self._is_long_run and (chances > 0) & (masses[:, digits] > 0)
+            chances = np.maximum(chances * masses[:, digits], _RAREST * is_possible)
         return values, chances
 
     def _runs(self, place: int, cuts: Array) -> tuple[Array, Array]:
@@ -88,7 +91,12 @@ class Outcomes:
         draw = self._draws[place]
         top = np.nextafter(draw.high, np.inf)
         cuts = np.sort(np.clip(np.nan_to_num(cuts, nan=draw.low), draw.low, top), axis=1)
-        masses = np.diff(draw.law.below(np.hstack([cuts, np.full((len(cuts), 1), top)])), axis=1)
+        edges = np.hstack([cuts, np.full((len(cuts), 1), top)])
+        masses = np.diff(below := draw.law.below(edges), axis=1)
+        if self._is_long_run:  # in which the rarest outcome comes too, and may last
+            masses = np.where(below[:, :-1] > 0.5, -np.diff(draw.law.at_least(edges)), masses)
+            has_room = np.diff(edges) > (0 if draw.kind is not float else 4 * np.spacing(abs(top)))
+            masses = np.maximum(masses, _RAREST * has_room)
         if draw.low == draw.high:
             masses = np.ones_like(masses)
         return np.minimum(cuts, draw.high), masses / masses.sum(axis=1, keepdims=True)
