@@ -83,11 +83,12 @@ def solve(
                 "its bounds do not carry over. Repeat those, or start afresh without --resume."
             )
         if saved is not None and not is_same_problem(saved, loaded, options.objective):
+            steps = "inf" if saved.problem.is_endless else saved.problem.horizon
             raise InputError(
                 f"The run to resume is of a different problem ({saved.problem.name}, horizon "
-                f"{saved.problem.horizon}, settings {saved.problem.settings}, coverage "
-                f"{saved.coverage:.6g}). Repeat its options, such as --p and --init, "
-                "leave out PROBLEM, or start afresh without --resume."
+                f"{steps}, settings {saved.problem.settings}, coverage {saved.coverage:.6g}). "
+                "Repeat its options, such as --horizon, --p, --init and --function, leave out "
+                "PROBLEM, or start afresh without --resume."
             )
         require_solvable(loaded)
         if policy:

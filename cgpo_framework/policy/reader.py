@@ -329,9 +329,16 @@ class Reader:
         if function is None:
             return None
         outputs = function.outputs(*map(self._build, args))
-        if is_argmax and len(outputs) > 1:
+        has_names = any(isinstance(each, str) for each in function.labels)
+        if is_argmax and len(outputs) > 1 and not (has_names and enum is not None and enum.values):
             return functions.argmax(*outputs)
         if position is None and function.labels:
+            if has_names and (enum is None or not enum.values):
+                raise InputError(
+                    f"The classes of {name}() are names, so it can only be the value of an enum "
+                    f"action. Elsewhere use argmax({name}(...)), which counts them from 0 in the "
+                    f"order {shorten(', '.join(map(str, function.labels)))}."
+                )
             return class_of(outputs, [self._label(each, enum) for each in function.labels])
         index = as_expr(0) if position is None else self._build(position)
         is_picked = not is_argmax and (position is not None or len(outputs) == 1)

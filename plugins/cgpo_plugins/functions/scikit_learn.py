@@ -27,7 +27,7 @@ def read_estimator(model: Any) -> FittedFunction:
         found = read_estimator(model[-1])
         if len(model) > 1 and not isinstance(found, Network):
             raise InputError("A Pipeline may only scale the inputs of an MLP. Give the tree alone.")
-        scalings = [_scaling(step) for _, step in model.steps[:-1]]
+        scalings = [_scaling(step) for _, step in model.steps[:-1] if step != "passthrough"]
         return (
             attrs.evolve(found, layers=[*scalings, *found.layers])
             if isinstance(found, Network)
@@ -64,6 +64,8 @@ def _scaling(step: Any) -> Layer:
             f"The Pipeline has a {type(step).__name__}. Use a StandardScaler, or a MinMaxScaler "
             "that does not clip; or write that step in the rule."
         )
+    if not hasattr(step, "n_features_in_"):
+        raise InputError(f"The {type(step).__name__} is not fitted. Call the Pipeline's fit().")
     ones = np.ones(step.n_features_in_)
     if isinstance(step, preprocessing.MinMaxScaler):
         return Layer(np.diag(step.scale_), step.min_)
