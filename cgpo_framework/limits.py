@@ -16,6 +16,8 @@ WEIGHTS = 500_000
 RULE_LENGTH = 1_000_000
 UNROLLED_NODES = 20_000_000
 FILE_BYTES = 200_000_000
+#: Of a table's file; and the cells of a history, all of which a run file holds.
+TABLE_BYTES, HISTORY = 100_000_000, 5_000_000
 #: A result keeps as many scenarios as hold this many numbers, so that it is quick to save.
 SAVED_NUMBERS = 400_000
 RUNS = 10_000
