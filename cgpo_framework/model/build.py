@@ -148,6 +148,8 @@ def finish(
             for node, value in zip(domain._observations, use_guards(observed), strict=True)
         ),
         measures=measures,
+        columns={name: x for name, x in domain._columns.items() if needed.issuperset(inputs(x))},
+        period=math.lcm(*domain._blocks),
         hidden=tuple(domain._variables[node].name for node in domain._hidden),
     )
     derived = [domain._variables[node].name for node in domain._derived]

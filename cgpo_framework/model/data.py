@@ -2,14 +2,16 @@
 
 import math
 import numbers
-from collections.abc import Mapping
+import os
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from cgpo_framework import limits
-from cgpo_framework.errors import InputError, shorten, users_line
+from cgpo_framework.errors import InputError, shorten, unknown, users_line
 from cgpo_framework.graph.intervals import Array
+from cgpo_framework.sheets.table import Table, is_table, plain_name, read_table
 
 #: `float` takes some of these, and gives a count of nanoseconds or a real part.
 _NOT_NUMBERS = np.datetime64, np.timedelta64, np.complexfloating, type(np.ma.masked)
@@ -45,6 +47,44 @@ def read_numbers(what: str, values: Any, may_vary: bool = False) -> list[Any]:
     return found
 
 
+def column_finder(data: Any) -> tuple[Any, Callable[[Iterable[str]], Any]]:
+    """The table, opened if it is a path; and what finds its first column of some names, or None."""
+    if not is_table(data):
+        given = f"The data is {shorten(repr(data), 40)}"
+        raise _refused(given, "Give a CSV file's path, a data frame or a mapping of columns")
+    data = read_table(data) if isinstance(data, str | os.PathLike) else data
+    keys = list(getattr(data, "columns", data))
+
+    def find(names: Iterable[str]) -> Any:
+        for name in names:
+            if isinstance(data, Table) and name in data:
+                return name
+            found = [x for x in keys if x == name] or [
+                x for x in keys if plain_name(x) == plain_name(name)
+            ]
+            if len(found) > 1:
+                raise _refused(f"The data has two columns named {name}", "Rename one of them")
+            if found:
+                return found[0]
+        return None
+
+    return data, find
+
+
+def read_columns(data: Any, names: Sequence[str]) -> list[Array]:
+    """Some columns of a file, a data frame or a mapping, with a number in every row."""
+    data, find = column_finder(data)
+    if isinstance(data, Table):
+        return data.numbers(names)
+    for name in (each for each in names if find([each]) is None):
+        raise unknown("column", name, map(str, getattr(data, "columns", data)))
+    found = [np.array(read_numbers(f"The column {x}", data[find([x])])) for x in names]
+    if len({len(each) for each in found}) > 1 or not len(found[0]):
+        sizes = ", ".join(f"{name} has {len(x)}" for name, x in zip(names, found, strict=True))
+        raise _refused(f"The columns need one number of rows: {sizes}", "Give a value in each row")
+    return found
+
+
 def read_array(what: str, values: Any) -> Array:
     """An array of finite numbers, of any shape. It may be nested lists, or sparse matrices."""
     if isinstance(values, list | tuple):
@@ -65,6 +105,9 @@ def read_array(what: str, values: Any) -> Array:
 
 def read_series(name: str, values: Any) -> tuple[list[float], type]:
     """The values, and their kind: whole only if they were given as integers."""
+    if isinstance(values, str | os.PathLike | Table):
+        (column,) = read_columns(values, [name])
+        values = column if (column % 1).any() else [int(each) for each in column]
     values = list(values) if hasattr(values, "__next__") else values
     data = read_numbers(f"The series {name}", values)
     if not data:

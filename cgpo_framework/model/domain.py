@@ -13,6 +13,7 @@ import numpy as np
 
 from cgpo_framework import limits
 from cgpo_framework.errors import InputError, at_users_line, shorten, unknown, users_line
+from cgpo_framework.files import AnyPath
 from cgpo_framework.graph.expr import (
     FALSE,
     TIME,
@@ -25,12 +26,13 @@ from cgpo_framework.graph.expr import (
     truth,
     variable,
 )
-from cgpo_framework.graph.functions import all_of, clip
+from cgpo_framework.graph.functions import all_of, clip, where
 from cgpo_framework.graph.tables import look_up
 from cgpo_framework.graph.traversal import inputs, substitute, walk
 from cgpo_framework.graph.variables import Variable
 from cgpo_framework.model.arrays import lookup, next_state, read_mdp
-from cgpo_framework.model.data import read_initial, read_series
+from cgpo_framework.model.data import read_columns, read_initial, read_series
+from cgpo_framework.model.history import column_names, one_of, whole_blocks
 from cgpo_framework.model.measures import Measure
 from cgpo_framework.model.noise import Noise
 from cgpo_framework.model.problem import Constraint
@@ -90,6 +92,9 @@ class Domain:
         #: The states that are the controller's, and the sums and delays, which may be.
         self._owned: list[Expr] = []
         self._derived: list[Expr] = []
+        #: The value of each column of a history, by its name; and the lengths of their blocks.
+        self._columns: dict[str, Expr] = {}
+        self._blocks: list[int] = []
         #: A chance's `value` is still its condition on a state, since a step may not be complete.
         self._measures: dict[str, Measure] = {}
 
@@ -256,6 +261,39 @@ class Domain:
         self._noise[base] = noise, value if then is None else as_expr(then(value))
         return self._early(base, bool(once), bool(seen)) if once or seen else self._noise[base][1]
 
+    @at_users_line()
+    def history(self, data: Any, columns: str | Sequence[str], block: int = 1) -> Any:
+        """Draw whole rows of a table, and return the value of a column, or one for each of a list.
+
+        `data` is a file's path, a data frame or a mapping of columns. With a `block`, so many rows
+        are drawn together, counted from the first. Rules then read the place in it as `phase`.
+        """
+        names = column_names(columns)
+        table, note = whole_blocks(read_columns(data, names), block)
+        for name in names:
+            if name in self._columns or name in self._names or names.count(name) > 1:
+                raise InputError(f"The name of the column {name} is taken. Rename one of the two.")
+        self._notes += [note] * bool(note)
+        pick = one_of(len(table[0]) // block, block)
+        row = base = self.noise(names[0], pick)
+        if block > 1:
+            phase = self._phase(block)
+            kept = self.state(f"kept block of {names[0]}", 0, kind=int, hidden=True)
+            row = block * self.next(kept, where(phase == 0, row, kept)) + phase
+        values = [look_up(column, row) for column in table]
+        self._noise[base] = pick, values[0]  # which is what results show of it
+        self._columns.update(zip(names, values, strict=True))
+        return values[0] if isinstance(columns, str) else tuple(values)
+
+    def _phase(self, block: int) -> Expr:
+        """The state that counts from 0 to the end of a block, again and again."""
+        if (key := ("phase", block)) not in self._memories:
+            name = "phase" if "phase" not in self._names else f"phase_of_{block}"
+            self._memories[key] = state = self.memory(name, 0, kind=int)
+            self.next(state, where(state >= block - 1, 0, state + 1))
+            self._blocks.append(int(block))
+        return self._memories[key]
+
     def _early(self, base: Expr, once: bool, seen: bool) -> Expr:
         """The name for the value of a draw that is made before the action."""
         draw, value = self._variables[base], self._noise[base][1]
@@ -289,10 +327,11 @@ class Domain:
         self._has_time = True
         return variable(TIME, int)
 
-    def series(self, name: str, values: Iterable[float]) -> Expr:
+    def series(self, name: str, values: Iterable[float] | AnyPath) -> Expr:
         """Declare known data, one value a step, and return the current one.
 
-        The values may be a list, an array or a pandas column. Rules read them by the name.
+        The values may be a list, an array or a pandas column; or a file that has a column of this
+        name. Rules read them by the name.
         """
         data, kind = read_series(name, values)
         state = self.state(name, data[0], kind=kind)
@@ -344,6 +383,8 @@ class Domain:
         if name is None:
             bases = (base for base, (_, value) in self._noise.items() if value is node)
             own = self._variables.get(next(bases, node))
+            column = next((key for key, value in self._columns.items() if value is node), None)
+            own = own if column is None else Variable("draw", column, node.kind, 0, 0)
             name = pattern.format("value" if own is None else own.group or own.name)
             objects = () if own is None else own.objects
             while self._names.intersection(_declare("state", name, kind, objects).spellings):
@@ -351,6 +392,7 @@ class Domain:
             self._unnamed += [name] * (own is None)
         # A draw's value is known once it has been drawn, whatever its parameters are.
         drawn = {x for base, (_, x) in self._noise.items() if base in set(inputs(x))}
+        drawn.update(self._columns.values())
         is_hidden = not set(self._hidden).isdisjoint(walk([node], drawn))
         self._derived.append(self.state(name, start, kind=kind, objects=objects, hidden=is_hidden))
         return self._derived[-1]

@@ -41,6 +41,7 @@ def roots_of(problem: Problem) -> list[Expr]:
         for x in (each.value, each.per, each.at_start)
         if x is not None
     ]
+    roots += problem.columns.values()
     return [*roots, *(each.holds for kind in _CONSTRAINTS for each in getattr(problem, kind))]
 
 
@@ -62,6 +63,7 @@ def changed(problem: Problem, change: Callable[[Sequence[Expr]], Sequence[Expr]]
             )
             for x in problem.measures
         ),
+        columns={name: next(found) for name in problem.columns},
         **{
             key: tuple(Constraint(each.label, next(found)) for each in getattr(problem, key))
             for key in _CONSTRAINTS

@@ -125,6 +125,9 @@ class Problem:
     is_endless: bool = False
     #: The networks and trees that rules may call, by name.
     functions: dict[str, FittedFunction] = attrs.field(factory=dict)
+    #: The value of each column of a history, by its name. Its blocks repeat after `period` steps.
+    columns: dict[str, Expr] = attrs.field(factory=dict)
+    period: int = 1
 
     def __repr__(self) -> str:
         steps = "no end" if self.is_endless else f"{self.horizon} steps"

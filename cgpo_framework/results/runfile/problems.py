@@ -126,6 +126,8 @@ def encode_problem(problem: Problem) -> Json:
     roots = [*problem.transitions, *problem.noise_values, problem.reward, problem.terminal]
     roots += [*conditions, *problem.observed_values.values(), *roots_of(problem)]
     nodes, place = _encode_graph(roots)
+    optional["columns"] = {name: place[value] for name, value in problem.columns.items()}
+    optional["period"] = problem.period * (problem.period > 1)
     optional["measures"] = [
         {
             key: place[x] if isinstance(x, Expr) else x
@@ -405,6 +407,8 @@ def decode_problem(found: Json) -> Problem:
         unnamed=tuple(_typed(each, str, "a state") for each in found.get("unnamed", ())),
         has_final_reward=_typed(found.get("has_final_reward", False), bool, "has_final_reward"),
         functions={x.name: x for x in map(decode_function, found.get("functions", ()))},
+        columns={name: graph[index] for name, index in found.get("columns", {}).items()},
+        period=max(_typed(found.get("period", 1), int, "the period"), 1),
         is_endless=_typed(found.get("is_endless", False), bool, "is_endless"),
         assumptions=assumptions,
         assumed_share=_number(found["assumed_share"], "a share") if assumptions else None,
@@ -417,6 +421,7 @@ def decode_problem(found: Json) -> Problem:
     _check_observations(problem)
     check_constants(problem)
     check_function_names(problem)
+    expect(all(table_of(x) is not None for x in problem.columns.values()), "a column is no table")
     _check_time_and_assumptions(problem)
     require_solvable(problem)
     return adjust(problem, {}, {})
