@@ -16,6 +16,7 @@ COMMAND = Command(
         "rules": o.texts("Policy", "--rule", "RULE", "A rule, such as 'order = 4 - stock'."),
         **o.RULE_FILE,
         "from_run": o.text("Policy", "--from", "RUN", "Take the policy from this run file."),
+        **o.BASELINE,
         **o.PROOF,
         "stop": o.texts("Run", "--stop", "RULE[=VALUE]", "Also stop once settled, or on time."),
         **o.SCHEDULER,

@@ -71,6 +71,8 @@ RULE_FILE = {"rule_file": text(_C, "--rule-file", "FILE", "Read rules from this 
 SHAPES = {
     "max_size": whole(_C, "--max-size", "N", "Without --policy: the largest rule to look for."),
 }
+BASELINE = {"baseline": texts(_C, "--baseline", "RULE", "The rule in use, to measure a gain from.")}
+DATA = {"data": text(_R, "--data", "FILE", "Replay this CSV or Excel file of recorded data.")}
 SCHEDULER = {
     "scheduler": text(_R, "--scheduler", "ADDRESS", "Search for shapes and split proofs on Dask.")
 }

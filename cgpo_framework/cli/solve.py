@@ -15,6 +15,7 @@ COMMAND = Command(
         **o.PROBLEM,
         **o.CLASS,
         **o.RULE_FILE,
+        **o.BASELINE,
         **o.SHAPES,
         **o.SCHEDULER,
         **o.SEARCH,

@@ -9,6 +9,7 @@ from cgpo_framework.clock import Clock
 from cgpo_framework.commands.shared.loading import (
     CertifyArguments,
     ProblemLike,
+    baseline_rules,
     check_arguments,
     load_problem,
     policy_texts,
@@ -66,6 +67,8 @@ def certify(
         policy = Policy(loaded, given.rules if isinstance(given, Policy) else policy_texts(given))
         search = Search(policy.problem, None, options, clock)
         search.candidate = policy, None
+        before = saved.baseline if saved and problem is None else None
+        search.baseline = baseline_rules(loaded, arguments.get("baseline"), before)
         if saved and problem is None:
             note_saved_intervals(search, saved)
         if saved and is_same_problem(saved, loaded, options.objective):

@@ -12,6 +12,7 @@ from cgpo_framework.commands.shared.loading import (
     ClassArguments,
     ProblemLike,
     ShapeArguments,
+    baseline_rules,
     check_arguments,
     load_problem,
     load_template,
@@ -91,6 +92,9 @@ def solve(
                 "PROBLEM, or start afresh without --resume."
             )
         require_solvable(loaded)
+        baseline = baseline_rules(
+            loaded, arguments.get("baseline"), saved.baseline if saved else None
+        )
         if policy:
             template = load_template(loaded, policy, arguments)
         elif saved is not None and saved.template is not None:
@@ -108,8 +112,11 @@ def solve(
             )
         else:
             shaping = Shaping(loaded, options, clock, arguments, observer)
-            return shaping.search()
+            search = shaping.search()
+            search.baseline = baseline
+            return search
         search = Search(template.problem, template, options, clock)
+        search.baseline = baseline
         if problem is None and saved is not None:
             note_saved_intervals(search, saved)
         return search

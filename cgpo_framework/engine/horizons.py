@@ -28,7 +28,7 @@ def lengthened(search: Search) -> Search:
     template = attrs.evolve(search.template, problem=problem) if search.has_class else None
     found = Search(problem, template, search.options, search.clock, search.demands)
     found.pool.restore([late, *search.pool])
-    found.ladder = search.ladder
+    found.ladder, found.baseline = search.ladder, search.baseline
     found.candidate = Policy(problem, policy.rules), weights
     found.ledger.record(Certificate(*found.candidate))
     for text in search.notes:

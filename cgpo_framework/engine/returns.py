@@ -20,7 +20,7 @@ from cgpo_framework.policy.policy import Policy
 #: An estimate starts with as many episodes as it has time for, within these limits.
 _FEWEST, _MOST = 100, 1_000
 #: Random streams of their own, so that the reported episodes have picked no winner.
-_FOR_TIES, _FOR_RESULT = 1, 2
+_FOR_TIES, FOR_RESULT = 1, 2
 
 
 @attrs.frozen
@@ -93,7 +93,7 @@ class Estimator:
 
     def samples(self, policy: Policy, episodes: int) -> list[Sample]:
         """The policy's and the default actions', as a result reports them."""
-        return self._samples([policy, Policy.idle(self._problem)], _FOR_RESULT, episodes)
+        return self._samples([policy, Policy.idle(self._problem)], FOR_RESULT, episodes)
 
     def _samples(self, policies: list[Policy], stream: int, episodes: int) -> list[Sample]:
         problem = ending_at_invariants(self._problem)

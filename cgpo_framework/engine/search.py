@@ -105,6 +105,8 @@ class Search:
         self.saved_proof = demands.saved_proof
         #: The rules of other sizes, if the class was found by a search over shapes.
         self.ladder: Ladder | None = None
+        #: The rule in use, which the result is compared with.
+        self.baseline: tuple[str, ...] = ()
         #: The processes that a task may spread its work over.
         self.workers: Workers = OneProcess()
         self._template, self.demands = template, demands

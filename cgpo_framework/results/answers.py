@@ -23,7 +23,8 @@ def answers(result: RunRecord) -> list[tuple[str, str]]:
     rows = [
         ("The rule", _shortened(result.policy)),
         ("How good?", " ".join(_how_good(result))),
-        ("How safe?", " ".join(_how_safe(result))),
+        ("How safe?", " ".join(how_safe(result))),
+        ("What gain?", " ".join(_gain(result)).strip()),
         ("What instead?", "\n".join(_instead(result))),
         ("Status", f"{status} ({result.stop_reason}, after {result.seconds:.1f} s)"),
     ]
@@ -76,7 +77,14 @@ def _how_good(result: RunRecord) -> Iterator[str]:
         yield f"Its mean return is {wording.mean_return(result.returns.policy)}."
 
 
-def _how_safe(result: RunRecord) -> Iterator[str]:
+def _gain(result: RunRecord) -> Iterator[str]:
+    if result.baseline is not None:
+        yield wording.gain(result.baseline)
+        yield wording.about_own_data(result.problem)
+
+
+def how_safe(result: RunRecord) -> Iterator[str]:
+    """Sentences on what is proven of the policy, and under which conditions."""
     if result.status == "violation":
         yield wording.guarantee(result).replace(wording.from_best(result), "").strip()
         return

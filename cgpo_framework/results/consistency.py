@@ -13,11 +13,12 @@ import numpy as np
 
 from cgpo_framework.clock import Clock
 from cgpo_framework.engine.acceleration import Accelerator
+from cgpo_framework.engine.baseline import gain_on
 from cgpo_framework.engine.measures import verdict
 from cgpo_framework.engine.objectives import Scores, estimate_loss, load_objective, sample_costs
 from cgpo_framework.engine.pool import Pool
 from cgpo_framework.engine.records import Lemma, Scenario
-from cgpo_framework.engine.returns import Estimate, Estimator, students_interval
+from cgpo_framework.engine.returns import FOR_RESULT, Estimate, Estimator, students_interval
 from cgpo_framework.engine.samples import MOST_EPISODES
 from cgpo_framework.engine.violations import broken_check
 from cgpo_framework.errors import InputError
@@ -59,6 +60,7 @@ def checks_for(saved: Result) -> list[tuple[str, Callable[[Result], Finding]]]:
         ("witness", _witness, True),
         ("estimate", _estimate, saved.estimate is not None),
         ("mean return", _returns, saved.returns is not None),
+        ("gain", _gain, bool(saved.baseline and saved.baseline.episodes)),
         ("requirements", _verdicts, bool(saved.problem.requirements)),
         ("ranges", _ranges, bool(saved.proven_ranges and saved.scenarios)),
         ("proof", _lemmas, bool(saved.proof)),
@@ -290,7 +292,7 @@ def _figures(text: str) -> list[str]:
 
 
 def _replayed(
-    told: tuple[Any, Any], again: tuple[Any, Any], unadjusted: Callable[[], tuple[float, float]]
+    told: tuple[Any, Any], again: tuple[Any, Any], unadjusted: Callable[[], object]
 ) -> Finding:
     """Compare two pairs of an estimate and its interval.
 
@@ -352,6 +354,24 @@ def _returns(saved: Result) -> Finding:
             outcome, detail = "refuted", f"{100 * again.violations:.3g} % of its episodes violate"
         findings.append((outcome, "with default actions, " * bool(findings) + detail))
     return gravest(findings)
+
+
+def _gain(saved: Result) -> Finding:
+    told = saved.baseline
+    assert told is not None
+    if not 1 <= told.episodes <= _most_episodes(saved):
+        return "refuted", f"no run takes {told.episodes} episodes"
+    try:
+        again = gain_on(saved.policy, told.rules, [saved.options.seed, FOR_RESULT], told.episodes)
+    except InputError as error:
+        return "open", str(error)
+    pairs = ((each.gain, each.confidence_interval) for each in (told, again))
+    outcome, detail = _replayed(next(pairs), next(pairs), lambda: None)
+    if outcome == "confirmed" and _differ(
+        [told.mean, told.violations], [again.mean, again.violations]
+    ):
+        return "refuted", "the baseline's own figures are not those of its episodes"
+    return outcome, detail
 
 
 def gravest(findings: Sequence[Finding]) -> Finding:

@@ -7,9 +7,14 @@ from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import TypeVar
 
+import attrs
+import numpy as np
+
+from cgpo_framework.engine.baseline import Baseline, gain_on
 from cgpo_framework.engine.dead_ends import DeadEnd, find_dead_end
 from cgpo_framework.engine.horizons import shorten_violation
 from cgpo_framework.engine.records import Certificate, Iteration, Scenario
+from cgpo_framework.engine.returns import FOR_RESULT
 from cgpo_framework.engine.search import Search
 from cgpo_framework.errors import InputError
 from cgpo_framework.files import AnyPath
@@ -27,6 +32,8 @@ _AUDIT, _ESTIMATE, _EXPLAIN = 1, 2, 3
 _PER_STEP, _PER_VALUE = 6e-5, 6e-6
 #: A policy that leads only at the end gets so many seconds for a verdict on its requirements.
 _FOR_VERDICT = 0.5
+#: The scenarios, mostly with extreme noise, that stand in for an attack.
+_SAMPLED = 64
 #: Without a new bound, the file is replaced at most once in so many seconds.
 _QUIET = 0.5
 #: Between saves, the run works so many times as long as one takes: after a new bound, and else.
@@ -69,6 +76,8 @@ class Keeper:
         def has_time(replays: int) -> bool:
             return search.clock.elapsed + self._seconds_for(replays) <= deadline
 
+        if stop_reason != "running" and has_time(_AUDIT + _ESTIMATE + _EXPLAIN):
+            self._sample_worst()
         replay = has_time(_AUDIT)
         if replay:
             search.ledger.audit()
@@ -82,7 +91,7 @@ class Keeper:
                 break
             choice = search.choice(may_score)
         best = choice.chosen
-        returns = estimate = None
+        returns = estimate = baseline = None
         if stop_reason != "running":
             if search.objective.kind in ("mean", "statistic") and not best.violation:
                 bound = -math.inf if best.is_exact_mean else search.any_policy_bound
@@ -90,6 +99,11 @@ class Keeper:
                 estimate = self._estimated(noun, work, best.policy, has_time(_AUDIT))
             work_out = search.estimator.returns
             returns = self._estimated("mean return", work_out, best.policy, has_time(_ESTIMATE))
+            if search.baseline:
+                count = returns.episodes if returns else search.estimator.episodes
+                stream = [search.options.seed, FOR_RESULT]
+                gain = partial(gain_on, rules=search.baseline, seed=stream, episodes=count)
+                baseline = self._estimated("gain", gain, best.policy, has_time(_AUDIT))
         subject = best.policy.rules, best.witness, best.violation
         if best.witness is not None and self._explained[0] != subject and has_time(_EXPLAIN):
             shown = best.witness
@@ -105,7 +119,7 @@ class Keeper:
         ]
         may_replay = stop_reason != "running" and has_time(_AUDIT)
         ladder = search.ladder and search.ladder.with_result(best.policy, search.pool, may_replay)
-        return result_of(
+        result = result_of(
             search,
             choice,
             stop_reason,
@@ -117,6 +131,19 @@ class Keeper:
             self._dead_end,
             ladder or (),
         )
+        if search.baseline:  # its rules are kept in any case, for `simulate`
+            unknown = Baseline(search.baseline, None, None, None, 0.0, 0)
+            return attrs.evolve(result, baseline=baseline or unknown)
+        return result
+
+    def _sample_worst(self) -> None:
+        """An exact mean needs no attack, so its worst scenario might be better than a usual one."""
+        search, best = self.search, self.search.best
+        if best is not None and best.is_exact_mean:
+            start, noise = search.pool.sample(np.random.default_rng(0), _SAMPLED)
+            returns = best.policy.simulator.run(start, noise).returns
+            worst = np.argmin(np.where(search.pool.is_valid(start, noise), returns, np.inf))
+            search.pool.add(start[worst], noise[worst])
 
     def _measure(self, known: Certificate, seconds: float) -> bool:
         """Take a first look at its measures, or one more for a verdict within `seconds`."""
@@ -151,7 +178,7 @@ class Keeper:
     @property
     def wrap_up_seconds(self) -> float:
         """Roughly what it takes to audit, explain, estimate, save and print a result."""
-        return self._seconds_for(_AUDIT + _ESTIMATE + _EXPLAIN)
+        return self._seconds_for(_AUDIT + _ESTIMATE * (1 + bool(self.search.baseline)) + _EXPLAIN)
 
     def _seconds_for(self, replays: int) -> float:
         """So many replays, and then saving and printing."""

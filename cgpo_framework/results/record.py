@@ -8,6 +8,7 @@ from typing import Literal
 import attrs
 
 from cgpo_framework.engine.acceleration import REFERENCE
+from cgpo_framework.engine.baseline import Baseline
 from cgpo_framework.engine.dead_ends import DeadEnd
 from cgpo_framework.engine.ladder import Rung
 from cgpo_framework.engine.measures import Measurement
@@ -101,6 +102,8 @@ class RunRecord:
     scenarios: tuple[Scenario, ...]
     #: Estimates of the mean return. None in a checkpoint, or if there was no time for them.
     returns: Returns | None = None
+    #: The rule in use, and the policy's gain over it.
+    baseline: Baseline | None = None
     #: By name, and with the verdict on each one's limits.
     measures: dict[str, Measurement] = attrs.field(factory=dict)
     alternatives: tuple[Alternative, ...] = ()

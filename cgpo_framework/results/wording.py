@@ -7,11 +7,13 @@ import html
 from collections.abc import Iterator, Sequence
 
 from cgpo_framework.engine.acceleration import REFERENCE
+from cgpo_framework.engine.baseline import Baseline
 from cgpo_framework.engine.measures import Measurement
 from cgpo_framework.engine.objectives import Loss
 from cgpo_framework.engine.returns import Estimate
 from cgpo_framework.errors import shorten
 from cgpo_framework.graph.traversal import walk
+from cgpo_framework.model.problem import Problem
 from cgpo_framework.model.sampling import CONFIDENCE
 from cgpo_framework.policy.parsing import is_written
 from cgpo_framework.policy.template import Template
@@ -69,9 +71,9 @@ def from_best(result: RunRecord) -> str:
         return f"{text}, even if it overlooks the requirements."
     if distance is None or result.status == "violation":
         return f"{text}."
-    loss, amount = bound + distance, _two_digits_up(distance)
+    loss, amount = bound + distance, rounded_roughly(distance)
     if loss * bound > 0:  # a share means nothing where the two lie on either side of 0
-        amount = f"{_two_digits_up(100 * distance / abs(loss))} %"
+        amount = f"{rounded_roughly(100 * distance / abs(loss))} %"
     if result.estimate is not None and result.estimate.episodes > 1 and not result.is_exact_mean:
         return f"{text}, so this one is within an estimated {amount} of the best."
     if not exceeds(loss, bound):
@@ -79,7 +81,8 @@ def from_best(result: RunRecord) -> str:
     return f"{text}, so this one is within {amount} of the best."
 
 
-def _two_digits_up(value: float) -> str:
+def rounded_roughly(value: float) -> str:
+    """A distance in two digits, rounded up."""
     with decimal.localcontext(prec=2, rounding=decimal.ROUND_CEILING):
         return f"{float(+decimal.Decimal(f'{value:.9g}')):g}"
 
@@ -95,7 +98,7 @@ def doubt(result: RunRecord) -> str:
 def measure_text(found: Measurement) -> str:
     """A measure's value, and how it was found."""
     if found.value is None or found.confidence_interval is None:
-        return "undefined"
+        return "undefined" if found.value is None else f"{found.value:.6g}"
     if found.is_exact:
         return f"{found.value:.6g} (computed exactly)"
     low, high = found.confidence_interval
@@ -352,6 +355,39 @@ def mean_return(found: Estimate) -> str:
     return text + f", violating in {100 * found.violations:.3g} %" * (found.violations > 0)
 
 
+def gain(found: Baseline) -> str:
+    """Sentences on the policy's gain over the rule in use."""
+    if found.gain is None or found.mean is None:
+        return "The gain over the baseline " + (
+            "is undefined." if found.episodes else "was not estimated."
+        )
+    amount, share = abs(found.gain), ""
+    if found.mean * (found.mean + found.gain) > 0:  # a share means nothing across 0
+        share = f" ({100 * amount / abs(found.mean):.3g} %)"
+    is_cost = found.mean < 0
+    verb = ("saves" if is_cost else "gains") if found.gain >= 0 else "loses"
+    own = f"{'cost' if is_cost else 'return'} of {abs(found.mean):.6g}"
+    text = f"It {verb} {amount:.6g}{share} against the baseline's mean {own}"
+    if found.confidence_interval is None:
+        text += ". The data is too short, or too unevenly weighted, for an interval."
+    elif (ends := found.confidence_interval)[0] < ends[1]:
+        text += f". The gain's 95 % interval is {ends[0]:.6g} to {ends[1]:.6g}"
+        text += ", so it cannot be told from 0" * (ends[0] <= 0 <= ends[1]) + "."
+    else:
+        text += "."
+    broken = f" The baseline breaks a constraint in {100 * found.violations:.3g} % of the episodes."
+    return text + broken * (found.violations > 0)
+
+
+def about_own_data(problem: Problem) -> str:
+    """A sentence for a gain on episodes that are drawn from the data which chose the rule."""
+    has_data = problem.columns or any(each.law.family == "empirical" for each in problem.draws)
+    return (
+        "That gain is on the data that the model was made from, which may flatter the rule. A "
+        "replay of later data, with --data, is the fair test."
+    ) * bool(has_data)
+
+
 def coverage(result: RunRecord) -> str:
     """The coverage, with how it was found or what to do about it."""
     text = _six_digits(result.coverage, False)
@@ -428,6 +464,8 @@ def facts(result: RunRecord) -> list[tuple[str, str]]:
             ("Mean return", f"{mean_return(returns.policy)}  (estimated; {how or 'one episode'})"),
             ("With default actions", mean_return(returns.default)),
         ]
+    if result.baseline is not None:
+        rows.append(("Gain", f"{gain(result.baseline)} {about_own_data(result.problem)}".strip()))
     if result.simulator != REFERENCE:
         rows.append(("Search simulator", result.simulator))
     if result.solvers:

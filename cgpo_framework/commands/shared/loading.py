@@ -12,6 +12,7 @@ import attrs
 
 from cgpo_framework import limits
 from cgpo_framework.commands.shared.functions import with_functions
+from cgpo_framework.engine.baseline import Baseline, baseline_on
 from cgpo_framework.engine.objectives import load_objective
 from cgpo_framework.errors import InputError, shorten, unknown
 from cgpo_framework.files import AnyPath, read_text
@@ -22,6 +23,7 @@ from cgpo_framework.model.problem import Problem
 from cgpo_framework.model.settings import read_settings
 from cgpo_framework.options import SETTLED, Options
 from cgpo_framework.policy.parsing import is_written, split_rules, without_comments
+from cgpo_framework.policy.policy import Policy
 from cgpo_framework.policy.rule_builder import build_template
 from cgpo_framework.policy.template import Template
 from cgpo_framework.registry import blamed, registry
@@ -73,6 +75,7 @@ class CertifyArguments(ProblemArguments, ProofArguments, total=False):
     """The keyword arguments of `certify`."""
 
     scheduler: str
+    baseline: str | Sequence[str] | Policy
 
 
 class SolveArguments(ProblemArguments, ProofArguments, ClassArguments, total=False):
@@ -86,6 +89,7 @@ class ShapeArguments(SolveArguments, total=False):
 
     max_size: int
     scheduler: str
+    baseline: str | Sequence[str] | Policy
 
 
 class InspectArguments(ProblemArguments, ClassArguments, total=False):
@@ -177,6 +181,14 @@ def policy_texts(given: Any) -> list[str]:
                 "rules. Give text, such as 'order = 5 - stock', or to solve a class, such as 'S'."
             )
     return texts
+
+
+def baseline_rules(problem: Problem, given: Any, saved: Baseline | None) -> tuple[str, ...]:
+    """The rule in use, checked: the one that is given, or else a saved run's."""
+    if given is None:
+        return () if saved is None else baseline_on(problem, saved.rules).rules
+    texts = given.rules if isinstance(given, Policy) else policy_texts(given)
+    return baseline_on(problem, texts).rules
 
 
 def with_rule_file(rules: Any, path: AnyPath | None) -> Any:

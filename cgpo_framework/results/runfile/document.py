@@ -185,6 +185,8 @@ def _decode(document: Json, kind: type[Record]) -> Record:
         not result.ladder or result.policy.rules in [each.rules for each in result.ladder],
         "its policy is on no rung of its ladder",
     )
+    if result.baseline is not None:
+        Policy(problem, result.baseline.rules)
     for other in result.alternatives:
         Policy(problem, other.rules)
         expect(

@@ -58,6 +58,7 @@ _OPTIONAL: Json = {
     "any_policy_obstacles": {},
     "ladder": [],
     "measures": {},
+    "baseline": None,
     "safe_through": None,
     "open_constraints": [],
     "proven_ranges": [],
