@@ -17,7 +17,8 @@ if TYPE_CHECKING:
 
 def _finished(row: Row) -> None:
     """One line of a comparison's progress."""
-    say(f"{row.policy_class}, seed {row.seed}: {row.status} ({row.reason})", sys.stderr)
+    at = "" if row.value is None else f" at {row.value}"
+    say(f"{row.policy_class}{at}, seed {row.seed}: {row.status} ({row.reason})", sys.stderr)
 
 
 def _show(found: cgpo.Comparison) -> None:
@@ -26,15 +27,18 @@ def _show(found: cgpo.Comparison) -> None:
     say(f"\n{found.conclusion}")
     for row in found.classes:
         if row.policy_class == found.simplest and row.result is not None:
+            if found.varied is not None:
+                say(f"{found.varied} = {row.value}:")
             say(textwrap.indent(str(row.result.policy), "  "))
 
 
 COMMAND = Command(
     "compare",
-    "Solve with several classes and seeds, and name the simplest that is good enough.",
+    "Solve with several classes, seeds or settings, and name the simplest good class.",
     {
         **o.PROBLEM,
         **o.CLASS,
+        "vary": o.text("Problem", "--vary", "NAME=A,B,C", "Solve for each value of a setting."),
         "seeds": o.whole("Run", "--seeds", "N", "Runs per class (1)."),
         "jobs": o.whole("Run", "--jobs", "N", "Local processes (one per core)."),
         "scheduler": o.text("Run", "--scheduler", "ADDRESS", "Run on this Dask scheduler."),
@@ -47,5 +51,5 @@ COMMAND = Command(
         problem, policy, observer=_finished, **given
     ),
     show=_show,
-    ending=lambda found: "uncertified" if found.simplest is None else "",
+    ending=lambda found: "uncertified" * all(x.upper_bound is None for x in found.runs),
 )

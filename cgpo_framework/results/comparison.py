@@ -7,6 +7,7 @@ import io
 import json
 import math
 import re
+from collections import Counter
 from pathlib import Path
 from typing import Any
 
@@ -48,6 +49,8 @@ class Row:
     objective: str = ""
     #: The replayed loss. For a statistic of the cost it is an estimate, unless it is exact.
     witnessed: float | None = None
+    #: In a sweep: the value of the setting that varies.
+    value: str | None = None
 
     @property
     def judged(self) -> float:
@@ -57,12 +60,21 @@ class Row:
         by_value = self.result.loss.is_statistic and self.witnessed is not None
         return (self.witnessed or 0.0) if by_value else self.upper_bound
 
+    @property
+    def number(self) -> float | None:
+        """The `value`, if it is a number."""
+        try:
+            found = float(self.value or "")
+        except ValueError:
+            return None
+        return found if math.isfinite(found) else None
+
     @classmethod
     def of(cls, result: Result, file: str = "") -> Row:
         """The row of a finished run. All are simulated on the same episodes."""
         try:
             found = simulation_of(result, EPISODES)
-            returns: tuple[float | None, ...] = found.mean, *found.confidence_interval
+            returns: tuple[float | None, ...] = found.mean, *(found.confidence_interval or ())
         except CgpoError:
             returns = None, None, None
         return cls(
@@ -95,19 +107,30 @@ class Comparison:
 
     problem: str
     runs: tuple[Row, ...]
+    #: In a sweep: the name of the setting that varies.
+    varied: str | None = None
 
     @property
     def classes(self) -> list[Row]:
-        """Per class: its best run and lower bound, and the mean return and time over seeds."""
-        names = dict.fromkeys(run.policy_class for run in self.runs)
-        return [_summary([run for run in self.runs if run.policy_class == name]) for name in names]
+        """Per class and value: its best run and lower bound, and the mean return and time."""
+        groups: dict[tuple[str, str | None], list[Row]] = {}
+        for run in self.runs:
+            groups.setdefault((run.policy_class, run.value), []).append(run)
+        return [_summary(runs) for runs in groups.values()]
 
     @property
     def simplest(self) -> str | None:
-        """The class with the fewest parameters among those within the gap of the best."""
+        """The class with the fewest parameters among those within the gap of the best.
+
+        In a sweep, it must be so at every value that has a certified policy.
+        """
         certified = [row for row in self.classes if row.judged < math.inf]
-        best = min((row.judged for row in certified), default=0.0)
-        near = [row for row in certified if row.judged - best <= _slack(row)]
+        best = {
+            row.value: min(x.judged for x in certified if x.value == row.value) for row in certified
+        }
+        near = [row for row in certified if row.judged - best[row.value] <= _slack(row)]
+        counts = Counter(row.policy_class for row in near)
+        near = [row for row in near if counts[row.policy_class] == len(best)]
         return min(near, key=lambda row: row.parameters or 0).policy_class if near else None
 
     @property
@@ -118,15 +141,27 @@ class Comparison:
     @property
     def conclusion(self) -> str:
         """The recommendation in words."""
-        if self.simplest is None:
+        if all(row.judged == math.inf for row in self.runs):
             return "No run ended with a certified policy."
+        if self.varied is not None and len({run.policy_class for run in self.runs}) == 1:
+            return self._trend()
+        if self.simplest is None:
+            return f"No one class is the best at every value of {self.varied}."
         near = "the gap" + ", or its 95 % interval," * self.loss.is_statistic
         return f"The simplest class within {near} of the best {self.loss.noun} is {self.simplest}."
+
+    def _trend(self) -> str:
+        rows = sorted((x for x in self.classes if x.judged < math.inf), key=lambda x: x.judged)
+        least, most = (f"{x.judged:.6g} at {self.varied} = {x.value}" for x in (rows[0], rows[-1]))
+        what = self.loss.noun if self.loss.is_statistic else f"bound on the {self.loss.noun}"
+        return f"The {what} ranges from {least} to {most}."
 
     def table(self) -> tuple[list[str], list[list[str]]]:
         """A header, then a row per class and one per failed run."""
         noun, is_statistic = self.loss.noun, self.loss.is_statistic
+        is_sweep = self.varied is not None
         header = [
+            *[self.varied or ""] * is_sweep,
             "class",
             "status",
             *[noun] * is_statistic,
@@ -138,6 +173,7 @@ class Comparison:
         ]
         rows = [
             [
+                *[row.value or ""] * is_sweep,
                 row.policy_class,
                 row.status,
                 *[_value(row)] * is_statistic,
@@ -153,23 +189,27 @@ class Comparison:
             if row.result is not None
         ]
         failed = [run for run in self.runs if run.result is None]
-        return header, rows + [
-            [run.policy_class, f"seed {run.seed} failed: {run.reason}", *"-" * (len(header) - 2)]
-            for run in failed
-        ]
+        for run in failed:
+            cells = [run.value or ""] * is_sweep
+            cells += [run.policy_class, f"seed {run.seed} failed: {run.reason}"]
+            rows.append([*cells, *"-" * (len(header) - len(cells))])
+        return header, rows
 
     def to_dict(self) -> dict[str, Any]:
         """The document of `--json`."""
         rows = {key: [row.to_dict() for row in getattr(self, key)] for key in ("classes", "runs")}
-        return {"problem": self.problem, "simplest": self.simplest, **rows}
+        return {"problem": self.problem, "simplest": self.simplest, "varied": self.varied, **rows}
 
     def to_csv(self) -> str:
         """One line per run. No text cell can be taken for a formula."""
         text = io.StringIO()
         writer = csv.writer(text)
-        writer.writerow(Row("", None, "").to_dict())
+        names = [name for name in Row("", None, "").to_dict() if name != "value"]
+        writer.writerow([*names, *[_as_text(self.varied)] * (self.varied is not None)])
         for run in self.runs:
-            writer.writerow(map(_as_text, run.to_dict().values()))
+            cells = [getattr(run, name) for name in names]
+            cells += [] if run.value is None else [run.value if run.number is None else run.number]
+            writer.writerow(map(_as_text, cells))
         return text.getvalue()
 
 
@@ -219,39 +259,40 @@ def _summary(runs: list[Row]) -> Row:
 
 def load_comparison(folder: AnyPath) -> Comparison:
     """The last comparison made in a folder, or else all the run files in it."""
-    index = Path(folder) / INDEX
+    index, varied = Path(folder) / INDEX, None
     if index.is_file():
         try:
-            listed = [
-                (
-                    Path(run["file"]).name,
-                    Row(
-                        str(run["policy_class"]),
-                        int(run["seed"]),
-                        "failed",
-                        reason=str(run["reason"]),
-                    ),
-                )
-                for run in json.loads(read_text(index))["runs"]
-            ]
-        except (ValueError, TypeError, LookupError, OverflowError, RecursionError):
+            document = json.loads(read_text(index))
+            varied = document.get("varied") and str(document["varied"])
+            listed = [(Path(run["file"]).name, _as_failed(run)) for run in document["runs"]]
+        except (ValueError, TypeError, LookupError, AttributeError, OverflowError, RecursionError):
             raise InputError(
                 f"{index} is damaged. Delete it, or run the comparison again."
             ) from None
         rows = [
-            Row.of(load_run(Path(folder) / file), file) if file else failed
-            for file, failed in listed
+            attrs.evolve(
+                Row.of(load_run(Path(folder) / file), file),
+                policy_class=row.policy_class,
+                value=row.value,
+            )
+            if file
+            else row
+            for file, row in listed
         ]
     else:
         rows = [Row.of(load_run(path), path.name) for path in sorted(Path(folder).glob("*.json"))]
-    problems = {
-        (problem_fingerprint(row.result.problem), row.objective): row.result.problem.name
-        for row in rows
-        if row.result
-    }
-    if not rows or len(problems) > 1:
+    done = [(row, row.result.problem) for row in rows if row.result]
+    problems = {(problem_fingerprint(x), row.objective, row.value) for row, x in done}
+    if not rows or len(problems) > len({row.value for row, _ in done}):
         found = "runs of different problems, settings or objectives" if rows else "no run files"
         raise InputError(
             f"{folder} holds {found}. Give one run file, or a folder that `cgpo compare` wrote."
         )
-    return Comparison(next(iter(problems.values()), Path(folder).name), tuple(rows))
+    return Comparison(done[0][1].name if done else Path(folder).name, tuple(rows), varied)
+
+
+def _as_failed(run: dict[str, Any]) -> Row:
+    value = None if run.get("value") is None else str(run["value"])
+    return Row(
+        str(run["policy_class"]), int(run["seed"]), "failed", reason=str(run["reason"]), value=value
+    )
