@@ -18,6 +18,8 @@ _HOMES = {
         for name in "certify compare export inspect new_plugin plugins register report simulate "
         "solve unregister".split()
     },
+    "commands.gym_env": "gym_env",
+    "sheets.table": "read_table",
     "commands.shared.functions": "load_function",
     "commands.shared.running": "Interrupted",
     "commands.verify": "Verification verify",
@@ -39,6 +41,7 @@ if TYPE_CHECKING:
     from cgpo_framework.commands.certify import certify
     from cgpo_framework.commands.compare import compare
     from cgpo_framework.commands.export import export
+    from cgpo_framework.commands.gym_env import gym_env
     from cgpo_framework.commands.inspect import inspect
     from cgpo_framework.commands.new_plugin import new_plugin
     from cgpo_framework.commands.plugins import plugins
@@ -82,6 +85,7 @@ if TYPE_CHECKING:
     from cgpo_framework.results.comparison import Comparison
     from cgpo_framework.results.result import Result, load_run
     from cgpo_framework.results.simulation import Simulation
+    from cgpo_framework.sheets.table import read_table
 else:
 
     def __getattr__(name: str) -> object:
@@ -121,6 +125,7 @@ __all__ = [
     "exp",
     "export",
     "floor",
+    "gym_env",
     "hookimpl",
     "inspect",
     "load_function",
@@ -131,6 +136,7 @@ __all__ = [
     "minimum",
     "new_plugin",
     "plugins",
+    "read_table",
     "register",
     "report",
     "sign",
