@@ -59,7 +59,7 @@ from cgpo_framework.graph.traversal import (
     walk,
 )
 from cgpo_framework.graph.variables import Variable, exprs, snap, spread
-from cgpo_framework.model.data import read_numbers
+from cgpo_framework.model.data import read_columns, read_numbers
 from cgpo_framework.model.measures import Requirement
 from cgpo_framework.model.noise import ChanceInterval, Law, Noise
 from cgpo_framework.model.problem import Draw, Problem
@@ -80,6 +80,7 @@ from cgpo_framework.program.program import (
     SolveOptions,
 )
 from cgpo_framework.results.answers import ladder_rows
+from cgpo_framework.results.decision import decision, usual_episodes
 from cgpo_framework.results.explanation import WorstScenario, explain, show
 from cgpo_framework.results.scenario_tables import key_variables, scenario_table
 from cgpo_framework.results.wording import facts, rounded
@@ -160,6 +161,7 @@ __all__ = [
     "as_expr",
     "check_size",
     "conjuncts",
+    "decision",
     "defined",
     "domain_from",
     "draw_episodes",
@@ -177,6 +179,7 @@ __all__ = [
     "may_give_nan",
     "mean_and_margin",
     "quantile",
+    "read_columns",
     "read_numbers",
     "read_text",
     "readers",
@@ -192,6 +195,7 @@ __all__ = [
     "table_of",
     "unknown",
     "unroll",
+    "usual_episodes",
     "walk",
     "without_functions",
 ]

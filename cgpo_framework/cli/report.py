@@ -26,6 +26,7 @@ COMMAND = Command(
             "Output", "--figure-format", "NAME", "png (the default), svg or pdf."
         ),
         "reporter": o.text("Output", "--reporter", "NAME", "Another plugin's reporter."),
+        **o.DATA,
         **o.DISABLE,
     },
     call=_report,

@@ -12,12 +12,16 @@ from cgpo_framework.files import AnyPath, write_text
 from cgpo_framework.registry import registry
 from cgpo_framework.results.record import RunRecord
 from cgpo_framework.results.runfile.document import encode, read
+from cgpo_framework.results.simulation import Simulation
 from cgpo_framework.results.wording import guarantee, no_improvement, reasoning, summary_html
 
 
 @attrs.frozen(eq=False, repr=False, kw_only=True)
 class Result(RunRecord):
     """A policy and what is proven about it. See docs/guarantee.md."""
+
+    #: A replay of recorded data, for a report to show. The run file does not keep it.
+    replay: Simulation | None = None
 
     @property
     def guarantee(self) -> str:

@@ -1,14 +1,22 @@
 """Distributions with no closed-form reparameterisation: SciPy's, and samples of data."""
 
 import math
-from collections.abc import Sequence
 from typing import Any
 
 import attrs
 import numpy as np
 
 from cgpo_framework import InputError, sqrt
-from cgpo_framework.plugin import ChanceInterval, Law, Noise, Value, as_expr, quantile, read_numbers
+from cgpo_framework.plugin import (
+    ChanceInterval,
+    Law,
+    Noise,
+    Value,
+    as_expr,
+    quantile,
+    read_columns,
+    read_numbers,
+)
 from cgpo_plugins.noise.checks import constant, positive, whole, within
 from cgpo_plugins.noise.discrete import categorical
 
@@ -147,15 +155,17 @@ def scipy(distribution: Any) -> Noise:
     return Noise(law)
 
 
-def sample(data: Sequence[float], confidence: float = 0.95) -> Noise:
+def sample(data: Any, confidence: float = 0.95, column: str | None = None) -> Noise:
     """An interval from independent observations, with no assumption on their distribution.
 
     If k of the n + 1 gaps between sorted observations are left out, the interval covers at
-    least p with confidence P(Binomial(n, 1 - p) >= k) (Wilks's tolerance interval).
+    least p with confidence P(Binomial(n, 1 - p) >= k) (Wilks's tolerance interval). With a
+    `column`, the data is a file's path or a table.
     """
     from scipy.stats import beta as beta_law
     from scipy.stats import binom
 
+    data = data if column is None else read_columns(data, [column])[0]
     is_one_column = getattr(data, "shape", ())[1:] == (1,)
     values = np.sort(read_numbers("The sample", np.ravel(data) if is_one_column else data))
     if len(values) < 2 or not 0 < confidence < 1:

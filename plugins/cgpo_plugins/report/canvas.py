@@ -25,10 +25,26 @@ def canvas(title: str, x: str, y: str = "", whole_x: bool = True) -> tuple[Figur
     axes.set_title(literal(title), loc="left", fontsize=11)
     axes.set_xlabel(literal(x))
     axes.set_ylabel(literal(y, 30))
+    _style(axes, whole_x)
+    return figure, axes
+
+
+def stacked(title: str, x: str, names: Sequence[str]) -> tuple[Figure, list[Any]]:
+    """A figure with a pair of axes for each name, one above the other."""
+    figure = Figure(figsize=(4.6, 3.3), layout="constrained")
+    figure.set_label(title)
+    panels = list(figure.subplots(len(names), sharex=True, squeeze=False)[:, 0])
+    for axes, name in zip(panels, names, strict=True):
+        axes.set_title(literal(name), loc="left", fontsize=10 if names[1:] else 11, pad=3)
+        _style(axes, whole_x=True)
+    panels[-1].set_xlabel(literal(x))
+    return figure, panels
+
+
+def _style(axes: Any, whole_x: bool) -> None:
     axes.spines[["top", "right"]].set_visible(False)
     axes.grid(alpha=0.25)
     axes.xaxis.set_major_locator(MaxNLocator(nbins=5, integer=whole_x, min_n_ticks=1))
-    return figure, axes
 
 
 def legend(figure: Figure, columns: int = 2) -> None:

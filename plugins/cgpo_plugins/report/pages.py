@@ -10,8 +10,9 @@ import matplotlib
 from matplotlib.figure import Figure
 
 from cgpo_framework import Comparison, Result
-from cgpo_framework.plugin import facts, ladder_rows, scenario_table
-from cgpo_plugins.report.figures import comparison_figures, run_figures
+from cgpo_framework.plugin import decision, facts, ladder_rows, scenario_table
+from cgpo_plugins.report.comparisons import comparison_figures
+from cgpo_plugins.report.figures import run_figures
 
 
 def _embedded(figure: Figure) -> str:
@@ -47,6 +48,7 @@ def run_page(result: Result) -> str:
     return _render(
         "run.html",
         result=result,
+        decision=list(decision(result)),
         facts=facts(result),
         ladder=ladder_rows(result),
         header=header,
