@@ -20,10 +20,13 @@ from cgpo_framework.sheets.rows import Row, Rows
 
 #: The header is among so many rows. So many more may tell the decimal mark.
 _TOP, _SAMPLE = 60, 2_000
-_TOTAL = re.compile(r"(grand |sub)?(total|totals|totaal|totale|sum|summe|gesamt|average|mean)\W*")
+#: A label that marks a total: at the start of any row's first cell, or alone anywhere in the last.
+_TOTAL = re.compile(r"\W*(grand |sub-?)?(totals?|totaal|totale|sum|summe|gesamt)\b\W*", re.I)
+_DAY_AND_MONTH = re.compile(r"\s*[0-3]\d\.[0-3]\d\.?\s*")
 _DIGITS = re.compile(r"\d+(?:[.,]\d+)?")
-#: From so many rows on, a last one that is the sum of the others is hardly so by chance.
-_ROWS_FOR_TOTAL = 8
+#: From so many rows on, a last one that is the sum of the others is hardly so by chance. It may
+#: have been rounded by this share.
+_ROWS_FOR_TOTAL, _ROUNDED = 8, 0.005
 
 
 def plain_name(name: object) -> str:
@@ -95,7 +98,11 @@ class Table(Mapping[str, NDArray[Any]]):
     def _header_with(self, name: object) -> Row | None:
         rows = (self._header, *self._sample[:_TOP])
         found = [row for row in rows if plain_name(name) in map(plain_name, row[1])]
-        return min(found, key=lambda row: (-len(set(row[1]) - {""}), row[0]), default=None)
+        widest = min(found, key=lambda row: (-len(set(row[1]) - {""}), row[0]), default=None)
+        for row in (x for x in found if widest and x[0] < widest[0]):  # it may head data of its own
+            if any(map(marks_of, self._sample[self._sample.index(row) + 1][1])):
+                return row
+        return widest
 
     def _cells(self, names: Sequence[str]) -> tuple[list[int], list[list[str]]]:
         """The rows' numbers, and the texts of some columns."""
@@ -113,21 +120,29 @@ class Table(Mapping[str, NDArray[Any]]):
                 continue
             if len(cells) != len(header):
                 cells = self._fitted(row, cells, len(header))
+            if _TOTAL.match(cells[0]):
+                raise self._total(row)
             rows.append(row)
             last = cells
             for place, column in zip(places, columns, strict=True):
                 column.append(cells[place])
         if not rows:
             raise InputError(f"{self._path} has no rows below its header. Add the data.")
-        if any(_TOTAL.fullmatch(plain_name(each)) for each in last):
-            raise InputError(f"{self._path}, row {rows[-1]} is a total, and not data. Delete it.")
+        if any(map(_TOTAL.fullmatch, last)):
+            raise self._total(rows[-1])
         return rows, columns
+
+    def _total(self, row: int) -> InputError:
+        return InputError(
+            f"{self._path}, row {row} is a total, by its label. Delete it; or if it is data, give "
+            "it another label."
+        )
 
     def _fitted(self, row: int, cells: list[str], width: int) -> list[str]:
         if "".join(cells[width:]).strip():
             raise InputError(
-                f"{self._path}, row {row} has {len(cells)} cells, and the header has {width}. Put "
-                "quotation marks around any cell that holds the separator."
+                f"{self._path}, row {row} has {len(cells)} cells, and the header has {width}. Give "
+                "each column a name, and quote any cell that holds the separator."
             )
         return cells + [""] * (width - len(cells))
 
@@ -151,7 +166,7 @@ class Table(Mapping[str, NDArray[Any]]):
             )
         others = found[:-1]
         is_last_large = len(found) >= _ROWS_FOR_TOTAL and abs(found[-1]) > 2 * np.abs(others).max()
-        if is_last_large and math.isclose(found[-1], others.sum(), rel_tol=1e-6):
+        if is_last_large and math.isclose(found[-1], others.sum(), rel_tol=_ROUNDED):
             raise InputError(
                 f"{self._path}, row {rows[-1]}, column {name} is the sum of the rows above, so it "
                 "seems to be a total. Delete that row."
@@ -161,10 +176,16 @@ class Table(Mapping[str, NDArray[Any]]):
     def _mark(self, name: str, rows: list[int], texts: list[str]) -> str:
         """As it is given; or as the column shows it, or else the other columns."""
         others = (text for row, cells in self._sample if row >= rows[0] for text in cells)
-        if mark := self._decimal or telling_mark(texts) or telling_mark(others):
+        if own := self._decimal or telling_mark(texts):
+            return own
+        mark, separator = (
+            telling_mark(x for x in others if not _DAY_AND_MONTH.fullmatch(x)),
+            self._rows.separator,
+        )
+        if mark and mark != separator:
             return mark
-        # Semicolons are the sign of a country in which 1.234 may be above a thousand.
-        doubtful = ",." if self._rows.separator == ";" else ","
+        # Semicolons, or a decimal comma elsewhere, are signs that 1.234 may be above a thousand.
+        doubtful = ",." if mark or separator == ";" else ","
         for row, text in zip(rows, texts, strict=True):
             if any(each in text for each in doubtful) and marks_of(text):
                 one, other = sorted(number(text, mark) for mark in ".,")
