@@ -27,8 +27,9 @@ class Baseline:
     #: The policy's mean return less its own, and the 95 % confidence interval of that.
     gain: float | None
     confidence_interval: tuple[float, float] | None
-    #: The share of episodes in which it broke a constraint.
+    #: The share of episodes in which it broke a constraint, and that in which the policy did.
     violations: float
+    policy_violations: float
     episodes: int
 
 
@@ -64,6 +65,5 @@ def gain_on(
         attrs.evolve(theirs, costs=np.where(np.isfinite(more.costs), theirs.costs, np.nan))
     )
     gain = Estimate.of(more)
-    return Baseline(
-        tuple(rules), own.mean, gain.mean, gain.confidence_interval, own.violations, episodes
-    )
+    broke = own.violations, gain.violations
+    return Baseline(tuple(rules), own.mean, gain.mean, gain.confidence_interval, *broke, episodes)

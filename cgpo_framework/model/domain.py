@@ -280,7 +280,8 @@ class Domain:
             phase = self._phase(block)
             kept = self.state(f"kept block of {names[0]}", 0, kind=int, hidden=True)
             row = block * self.next(kept, where(phase == 0, row, kept)) + phase
-        values = [look_up(column, row) for column in table]
+        # Equal tables would be one node. A replay must tell them apart, so their lengths differ.
+        values = [look_up(np.pad(x, (0, i), "edge"), row) for i, x in enumerate(table)]
         self._noise[base] = pick, values[0]  # which is what results show of it
         self._columns.update(zip(names, values, strict=True))
         return values[0] if isinstance(columns, str) else tuple(values)

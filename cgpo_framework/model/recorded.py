@@ -76,8 +76,20 @@ class Recorded:
             for x in sources
         ]
         pairs = [(source, draw.expr) for source, draw in zip(sources, fed, strict=True)]
-        self._replaced = {x.value: new for x, new in pairs if not x.is_series}
         series = {x.value: new for x, new in pairs if x.is_series}
+        # A final reward or a chance has a series' next value written out.
+        later = {
+            move: series[state]
+            for state, move in zip(exprs(problem.states), problem.transitions, strict=True)
+            if state in series
+        }
+        self._replaced = later | {x.value: new for x, new in pairs if not x.is_series}
+        shared = [x for x in problem.transitions if x in later][len(later) :]
+        if shared and (problem.has_final_reward or problem.measures):
+            raise InputError(
+                "Two series of the model have the same values, so a replay cannot tell them apart "
+                "after a step. Change one value of one of them."
+            )
         found = changed(attrs.evolve(problem, columns={}), self.within)
         moves = zip(exprs(problem.states), found.transitions, strict=True)
         self.problem = attrs.evolve(
@@ -85,7 +97,10 @@ class Recorded:
             horizon=steps,
             draws=(*problem.draws, *fed),
             noise_values=(*found.noise_values, *exprs(fed)),
-            transitions=tuple(series.get(state, new) for state, new in moves),
+            transitions=tuple(
+                series.get(state, old if state.value[1] in problem.series else new)
+                for (state, new), old in zip(moves, problem.transitions, strict=True)
+            ),
         )
         felt = self.problem.behind(
             [found.reward, found.terminal, *(x.holds for x in self.problem.checks)]
@@ -103,13 +118,13 @@ class Recorded:
         """Expressions of the original problem, such as rules, as they are in this one."""
         return substitute(roots, self._replaced)
 
-    def fed(self, start: Array, noise: Array, values: Array) -> tuple[Array, Array]:
-        """The original's episodes, with `values[episode, step, source]`."""
-        start, values = start.copy(), values.copy()
-        for place, source in enumerate(self._sources):
-            if source.is_series:  # its state starts at the first, and then takes the next step's
-                start[:, self._original.states.index(source.variable)] = values[:, 0, place]
-                values[:, :-1, place] = values[:, 1:, place].copy()
+    def fed(self, start: Array, noise: Array, rows: Array, places: Array) -> tuple[Array, Array]:
+        """The original's episodes, with the `rows[row, source]` at `places[episode, step]`."""
+        start, values = start.copy(), rows[places]
+        for column, source in enumerate(self._sources):
+            if source.is_series:  # its state starts at the first, and then takes the next row's
+                start[:, self._original.states.index(source.variable)] = values[:, 0, column]
+                values[..., column] = rows[np.minimum(places + 1, len(rows) - 1), column]
         return start, np.concatenate([noise, values], axis=-1)
 
     def outside(self, values: Array, known: Mapping[Expr, Array]) -> Array:

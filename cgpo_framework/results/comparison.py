@@ -154,7 +154,7 @@ class Comparison:
         rows = sorted((x for x in self.classes if x.judged < math.inf), key=lambda x: x.judged)
         least, most = (f"{x.judged:.6g} at {self.varied} = {x.value}" for x in (rows[0], rows[-1]))
         what = self.loss.noun if self.loss.is_statistic else f"bound on the {self.loss.noun}"
-        return f"The {what} ranges from {least} to {most}."
+        return f"The {what} " + (f"ranges from {least} to {most}." if rows[1:] else f"is {least}.")
 
     def table(self) -> tuple[list[str], list[list[str]]]:
         """A header, then a row per class and one per failed run."""

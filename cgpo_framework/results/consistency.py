@@ -367,9 +367,7 @@ def _gain(saved: Result) -> Finding:
         return "open", str(error)
     pairs = ((each.gain, each.confidence_interval) for each in (told, again))
     outcome, detail = _replayed(next(pairs), next(pairs), lambda: None)
-    if outcome == "confirmed" and _differ(
-        [told.mean, told.violations], [again.mean, again.violations]
-    ):
+    if outcome == "confirmed" and _differ(attrs.astuple(told), attrs.astuple(again)):
         return "refuted", "the baseline's own figures are not those of its episodes"
     return outcome, detail
 

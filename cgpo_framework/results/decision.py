@@ -68,12 +68,13 @@ def _cost(result: Result) -> tuple[str, str, str]:
 
 def _replayed(found: Simulation) -> tuple[str, str, str]:
     words = f"On {found.rows:,} recorded rows, an episode costs {0.0 - found.mean:.6g}."
-    if found.violations:
+    if found.violations and found.baseline is None:
         words += f" It breaks a constraint in {100 * found.violations:.3g} % of the episodes."
     if found.baseline is None:
         return "Cost on recorded data", _figure(-found.mean), " ".join([words, *found.notes])
     words = " ".join([words, wording.gain(found.baseline), *found.notes])
-    return "Gain on recorded data", _figure(found.baseline.gain), words
+    figure = "not safe" if found.violations else _figure(found.baseline.gain)
+    return "Gain on recorded data", figure, words
 
 
 def usual_episodes(result: Result) -> list[Episodes]:

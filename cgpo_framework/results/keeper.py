@@ -132,7 +132,7 @@ class Keeper:
             ladder or (),
         )
         if search.baseline:  # its rules are kept in any case, for `simulate`
-            unknown = Baseline(search.baseline, None, None, None, 0.0, 0)
+            unknown = Baseline(search.baseline, None, None, None, 0.0, 0.0, 0)
             return attrs.evolve(result, baseline=baseline or unknown)
         return result
 

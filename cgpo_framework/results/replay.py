@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections import Counter
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -32,6 +31,9 @@ from cgpo_framework.results.simulation import QUANTILES, Simulation
 _BLOCKS, _LEAST_STEPS = (5, 13), 14
 #: Rows count as the history's own if a run of them is too long to match by a chance of this.
 _BY_CHANCE = 1e-4
+#: A sample is told by its values if this share of them are distinct; and else by all its counts,
+#: if it has so many different values.
+_MOSTLY, _TELLING_VALUES = 0.9, 5
 #: The numbers that a replay's paths may hold, 800 MB.
 _MOST_NUMBERS = 100_000_000
 
@@ -42,12 +44,14 @@ def replay(policy: Policy, baseline: Sequence[str], data: Any, seed: int) -> Sim
     problem = policies[-1].problem  # it has a clock if either reads the step
     sources, rows = _matched(problem, data)
     steps = _steps(problem, len(rows))
-    values = rows[: len(rows) - len(rows) % steps].reshape(-1, steps, len(sources))
+    stride = problem.period * math.ceil(steps / problem.period)  # each starts with a block
+    places = np.arange(0, len(rows) - steps + 1, stride)[:, None] + np.arange(steps)
+    values = rows[places]
     recorded = Recorded(ending_at_invariants(problem), sources, steps)
     usual = Simulator(attrs.evolve(problem, horizon=steps))
     drawn = draw_episodes(usual, np.random.default_rng(seed), len(values))
     start, noise = map(np.concatenate, zip(*drawn, strict=True))
-    start, noise = recorded.fed(start, noise, values)
+    start, noise = recorded.fed(start, noise, rows, places)
     simulators = (Simulator(recorded.problem, recorded.within(x.expressions)) for x in policies)
     run, *others = (each.run(start, noise, record=True) for each in simulators)
     if not (is_defined := np.isfinite(run.returns)).any():
@@ -57,8 +61,11 @@ def replay(policy: Policy, baseline: Sequence[str], data: Any, seed: int) -> Sim
     paths = np.moveaxis(np.concatenate([run.states[:, :-1], run.actions], axis=-1), -1, 0)
     known = dict(zip(exprs([*problem.states, *problem.actions]), paths, strict=True))
     is_outside = recorded.outside(values, known)
-    returns, shared = run.returns[is_defined], _in_sample(sources, values.reshape(-1, len(sources)))
-    notes = [*_about_rows(len(rows), steps, problem), *_about_sources(problem, recorded, sources)]
+    returns, shared = run.returns[is_defined], float(_in_sample(sources, rows)[places].mean())
+    notes = [*_warnings(sources, is_outside, shared), *_about_rows(len(rows), places, problem)]
+    for who, each in zip(("policy", "baseline"), (run, *others), strict=False):
+        notes += _about_faults(who, each, places)
+    notes += _about_sources(problem, recorded, sources)
     return Simulation(
         episodes=len(values),
         seed=seed,
@@ -74,7 +81,7 @@ def replay(policy: Policy, baseline: Sequence[str], data: Any, seed: int) -> Sim
         rows=len(values) * steps,
         rows_outside=float(is_outside.any(axis=-1).mean()),
         rows_in_sample=shared,
-        notes=(*_warnings(sources, is_outside, shared), *notes),
+        notes=tuple(notes),
     )
 
 
@@ -133,9 +140,8 @@ def _interval(problem: Problem, rewards: Array) -> tuple[float, float] | None:
 
 def _gain(problem: Problem, rules: Sequence[str], ours: Episodes, theirs: Episodes) -> Baseline:
     is_defined = np.isfinite(ours.returns) & np.isfinite(theirs.returns)
-    found = Baseline(
-        tuple(rules), None, None, None, float(np.mean(theirs.faults > 0)), len(is_defined)
-    )
+    broke = float(np.mean(theirs.faults > 0)), float(np.mean(ours.faults > 0))
+    found = Baseline(tuple(rules), None, None, None, *broke, len(is_defined))
     if not is_defined.any():
         return found
     gains = ours.rewards[is_defined] - theirs.rewards[is_defined]
@@ -167,34 +173,42 @@ def _measures(
     return found
 
 
-def _in_sample(sources: Sequence[Source], rows: Array) -> float:
-    """The share of the rows that the model was made from, as far as it knows its data."""
-    shares = [0.0]
+def _in_sample(sources: Sequence[Source], rows: Array) -> Array:
+    """Which rows the model was made from, as far as it knows its data."""
+    found = np.zeros(len(rows), bool)
     for source, column in zip(sources, rows.T, strict=True):
-        if (data := source.fitted_to) is None:
+        if (data := source.fitted_to) is None or len(np.unique(data)) < 2:
             continue
-        counts = np.unique(data, return_counts=True)[1]
-        surprise = -math.log(float(np.sum((counts / len(data)) ** 2)))  # of two values that match
-        if source.is_ordered and surprise > 0:
-            run = math.ceil(2 * math.log(len(data) * len(column) / _BY_CHANCE) / surprise)
-            shares.append(_share_in_runs(column, data, min(run, len(column), len(data))))
-        elif not source.is_ordered:  # a sample has lost its order, so only all of it can be told
-            common = (Counter(data.tolist()) & Counter(column.tolist())).total()
-            is_telling = common == len(data) == len(column) or len(counts) > 0.9 * len(data)
-            shares.append(
-                common / len(column) * (is_telling and common == min(len(data), len(column)))
+        shares = np.unique(data, return_counts=True)[1] / len(data)
+        if source.is_ordered:
+            run = 2 * math.log(len(data) * len(column) / _BY_CHANCE) / -math.log(shares @ shares)
+            run = min(math.ceil(run), len(column), len(data))
+            mixers = np.random.default_rng(0).integers(2**63, size=run, dtype=np.uint64)
+            ours, theirs = (sliding_window_view(_keys(x), run) @ mixers for x in (column, data))
+            found |= _covered(np.isin(ours, theirs), run)
+        elif len(shares) > _MOSTLY * len(data):  # a sample has lost its order
+            is_known = np.isin(column, data)
+            found |= is_known & (is_known.sum() > min(len(data), len(column)) / 2)
+        elif len(shares) >= _TELLING_VALUES and len(data) <= len(column):
+            sums = np.cumsum(np.append(np.uint64(0), _keys(column)))
+            found |= _covered(
+                sums[len(data) :] - sums[: -len(data)] == _keys(data).sum(), len(data)
             )
-    return max(shares)
+    return found
 
 
-def _share_in_runs(column: Array, data: Array, run: int) -> float:
-    mixers = np.random.default_rng(0).integers(2**63, size=run, dtype=np.uint64)
+def _keys(values: Array) -> Array:
+    """Well-mixed whole numbers, whose sums seldom agree by chance."""
+    keys = (values + 0.0).view(np.uint64)
+    for _ in range(2):
+        keys = (keys ^ (keys >> np.uint64(32))) * np.uint64(0x9E3779B97F4A7C15)
+    return keys
 
-    def keys(values: Array) -> Array:
-        bits = (values + 0.0).view(np.uint64)
-        return sliding_window_view(bits ^ (bits >> np.uint64(32)), run) @ mixers
 
-    return float(np.mean(np.convolve(np.isin(keys(column), keys(data)) * 1, np.ones(run)) > 0))
+def _covered(is_start: Array, length: int) -> Array:
+    """The rows in the runs of this length that begin at some of them."""
+    starts = np.cumsum(np.append(is_start, np.zeros(length - 1, bool)))
+    return starts > np.append(np.zeros(length, int), starts[:-length])
 
 
 def _warnings(sources: Sequence[Source], is_outside: Array, shared: float) -> Iterator[str]:
@@ -216,15 +230,26 @@ def _warnings(sources: Sequence[Source], is_outside: Array, shared: float) -> It
         )
 
 
-def _about_rows(rows: int, steps: int, problem: Problem) -> Iterator[str]:
-    if left := rows % steps:
+def _about_rows(rows: int, places: Array, problem: Problem) -> Iterator[str]:
+    steps = places.shape[1]
+    if left := rows - 1 - int(places[-1, -1]):
         yield f"The last {left} rows fill no episode of {steps} steps, so they were left out."
     if steps < problem.horizon and not problem.is_endless:
         yield f"The data has {rows} rows, fewer than the model's {problem.horizon} steps."
-    if steps % problem.period and rows >= 2 * steps:
+    if (between := -steps % problem.period) and len(places) > 1:
+        yield f"Each episode starts with a block, so {between} rows between any two were left out."
+
+
+def _about_faults(who: str, run: Episodes, places: Array) -> Iterator[str]:
+    if (broken := run.broken.any(axis=-1)).any():
+        unplayed = int((~run.alive & broken.any(axis=-1, keepdims=True)).sum())
+        row = places[broken][0] + 1
+        text = f"Warning: the {who} first breaks a constraint in row {row} of the data."
+        yield text + f" That ends its episode, so {unplayed} rows cost it nothing." * bool(unplayed)
+    if undefined := int(np.sum(~np.isfinite(run.returns))):
         yield (
-            f"Warning: an episode of {steps} steps is no whole number of blocks of "
-            f"{problem.period}, so later episodes start at the wrong place in a block."
+            f"Warning: the {who} has no defined return in {undefined} of the {len(places)} "
+            "episodes. The mean and the gain leave those out."
         )
 
 
@@ -235,6 +260,11 @@ def _about_sources(
     drawn = [*problem.columns, *(x.label.removeprefix(HOLDER) for x in recorded.sampled)]
     if sampled := [name for name in dict.fromkeys(drawn) if name not in given]:
         yield f"The data lacks {shorten(', '.join(sampled))}, so that was sampled."
+    if set(problem.columns) & given and (apart := [x for x in problem.columns if x not in given]):
+        yield (
+            f"Warning: {shorten(', '.join(apart))} was drawn from the history without regard to "
+            "the recorded columns, so any link between them is lost. Add it to the data."
+        )
     if kept := [name for name in problem.series if name not in given]:
         yield f"The data lacks {shorten(', '.join(kept))}, so the model's own series was used."
     if any(x.low < x.high for x in problem.states if x not in problem.drawn_starts):

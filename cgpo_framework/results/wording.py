@@ -362,7 +362,9 @@ def gain(found: Baseline) -> str:
             "is undefined." if found.episodes else "was not estimated."
         )
     amount, share = abs(found.gain), ""
-    if found.mean * (found.mean + found.gain) > 0:  # a share means nothing across 0
+    broke = {"policy": found.policy_violations, "baseline": found.violations}
+    # A share means nothing across 0, nor where episodes are cut short.
+    if found.mean * (found.mean + found.gain) > 0 and not any(broke.values()):
         share = f" ({100 * amount / abs(found.mean):.3g} %)"
     is_cost = found.mean < 0
     verb = ("saves" if is_cost else "gains") if found.gain >= 0 else "loses"
@@ -375,8 +377,11 @@ def gain(found: Baseline) -> str:
         text += ", so it cannot be told from 0" * (ends[0] <= 0 <= ends[1]) + "."
     else:
         text += "."
-    broken = f" The baseline breaks a constraint in {100 * found.violations:.3g} % of the episodes."
-    return text + broken * (found.violations > 0)
+    for who, share_broken in broke.items():
+        if share_broken:
+            text += f" The {who} breaks a constraint in {100 * share_broken:.3g} % of the episodes."
+    cut = " A broken invariant ends an episode, so the two may be judged on different steps."
+    return text + cut * any(broke.values())
 
 
 def about_own_data(problem: Problem) -> str:

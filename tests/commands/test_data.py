@@ -15,6 +15,7 @@ from cgpo_framework.commands.shared.loading import load_problem
 from cgpo_framework.engine.baseline import gain_on
 from cgpo_framework.plugin import draw_episodes
 from cgpo_framework.results.replay import replay
+from cgpo_framework.results.wording import gain
 from tests.support.paths import EXAMPLES
 
 MEAN = {"objective": "mean", "solver": "open", "stop": "iterations=1"}
@@ -164,3 +165,52 @@ def test_a_sweep_without_a_class_finds_shapes():
     (row,) = cgpo.compare(newsvendor, vary={"cost": [4]}, **given).runs
     assert (row.policy_class, row.value, bool(row.result.ladder)) == ("any shape", "4", True)
     assert row.witnessed == pytest.approx(8, rel=0.1)
+
+
+def replayed(domain, rule, data, baseline=()):
+    return replay(cgpo.Policy(load_problem(domain, {}), [rule]), baseline, data, 0)
+
+
+def test_a_final_reward_and_a_chance_read_the_recorded_series():
+    d = Domain("battery", horizon=4)
+    price, charge, u = d.series("price", [1, 2, 3, 4]), d.state("charge", 0), d.action("u", 0, 1)
+    d.next(charge, charge + u)
+    d.reward(-price * u)
+    d.final_reward(price * charge)
+    d.invariant(price <= 150, "calm", probability=0.9)
+    assert replayed(d, "u = 1", {"price": [100] * 4}).mean == 0
+    assert replayed(d, "u = 1", {"price": [100, 200, 100, 100]}).measures["calm"].value == 1
+
+
+def test_equal_columns_stay_apart_and_a_missing_one_is_warned_of():
+    d = Domain("orders", horizon=2)
+    ordered, got = d.history({"ordered": [3, 4], "got": [3, 4]}, ["ordered", "got"])
+    d.reward(10 * got - ordered - d.action("u", 0, 1))
+    assert replayed(d, "u = 0", {"ordered": [9, 9], "got": [7, 7]}).mean == 122
+    assert "any link between them is lost" in replayed(d, "u = 0", {"got": [7, 7]}).notes[-1]
+
+
+def test_a_gain_from_an_episode_that_breaks_off_is_flagged():
+    d = Domain("tank", horizon=10)
+    level, u = d.state("level", 3, low=0), d.action("u", 0, 1)
+    d.next(level, level + u - d.noise("use", "uniform", low=0, high=2))
+    d.reward(-1 - u)
+    found = replayed(d, "u = 0", {"use": [1] * 10}, ["u = 1"])
+    assert "in row 4 of the data. That ends its episode, so 6 rows" in found.notes[0]
+    assert "policy breaks a constraint in 100 %" in gain(found.baseline)
+    assert "(" not in gain(found.baseline)
+
+
+@pytest.mark.parametrize("draw", [lambda x: x.poisson(20, 300), lambda x: x.normal(size=300)])
+def test_a_samples_own_rows_are_recognised(draw):
+    d, data = Domain("sampled", horizon=100), draw(np.random.default_rng(0))
+    d.reward(d.noise("w", "sample", data=data[:200]) - d.action("u", 0, 1))
+    shares = [replayed(d, "u = 0", {"w": x}).rows_in_sample for x in (data, data[200:])]
+    assert shares == pytest.approx([2 / 3, 0], abs=0.02)
+
+
+def test_each_episode_of_a_replay_starts_with_a_block():
+    d = Domain("weeks", horizon=4)
+    d.reward(-abs(d.history({"w": [0, 1, 2] * 3}, "w", block=3) - d.action("u", 0, 2)))
+    found = replayed(d, "u = phase", {"w": [0, 1, 2] * 6})
+    assert (found.mean, found.episodes, found.rows) == (0, 3, 12)
