@@ -11,7 +11,7 @@ from typing import Any, TypeVar, get_args
 
 import numpy as np
 
-from cgpo_framework.clock import Clock
+from cgpo_framework.clock import Clock, Stop
 from cgpo_framework.engine import adapters, steps
 from cgpo_framework.engine.acceleration import Accelerator, FastSimulator
 from cgpo_framework.engine.agenda import RunAgenda, Standing, Tasks
@@ -526,8 +526,11 @@ class Search:
         return as_proof(found), found.witness
 
     def enclose_states(self, policy: Policy) -> Sequence[Mapping[Expr, tuple[float, float]]]:
-        """For each step, ranges that hold a legal policy's states, if a prover has them."""
-        return self._techniques.enclose_states(policy)[0]
+        """For each step, ranges that hold a legal policy's states, if a proof of it has them."""
+        sources = {name for claim in self.claims("legality", policy) for name in claim.by}
+        with contextlib.suppress(Stop):  # one that has forgotten them has no time to start over
+            return self._techniques.enclose_states(policy, sources)[0]
+        return ()
 
     def raise_lower_bound(self, bound: float, by: str) -> None:
         """Record a proof that no policy of the class has a loss below `bound`.

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Container, Mapping, Sequence
 from functools import cached_property
 
 from cgpo_framework.engine.notes import Notes
@@ -52,9 +52,13 @@ class Techniques:
             and (each.heeds_drawn_starts or not problem.drawn_starts or kind != "mean")
         }
 
-    def enclose_states(self, policy: Policy) -> tuple[Sequence[Box], tuple[str, ...]]:
+    def enclose_states(
+        self, policy: Policy, among: Container[str] | None = None
+    ) -> tuple[Sequence[Box], tuple[str, ...]]:
         """A legal policy's states at each step, by the first prover that has them; and by whom."""
         for name, prover in self.provers.items() if self._may_prove() else ():
+            if among is not None and name not in among:
+                continue
             with self._notes.guarded(f"prover {name}"):
                 boxes, rests_on = prover.enclose_states(policy) or ([], ())
                 if boxes and self._trust.holds(rests_on):

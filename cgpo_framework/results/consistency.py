@@ -248,8 +248,12 @@ def _witness(saved: Result) -> Finding:
         regrets = np.where(
             run.faults > 0, math.inf, (plan_returns if needs_plans else 0) - run.returns
         )
-        if claimed is None:
-            index = int(np.argmax(regrets))
+        if claimed is None:  # of several that violate, the witness is the one that is named
+            names = (broken_check(policy, start[i], noise[i]) for i in np.flatnonzero(run.faults))
+            named = (
+                i for i, x in zip(np.flatnonzero(run.faults), names, strict=True) if x == broken
+            )
+            index = int(next(named, np.argmax(regrets)))
         else:  # a run that had to stop may have later and worse scenarios than its witness
             index = int(np.argmin(np.abs(regrets - claimed)))
     scenario, regret = candidates[index], float(regrets[index])

@@ -180,7 +180,7 @@ def first_safe_steps(result: RunRecord) -> str:
     steps, labels = result.safe_through, result.open_constraints
     text = f" It breaks no constraint through step {steps} (proven)." * bool(steps)
     if steps and (result.violation or "").endswith(f", at step {steps + 1}"):
-        text = " No episode breaks one sooner (proven)."
+        text = " No episode breaks a constraint sooner (proven)."
     more = f" and {len(labels) - _MOST_LABELS} more" * (len(labels) > _MOST_LABELS)
     listed = f"{'; '.join(labels[:_MOST_LABELS])}{more}"
     return text + f" Open from step {(steps or 0) + 1} on: {listed}." * bool(labels)
