@@ -55,7 +55,10 @@ def leak(rate=0.002, discount=1.0, kind=float):
 def test_a_violation_after_the_simulated_steps_is_found(model, tmp_path):
     result = cgpo.certify(model, "u = 0", horizon=math.inf, out=tmp_path / "run.json", **WORST)
     assert result.violation == "invariant not full, at step 1000"
-    assert (result.safe_through, "No episode breaks one sooner" in result.guarantee) == (999, True)
+    assert (result.safe_through, "No episode breaks a constraint sooner" in result.guarantee) == (
+        999,
+        True,
+    )
     assert cgpo.verify(tmp_path / "run.json", solver="open").verdict == "confirmed"
 
 

@@ -35,7 +35,7 @@ NO_CLAIM = {
     "scenarios.draws": "likewise",
 }
 #: Bounds stay true when they are moved this way, unless they are exact.
-LOOSER = {"upper_bound": 1, "alternatives.upper_bound": 1, "lower_bound": -1}
+LOOSER = {"safe_through": -1, "upper_bound": 1, "alternatives.upper_bound": 1, "lower_bound": -1}
 OPTIONS = {"solver": "open", "time_limit": 60}
 
 

@@ -46,7 +46,8 @@ def test_sets_are_checked_and_not_found_again(reservoirs, monkeypatch, tmp_path)
     assert "checking the saved evidence" in found.detail
 
 
-def test_a_potential_is_checked_and_not_fitted_again(monkeypatch, tmp_path):
+def test_a_potential_is_checked_and_not_fitted_again(monkeypatch, without, tmp_path):
+    without("split starts")
     monkeypatch.setattr("cgpo_framework.engine.episode_programs._MOST_NODES", 0)
     monkeypatch.setattr("cgpo_framework.engine.episode_programs.SMALL", 0)
     monkeypatch.setattr("cgpo_plugins.provers.reachability.cells._MOST_STATES", 0)

@@ -209,7 +209,7 @@ def test_a_violation_says_when_by_how_much_and_with_what():
     domain.reward(fill)
     assert cgpo.certify(domain, "fill = 2.5").guarantee.endswith(
         "at step 3. It misses level <= 8 by 0.5: 8.5 against 8. That step has level = 6, "
-        "fill = 2.5."
+        "fill = 2.5. No episode breaks a constraint sooner (proven)."
     )
 
 

@@ -39,6 +39,7 @@ SEARCH = {
 
 def takes_old_calls(old, new):
     """Whether each argument kept its name, place and default, and every new one is optional."""
+    new = [x.partition("=")[0] if x.partition("=")[0] in old else x for x in new]  # it may gain one
     by_place = [each for each in old if not each.startswith("*")]
     return (
         new[: len(by_place)] == by_place

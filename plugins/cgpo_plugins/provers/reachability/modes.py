@@ -135,9 +135,9 @@ class Modes:
 
     def _sides(self, node: Expr) -> tuple[Form, Form]:
         first = self.forms[node.args[0]]
-        return first, form_of(-node.args[0], [first]) if node.op == "abs" else self.forms[
-            node.args[1]
-        ]
+        if node.op == "abs":
+            return first, Form(-first.high, -first.low, *combined([first], [-1.0]))
+        return first, self.forms[node.args[1]]
 
     def _split(self, node: Expr, plain: Form) -> Array | None:
         """Split the modes until a node's first side is the lesser in all or none of each."""

@@ -134,7 +134,9 @@ class SplitStarts(Prover):
             return None
         starts, cuts = [self._whole], list[list[int]]()
         for piece, axis in evidence["cuts"][:_MOST_PIECES]:
-            self._cut(starts, cuts, piece, axis)
+            if piece not in range(len(starts)) or axis not in range(len(self._whole)):
+                return None
+            self._cut(starts, cuts, int(piece), int(axis))
         self._rules, self._work, self._found = policy.rules, iter(()), None
         self._found = self._carry(policy, np.array(starts)), cuts
         return self._proof(policy)
@@ -205,7 +207,7 @@ class SplitStarts(Prover):
         while floor < math.inf and len(cuts) < most:
             self._found, worst = (pieces, [*cuts]), pieces.losses.max()
             yield
-            least = max(floor, -search.pool.returns(policy).min())
+            least = max(floor, -search.pool.returns(policy).min(initial=math.inf))
             goal = least + max(_NEAR, search.options.gap) * abs(least)
             record.append(worst - least)
             has_stalled = (

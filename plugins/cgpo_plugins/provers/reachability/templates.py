@@ -123,7 +123,7 @@ class Template:
             # A side that is passed by a hair wherever it lies gains nothing by moving.
             is_near = self._is_near(sides, image)
             is_out = (image.sides > sides) & ~(is_near & is_tried)
-            if not is_out.any() or (image.doubts and not is_bold):
+            if not is_out.any() or (image.doubts and not is_bold) or image.sides.max() == math.inf:
                 return
             is_tried |= is_out & is_near & ((strides > 1) | (not is_bold))
             wider = np.where(is_out, image.sides, sides)
