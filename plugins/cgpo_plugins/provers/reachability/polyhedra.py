@@ -59,7 +59,8 @@ class Polyhedra(Prover):
     def bound_loss(self, policy: Policy, seconds: float) -> Proof | None:
         """Its bound on the loss is coarse, so it works only for a policy that has none."""
         search, rules = self.search, policy.rules
-        if seconds and self._suits(policy) and not search.claims("loss", policy):
+        is_bounded = search.claims("loss", policy) and search.claims("legality", policy)
+        if seconds and self._suits(policy) and not is_bounded:
             deadline = search.clock.elapsed + seconds
             self._work[rules] = self._work.pop(rules, self._proofs(policy))
             for stale in list(self._work)[:-_REMEMBERED]:
