@@ -7,6 +7,7 @@ import pytest
 from scipy.optimize import linprog
 
 from cgpo_framework import Domain, clip, maximum, where
+from cgpo_framework.plugin import Claim
 from cgpo_plugins.provers.reachability.supports import support
 from cgpo_plugins.provers.reachability.templates import Template
 from tests.support.paths import MODELS
@@ -52,6 +53,7 @@ def test_an_image_holds_every_sampled_step_and_is_tight(seed):
 
 def test_cruise_control_is_proven_step_by_step():
     search, policy = search_for(MODELS / "cruise.py", CRUISE, p=1, horizon=30)
+    search.enter(Claim("loss", 1e9, policy, ("another",)))  # legality is still to prove
     prover = search.provers["template polyhedra"]
     assert prover.bound_loss(policy, 50) is not None
     least = min(next(iter(box.values()))[0] for box in prover.enclose_states(policy)[0])
