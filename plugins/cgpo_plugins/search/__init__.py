@@ -6,6 +6,7 @@ from cgpo_framework import hookimpl
 from cgpo_framework.plugin import SearchStrategy, ShapeSearch, Task
 from cgpo_plugins.search import tasks
 from cgpo_plugins.search.adversaries.attack import Attack
+from cgpo_plugins.search.backtracking import Backtracking
 from cgpo_plugins.search.paper import Paper
 from cgpo_plugins.search.shapes.finder import LocalEdits
 
@@ -38,6 +39,7 @@ def cgpo_tasks() -> dict[str, type[Task]]:
         "calibration": tasks.Calibration,
         "deep attack": tasks.DeepAttack,
         "simplification": tasks.Simplification,
+        "backtracking": Backtracking,
         "attack": Attack,
     }
 

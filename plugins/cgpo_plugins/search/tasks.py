@@ -49,7 +49,7 @@ _REFUTED = 0.1
 _RECENT = 8
 
 
-def _new_race(search: Search) -> Race:
+def new_race(search: Search) -> Race:
     has_no_adversary = search.problem.has_one_scenario and not search.pool.needs_plans
     return (SampleRace if search.is_on_average or has_no_adversary else MinimaxRace)(search)
 
@@ -71,7 +71,7 @@ class Driver(Task, Generic[Kind]):
 
     @property
     def race(self) -> Kind:
-        return self.search.shared(_new_race)  # type: ignore[return-value]
+        return self.search.shared(new_race)  # type: ignore[return-value]
 
     def start(self) -> Optimiser:
         """A new run, at the present effort."""
@@ -233,13 +233,13 @@ class Calibration(Task):
         search = self.search
         if not (search.has_class and search.problem.requirements):
             return None
-        leader, requirements = search.shared(_new_race).leader, search.shared(Requirements)
+        leader, requirements = search.shared(new_race).leader, search.shared(Requirements)
         if self._asked[0] is not leader:
             self._asked = leader, requirements.wants_calibration(leader)
         return max(requirements.calibration_seconds, QUICK) if self._asked[1] else None
 
     def run(self, seconds: float) -> Iterator[Finding]:
-        race = self.search.shared(_new_race)
+        race = self.search.shared(new_race)
         leader, loss = race.leader, race.loss
         self.search.shared(Requirements).calibrate(leader)
         self._asked = leader, False
@@ -264,7 +264,7 @@ class Simplification(Task):
     def next_seconds(self) -> float | None:
         if not self.search.has_class:
             return None
-        race = self.search.shared(_new_race)
+        race = self.search.shared(new_race)
         race.catch_up()
         situation = race.leader.tobytes(), race.arena.version, len(self._done)
         if self._verdict[0] != situation:
@@ -288,7 +288,7 @@ class Simplification(Task):
 
     def run(self, seconds: float) -> Iterator[Finding]:
         """A much simpler rule can do as well in the scenarios so far, and worse in new ones."""
-        race = self.search.shared(_new_race)
+        race = self.search.shared(new_race)
         source, loss = race.leader, race.loss
         simple, started = to_digits(source), self.search.clock.work
         for _ in range(_TIDYINGS * race.is_legal):
