@@ -39,6 +39,7 @@ SAFETY = [
     ("serial, class L", MODELS / "serial.py", "L", MEAN, 20, 4_850),
     ("PI loop, given", PI, GAINS.format(2, 0.6), WORST, 30, 2.5),
     ("PI loop, solved", PI, GAINS.format("?kp", "?ki"), WORST, 30, 2.3),
+    ("PI loop, proven", PI, GAINS.format("?kp", "?ki"), WORST | {"prefer": "proven"}, 30, 2.3),
     ("balance, 2 x 16", BALANCE, NET, WORST | {"width": 16}, 5, 5),
     ("balance, 2 x 64", BALANCE, NET, WORST | {"width": 64}, 30, 5),
     (
@@ -101,8 +102,9 @@ def data(given):
         judge("the third year", -found["mean"] <= 1_350 and seconds <= 2)
     header("Rows", "s", "MB")
     script = (
-        "import resource, sys, cgpo_framework as c; c.read_table(sys.argv[1])['demand']; "
-        "print(resource.getrusage(0).ru_maxrss // 1024)"
+        "import sys, cgpo_framework as c; c.read_table(sys.argv[1])['demand']; "
+        "status = open('/proc/self/status').read(); "  # getrusage would count the parent's peak
+        "print(int(status.split('VmHWM:')[1].split()[0]) // 1024, end='')"
     )
     for count in (100_000, 1_000_000):
         lines = (f"01.01.2024;North;{i % 97},5;{i % 13}\n" for i in range(count))
