@@ -85,6 +85,8 @@ for _plugin in cgpo.plugins():
     for _kind, _names in (
         _plugin.contributions.items() if _plugin.distribution == "cgpo-framework" else ()
     ):
+        if _kind == "function":  # test_functions.py compares these with the makers' own outputs
+            continue
         for _name in [*_names, *_MEMBERS * (_kind == "policy")]:
             _title = f"Test_{_kind}_{_name}".replace(" ", "_")
             globals()[_title] = type(
@@ -94,4 +96,4 @@ for _plugin in cgpo.plugins():
 
 def test_no_bundled_plugin_failed_to_load():
     bundled = [each for each in cgpo.plugins() if each.distribution == "cgpo-framework"]
-    assert [each.status for each in bundled] == ["ok"] * 14
+    assert [each.status for each in bundled] == ["ok"] * 15
