@@ -52,7 +52,6 @@ def test_the_code_runs(page, tmp_path):
 def test_links_lead_somewhere(page):
     for target, anchor in re.findall(r"\]\(([^)#]+)#?([^)]*)\)", page.read_text()):
         assert (page.parent / target).exists()
-        assert (
-            not anchor
-            or f"# {anchor.replace('-', ' ')}\n" in (page.parent / target).read_text().lower()
+        assert not anchor or f"# {anchor.replace('-', ' ')}\n" in re.sub(
+            r"(?m)^(#+ \d+)\.", r"\1", (page.parent / target).read_text().lower()
         )
