@@ -33,15 +33,16 @@ def test_a_clearly_better_rule_is_returned_without_a_proof(without_solvers, impa
     result = cgpo.solve(unprovable, "C", objective=objective)
     assert (result.status, result.policy.rules) == ("uncertified", ("u = 1",))
     (proven,) = [each for each in result.alternatives if each.reason == "proven"]
-    assert proven.rules == ("u = 0",)
-    assert proven.upper_bound == pytest.approx(40, rel=0.01)
+    # Intervals put the two squares' sum at 2 or less, so backtracking proves half of the rule.
+    assert proven.rules == ("u = 0.5",) or (objective, proven.rules) == ("mean", ("u = 0",))
+    assert proven.upper_bound == pytest.approx(40 * (1 - proven.weights[0]), rel=0.01)
     assert "attack" in result.seconds_by_task
 
 
 @pytest.mark.parametrize("prefer", ["proven", "policy"])
 def test_prefer_proven_returns_the_best_with_a_bound(without_solvers, impatient, prefer):
     result = cgpo.solve(unprovable, "C", objective="worst", prefer=prefer)
-    assert (result.status, result.policy.rules) == ("bounded", ("u = 0",))
+    assert (result.status, result.policy.rules) == ("bounded", ("u = 0.5",))
     assert [(x.reason, x.rules) for x in result.alternatives] == [("unproven", ("u = 1",))]
     assert not result.is_default
 
