@@ -5,12 +5,13 @@ import textwrap
 from collections.abc import Sequence
 
 from cgpo_framework import Expr, Result
-from cgpo_framework.plugin import Binding, Piece, Variable, as_expr, defined
+from cgpo_framework.plugin import Binding, Piece, Variable, as_expr
 from cgpo_plugins.export.common import (
     CodePrinter,
     by_time,
     comment,
     identifiers,
+    kept_states,
     states_read,
     written_out,
 )
@@ -182,10 +183,9 @@ def to_c(result: Result) -> str:
 
 
 def _controller(result: Result, fields: dict[str, str], tables: _C) -> list[str]:
-    """`cgpo_reset` and `cgpo_step`. A series is looked up by the step, so it is not kept."""
+    """`cgpo_reset` and `cgpo_step`."""
     problem, own = result.problem, result.policy.controller
-    updates = {x: new for x, new in own.updates.items() if x.name not in problem.series}
-    has_value, *values = by_time(result, [defined(list(updates.values())), *updates.values()])
+    updates, has_value, values = kept_states(result)
     parts, (has_value, *values) = with_temporaries([has_value, *values])
 
     def read(holder: str, each: Variable) -> str:

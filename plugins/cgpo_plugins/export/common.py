@@ -13,6 +13,7 @@ from cgpo_framework.plugin import (
     Piece,
     Printer,
     Variable,
+    defined,
     inputs,
     rounded,
     substitute,
@@ -74,6 +75,18 @@ def identifiers(
 def by_time(result: Result, roots: Sequence[Expr]) -> list[Expr]:
     """The roots, with each series looked up by the step."""
     return substitute(roots, result.problem.series_by_time)
+
+
+def kept_states(result: Result) -> tuple[list[Variable], Expr, list[Expr]]:
+    """The states that a controller keeps, the test that their updates have values, and the updates.
+
+    A series is looked up by the step, so it is not kept.
+    """
+    every, series = result.policy.controller.updates, result.problem.series
+    kept = [each for each in every if each.name not in series]
+    updates = [every[each] for each in kept]
+    has_value, *values = by_time(result, [defined(updates), *updates])
+    return kept, has_value, values
 
 
 def states_read(result: Result, roots: Sequence[Expr]) -> list[Variable]:

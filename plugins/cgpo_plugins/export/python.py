@@ -6,12 +6,12 @@ import textwrap
 from collections.abc import Sequence
 
 from cgpo_framework import Expr, Result
-from cgpo_framework.plugin import Binding, Piece, Variable, as_expr, defined, inputs
+from cgpo_framework.plugin import Binding, Piece, Variable, as_expr, inputs
 from cgpo_plugins.export.common import (
     CodePrinter,
-    by_time,
     comment,
     identifiers,
+    kept_states,
     outputs,
     states_read,
     written_out,
@@ -100,10 +100,9 @@ def _number(variable: Variable, value: str) -> str:
 
 
 def _controller(result: Result, tables: _Python) -> str:
-    """The class with `reset` and `step`. A series is looked up by the step, so it is not kept."""
+    """The class with `reset` and `step`."""
     problem, own = result.problem, result.policy.controller
-    updates = {x: new for x, new in own.updates.items() if x.name not in problem.series}
-    has_value, *values = by_time(result, [defined(list(updates.values())), *updates.values()])
+    updates, has_value, values = kept_states(result)
     read = set(inputs(has_value, *values))
     parts, (has_value, *values) = with_temporaries([has_value, *values])
     last = [each for each in (*problem.readable, *problem.actions) if each.expr in read]
