@@ -91,15 +91,14 @@ def verify(
         else:
             for claim, check in checks_for(saved):
                 checks.append(Check(claim, *_in_time(clock, partial(check, saved))))
-            if saved.dead_end is not None:
-                check = partial(_dead_end, options=options, clock=clock)
-                checks.append(Check("no legal plan", *_in_time(clock, partial(check, saved))))
-            if saved.safe_through:
-                check = partial(_safe_steps, options=options, clock=clock)
-                checks.append(Check("safe steps", *_in_time(clock, partial(check, saved))))
-            if saved.measures:
-                check = partial(_measures, options=options, clock=clock)
-                checks.append(Check("measures", *_in_time(clock, partial(check, saved))))
+            for name, prove, applies in (
+                ("no legal plan", _dead_end, saved.dead_end),
+                ("safe steps", _safe_steps, saved.safe_through),
+                ("measures", _measures, saved.measures),
+            ):
+                if applies:
+                    found = _in_time(clock, partial(prove, saved, options, clock))
+                    checks.append(Check(name, *found))
             checks += _bounds(saved, options, clock, Verification(tuple(checks)).verdict)
     if clock.interruption:
         raise Interrupted(clock.interruption, Verification(tuple(checks)))
