@@ -14,7 +14,7 @@ from cgpo_plugins.provers.reachability.reachable_sets import proven_region
 from cgpo_plugins.provers.reachability.zonotope_steps import may_overflow, sweep
 
 #: With more states than this, it is too slow.
-MOST_STATES = 100
+_MOST_STATES = 100
 #: From this step on, it stops unless its boxes are narrower than the reachable sets' by this share.
 _FIRST_LOOK, _GAIN = 12, 0.1
 #: An episode of so many operations takes about 0.05 s, so it is not kept waiting for its turn.
@@ -35,7 +35,7 @@ class Zonotopes(Prover):
         problem = self.search.problem
         numeric = sum(each.kind is not bool for each in problem.states)
         suits = problem.terminal.op == "const" and not problem.terminal.value
-        suits &= 1 < numeric <= MOST_STATES and policy.rules not in self._latest
+        suits &= 1 < numeric <= _MOST_STATES and policy.rules not in self._latest
         is_cheap = problem.horizon > _FIRST_LOOK and policy.simulator.cost <= _CHEAP
         if suits and (seconds or is_cheap):
             self._latest.clear()
