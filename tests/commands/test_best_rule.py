@@ -34,8 +34,9 @@ def test_a_clearly_better_rule_is_returned_without_a_proof(without_solvers, impa
     assert (result.status, result.policy.rules) == ("uncertified", ("u = 1",))
     (proven,) = [each for each in result.alternatives if each.reason == "proven"]
     # Intervals put the two squares' sum at 2 or less, so backtracking proves half of the rule.
-    assert proven.rules == ("u = 0.5",) or (objective, proven.rules) == ("mean", ("u = 0",))
-    assert proven.upper_bound == pytest.approx(40 * (1 - proven.weights[0]), rel=0.01)
+    rule, bound = {"worst": ("u = 0.5", 20), "mean": ("u = 0", 40)}[objective]
+    assert proven.rules == (rule,)
+    assert proven.upper_bound == pytest.approx(bound, rel=0.01)
     assert "attack" in result.seconds_by_task
 
 
