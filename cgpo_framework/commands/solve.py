@@ -69,9 +69,10 @@ def solve(
         )
     saved: Result | None = None
     shaping: Shaping | None = None
+    baseline: tuple[str, ...] = ()
 
     def prepare(options: Options, clock: Clock) -> Search:
-        nonlocal saved, shaping
+        nonlocal saved, shaping, baseline
         saved = None if resume is None else as_result(resume)
         if saved is not None and not problem:
             options = saved_options(saved, options, arguments)
@@ -130,6 +131,9 @@ def solve(
         return search.strategy.iterations()
 
     def so_far() -> Search | None:
-        return None if shaping is None else shaping.so_far()
+        search = None if shaping is None else shaping.so_far()
+        if search is not None:
+            search.baseline = baseline
+        return search
 
     return execute(prepare, begin, arguments, observer, out, so_far)

@@ -11,7 +11,9 @@ from scipy import stats
 
 import cgpo_framework as cgpo
 from cgpo_framework import Domain, InputError, maximum
+from cgpo_framework.clock import Stop
 from cgpo_framework.commands.shared.loading import load_problem
+from cgpo_framework.commands.shared.shaping import Shaping
 from cgpo_framework.engine.baseline import gain_on
 from cgpo_framework.plugin import draw_episodes
 from cgpo_framework.results.replay import replay
@@ -214,3 +216,12 @@ def test_each_episode_of_a_replay_starts_with_a_block():
     d.reward(-abs(d.history({"w": [0, 1, 2] * 3}, "w", block=3) - d.action("u", 0, 2)))
     found = replayed(d, "u = phase", {"w": [0, 1, 2] * 6})
     assert (found.mean, found.episodes, found.rows) == (0, 3, 12)
+
+
+def test_a_search_over_shapes_that_has_to_stop_keeps_the_baseline(monkeypatch):
+    def stop(*_):
+        raise Stop("time_limit")
+
+    monkeypatch.setattr(Shaping, "_improve", stop)
+    result = cgpo.solve(newsvendor(), baseline="order = 5", objective="mean", solver="open")
+    assert result.baseline.rules == ("order = 5",)
